@@ -1,0 +1,64 @@
+"""Reductions and loops written so that XLA compiles them to few kernels. Not differentiable.
+
+On a CPU, XLA gives each output its own kernel and stores what kernels share. A variadic reduction
+is the one operation with several outputs from one kernel, so these helpers are built on it.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+_ROWS, _LANES = 8, 4
+
+
+def _fold(arrays: Sequence[Array], combine: Callable = lax.add) -> tuple[Array, ...]:
+    zeros = tuple(np.zeros((), array.dtype) for array in arrays)
+    return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(combine, a, b)), (0,))
+
+
+def totals(
+    terms: Callable[..., Sequence[Array]], *columns: Array, combine: Callable = lax.add
+) -> tuple[Array, ...]:
+    """The sum over items of each array in `terms(*columns)`, in one pass that stores no summand.
+
+    Columns are padded with zeros, whose terms must be 0.
+    With `combine=lax.max`, the largest entry, or 0 if that is larger.
+    """
+    # Folding a few rows of whole vector registers onto each other lets the pass use them.
+    size = columns[0].shape[0]
+    width = math.ceil(size / (_ROWS * _LANES)) * _LANES
+    padded = (jnp.pad(column, (0, -size % width)).reshape(-1, width) for column in columns)
+    sums = _fold(terms(*padded), combine)
+    if width <= 256:
+        return _fold(sums, combine)
+    return tuple(jnp.sum(row) if combine is lax.add else jnp.max(row) for row in sums)
+
+
+def together(scalars: Tree) -> Tree:
+    """The same pytree of scalars, computed by one kernel rather than by one or more for each."""
+    leaves, structure = jax.tree.flatten(scalars)
+    first = jnp.arange(2) == 0
+    return structure.unflatten(_fold([jnp.where(first, leaf, 0) for leaf in leaves]))
+
+
+def packed_while(go_on: Callable[[Tree], Any], advance: Callable[[Tree], Tree], start: Tree) -> Tree:
+    """`lax.while_loop` on a pytree of floating-point scalars, carried as one array."""
+    structure = jax.tree.structure(start)
+
+    def pack(tree: Tree) -> Array:
+        return jnp.stack(jax.tree.leaves(tree))
+
+    def unpack(row: Array) -> Tree:
+        return structure.unflatten([row[i] for i in range(len(row))])
+
+    return unpack(
+        lax.while_loop(
+            lambda row: go_on(unpack(row)), lambda row: pack(together(advance(unpack(row)))), pack(start)
+        )
+    )

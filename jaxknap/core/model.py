@@ -1,0 +1,242 @@
+"""The base of weights and problems: a pytree whose numbers declare their shape, range and unit."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import Numbers, is_traced, place, precision_of, to_array
+from .fusion import totals
+
+
+class Number(NamedTuple):
+    """What one field holds. Its unit is weight**`weight` · profit**`profit`."""
+
+    axes: tuple[str, ...] = ()
+    low: float = 0.0
+    high: float = math.inf
+    weight: int = 0
+    profit: int = 0
+
+    def admits(self, value: Any) -> Any:
+        """Elementwise validity, for NumPy and JAX arrays alike."""
+        above = value >= self.low if math.isfinite(self.low) else value > self.low
+        return above & (value <= self.high if math.isfinite(self.high) else value < self.high)
+
+    def check(self, name: str, value: Any) -> None:
+        """Raise a ValueError that names the first bad entry of a concrete array."""
+        if is_traced(value):
+            return
+        value = np.asarray(value)
+        good = self.admits(value)
+        if good.all():
+            return
+        index = np.unravel_index(np.argmin(good), value.shape)
+        bad = float(value[index])
+        if math.isfinite(self.high):
+            need = f"between {self.low:g} and {self.high:g}"
+        else:
+            need = f"finite and at least {self.low:g}" if math.isfinite(self.low) else "finite"
+        hint = f" (for {bad:g}%, write {bad / 100:g})" if self.high == 1 and 50 <= bad <= 100 else ""
+        labels = ("batch member",) * (value.ndim - len(self.axes)) + self.axes
+        where = ", ".join(f"{label} {i}" for label, i in zip(labels, index, strict=False))
+        raise ValueError(f"{name} must be {need}, but {where or 'it'} is {bad!r}{hint}")
+
+
+class Model(eqx.Module):
+    """Fields listed in `numbers` are leaves; those in `parts` are models of their own."""
+
+    numbers: ClassVar[dict[str, Number]] = {}
+    parts: ClassVar[tuple[str, ...]] = ()
+
+    def _accept(self, like: "Model | None" = None, **values: Numbers) -> list[Any]:
+        """The constructor's arguments as checked arrays of one precision, in the order given."""
+        size = like.size if like else None
+        per_item = [value for name, value in values.items() if self.numbers[name].axes]
+        dtype = precision_of(*per_item, *jax.tree.leaves(like))
+        arrays = []
+        for name, value in values.items():
+            number = self.numbers[name]
+            array = to_array(name, value)
+            if array.ndim == 0 and number.axes == ("item",) and size:
+                array = (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, (size,))
+            size = _check_shape(name, number, array.shape, size)
+            number.check(name, array)
+            arrays.append(place(array, dtype))
+        return arrays
+
+    def walk(self) -> Iterator[tuple[str, Number, Any]]:
+        """Name, declaration and value of every number that is set, the parts' first."""
+        for part in self.parts:
+            yield from getattr(self, part).walk()
+        for name, number in self.numbers.items():
+            if getattr(self, name) is not None:
+                yield name, number, getattr(self, name)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. Nothing is checked."""
+        copy = object.__new__(type(self))
+        for name in self.__dataclass_fields__:
+            if name in self.__dict__:
+                object.__setattr__(copy, name, changes.get(name, self.__dict__[name]))
+        return copy
+
+    def map(self, function: Callable[[Any, Number], Any]) -> Self:
+        """A copy with `function(value, declaration)` in place of every number."""
+        changes = {part: getattr(self, part).map(function) for part in self.parts}
+        for name, number in self.numbers.items():
+            if getattr(self, name) is not None:
+                changes[name] = function(getattr(self, name), number)
+        return self.replace(**changes)
+
+    @property
+    def size(self) -> int:
+        """The number of items."""
+        return next(
+            value.shape[number.axes.index("item") - len(number.axes)]
+            for _, number, value in self.walk()
+            if "item" in number.axes
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision in which JAX computes with this model."""
+        per_item = [value for _, number, value in self.walk() if number.axes]
+        return jax.dtypes.canonicalize_dtype(precision_of(*per_item))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the fields, broadcast against each other."""
+        shapes = {name: leading_axes(value, number) for name, number, value in self.walk()}
+        try:
+            return np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            batched = {name: shape for name, shape in shapes.items() if shape}
+            raise ValueError(f"the fields' batch shapes disagree: {batched}") from None
+
+    def check(self) -> None:
+        """Raise a ValueError for the first concrete number that is out of range."""
+        for part in self.parts:
+            getattr(self, part).check()
+        for name, number in self.numbers.items():
+            if getattr(self, name) is not None:
+                number.check(name, getattr(self, name))
+        if not is_traced(self):
+            self._check_together()
+
+    def valid(self) -> Array:
+        """The traceable form of `check`, for one batch member."""
+        good = self._valid_together()
+        for part in self.parts:
+            good &= getattr(self, part)._valid_together()
+        vectors = [(number, value) for _, number, value in self.walk() if len(number.axes) == 1]
+        for _, number, value in self.walk():
+            if len(number.axes) != 1:
+                good &= jnp.all(number.admits(value))
+
+        def faults(*values: Array) -> list[Array]:
+            pairs = zip(vectors, values, strict=True)
+            return [(~number.admits(value)).astype(value.dtype) for (number, _), value in pairs]
+
+        return good & (sum(totals(faults, *(value for _, value in vectors))) == 0)
+
+    def _check_together(self) -> None:
+        """Rules that concern more than one entry."""
+
+    def _valid_together(self) -> Array:
+        return jnp.array(True)
+
+    def sanitised(self) -> tuple[Self, Array]:
+        """This model in one precision, or a harmless stand-in if it is invalid; and its validity.
+
+        The stand-in keeps NaN out of gradients that batch members share.
+        """
+        dtype = self.dtype
+        model = self.map(lambda value, _: jnp.asarray(value, dtype))
+        valid = jax.lax.stop_gradient(model).valid()
+        return model.map(lambda value, _: jnp.where(valid, value, 1)), valid
+
+    def in_units(self, weight: Any, profit: Any) -> Self:
+        """The same model, with weights measured in `weight` and profits in `profit`."""
+
+        def convert(value: Any, number: Number) -> Any:
+            if number.weight or number.profit:
+                return value * (weight**-number.weight * profit**-number.profit)
+            return value
+
+        return self.map(convert)
+
+    def on_host(self) -> Self:
+        """A copy that holds float64 NumPy arrays."""
+        return self.map(lambda value, _: np.asarray(value, np.float64))
+
+    def __repr__(self) -> str:
+        fields = [repr(getattr(self, part)) for part in self.parts]
+        for name in self.numbers:
+            if not name.startswith("_") and getattr(self, name) is not None:
+                fields.append(f"{name}={describe(getattr(self, name))}")
+        body = "".join(f"{field},\n" for field in fields).replace("\n", "\n  ")
+        return f"{type(self).__name__}(\n  {body.rstrip()}\n)"
+
+
+def describe(value: Any) -> str:
+    """A short text for an array of any size."""
+    if is_traced(value) or not isinstance(value, jax.Array | np.ndarray | np.generic):
+        return repr(value)
+    value = np.asarray(value)
+    if value.ndim > 1:
+        return f"<{'×'.join(map(str, value.shape))} {value.dtype}>"
+    if value.ndim == 0:
+        return f"{value:.{10 if value.itemsize > 4 else 7}g}"
+    if value.size <= 16:
+        return "[" + ", ".join(f"{entry:.5g}" for entry in value) + "]"
+    return "[" + ", ".join(f"{entry:.5g}" for entry in value[:6]) + f", … {value.size:,} in all]"
+
+
+def leading_axes(value: Any, number: Number) -> tuple[int, ...]:
+    """The batch axes of one field."""
+    shape = np.shape(value)
+    return shape[: len(shape) - len(number.axes)]
+
+
+def over_batch(function: Callable[..., Any], model: Model, *each: tuple[Any, int]) -> Any:
+    """`function(model, *arrays)` for every member of a batch, or just once if there is none.
+
+    `each` pairs a further array (or None) with the number of axes that it has in one member.
+    """
+    leaves, structure = jax.tree.flatten(model)
+    axes = jax.tree.leaves(model.map(lambda _, number: len(number.axes)))
+    pairs = [*zip(leaves, axes, strict=True), *each]
+    leading = [() if value is None else jnp.shape(value)[: jnp.ndim(value) - k] for value, k in pairs]
+    shape = np.broadcast_shapes(model.batch_shape, *leading)
+
+    def member(*values: Any) -> Any:
+        return function(jax.tree.unflatten(structure, values[: len(leaves)]), *values[len(leaves) :])
+
+    for _ in shape:
+        member = jax.vmap(member, in_axes=[0 if lead else None for lead in leading])
+    return member(
+        *(
+            jnp.broadcast_to(value, shape + value.shape[len(lead) :]) if lead else value
+            for (value, _), lead in zip(pairs, leading, strict=True)
+        )
+    )
+
+
+def _check_shape(name: str, number: Number, shape: tuple[int, ...], size: int | None) -> int | None:
+    """Check a field's shape against the number of items so far, and return that number."""
+    if len(shape) < len(number.axes):
+        raise ValueError(f"{name} needs the axes ({', '.join(number.axes)}), but has shape {shape}")
+    for axis, length in zip(number.axes[::-1], shape[::-1], strict=False):
+        if length == 0:
+            raise ValueError(f"{name} is empty: it needs at least one {axis}")
+        if axis == "item":
+            size = size or length
+            if length != size:
+                raise ValueError(f"{name} has shape {shape}, but there are {size} items")
+    return size

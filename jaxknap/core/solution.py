@@ -1,0 +1,77 @@
+"""The one result type of every solver."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import is_traced
+from .model import describe
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. The first three are successes."""
+
+    OPTIMAL = 0
+    """The certified gap is within the tolerance."""
+    FINISHED = 1
+    """A stochastic solver took all its steps. The bound is certified, and the gap may be wide."""
+    ESTIMATED = 2
+    """The value, the bound or the feasibility rests on samples: see `Solution.stats`."""
+    NOT_CONVERGED = 3
+    """The gap asked for was not reached. The selection is feasible and the bound holds."""
+    TIME_LIMIT = 4
+    NODE_LIMIT = 5
+    INTERRUPTED = 6
+    FAILED = 7
+    """No feasible selection was found; the numbers are NaN."""
+    INVALID_INPUT = 8
+    """Traced input was out of range; the numbers are NaN."""
+
+
+class Solution(eqx.Module):
+    """A feasible selection `x`, its true `value`, and a `bound`: value ≤ optimum ≤ bound.
+
+    `status` holds a `Status` as an integer array, and `stats` the solver's own figures.
+    """
+
+    x: Array
+    value: Array
+    bound: Array
+    status: Array
+    stats: dict[str, Any]
+
+    @property
+    def ok(self) -> Array:
+        """Whether the solver did what was asked."""
+        return self.status <= Status.ESTIMATED.value
+
+    def voided(self, keep: Array, status: Status) -> "Solution":
+        """This solution where `keep` holds; otherwise NaN, with `status`."""
+        x, value, bound = (jnp.where(keep, a, jnp.nan) for a in (self.x, self.value, self.bound))
+        return Solution(x, value, bound, status_if(keep, self.status, status), self.stats)
+
+    def __repr__(self) -> str:
+        status = describe(self.status)
+        if not is_traced(self.status) and isinstance(self.status, Array | np.ndarray | np.generic):
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            status = ", ".join(
+                Status(code).name + (f" × {count:,}" if self.status.ndim else "")
+                for code, count in zip(codes, counts, strict=True)
+            )
+        stats = ", ".join(
+            f"{name}={'{…}' if isinstance(value, dict) else describe(value)}"
+            for name, value in self.stats.items()
+        )
+        return (
+            f"Solution(\n  status={status},\n  value={describe(self.value)},\n"
+            f"  bound={describe(self.bound)},\n  x={describe(self.x)},\n  stats=({stats}),\n)"
+        )
+
+
+def status_if(condition: Any, yes: Any, no: Any) -> Array:
+    """One of two statuses, as an int32 array."""
+    return jnp.where(condition, jnp.int32(yes), jnp.int32(no))

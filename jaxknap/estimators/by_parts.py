@@ -1,0 +1,72 @@
+"""Unbiased gradients for normal weights, by moving the derivative onto the density."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.arrays import safe_divide, whole_number
+from ..problems import Problem
+from ..weights import Gaussian, Weights
+from .base import Estimator, excess
+
+
+class IntegrationByParts(Estimator):
+    """Integrates along Σy, where y picks out one item, the pivot, or is x itself.
+
+    With the score S = (χ − μ)·y / (xᵀΣy) and the direction e = Σy / (xᵀΣy),
+
+        ∇E[ϑ⁺] ≈ 1{ϑ ≥ 0}·((2ϑS − 1)·χ − ϑ²S·e)        ∇P ≈ 1{ϑ ≤ 0}·S·(χ − ϑ·e).
+
+    `pivot` is "all" (the least variance), "best" (the item that adds most deviation) or an item's
+    index, for which "best" stands in while that item adds none. `mirror` integrates on the side of
+    the capacity where the mean load is not, which keeps the variance bounded.
+
+    >>> import jaxknap as jk
+    >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])
+    >>> jk.IntegrationByParts(pivot=1).fit_gradient(problem, [1, 1], [8, 16]).tolist()
+    [-2.0, -4.25]
+    """
+
+    pivot: int | str = eqx.field(static=True)
+    mirror: bool = eqx.field(static=True)
+
+    def __init__(self, pivot: int | str = "all", *, mirror: bool = True) -> None:
+        if isinstance(pivot, str) and pivot not in ("all", "best"):
+            raise ValueError(f'pivot must be "all", "best" or an item\'s index, not {pivot!r}')
+        self.pivot = pivot if isinstance(pivot, str) else whole_number("pivot", pivot, least=0)
+        self.mirror = bool(mirror)
+
+    def check(self, weights: Weights, fit: bool) -> None:
+        if not isinstance(weights, Gaussian):
+            raise ValueError(
+                f"IntegrationByParts needs normal weights, not {type(weights).__name__}: "
+                f"use jk.Convolution()"
+            )
+        if isinstance(self.pivot, int) and self.pivot >= weights.size:
+            raise ValueError(f"pivot is {self.pivot}, but there are only {weights.size} items")
+
+    def _score(self, weights: Weights, x: Array, sample: Array) -> tuple[Array, Array, Array]:
+        """S, e, and whether there is anything uncertain to integrate along."""
+        pull = weights.covariance_times(x)
+        y = x
+        if self.pivot != "all":
+            index = jnp.argmax(safe_divide(jnp.abs(pull), weights.std))
+            if isinstance(self.pivot, int):
+                index = jnp.where(pull[self.pivot] != 0, self.pivot, index)
+            y = (jnp.arange(len(x)) == index).astype(x.dtype)
+        inverse = safe_divide(1, jnp.sum(pull * y))
+        score = jnp.sum((sample - weights.mean) * y) * inverse
+        return score, weights.covariance_times(y) * inverse, inverse != 0
+
+    def _overload(self, problem: Problem, x: Array, sample: Array, step: Array) -> Array:
+        score, direction, random = self._score(problem.weights, x, sample)
+        over = excess(problem, x, sample)
+        side = (self.mirror & (excess(problem, x, problem.weights.mean) > 0)).astype(x.dtype)
+        term = (2 * over * score - 1) * sample - over * score * over * direction
+        return jnp.where(random, ((over >= 0) - side) * term + side * sample, (over >= 0) * sample)
+
+    def _fit(self, problem: Problem, x: Array, sample: Array, step: Array) -> Array:
+        score, direction, _ = self._score(problem.weights, x, sample)
+        over = excess(problem, x, sample)
+        side = (self.mirror & (excess(problem, x, problem.weights.mean) < 0)).astype(x.dtype)
+        return ((over <= 0) - side) * score * (sample - over * direction)

@@ -1,0 +1,69 @@
+"""Gradients of an indicator that a kernel has smoothed."""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..core import normal
+from ..core.arrays import Numbers, is_traced, place, safe_divide, to_array
+from ..problems import Problem
+from .base import Estimator, excess
+
+_KERNELS: dict[str, Callable[[Array], Array]] = {
+    "epanechnikov": lambda y: 0.75 * jnp.maximum(1 - y * y, 0),
+    "triangular": lambda y: jnp.maximum(1 - jnp.abs(y), 0),
+    "cosine": lambda y: jnp.where(jnp.abs(y) < 1, math.pi / 4 * jnp.cos(math.pi / 2 * y), 0),
+    "uniform": lambda y: 0.5 * (jnp.abs(y) < 1).astype(y.dtype),
+    "gaussian": normal.density,
+}
+
+
+class Convolution(Estimator):
+    """With hₜ(y) = h(y/t)/t: ∇E[ϑ⁺] ≈ (1{ϑ ≥ 0} + hₜ(ϑ)·ϑ)·χ and ∇P ≈ −hₜ(ϑ)·χ.
+
+    The bias is O(t²), and any weights will do. `bandwidth` t is a weight, or an optax schedule of
+    weights; by default it is 0.75 of the load's deviation at x. `kernel` h is "epanechnikov",
+    "triangular", "cosine", "uniform" or "gaussian".
+
+    >>> import jaxknap as jk
+    >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 32, 0.9, rate=[6, 5])
+    >>> jk.Convolution(bandwidth=3).fit_gradient(problem, [1, 1], [12, 20]).tolist()
+    [-3.0, -5.0]
+    """
+
+    bandwidth: Array | None
+    schedule: Callable | None = eqx.field(static=True)
+    kernel: str = eqx.field(static=True)
+
+    def __init__(self, bandwidth: Numbers = None, kernel: str = "epanechnikov") -> None:
+        if kernel not in _KERNELS:
+            raise ValueError(f"kernel must be one of {', '.join(_KERNELS)}, not {kernel!r}")
+        self.kernel = kernel
+        self.schedule = bandwidth if callable(bandwidth) else None
+        self.bandwidth = None
+        if bandwidth is not None and not callable(bandwidth):
+            width = to_array("bandwidth", bandwidth)
+            if width.ndim or not (is_traced(width) or 0 < width < math.inf):
+                raise ValueError(f"bandwidth must be one finite number above 0, not {bandwidth!r}")
+            self.bandwidth = place(width, jnp.dtype("float64"))
+
+    def _smoothed(self, problem: Problem, x: Array, over: Array, step: Array) -> Array:
+        """hₜ(ϑ)."""
+        if self.schedule is not None:
+            width = self.schedule(step)
+        elif self.bandwidth is not None:
+            width = self.bandwidth
+        else:
+            width = 0.75 * problem.weights.load(x)[1]
+        inverse = safe_divide(1, jnp.asarray(width, x.dtype))
+        return _KERNELS[self.kernel](over * inverse) * inverse
+
+    def _overload(self, problem: Problem, x: Array, sample: Array, step: Array) -> Array:
+        over = excess(problem, x, sample)
+        return ((over >= 0) + self._smoothed(problem, x, over, step) * over) * sample
+
+    def _fit(self, problem: Problem, x: Array, sample: Array, step: Array) -> Array:
+        return -self._smoothed(problem, x, excess(problem, x, sample), step) * sample

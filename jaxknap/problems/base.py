@@ -1,0 +1,137 @@
+"""What the two problems share, and what solvers may ask of either."""
+
+import abc
+import math
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.arrays import Numbers, power_of_two
+from ..core.fusion import totals
+from ..core.model import Model, Number
+from ..weights import Weights
+
+
+class Prices(NamedTuple):
+    """One point on a problem's curve of dual prices, which one number, the level, runs along.
+
+    With normal weights the optimum has a level at which m + `slope`·s = capacity, where m and s
+    are the load's mean and deviation; or it has the lowest or the highest level.
+    """
+
+    mean: Array
+    """a, the price of a unit of mean load. It rises with the level."""
+    deviation: Array
+    """b, the price of a unit of the load's deviation."""
+    slope: Array
+    """db/da: the safety factor, or the capacity's z-score."""
+    mean_rate: Array
+    """The derivative of `mean` in the level."""
+    slope_rate: Array
+    """The derivative of `slope` in the level."""
+
+
+class Problem(Model):
+    """Items with random weights, a reward for each, and a capacity."""
+
+    weights: Weights
+    capacity: Array
+    rate: Array | None
+    profit: Array | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    numbers: ClassVar = {
+        "capacity": Number(weight=1),
+        "rate": Number(("item",), low=-math.inf, weight=-1, profit=1),
+        "profit": Number(("item",), low=-math.inf, profit=1),
+    }
+    parts: ClassVar = ("weights",)
+    constrained: ClassVar[bool]
+    """Whether the capacity is a constraint rather than a cost."""
+
+    def _set_items(
+        self,
+        weights: Weights,
+        rate: Numbers,
+        profit: Numbers,
+        names: Sequence[str] | None,
+        **scalars: Numbers,
+    ) -> list[Array]:
+        """Set the shared fields, and return the other `scalars` than the capacity, checked."""
+        if not isinstance(weights, Weights):
+            raise ValueError(
+                f"weights must be a distribution such as jk.Normal(mean, std), "
+                f"not {type(weights).__name__}"
+            )
+        if (rate is None) == (profit is None):
+            raise ValueError("give exactly one of rate= (per unit of weight) and profit= (per item)")
+        given = {"profit": profit} if rate is None else {"rate": rate}
+        reward, self.capacity, *rest = self._accept(weights, **given, **scalars)
+        self.weights = weights
+        self.rate, self.profit = (None, reward) if rate is None else (reward, None)
+        self.names = None if names is None else tuple(map(str, names))
+        if self.names is not None and len(self.names) != weights.size:
+            raise ValueError(f"names has {len(self.names)} entries for {weights.size} items")
+        return rest
+
+    @property
+    def expected_profit(self) -> Array:
+        """Each item's expected profit: `profit`, or `rate` times the mean weight."""
+        return self.rate * self.weights.mean if self.profit is None else self.profit
+
+    def units(self) -> tuple[Array, Array]:
+        """Powers of two near the largest weight and the largest profit."""
+        columns = lax.stop_gradient((self.weights.mean, self.weights.std, self.expected_profit))
+        weight, profit = totals(lambda m, s, v: [jnp.maximum(m, s), v], *columns, combine=lax.max)
+        return power_of_two(weight), power_of_two(profit)
+
+    def in_units(self, weight: Array, profit: Array) -> Self:
+        converted = super().in_units(weight, profit)
+        return converted.replace(weights=self.weights.in_units(weight, profit))
+
+    @property
+    def barred(self) -> Array:
+        """The items that no feasible selection takes any share of, whatever the capacity."""
+        return jnp.zeros(self.size, bool)
+
+    @property
+    def delta(self) -> Array:
+        """The safety factor that the constraint asks for; 0 where there is none."""
+        return jnp.zeros_like(self.capacity)
+
+    def canonical(self) -> Self:
+        """The same problem in the form that `prices` and the normal solvers take."""
+        return self.replace(rate=None, profit=self.expected_profit)
+
+    @abc.abstractmethod
+    def objective(self, x: Array) -> Array:
+        """The expected profit of `x`, less any expected penalty."""
+
+    @property
+    @abc.abstractmethod
+    def level_range(self) -> float:
+        """Levels run from minus this to plus this."""
+
+    @abc.abstractmethod
+    def prices(self, level: Array) -> Prices:
+        """The dual prices at a level. Every level gives a valid bound."""
+
+    @abc.abstractmethod
+    def level_near(self, price: Array) -> Array:
+        """A level at which a unit of mean load costs about `price`."""
+
+    @abc.abstractmethod
+    def prices_at(self, price: Array, headroom: Array) -> tuple[Array, Prices]:
+        """The level and the prices at which mean load costs `price`, `headroom` below its top."""
+
+    @property
+    @abc.abstractmethod
+    def top_price(self) -> Array:
+        """The most that a unit of mean load can cost; it may be infinite."""
+
+    @abc.abstractmethod
+    def settle(self, profit: Array, mean: Array, deviation: Array) -> tuple[Array, Array]:
+        """For a normal load, the factor ≤ 1 that makes it feasible, and the value that results."""

@@ -1,0 +1,78 @@
+"""The simple recourse problem: overload is allowed, and paid for."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core import normal
+from ..core.arrays import Numbers, by_precision
+from ..core.model import Number
+from ..weights import Weights
+from .base import Prices, Problem
+
+
+class SimpleRecourse(Problem):
+    """Maximise v·x − penalty · E[(χ·x − capacity)⁺].
+
+    Give the reward as `rate` (per unit of weight, so v = rate · mean) or as `profit` (v itself).
+
+    >>> import jaxknap as jk
+    >>> weights = jk.Normal([10, 20, 30], [1, 4, 3])
+    >>> problem = jk.SimpleRecourse(weights, capacity=40, penalty=10, rate=[6, 5, 4])
+    >>> jk.solve(problem).x.tolist()
+    [1.0, 0.0, 1.0]
+    """
+
+    penalty: Array
+
+    numbers: ClassVar = Problem.numbers | {"penalty": Number(weight=-1, profit=1)}
+    constrained: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        weights: Weights,
+        capacity: Numbers,
+        penalty: Numbers,
+        *,
+        rate: Numbers = None,
+        profit: Numbers = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        (self.penalty,) = self._set_items(
+            weights, rate, profit, names, capacity=capacity, penalty=penalty
+        )
+
+    def objective(self, x: Array) -> Array:
+        overload, _, _ = self.weights.overload(x, self.capacity)
+        return jnp.sum(self.expected_profit * x) - self.penalty * overload
+
+    @property
+    def level_range(self) -> float:
+        return by_precision(self.capacity, 36.0, 12.0)  # as far as the tail stays a normal float
+
+    def prices(self, level: Array) -> Prices:
+        """The level is −z: a = d·Φ(−z) and b = d·φ(z)."""
+        b = self.penalty * normal.density(level)
+        return Prices(self.penalty * normal.tail(-level), b, -level, b, -jnp.ones_like(level))
+
+    def level_near(self, price: Array) -> Array:
+        share = jnp.clip(jnp.nan_to_num(price / self.penalty, nan=0.5), 1e-30, 0.9)
+        # Pólya's approximation to Φ, inverted.
+        size = jnp.sqrt(-jnp.pi / 2 * jnp.minimum(jnp.log(4 * share * (1 - share)), 0))
+        return jnp.where(share < 0.5, -size, size)
+
+    def prices_at(self, price: Array, headroom: Array) -> tuple[Array, Prices]:
+        penalty = price + headroom
+        size = normal.tail_quantile(jnp.minimum(price, headroom) / penalty)
+        level = jnp.where(price < headroom, -size, size)
+        return level, self.replace(penalty=penalty).prices(level)
+
+    @property
+    def top_price(self) -> Array:
+        return self.penalty
+
+    def settle(self, profit: Array, mean: Array, deviation: Array) -> tuple[Array, Array]:
+        overload, _, _ = normal.overload(self.capacity - mean, deviation)
+        return jnp.ones_like(profit), profit - self.penalty * overload

@@ -1,0 +1,155 @@
+"""The optimality conditions on a fixed set of fractional items, and their linearisation.
+
+One linear system serves implicit derivatives, and the polishing of interior-point results.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.arrays import by_precision, epsilon, safe_divide
+from ..problems import Problem
+from ..weights import Gaussian
+from .certificate import exposure, margins
+
+
+class Program(NamedTuple):
+    """A canonical problem with normal weights, and what a solver adds to it."""
+
+    problem: Problem
+    smoothing: Array | None = None
+    rows: Array | None = None
+    """With `limits`, the extra constraints rows @ x ≤ limits."""
+    limits: Array | None = None
+
+    @property
+    def weights(self) -> Gaussian:
+        assert isinstance(self.problem.weights, Gaussian)
+        return self.problem.weights
+
+
+class Point(NamedTuple):
+    """A selection with its multipliers: the level, and one for each extra constraint."""
+
+    x: Array
+    level: Array
+    shadow: Array | None = None
+
+
+def lagrangian(program: Program, point: Point) -> Array:
+    """Its derivative in the program, at a fixed optimal point, is the optimal value's."""
+    problem, x = program.problem, point.x
+    prices = problem.prices(point.level)
+    mean, deviation = problem.weights.load(x)
+    total = jnp.sum(problem.expected_profit * x)
+    total += prices.mean * (problem.capacity - mean) - prices.deviation * deviation
+    if program.smoothing is not None:
+        total -= program.smoothing / 2 * jnp.sum(x * x)
+    if program.rows is not None:
+        total += jnp.sum(point.shadow * (program.limits - program.rows @ x))
+    return total
+
+
+def residuals(program: Program, point: Point) -> tuple[Array, Array]:
+    """Each item's margin, and the slack of the capacity and of each extra constraint."""
+    problem, x = program.problem, point.x
+    margin = margins(problem, point.level, exposure(problem, x))
+    mean, deviation = problem.weights.load(x)
+    slack = (problem.capacity - mean - problem.prices(point.level).slope * deviation)[None]
+    if program.smoothing is not None:
+        margin -= program.smoothing * x
+    if program.rows is not None:
+        margin -= point.shadow @ program.rows
+        slack = jnp.concatenate([slack, program.limits - program.rows @ x])
+    return margin, slack
+
+
+def newton_step(program: Program, point: Point, margin: Array, slack: Array) -> Point:
+    """The change of `point` that cancels these residuals on fractional items and tight rows."""
+    problem, weights, x = program.problem, program.weights, point.x
+    free = (x > 0) & (x < 1)
+    prices = problem.prices(point.level)
+    _, deviation = weights.load(x)
+    exposed = exposure(problem, x)
+    beta = safe_divide(prices.deviation, deviation)
+    smoothing = 0.0 if program.smoothing is None else program.smoothing
+
+    # The unknowns beside x: the changes of the deviation, of the price a, and of the shadows.
+    moving = (jnp.abs(point.level) < problem.level_range) & (
+        prices.mean_rate > by_precision(x, 1e-100, 1e-15)
+    )
+    rate = jnp.where(moving, prices.mean_rate, 1)
+    border = jnp.stack([-beta * exposed, weights.mean + prices.slope * exposed])
+    corner = jnp.stack([beta, prices.slope_rate * deviation / rate])
+    tight = jnp.stack([beta > 0, moving])
+    if program.rows is not None and point.shadow is not None:
+        border = jnp.concatenate([border, program.rows])
+        corner = jnp.concatenate([corner, jnp.zeros_like(point.shadow)])
+        tight = jnp.concatenate([tight, point.shadow > 0])
+    border = jnp.where(free, border, 0)
+    tight &= (corner != 0) | jnp.any(border != 0, axis=1)
+    border, corner = jnp.where(tight[:, None], border, 0), jnp.where(tight, corner, 1)
+
+    def apply(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, rest = unknowns
+        curved = beta * weights.covariance_times(jnp.where(free, step, 0)) + smoothing * step
+        top = jnp.where(free, curved + jnp.sum(rest[:, None] * border, axis=0), step)
+        return top, jnp.sum(border * step, axis=1) + corner * rest
+
+    # A fractional item that is certain has no curvature. The ridge makes it invertible, and two
+    # rounds of refinement take the ridge's effect out again.
+    size = jnp.abs(problem.expected_profit) + prices.mean * weights.mean
+    ridge = epsilon(x) ** 0.75 * jnp.where(size > 0, size, 1)
+    shift, mask = jnp.where(free, smoothing + ridge, 1), jnp.where(free, jnp.sqrt(beta), 0)
+    frozen = lax.stop_gradient((weights, shift, mask, border, corner))
+    rough = bordered_solver(frozen[0].shifted_solver(*frozen[1:3]), *frozen[3:])
+
+    def solve(apply: Callable, right: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, rest = rough(*right)
+        for _ in range(2):
+            top, bottom = apply((step, rest))
+            more, more_rest = rough(right[0] - top, right[1] - bottom)
+            step, rest = step + more, rest + more_rest
+        return step, rest
+
+    slack = jnp.where(tight, jnp.concatenate([jnp.zeros_like(slack[:1]), slack]), 0)
+    right = (jnp.where(free, margin, 0), slack)
+    step, rest = lax.custom_linear_solve(apply, right, solve, symmetric=True)
+    return Point(step, rest[1] / rate, None if program.rows is None else rest[2:])
+
+
+def polish(program: Program, point: Point) -> Point:
+    """Newton steps on the fractional items, which take a nearly optimal point to rounding."""
+    top = program.problem.level_range
+
+    def advance(_: int, point: Point) -> Point:
+        step = newton_step(program, point, *residuals(program, point))
+        shadow = None if point.shadow is None else jnp.maximum(point.shadow + step.shadow, 0)
+        level = jnp.clip(point.level + step.level, -top, top)
+        return Point(jnp.clip(point.x + step.x, 0, 1), level, shadow)
+
+    return lax.fori_loop(0, 2, advance, point)
+
+
+def bordered_solver(
+    inner: Callable[[Array], Array], border: Array, corner: Array
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """Solves [[K, Bᵀ], [B, diag(corner)]], given a solver for K and the few rows B."""
+    solved = inner(border)
+    schur = jnp.diag(corner) - jnp.sum(border[:, None] * solved, axis=-1)
+    if len(corner) == 2:
+        (a, b), (c, d) = schur
+        inverse = safe_divide(jnp.array([[d, -b], [-c, a]]), a * d - b * c)
+    else:
+        # Constraints may repeat each other, which a pseudo-inverse takes in its stride.
+        scale = safe_divide(1, jnp.sqrt(jnp.max(jnp.abs(schur), axis=1)))
+        inverse = jnp.linalg.pinv(scale[:, None] * schur * scale, epsilon(corner), hermitian=True)
+        inverse = scale[:, None] * inverse * scale
+
+    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+        rest = jnp.sum(inverse * (bottom - jnp.sum(solved * top, axis=1)), axis=1)
+        return inner(top[None])[0] - jnp.sum(rest[:, None] * solved, axis=0), rest
+
+    return solve

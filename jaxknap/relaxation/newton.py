@@ -1,0 +1,101 @@
+"""The default solver for normal weights."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.arrays import Numbers, choose, is_traced, place, to_array, whole_number
+from ..core.model import Number
+from ..core.solution import Solution, Status, status_if
+from ..problems import Problem
+from .certificate import Certified, certify, dual_bound, exposure, shrunk, tolerance
+from .implicit import optimal_point, optimal_values
+from .interior import interior_point
+from .joint import joint_newton
+from .kkt import Point, Program
+from .nested import nested_search
+from .solver import Solver
+from .two_prices import TwoPrices
+
+_SMOOTHING = Number()
+_JOINT_PASSES = 32
+
+
+class Newton(Solver):
+    """Solves the relaxation for normal weights to rounding, in pure JAX, with implicit derivatives.
+
+    `smoothing` ε subtracts (ε/2)·‖x‖² from the objective, so that more items are fractional and
+    `x` has useful derivatives. It is in units of profit. The value and the bound are still the
+    unsmoothed problem's. `max_steps` limits the passes over the items.
+
+    >>> import jaxknap as jk
+    >>> problem = jk.SimpleRecourse(jk.Normal([10, 20], [1, 4]), 25, penalty=10, rate=[6, 5])
+    >>> round(float(jk.relax(problem, jk.Newton()).value), 2)
+    122.33
+    """
+
+    smoothing: Array | None
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(self, smoothing: Numbers = 0.0, *, max_steps: int = 10_000) -> None:
+        array = to_array("smoothing", smoothing)
+        if array.ndim:
+            raise ValueError(f"smoothing must be one number, but has shape {array.shape}")
+        _SMOOTHING.check("smoothing", array)
+        unused = not is_traced(array) and array == 0
+        self.smoothing = None if unused else place(array, jnp.dtype("float64"))
+        self.max_steps = whole_number("max_steps", max_steps)
+
+    def check(self, problem: Problem) -> None:
+        self._require_normal(problem)
+
+    def run(self, problem: Problem, key: Array | None) -> Solution:
+        weight_unit, profit_unit = problem.units()
+        problem = problem.in_units(weight_unit, profit_unit).canonical()
+        smoothing, valid = None, jnp.array(True)
+        if self.smoothing is not None:
+            valid = _SMOOTHING.admits(self.smoothing)
+            smoothing = jnp.where(valid, self.smoothing, 0).astype(problem.dtype) / profit_unit
+        program = Program(problem, smoothing)
+
+        search = _independent if problem.weights.independent else interior_point
+        found, passes = search(lax.stop_gradient(program), self.max_steps)
+
+        start = Point(found.x, found.level)
+        point = optimal_point(program, start)
+        x = shrunk(problem, point.x, found.shrink)
+        value, bound = optimal_values(program, start, found.value, found.bound)
+        if smoothing is not None:
+            value += smoothing / 2 * jnp.sum(x * x)
+            # Smoothing takes at most ε/2 from each item, which bounds the optimum a second way.
+            direct = dual_bound(problem, point.level, exposure(problem, point.x))
+            direct = jnp.minimum(direct, bound + smoothing * (problem.size / 2))
+            bound = jnp.where(smoothing > 0, jnp.where(direct < value, value, direct), bound)
+        solved = found.gap <= tolerance(x, tight=problem.weights.independent)
+        status = status_if(solved, Status.OPTIMAL, Status.NOT_CONVERGED)
+        price = problem.prices(point.level).mean * (profit_unit / weight_unit)
+        stats = {"steps": passes, "capacity_price": price}
+        solution = Solution(x, value * profit_unit, bound * profit_unit, status, stats)
+        return solution if smoothing is None else solution.voided(valid, Status.INVALID_INPUT)
+
+
+def _independent(program: Program, most_passes: int) -> tuple[Certified, Array]:
+    """Try the fast route, then the sure one if need be. Returns the result and the passes taken."""
+    problem = program.problem
+    items = TwoPrices(problem, program.smoothing)
+    last = joint_newton(items, min(most_passes, _JOINT_PASSES))
+    x = items.selection(last.level, last.spread, last.level_step, last.spread_step)
+    found = certify(problem, program.smoothing, x, last.level + last.level_step)
+    enough = tolerance(x) / 4
+
+    def retry(state: tuple[Certified, Array, Array]) -> tuple[Certified, Array, Array]:
+        found, passes, _ = state
+        other, more = nested_search(items, found.x, last.level, last.spread, most_passes - passes)
+        better = other.gap <= jnp.maximum(found.gap, enough)
+        return choose(better, other, found), passes + more, jnp.array(False)
+
+    # A loop that runs at most once: unlike `lax.cond`, it is skipped under `vmap` too.
+    doubtful = (last.done == 0) | (found.gap > enough) | (problem.capacity < items.least_capacity)
+    passes = last.passes.astype(jnp.int32)
+    state = (found, passes, doubtful & (passes < most_passes))
+    return lax.while_loop(lambda state: state[-1], retry, state)[:2]

@@ -1,0 +1,18 @@
+"""What is random: moments, samples and closed forms of the load."""
+
+from .base import Gaussian, Weights
+from .correlated import FactorNormal, MultivariateNormal
+from .normal import Normal
+from .scenarios import Scenarios
+from .skewed import Gamma, LogNormal
+
+__all__ = [
+    "FactorNormal",
+    "Gamma",
+    "Gaussian",
+    "LogNormal",
+    "MultivariateNormal",
+    "Normal",
+    "Scenarios",
+    "Weights",
+]

@@ -1,0 +1,45 @@
+"""Independent normal weights."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.arrays import Numbers
+from .base import PER_ITEM_WEIGHT, Gaussian, Sampler
+
+
+class Normal(Gaussian):
+    """Independent weights χᵢ ~ N(meanᵢ, stdᵢ²). An item with `std` 0 is certain.
+
+    >>> Normal([10, 20], [1, 4]).size
+    2
+    """
+
+    mean: Array
+    std: Array
+
+    numbers: ClassVar = {"mean": PER_ITEM_WEIGHT, "std": PER_ITEM_WEIGHT}
+    independent: ClassVar[bool] = True
+
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
+        self.mean, self.std = self._accept(mean=mean, std=std)
+
+    def sampler(self) -> Sampler:
+        def draw(key: Array, count: int) -> Array:
+            return self.mean + self.std * jax.random.normal(key, (count, self.size), self.dtype)
+
+        return draw
+
+    def shifted_solver(self, shift: Array, mask: Array) -> Callable[[Array], Array]:
+        inverse = 1 / (shift + (mask * self.std) ** 2)
+        return lambda rows: rows * inverse
+
+    def split(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(self.std, np.float64) ** 2, np.zeros((self.size, 0))
+
+    def root(self) -> tuple[Array, Array]:
+        return self.std, jnp.zeros((self.size, 0), self.dtype)
