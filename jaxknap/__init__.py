@@ -6,3 +6,5 @@ __version__ = "0.1.0"
 from .estimators import *
 from .relaxation.arrow_hurwicz import ArrowHurwicz
 from .relaxation.stochastic_gradient import StochasticGradient
+from .search import solve
+from .core.solution import Solution, Status

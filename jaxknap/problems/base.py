@@ -107,6 +107,13 @@ class Problem(Model):
         return self.replace(rate=None, profit=self.expected_profit)
 
     @abc.abstractmethod
+    def host_terms(self) -> tuple[float, float, float]:
+        """In float64 and without JAX: the allowed risk, the safety factor and the penalty.
+
+        A constraint has an infinite penalty, and a cost allows any risk.
+        """
+
+    @abc.abstractmethod
     def objective(self, x: Array) -> Array:
         """The expected profit of `x`, less any expected penalty."""
 

@@ -1,6 +1,8 @@
 """The chance-constrained problem: the load must fit with a given probability."""
 
+import math
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -102,6 +104,18 @@ class ChanceConstrained(Problem):
         return self.replace(
             rate=None, profit=profit, probability=None, _risk=None, safety_factor=self.delta
         )
+
+    def host_terms(self) -> tuple[float, float, float]:
+        if self.probability is None:
+            assert self.safety_factor is not None
+            delta = float(self.safety_factor)
+            return math.erfc(delta / math.sqrt(2)) / 2, delta, math.inf
+        probability = float(self.probability)
+        risk = 1 - probability
+        rounded = self._risk is not None and probability == float(np.float32(probability))
+        if rounded and abs(risk - (digits := float(np.asarray(self._risk)))) <= 2.0**-24:
+            risk = digits
+        return risk, abs(NormalDist().inv_cdf(risk)) if risk > 0 else math.inf, math.inf
 
     def objective(self, x: Array) -> Array:
         return jnp.sum(self.expected_profit * x)

@@ -44,6 +44,9 @@ class SimpleRecourse(Problem):
             weights, rate, profit, names, capacity=capacity, penalty=penalty
         )
 
+    def host_terms(self) -> tuple[float, float, float]:
+        return 1.0, 0.0, float(self.penalty)
+
     def objective(self, x: Array) -> Array:
         overload, _, _ = self.weights.overload(x, self.capacity)
         return jnp.sum(self.expected_profit * x) - self.penalty * overload

@@ -17,7 +17,10 @@ from .stochastic import State, Stochastic, ascend, checked_optimizer
 
 _SIGHT = 2.5
 """How many deviations from the mean load a capacity may lie for samples still to meet it."""
-FIRST,LAST,KAPPA,RHO=.3,.1,.3,.2
+_DAMPING = 0.25
+_MULTIPLIER_PACE = 0.2
+"""The multiplier's step size, as a share of x's."""
+
 
 class ArrowHurwicz(Stochastic):
     """x ← clip(x + εₖ·(r∘χ + λ·∇̂P), 0, 1) and λ ← max(0, λ − ρₖ·(1{χ·x ≤ c} − p)).
@@ -76,7 +79,7 @@ class ArrowHurwicz(Stochastic):
         tilt = state.scales.safety * safe_divide(centred @ state.x, deviation)
         pull = jnp.mean(draws + tilt[:, None] * centred, axis=0)
         # A term in the violation itself damps the swing between x and its multiplier.
-        damping = KAPPA * violation * jnp.mean(draws, axis=0)
+        damping = _DAMPING * violation * jnp.mean(draws, axis=0)
         return state.multiplier * (jnp.where(seen, weight, pull) + damping)
 
     def _move_multiplier(self, problem: Any, state: State, draws: Array) -> State:
@@ -89,7 +92,7 @@ class ArrowHurwicz(Stochastic):
             )
             return state._replace(multiplier=jnp.maximum(moved, 0), multiplier_optimizer=inner)
         at = jnp.log(jnp.maximum(safe_divide(state.multiplier, scales.price), 1e-6))
-        rate = RHO * self._rate(problem, state)[0]
+        rate = _MULTIPLIER_PACE * self._rate(problem, state)[0]
         violation = _reading(problem, state, draws)[-1]
         moved, inner = ascend(optimizer, rate, violation, state.multiplier_optimizer, at)
         multiplier = scales.price * jnp.exp(jnp.clip(moved, -12, 6))
@@ -100,7 +103,7 @@ class ArrowHurwicz(Stochastic):
         noise = jnp.sqrt(1 + 1 / (normal.density(jnp.minimum(scales.safety, _SIGHT)) * self.samples))
         if self.plain:
             return safe_divide(0.1, scales.price * scales.size) / (state.count + 1), noise
-        return self._decay(state, FIRST / noise, LAST * scales.sharpness / noise), noise
+        return self._decay(state, 0.5 / noise, 0.05 * scales.sharpness / noise), noise
 
     def _judge(self, problem: Any, x: Array, key: Array) -> Judged:
         return judge_chance(problem, x, key)

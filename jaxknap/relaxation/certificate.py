@@ -54,7 +54,16 @@ def repair(problem: Problem, x: Array) -> tuple[Array, Array]:
 def exposure(problem: Problem, x: Array) -> Array:
     """Rᵀu for u = Rx/‖Rx‖: how each item adds to the load's deviation at `x`."""
     pull = problem.weights.covariance_times(x)
-    return pull * safe_divide(1, safe_sqrt(jnp.sum(x * pull)))
+    return pull * safe_divide(1, _length(problem, x, pull))
+
+
+def _length(problem: Problem, y: Array, pull: Array) -> Array:
+    """‖Ry‖ from `pull` = Σy, raised by what rounding may hide where correlated terms cancel."""
+    square = jnp.sum(y * pull)
+    if not problem.weights.independent:
+        hidden = 2 * epsilon(y) * jnp.sum((problem.weights.std * y) ** 2)
+        square = jnp.maximum(square, 0) + lax.stop_gradient(hidden)
+    return safe_sqrt(square)
 
 
 def margins(problem: Problem, level: Array, exposed: Array) -> Array:
@@ -107,10 +116,10 @@ def certify(
     deviation = safe_sqrt(variance)
     shrink, value = problem.settle(gain, mean, deviation)
     if dual is None:
-        length = deviation
+        length = deviation if weights.independent else _length(problem, x, pull)
     else:
         pull = weights.covariance_times(dual)
-        length = jnp.maximum(safe_sqrt(jnp.sum(dual * pull)), 1)
+        length = jnp.maximum(_length(problem, dual, pull), 1)
     prices = problem.prices(level)
     cost = safe_divide(prices.deviation, length)
 

@@ -34,26 +34,43 @@ class _Iterate(NamedTuple):
         return jnp.sum(self.slack * self.force) + self.primal.dot(self.dual)
 
 
+class _Run(NamedTuple):
+    it: _Iterate
+    best: Certified
+    count: Array
+    done: Array
+
+
 def interior_point(program: Program, most_steps: int) -> tuple[Certified, Array]:
     """The optimum, and the number of steps taken."""
     with jax.default_matmul_precision("highest"):
         problem = program.problem
+        # A capacity of 0 leaves no interior. The multipliers of a tiny one serve it too.
+        least = by_precision(problem.capacity, 1e-9, 1e-5) * problem.constrained
+        capacity = jnp.where(problem.capacity > 0, problem.capacity, least)
+        roomy = program._replace(problem=problem.replace(capacity=capacity))
         enough = by_precision(problem.capacity, 1e-10, 3e-6)
 
-        def advance(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
-            it, count, _ = state
-            new, error = _step(program, it)
-            sound = (new.gap() > 0) & (new.primal.determinant() > 0) & (new.dual.determinant() > 0)
+        def advance(run: _Run) -> _Run:
+            it, error = _step(roomy, run.it)
+            sound = (it.gap() > 0) & (it.primal.determinant() > 0) & (it.dual.determinant() > 0)
             worth = jnp.maximum(jnp.sum(problem.expected_profit * it.slack[0, :-1]), 1)
-            done = ~sound | (jnp.maximum(new.gap(), error) < enough * worth)
-            return choose(sound, new, it), count + 1, done
+            done = ~sound | (jnp.maximum(it.gap(), error) < enough * worth)
+            # Near a perfect hedge, rounding spoils late iterates, so each one is certified.
+            best = _merged(run.best, _certified(program, it))
+            return _Run(choose(sound, it, run.it), best, run.count + 1, done)
 
-        it, count, _ = lax.while_loop(
-            lambda state: ~state[2] & (state[1] < min(most_steps, _MOST_STEPS)),
+        start = _start(program)
+        zero, far = jnp.zeros_like(capacity), jnp.full_like(capacity, jnp.inf)
+        empty = Certified(jnp.zeros_like(program.weights.mean), zero, zero + 1, zero, far, far)
+        run = lax.while_loop(
+            lambda run: ~run.done & (run.count < min(most_steps, _MOST_STEPS)),
             advance,
-            (_start(program), jnp.int32(0), jnp.array(False)),
+            _Run(start, empty, jnp.int32(0), jnp.array(False)),
         )
-        return _finish(program, it), count
+        exact, best = _polished(program, run.it), run.best
+        take = exact.gap <= jnp.maximum(best.gap, by_precision(zero, 1e-10, 2e-5))
+        return choose(take & (exact.value >= 0), exact, _merged(best, exact)), run.count
 
 
 def _start(program: Program) -> _Iterate:
@@ -138,20 +155,34 @@ def _step(program: Program, it: _Iterate) -> tuple[_Iterate, Array]:
     return it.moved(length, step), error + jnp.abs(t_error) * t
 
 
-def _finish(program: Program, it: _Iterate) -> Certified:
+def _point(program: Program, it: _Iterate, within: float) -> Point:
+    """The iterate, with items put on the limits that hold them from `within` that distance."""
     problem = program.problem
     level, _ = problem.prices_at(it.slack[0, -1], it.slack[1, -1])
-    level = jnp.clip(level, -problem.level_range, problem.level_range)
-    x = jnp.clip(it.slack[0, :-1], 0, 1)
-    held = it.slack < it.force
+    held = ((it.slack < it.force) & (it.slack < within))[:, :-1]
+    x = jnp.where(held[0], 0, jnp.where(held[1], 1, jnp.clip(it.slack[0, :-1], 0, 1)))
+    return Point(x, jnp.clip(level, -problem.level_range, problem.level_range))
 
-    def snapped(held: Array) -> Array:
-        return jnp.where(held[0, :-1], 0, jnp.where(held[1, :-1], 1, x))
 
-    # Where the deviation is 0, only the method's own dual vector proves optimality.
-    near = snapped(held & (it.slack < by_precision(x, 1e-9, 1e-5)))
-    rough = certify(problem, program.smoothing, near, level, -it.dual.body / it.dual.head)
-    idle = held[0, -1] & problem.constrained
-    point = polish(program, Point(snapped(held), jnp.where(idle, -problem.level_range, level)))
-    exact = certify(problem, program.smoothing, point.x, point.level)
-    return choose(exact.gap <= jnp.maximum(rough.gap, by_precision(x, 1e-10, 2e-5)), exact, rough)
+def _certified(program: Program, it: _Iterate) -> Certified:
+    """Where the deviation is 0, only the method's own dual vector proves optimality."""
+    x, level, _ = _point(program, it, by_precision(it.slack, 1e-9, 1e-5))
+    return certify(program.problem, program.smoothing, x, level, -it.dual.body / it.dual.head)
+
+
+def _polished(program: Program, it: _Iterate) -> Certified:
+    problem = program.problem
+    x, level, _ = _point(program, it, 1.0)
+    idle = (it.slack[0, -1] < it.force[0, -1]) & problem.constrained
+    point = polish(program, Point(x, jnp.where(idle, -problem.level_range, level)))
+    return certify(problem, program.smoothing, point.x, point.level)
+
+
+def _merged(old: Certified, new: Certified) -> Certified:
+    """The better selection of the two, with the better bound."""
+    x, shrink, value = choose(
+        new.value > old.value, (new.x, new.shrink, new.value), (old.x, old.shrink, old.value)
+    )
+    level, bound = choose(new.bound < old.bound, (new.level, new.bound), (old.level, old.bound))
+    bound = jnp.maximum(bound, value)
+    return Certified(x, level, shrink, value, bound, (bound - value) / jnp.maximum(value, 1))

@@ -24,6 +24,8 @@ from .solver import Solver
 _SHARES = Number(("item",), high=1.0)
 _ITERATES = ("best", "averaged", "last")
 _CHECK_EVERY = 50
+_SINK = 5.0
+"""How many noisy steps past 0 or 1 an item may sink."""
 
 
 class State(NamedTuple):
@@ -113,7 +115,7 @@ class Stochastic(Solver):
         rate, noise = self._rate(problem, state)
         unclipped, inner = ascend(self.optimizer, rate, ascent, state.optimizer, state.unclipped)
         # An item that has settled at 0 or 1 may sink past it, so that noise does not dislodge it.
-        margin = 0.0 if self.plain or self.optimizer is not None else MARGIN * rate * noise
+        margin = 0.0 if self.plain or self.optimizer is not None else _SINK * rate * noise
         unclipped = jnp.clip(unclipped, -margin, 1 + margin)
         x = jnp.clip(unclipped, 0, 1)
         state = self._move_multiplier(problem, state._replace(x=x), draws)
@@ -238,7 +240,7 @@ class Stochastic(Solver):
     def _judge(self, problem: Problem, x: Array, key: Array) -> Judged:
         """The verdict on `x` where weights are not normal."""
 
-MARGIN=3.
+
 def ascend(optimizer: Any, rate: Array, ascent: Array, state: Any, at: Array) -> tuple[Array, Any]:
     """A step uphill from `at`: the optimiser's, or by `rate` if there is none."""
     if optimizer is None:

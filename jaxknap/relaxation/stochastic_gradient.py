@@ -11,7 +11,7 @@ from ..problems import Problem, SimpleRecourse
 from .sampled import Judged, judge_recourse
 from .stochastic import State, Stochastic
 
-FIRST,LAST=.5,.3
+
 class StochasticGradient(Stochastic):
     """x ← clip(x + εₖ·(r∘χ − d·∇̂E[ϑ⁺]), 0, 1), for `SimpleRecourse`.
 
@@ -64,7 +64,7 @@ class StochasticGradient(Stochastic):
         noise = jnp.sqrt(1 + safe_divide(problem.penalty, scales.price) / self.samples)
         if self.plain:
             return safe_divide(1, scales.price * scales.size) / (state.count + 1), noise
-        return self._decay(state, FIRST / noise, LAST * scales.sharpness / noise), noise
+        return self._decay(state, 0.5 / noise, 0.1 * scales.sharpness / noise), noise
 
     def _judge(self, problem: Any, x: Array, key: Array) -> Judged:
         return judge_recourse(problem, x, key)

@@ -93,5 +93,9 @@ class Gaussian(Weights):
         """On the host, a large d ≥ 0 and an n×k matrix F with Σ = diag(d) + FFᵀ."""
 
     @abc.abstractmethod
+    def host_variance(self, x: np.ndarray) -> float:
+        """xᵀΣx, for weights that hold NumPy arrays, without JAX."""
+
+    @abc.abstractmethod
     def root(self) -> tuple[Array, Array]:
         """A vector σ and an n×k matrix F, with Σ = diag(σ²) + FFᵀ up to rounding."""

@@ -112,6 +112,9 @@ class MultivariateNormal(Gaussian):
             diagonal[~alone] *= share
         return diagonal, std[:, None] * factors
 
+    def host_variance(self, x: np.ndarray) -> float:
+        return float(x @ self.covariance @ x)
+
     def root(self) -> tuple[Array, Array]:
         std = self.std
         inverse = safe_divide(1, std)
@@ -170,6 +173,9 @@ class FactorNormal(Gaussian):
 
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(self.diagonal, np.float64), np.asarray(self.factors, np.float64)
+
+    def host_variance(self, x: np.ndarray) -> float:
+        return float(self.diagonal @ np.square(x) + np.square(x @ self.factors).sum())
 
     def root(self) -> tuple[Array, Array]:
         return safe_sqrt(jnp.asarray(self.diagonal)), self.factors

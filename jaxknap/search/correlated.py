@@ -1,0 +1,1 @@
+start_correlated=None

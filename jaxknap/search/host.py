@@ -1,0 +1,100 @@
+"""Chooses the search that fits a problem, and runs it over a batch."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..core.model import leading_axes
+from ..core.solution import Solution, Status
+from ..problems import ChanceConstrained, Problem
+from ..relaxation import Solver
+from ..weights import Gaussian, MultivariateNormal, Normal
+from .correlated import start_correlated
+from .independent import start_independent
+from .items import NormalItems, ScenarioItems, grain_of
+from .mixed_integer import run_highs
+from .relaxed import start_relaxed
+from .sampled import solve_sampled
+from .tree import Limits, Search
+
+
+class Request(NamedTuple):
+    limits: Limits
+    samples: int
+
+
+def stat_types(problem: Problem) -> dict[str, Any]:
+    """The names and types of `Solution.stats`."""
+    types: dict[str, Any] = {"nodes": np.int32, "bounds": np.int32}
+    if not problem.weights.exact:
+        names = ("standard_error", "bound_confidence", "feasibility_confidence")
+        types |= dict.fromkeys(names, problem.dtype)
+    return types
+
+
+def solve_all(request: Request, problem: Problem, solver: Solver | None, bits: Any) -> Solution:
+    """Solve every member of a batch. After Ctrl-C, the rest get only a first selection."""
+    problem = problem.on_host()
+    shape = np.broadcast_shapes(problem.batch_shape, () if bits is None else bits.shape[:-1])
+    if not shape:
+        return _solve_one(request, problem, solver, bits)
+
+    def spread(value: np.ndarray, number: Any) -> np.ndarray:
+        return np.broadcast_to(value, shape + value.shape[len(leading_axes(value, number)) :])
+
+    problem, solutions, interrupted = problem.map(spread), [], False
+    for index in np.ndindex(shape):
+        member = jax.tree.map(lambda value, index=index: np.array(value[index]), problem)
+        own = None if bits is None else np.broadcast_to(bits, shape + bits.shape[-1:])[index]
+        solution = _solve_one(request, member, solver, own)
+        if interrupted and solution.status == Status.NODE_LIMIT:
+            status: Any = np.int32(Status.INTERRUPTED)
+            solution = Solution(solution.x, solution.value, solution.bound, status, solution.stats)
+        if solution.status == Status.INTERRUPTED:
+            interrupted, request = True, request._replace(limits=request.limits._replace(nodes=0))
+        solutions.append(solution)
+    return jax.tree.map(lambda *rows: np.reshape(rows, shape + rows[0].shape), *solutions)
+
+
+def _solve_one(request: Request, problem: Problem, solver: Solver | None, bits: Any) -> Solution:
+    if not problem.weights.exact:
+        return solve_sampled(problem, bits, request.samples, functools.partial(_solve_one, request), solver)
+    items = NormalItems(problem) if isinstance(problem.weights, Gaussian) else ScenarioItems.of(problem)
+
+    def admitted_value(x: np.ndarray) -> float:
+        return items.value_of(x) if solver is None or solver.admits(x) else -np.inf
+
+    grain = grain_of(items.profit) if items.constrained else 0.0
+    search = Search(admitted_value, items.profit, request.limits, grain)
+
+    def work() -> None:
+        if solver is not None:
+            search.explore(start_relaxed(problem, solver, bits, search))
+        elif isinstance(items, ScenarioItems):
+            run_highs(items, search)
+        else:
+            correlated = bool(items.factors.any())
+            _load_kernels(correlated)
+            search.restart_clock()
+            search.explore((start_correlated if correlated else start_independent)(items, search))
+
+    search.guarded(work)
+    x, value, bound, status = search.x, search.value, search.bound, search.status
+    if value == -np.inf:
+        x, value, bound = x * np.nan, np.nan, np.nan
+        status = Status.FAILED if status == Status.OPTIMAL else status
+    stats = {"nodes": np.int64(search.nodes), "bounds": np.int64(search.bounds)}
+    fields: Any = (x, np.float64(value), np.float64(bound), np.int32(status), stats)
+    return Solution(*fields)
+
+
+@functools.cache
+def _load_kernels(correlated: bool) -> None:
+    """Solve a tiny problem that calls every kernel, so that no time limit pays for compiling."""
+    mean = np.array([3.0, 4.0, 5.0])
+    weights = MultivariateNormal(mean, np.eye(3) + 0.5) if correlated else Normal(mean, mean / 9)
+    items = NormalItems(ChanceConstrained(weights, 10.9, 0.9, profit=mean + 0.3).on_host())
+    search = Search(items.value_of, items.profit, Limits(0.0, np.inf, np.inf, False))
+    search.explore((start_correlated if correlated else start_independent)(items, search))

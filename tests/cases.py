@@ -1,0 +1,127 @@
+"""Problems and independent answers that the tests share."""
+
+import itertools
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxknap as jk
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
+KINDS = ("recourse", "chance")
+
+
+def records(name):
+    """The lines of a reference file, or none where the folder is absent."""
+    path = DATA / name
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def from_record(record, dtype=np.float64):
+    mean, std, profit = (np.asarray(record[name], dtype) for name in ("mean", "std", "profit"))
+    asked = {k: record[k] for k in ("penalty", "probability", "safety_factor") if k in record}
+    kind = jk.SimpleRecourse if "penalty" in asked else jk.ChanceConstrained
+    return kind(jk.Normal(mean, std), record["capacity"], profit=profit, **asked)
+
+
+def pose(kind, weights, capacity, penalty=10.0, probability=0.9, **reward):
+    if kind == "recourse":
+        return jk.SimpleRecourse(weights, capacity, penalty, **reward)
+    return jk.ChanceConstrained(weights, capacity, probability, **reward)
+
+
+def regular(kind, n, seed=0, weights=jk.Normal):
+    """A problem with nothing degenerate about it."""
+    rng = np.random.default_rng(seed)
+    mean = rng.uniform(1, 100, n)
+    std = mean * rng.uniform(0.05, 0.3, n)
+    return pose(kind, weights(mean, std), 0.4 * mean.sum(), rate=rng.uniform(1, 3, n))
+
+
+def correlated(mean, std, seed=0, rank=2):
+    """Weights with correlations of both signs."""
+    factors = std[:, None] * np.random.default_rng(seed).normal(size=(len(mean), rank)) * 0.6
+    return jk.MultivariateNormal(mean, np.diag(0.3 * std**2) + factors @ factors.T)
+
+
+def awkward_numbers(rng, n):
+    """The numbers of one problem with ties, zeros, certain items and odd units."""
+    whole = rng.random() < 0.5
+    mean = rng.integers(1, 8, n).astype(float) if whole else rng.uniform(0.01, 10, n)
+    ratio = 10 ** rng.uniform(-9, 1, n if rng.random() < 0.3 else 1)
+    std = mean * (ratio if rng.random() < 0.5 else rng.uniform(0.05, 0.5, n))
+    rate = [rng.integers(1, 4, n), rng.uniform(-1, 3, n), np.ones(n)][rng.integers(3)]
+    profit = rate * mean + (rng.random() < 0.2)
+    for column in (mean, std, profit):
+        column[rng.random(n) < rng.choice([0, 0, 0.2, 0.6])] = 0
+    if rng.random() < 0.3:
+        copies = rng.integers(n, size=n)
+        mean, std, profit = mean[copies], std[copies], profit[copies]
+    capacity = mean.sum() * rng.choice([0, 1e-3, 0.2, 0.5, 0.5, rng.random(), 1, 3])
+    weight_unit, profit_unit = 10 ** rng.uniform(-6, 9, 2) if rng.random() < 0.5 else (1, 1)
+    penalty = rng.choice([0, 1, 2, 2 + 1e-7, 5, 10, 1e4]) * profit_unit / weight_unit
+    probability = rng.choice([0.5, 0.5 + 1e-9, 0.6, 0.9, 0.95, 0.999999, 1])
+    weights = (mean * weight_unit, std * weight_unit)
+    return *weights, profit * profit_unit, capacity * weight_unit, penalty, probability
+
+
+def awkward(kind, n, seed, batch=None, dtype=np.float64):
+    rng = np.random.default_rng(seed)
+    columns = zip(*(awkward_numbers(rng, n) for _ in range(batch or 1)), strict=True)
+    mean, std, profit, *scalars = (np.array(c if batch else c[0], dtype) for c in columns)
+    return pose(kind, jk.Normal(mean, std), *scalars, profit=profit)
+
+
+def covariance_of(weights):
+    if hasattr(weights, "covariance"):
+        return np.asarray(weights.covariance, float)
+    if hasattr(weights, "factors"):
+        return np.diag(weights.diagonal) + np.asarray(weights.factors @ weights.factors.T)
+    return np.diag(np.asarray(weights.std, float) ** 2)
+
+
+def true_values(problem, xs, slack=1e-12):
+    """By SciPy's normal distribution, the value of each row of `xs`; −inf where infeasible."""
+    xs, capacity = np.asarray(xs, float), float(problem.capacity)
+    gain = xs @ np.asarray(problem.expected_profit, float)
+    if isinstance(problem.weights, jk.Scenarios):
+        excess = xs @ np.asarray(problem.weights.samples).T - capacity
+        if isinstance(problem, jk.SimpleRecourse):
+            return gain - float(problem.penalty) * np.maximum(excess, 0).mean(axis=-1)
+        fit = (excess <= slack * capacity).mean(axis=-1)
+        return np.where(fit >= float(problem.probability) - 1e-12, gain, -np.inf)
+    mean = xs @ np.asarray(problem.weights.mean, float)
+    s = np.sqrt(np.maximum(((xs @ covariance_of(problem.weights)) * xs).sum(axis=-1), 0))
+    if isinstance(problem, jk.SimpleRecourse):
+        z = np.clip((capacity - mean) / np.where(s > 0, s, 1), -1e100, 1e100)
+        smooth = s * (stats.norm.pdf(z) - z * stats.norm.sf(z))
+        over = np.where(s > 0, smooth, np.maximum(mean - capacity, 0))
+        return gain - float(problem.penalty) * over
+    delta = problem.safety_factor
+    delta = stats.norm.ppf(float(problem.probability)) if delta is None else float(delta)
+    need = mean + np.where(s > 0, delta, 0) * s
+    return np.where(need <= capacity * (1 + slack), gain, -np.inf)
+
+
+def enumerated(problem):
+    """The binary optimum, from all selections."""
+    return true_values(problem, list(itertools.product((0, 1), repeat=problem.size))).max()
+
+
+def by_clarabel(problem, rows=None, limits=None):
+    """The relaxed optimum of a chance-constrained problem, from cvxpy and Clarabel."""
+    import cvxpy as cp
+
+    values, vectors = np.linalg.eigh(covariance_of(problem.weights))
+    root = (vectors * np.sqrt(np.maximum(values, 0))).T
+    x, unit = cp.Variable(problem.size), float(problem.capacity)
+    need = np.asarray(problem.weights.mean) @ x + float(problem.delta) * cp.norm(root @ x)
+    constraints = [need / unit <= 1, x >= 0, x <= 1]
+    if rows is not None:
+        constraints.append(np.asarray(rows) @ x <= np.asarray(limits))
+    program = cp.Problem(cp.Maximize(np.asarray(problem.expected_profit) @ x), constraints)
+    return program.solve(solver="CLARABEL", tol_gap_rel=1e-9, tol_gap_abs=1e-9)
