@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .items import NormalItems
+from .kernels.dominance import dominance_for
 from .kernels.linear import greedy, linear_bound
 from .kernels.terms import Terms, prices
 from .programme import Programme
@@ -25,7 +26,7 @@ _QUICK = 20_000
 def start_independent(items: NormalItems, search: Search) -> "Part":
     """Offer a greedy selection, and return the root."""
     capacity, delta, _ = items.terms
-    table = np.stack([items.profit, items.mean, items.variance])
+    table = np.stack([items.profit, items.mean, items.variance, np.ones_like(items.mean)])
     need = items.mean + (delta if items.constrained else 0.5) * np.sqrt(items.variance)
     wanted = items.allowed & (items.profit > 0) & ((need <= capacity) | (not items.constrained))
     free = np.flatnonzero(wanted & (need > 0))
@@ -51,6 +52,7 @@ class _Dual(NamedTuple):
     variance: float
     size: float
     line: tuple[float, float]
+    margin: np.ndarray
 
 
 @dataclass(slots=True)
@@ -60,7 +62,7 @@ class Part:
     bound: float
     terms: Terms
     table: np.ndarray
-    """Profit, mean and variance of all items, shared by all parts."""
+    """For all items: profit, mean, variance, and 1 where the region counts them while free."""
     free: np.ndarray
     taken: tuple[np.ndarray, ...]
     base: tuple[float, float, float]
@@ -78,25 +80,28 @@ class Part:
         table = self._tighten()
         if table is None:
             return []
-        region, (alpha, beta) = self.region, self.region.secant()
-        scaled, out = table * [[1.0], [1.0], [beta]], np.empty((2, len(self.free)))
+        dual = self._dual(table, self.region, search)
+        self.bound, self.level = min(self.bound, dual.bound), dual.level
+        if search.drops(self.bound):
+            return []
+        gap, price = dual.bound - search.value, prices(self.terms, self.level)[1]
+        if price * self.region.sag() > 0.25 * gap:
+            pieces = self.region.around(dual.variance, 0.1 * gap / price)
+            if len(pieces) > 1:
+                return [replace(self, region=piece, depth=0.0) for piece in pieces]
+        return self._settle(search, dual, table)
+
+    def _dual(self, table: np.ndarray, region: Region, search: Search) -> _Dual:
+        alpha, beta = line = region.secant()
+        scaled, out = table.copy(), np.empty((2, table.shape[1]))
+        scaled[2] *= beta
         base = (*self.base[:2], alpha + beta * self.base[2])
-        bound, self.level, toll, deviation, size = linear_bound(
+        bound, level, toll, deviation, size = linear_bound(
             self.terms, scaled, base, region[2:], self.level, out
         )
         search.bounds += 1
-        self.bound = min(self.bound, bound)
-        if search.drops(self.bound):
-            return []
         variance = (deviation - alpha) / beta if beta else 0.0
-        dual = _Dual(bound, self.level, toll, variance, size, (alpha, beta))
-
-        gap, price = self.bound - search.value, prices(self.terms, self.level)[1]
-        if price * region.sag() > 0.25 * gap:
-            pieces = region.around(variance, 0.1 * gap / price)
-            if len(pieces) > 1:
-                return [replace(self, region=piece, depth=0.0) for piece in pieces]
-        return self._settle(search, dual, table, out[0])
+        return _Dual(bound, level, toll, variance, size, line, out[0])
 
     def _tighten(self) -> np.ndarray | None:
         """Fit the region and the free items to each other. Returns their table, or None if empty."""
@@ -109,7 +114,7 @@ class Part:
             self.free = self.free[table[2] <= room]
             table = self.table.take(self.free, axis=1)
         reach = (self.base[2] + float(table[2].sum())) * (1 + 1e-12)
-        fewest, most = max(fewest, 0), min(most, len(self.free))
+        fewest, most = max(fewest, 0), min(most, int(table[3].sum()))
         if reach < low or fewest > most:
             return None
         high = min(high, reach)
@@ -119,69 +124,109 @@ class Part:
     def _fix(self, inside: np.ndarray, rest: np.ndarray) -> "Part":
         """This part with the free items at `inside` taken, and only those at `rest` left free."""
         taken = self.free[inside]
-        profit, mean, variance = self.table.take(taken, axis=1).sum(axis=1).tolist()
+        profit, mean, variance, count = self.table.take(taken, axis=1).sum(axis=1).tolist()
         low, high, fewest, most = self.region
         return replace(
             self,
             free=self.free[rest],
             taken=(*self.taken, taken),
             base=(self.base[0] + profit, self.base[1] + mean, self.base[2] + variance),
-            region=Region(low, high, fewest - len(taken), most - len(taken)),
+            region=Region(low, high, fewest - int(count), most - int(count)),
         )
 
-    def _settle(self, search: Search, dual: _Dual, table: np.ndarray, margin: np.ndarray) -> list["Part"]:
+    def _settle(self, search: Search, dual: _Dual, table: np.ndarray) -> list["Part"]:
         """Close the part by dynamic programming, or say how to go on."""
-        inside, cost = margin > 0, np.abs(margin)
-        aim = max(search.cutoff, dual.bound - self.depth) if self.depth else search.cutoff
-        core = np.flatnonzero(cost < dual.bound - aim)
+        ambitious = 0 < self.depth < 0.8 * (dual.bound - search.cutoff)
+        aim = dual.bound - self.depth if ambitious else search.cutoff
+        finished, model, variance = self._run(search, dual, table, aim)
+        if search.drops(self.bound):
+            return []
+
+        cost = np.abs(dual.margin)
+        loose = cost < dual.bound - search.cutoff
+        search.drops(min(dual.bound - float(cost.min(initial=math.inf, where=~loose)), search.cutoff))
+        part = self._fix((dual.margin > 0) & ~loose, loose)
+        if finished and ambitious and model <= aim:
+            return [replace(part, depth=2 * self.depth)]
+        if finished and len(regions := part.region.cut_at(variance)) > 1:
+            return [replace(part, region=region) for region in regions]
+        if finished or self.depth:
+            return part._by_item(cost[loose], search)
+        children = part._by_count(search, int(self.free[np.argmin(cost)]))
+        return children or [replace(part, depth=(dual.bound - search.cutoff) / 8)]
+
+    def _run(self, search: Search, dual: _Dual, table: np.ndarray, aim: float) -> tuple[bool, float, float]:
+        """Seek selections above `aim`. Returns whether that ended, and `Programme.model_best`."""
+        inside, cost = dual.margin > 0, np.abs(dual.margin)
+        reached = cost < dual.bound - aim
+        core = np.flatnonzero(reached)
         core = core[np.argsort(cost[core])]
         flips = np.empty((len(core), 5))
-        flips[:, 3], flips[:, 4] = 1 - 2.0 * inside[core], cost[core]
-        flips[:, :3] = table.take(core, axis=1).T * flips[:, 3:4]
-        profit, mean, variance = (table @ inside + self.base).tolist()
-        counts = self.region[2:] if self.region[2:] != (0, len(self.free)) else None
-        start = (profit, mean, variance, float(np.count_nonzero(inside)))
+        flips[:, :4] = table.take(core, axis=1).T * (1 - 2.0 * inside[core, None])
+        flips[:, 4] = cost[core]
+        profit, mean, variance, count = (table @ inside + (*self.base, 0)).tolist()
+        counts = self.region[2:] if self._counting(table) else None
+        floor = aim if aim > search.cutoff else search.value
+        dominance = dominance_for(self.terms, dual.level, dual.bound - floor, math.sqrt(self.region.low))
         centre = (dual.level, dual.toll, dual.bound - aim)
-        programme = Programme(self.terms, dual.line, flips, start, counts, centre)
+        start = (profit, mean, variance, count)
+        programme = Programme(self.terms, dual.line, flips, start, counts, centre, dominance)
         try:
             budget = math.inf if self.depth else _QUICK
             finished = programme.run(search.rule, search.value, aim, budget, search.tick)
         finally:
             if programme.value > search.value:
-                x = np.zeros(self.table.shape[1])
-                x[np.concatenate(self.taken)], x[self.free] = 1, inside
+                x = self._selection(self.free[inside])
                 flipped = self.free[core[programme.best_flips()]]
                 x[flipped] = 1 - x[flipped]
                 search.offer(x)
+        if finished:
+            beyond = min(dual.bound - float(cost.min(initial=math.inf, where=~reached)), aim)
+            self.bound = min(self.bound, max(programme.bound, programme.value, floor, beyond))
+        return finished, *programme.model_best
 
-        if finished:
-            beyond = dual.bound - float(cost.min(initial=math.inf, where=cost >= dual.bound - aim))
-            self.bound = min(self.bound, max(programme.bound, programme.value, min(beyond, aim)))
-        if search.drops(self.bound):
+    def _selection(self, more: np.ndarray) -> np.ndarray:
+        x = np.zeros(self.table.shape[1])
+        x[np.concatenate([*self.taken, more])] = 1
+        return x
+
+    def _counting(self, table: np.ndarray) -> bool:
+        return self.region.fewest > 0 or self.region.most < table[3].sum()
+
+    def _by_count(self, search: Search, marginal: int) -> list["Part"]:
+        """Branch on the number of items, or of large ones, whichever lowers the bound most.
+
+        Small items can meet a limit on all items at almost no cost, which makes that limit idle.
+        """
+        table = self._tighten()
+        if table is None or not len(self.free):
             return []
-        loose = cost < dual.bound - search.cutoff
-        search.drops(min(dual.bound - float(cost.min(initial=math.inf, where=~loose)), search.cutoff))
-        part = self._fix(inside & ~loose, loose)
-        model, variance = programme.model_best
-        if finished and model <= aim and aim > search.cutoff:
-            return [replace(part, depth=2 * self.depth)]
-        if finished:
-            regions = part.region.cut_at(variance)
-        elif self.depth:
-            regions = []
-        else:
-            regions = part.region.by_count(dual.size - np.count_nonzero(inside & ~loose))
-            if not regions:
-                return [replace(part, depth=(dual.bound - search.cutoff) / 8)]
-        if len(regions) > 1:
-            return [replace(part, region=region) for region in regions]
-        return part._by_item(cost[loose], search)
+        options = [self]
+        if not self._counting(table):
+            size = self.table[1] + np.sqrt(self.table[2])
+            options = [self._counted(size >= share * size[marginal]) for share in (0.0, 0.3, 0.6)]
+        best: list[Part] = []
+        for part in options:
+            table = part.table.take(part.free, axis=1)
+            children = [
+                replace(part, region=region, bound=min(part.bound, part._dual(table, region, search).bound))
+                for region in part.region.by_count(part._dual(table, part.region, search).size)
+            ]
+            if children and (not best or _worst(children) < _worst(best)):
+                best = children
+        return best
+
+    def _counted(self, mask: np.ndarray) -> "Part":
+        region = self.region._replace(fewest=0, most=int(np.count_nonzero(mask[self.free])))
+        return replace(self, table=np.vstack([self.table[:3], mask]), region=region)
 
     def _by_item(self, cost: np.ndarray, search: Search) -> list["Part"]:
         if len(cost) == 0:
-            x = np.zeros(self.table.shape[1])
-            x[np.concatenate(self.taken)] = 1
-            search.offer(x)
+            search.offer(self._selection(self.free))
             return []
         chosen = np.arange(len(cost)) == np.argmin(cost)
         return [self._fix(np.zeros_like(chosen), ~chosen), self._fix(chosen, ~chosen)]
+
+
+def _worst(parts: list[Part]) -> float:
+    return max(part.bound for part in parts)

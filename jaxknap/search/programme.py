@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .kernels import states as kernel
+from .kernels.dominance import Dominance
 from .kernels.terms import Rule, Terms, cutoff_above, worth
 
 _MOST_STATES, _MOST_LINKS, _SLICE = 2**21, 2**24, 2_000_000
@@ -26,8 +27,10 @@ class Programme:
         start: tuple[float, float, float, float],
         counts: tuple[int, int] | None,
         centre: tuple[float, float, float],
+        dominance: Dominance,
     ) -> None:
         self._fixed, self._flips, self._start = (terms, line), flips, start
+        self._dominance = dominance
         self._cells = np.empty((21, 11 if counts else 1, 4))
         kernel.fill_cells(terms, line, flips, counts or (0, 0), centre, self._cells)
         self._states = np.empty((2, 1024, 5))
@@ -47,7 +50,7 @@ class Programme:
         marks[:] = 0, 1, 0, cutoff, -math.inf, model, variance, true, -1
         while True:
             arrays = (self._flips, self._cells, self._states, self._links, marks)
-            budget -= kernel.advance(terms, line, rule, *arrays, int(min(budget, _SLICE)))
+            budget -= kernel.advance(terms, line, rule, self._dominance, *arrays, int(min(budget, _SLICE)))
             if marks[kernel.SIZE] == 0 or marks[kernel.STEP] == len(self._flips):
                 return True
             if budget <= 0 or not self._make_room():

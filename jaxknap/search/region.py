@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class Region(NamedTuple):
-    """The selections with low ≤ variance ≤ high that take `fewest` to `most` of the free items.
+    """The selections with low ≤ variance ≤ high that take `fewest` to `most` counted items.
 
     Inside the interval the secant of √V lies below it, which gives a bound. Outside, it lies above:
     a selection that looks good there is at least as good in truth, so the interval is not enforced.

@@ -86,11 +86,13 @@ class Search:
     @property
     def bound(self) -> float:
         """No selection is worth more than this."""
+        if self.value == -math.inf:
+            return max(self.ceiling, self.open_bound())
         bound, grain = max(self.ceiling, self.open_bound()), self.rule[2]
         if grain and abs(bound) < 1e10 * grain:
             bound = grain * math.floor((bound + max(5e-10 * grain, 2e-12 * abs(bound))) / grain)
             return bound if bound > self.value + grain / 2 else self.value
-        return max(bound, self.value)
+        return max(bound, self.value) + 1e-14 * abs(self.value)  # what its sums may have rounded
 
     def tick(self) -> None:
         """Stop at the time limit, and show progress. Long steps call this often."""

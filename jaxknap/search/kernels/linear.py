@@ -1,6 +1,7 @@
 """The bound where the deviation is linear in x, with limits on the number of items.
 
-`table` has the rows profit, mean and deviation, and `base` holds those totals for x = 0.
+`table` has the rows profit, mean, deviation, and 1 for the items that are counted. `base` holds the
+first three totals for x = 0.
 """
 
 import math
@@ -41,25 +42,26 @@ def _best_at(
     a: float, b: float, table: np.ndarray, base: tuple, counts: tuple[int, int], out: np.ndarray
 ) -> tuple[Totals, float]:
     """The best selection at these prices, and the price of one more item. Margins go to out[0]."""
-    size, positive = table.shape[1], 0
+    size, positive, counted = table.shape[1], 0, 0
     for i in range(size):
         out[0, i] = table[0, i] - a * table[1, i] - b * table[2, i]
-        positive += out[0, i] > 0
+        positive += (out[0, i] > 0) & (table[3, i] > 0)
     count, toll = min(max(positive, counts[0]), counts[1]), 0.0
     if count != positive:
         for i in range(size):
-            out[1, i] = out[0, i]
-        toll = _kth_largest(out[1], count if count < positive else count - 1)
+            out[1, counted] = out[0, i]
+            counted += table[3, i] > 0
+        toll = _kth_largest(out[1, :counted], count if count < positive else count - 1)
     profit, mean, deviation, missing = 0.0, 0.0, 0.0, count
     for i in range(size):
-        out[0, i] -= toll
+        out[0, i] -= toll * table[3, i]
         take = out[0, i] > 0
         profit += take * table[0, i]
         mean += take * table[1, i]
         deviation += take * table[2, i]
-        missing -= take
+        missing -= take & (table[3, i] > 0)
     for i in range(size if missing else 0):
-        if out[0, i] == 0 and missing:
+        if out[0, i] == 0 and table[3, i] > 0 and missing:
             profit, mean, deviation = profit + table[0, i], mean + table[1, i], deviation + table[2, i]
             missing -= 1
     return (base[0] + profit, base[1] + mean, base[2] + deviation, float(count)), toll

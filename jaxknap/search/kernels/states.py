@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from .dominance import Dominance, dominates
 from .terms import Rule, Terms, compiled, cutoff_above, prices, worth
 
 STEP, SIZE, LINKS, CUTOFF, CEILING, MODEL, MODEL_VARIANCE, TRUE, TRUE_LINK = range(9)
@@ -59,6 +60,7 @@ def advance(
     terms: Terms,
     line: tuple[float, float],
     rule: Rule,
+    dominance: Dominance,
     flips: np.ndarray,
     cells: np.ndarray,
     states: np.ndarray,
@@ -71,13 +73,12 @@ def advance(
     A row of `flips` is the change of a state's four totals, then what the flip costs at the central
     cell. A link is (flip, previous link). Returns the number of states visited.
     """
-    (alpha, beta), (capacity, delta, penalty) = line, terms
+    (alpha, beta), capacity = line, terms[0]
     step, size, used = int(marks[STEP]), int(marks[SIZE]), int(marks[LINKS])
     cutoff, ceiling, work = marks[CUTOFF], marks[CEILING], 0
     rows, columns = cells.shape[0], cells.shape[1]
-    grouped, tilt = columns > 1, delta * beta
-    # The most that a unit of variance can cost, beyond what the order of the list accounts for.
-    dearest = 0.0 if penalty == math.inf else 0.4 * penalty * beta
+    grouped, tilt = columns > 1, dominance[0] * beta
+    fine = dominance[-1] < math.inf
 
     while step < len(flips) and size and work < budget:
         if 2 * size > states.shape[1] or used + size > len(links):
@@ -90,7 +91,7 @@ def advance(
         next_cost = flips[step + 1, 4] if step + 1 < len(flips) else math.inf
         stay = move = kept = 0
         row, column = rows // 2, columns // 2
-        group, lead_profit, lead_variance = -1.0, -math.inf, 0.0
+        lead, first = (-math.inf, 0.0, 0.0, -1.0), 0
 
         while stay < size or move < size:
             flipped = stay == size
@@ -106,12 +107,17 @@ def advance(
             variance, count = old[at, 2] + flipped * flip[2], old[at, 3] + flipped * flip[3]
             state, link = (profit, mean, variance, count), old[at, 4]
 
-            if grouped and count != group:
-                group, lead_profit = count, -math.inf
-            if lead_profit - dearest * max(lead_variance - variance, 0.0) >= profit:
+            if grouped and count != lead[3]:
+                lead, first = state, kept
+            elif dominates(dominance, lead[0] - profit, lead[1] - mean, beta * (lead[2] - variance)):
                 continue
-            if profit > lead_profit:
-                lead_profit, lead_variance = profit, variance
+            elif fine or profit > lead[0]:
+                lead = state
+            while fine and kept > first:
+                ahead = (profit - new[kept - 1, 0], mean - new[kept - 1, 1])
+                if not dominates(dominance, *ahead, beta * (variance - new[kept - 1, 2])):
+                    break
+                kept -= 1
 
             noted, deviation = False, alpha + beta * variance
             tangent = cells[row, column, 0] * (capacity - mean) - cells[row, column, 1] * deviation

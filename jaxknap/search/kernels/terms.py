@@ -57,7 +57,7 @@ def worth(terms: Terms, profit: float, mean: float, deviation: float) -> float:
 def cutoff_above(rule: Rule, value: float) -> float:
     """The largest bound that leaves nothing worth finding beside a selection of this value."""
     gap, rounding, grain = rule
-    cutoff = value + max(gap * abs(value), rounding, 2e-13 * abs(value))
+    cutoff = value + max(max(gap - 4e-14, 2e-13) * abs(value), rounding)
     if grain > 0 and abs(cutoff) < 1e10 * grain:
         return (math.floor(cutoff / grain) + 1) * grain - max(1e-9 * grain, 4e-12 * abs(cutoff))
     return cutoff
