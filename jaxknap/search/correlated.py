@@ -1,1 +1,151 @@
-start_correlated=None
+"""The search for correlated normal weights: convex quadratic bounds, and branching on items.
+
+No rule here assumes that an item adds deviation or that an unprofitable one is useless.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .block import DENSE, Block
+from .items import NormalItems
+from .kernels.quadratic import certify, improve
+from .kernels.swaps import tabu_search
+from .kernels.terms import prices
+from .region import Region
+from .tree import Search
+import os
+E=lambda k,v:float(os.environ.get(k,v))
+SHRINK,FLOOR,BR,CNT=E('SH',.7),E('FL',.02),E('BR',1),E('CNT',1)
+
+def start_correlated(items: NormalItems, search: Search) -> "Branch":
+    """The root."""
+    capacity, delta, _ = items.terms
+    index = np.flatnonzero(items.allowed & ((items.mean <= capacity) | (not items.constrained)))
+    block = Block.of(items, index, index[:0])
+    high = float(items.diagonal.sum() + np.square(np.abs(items.factors).sum(axis=0)).sum())
+    high = min(high, float(np.sqrt(items.variance).sum()) ** 2) * (1 + 1e-12)
+    if delta * math.sqrt(high) > capacity:
+        high = (capacity / delta) ** 2
+
+    profit, mean = block.table[:2]
+    order = np.argsort(-profit / (mean + np.sqrt(items.variance[index]) + 1e-150))
+    x = np.zeros(len(index))
+    x[order] = (np.cumsum(mean[order]) <= 0.9 * capacity) & (profit[order] > 0)
+    region, bound = Region(0.0, high, 0, len(index)), float(np.maximum(profit, 0).sum())
+    root = Branch(bound, items, block, block, np.ones(len(index), bool), x, region, items.first_level())
+    root.look_around(search)
+    return root
+
+
+@dataclass(slots=True)
+class Branch:
+    """The selections in `region` that agree with `x` on the block's items that are not `free`."""
+
+    bound: float
+    whole: NormalItems
+    first_block: Block
+    block: Block
+    free: np.ndarray
+    x: np.ndarray
+    """On free items, a guess of the relaxation's optimum."""
+    region: Region
+    level: float
+    depth: int = 0
+    """How many times an item was branched on."""
+    sharp: bool = False
+    """Whether the block's diagonal was fitted to a relaxed optimum."""
+
+    @property
+    def nbytes(self) -> int:
+        return 600 + 9 * len(self.x) + self.block.gram.nbytes // 8  # siblings share their block
+
+    def expand(self, search: Search) -> list["Branch"]:
+        if not self.free.any():
+            search.offer(self.block.selection(self.x, len(search.x)))
+            return []
+        self.x, margin = self.x.copy(), np.empty(len(self.x))
+        block, line = self.block, self.region.secant()
+        model = (self.whole.terms, line, block.table, block.gram, block.factors, block.base)
+        model += (self.region[2:], self.free, self.x)
+        tolerance = 0.003 * min(self.bound - search.value, 1e-3 * abs(self.bound))
+        for _ in range(50):
+            if improve(*model, tolerance):
+                break
+            search.tick()
+        bound, self.level, variance = certify(*model, self.level, margin)
+        search.bounds += 1
+        self.bound = min(self.bound, bound)
+        if search.drops(self.bound):
+            return []
+
+        doubt = self.x * (1 - self.x)
+        if doubt.max() < 1e-6 or search.nodes < 16 or search.nodes % 256 == 0:
+            self.look_around(search)
+        elif search.nodes % 8 == 0:
+            self.look_around(search, moves=4)
+        if search.drops(self.bound):
+            return []
+
+        cost = np.abs(margin)
+        settled = cost >= bound - search.cutoff
+        if settled.any():
+            search.drops(min(bound - float(cost[settled].min()), search.cutoff))
+            self.free, self.x[settled], doubt[settled] = self.free & ~settled, margin[settled] > 0, 0
+        return self._split(search, bound - search.value, variance, doubt)
+
+    def _split(self, search: Search, gap: float, variance: float, doubt: np.ndarray) -> list["Branch"]:
+        region, price = self.region, prices(self.whole.terms, self.level)[1]
+        left = np.count_nonzero(self.free)
+        if left == 0:
+            return [self]
+        if self.depth == 0:
+            sag = region.sag() * 8
+        else:
+            alpha, beta = region.secant()
+            sag = math.sqrt(max(variance, 0)) - alpha - beta * variance
+        if price * sag > 0.4 * gap and region.high - region.low > 1e-12 * region.high:
+            pieces = region.around(variance, 0.02 * gap / price)
+            if len(pieces) > 1:
+                return [replace(self, region=piece) for piece in pieces]
+        worthwhile = 12 <= left <= DENSE and doubt.any()
+        if (worthwhile and not self.sharp) or (left >= 12 and left <= SHRINK * len(self.x)):
+            return [self._narrowed(doubt)]
+        if CNT and self.depth == 0 and (pieces := region.by_count(round(float(self.x.sum()), 3))):
+            return [replace(self, region=piece) for piece in pieces]
+
+        size = self.block.table[1] + np.sqrt(self.whole.variance[self.block.items])
+        item = np.argmax(np.where(self.free, doubt * size**BR, -1))
+        free, children = self.free.copy(), []
+        free[item] = False
+        for share in (1, 0) if self.x[item] < 0.5 else (0, 1):
+            x = self.x.copy()
+            x[item] = share
+            children.append(replace(self, free=free, x=x, depth=self.depth + 1))
+        return children
+
+    def _narrowed(self, doubt: np.ndarray) -> "Branch":
+        """The same selections on a block of the free items, with a diagonal that suits them."""
+        old, free = self.block, self.free
+        taken = old.items[~free & (self.x > 0)]
+        block = Block.of(self.whole, old.items[free], np.concatenate([old.taken, taken]))
+        if len(block.gram):
+            block = block.sharpened(self.whole.diagonal[block.items], doubt[free] + FLOOR)
+        low, high, fewest, most = self.region
+        region = Region(low, high, fewest - len(taken), most - len(taken))
+        return replace(self, block=block, free=free[free], x=self.x[free], region=region, sharp=True)
+
+    def look_around(self, search: Search, moves: int = 100) -> None:
+        """Offer the rounded guess, improved by tabu search where the items are few enough."""
+        size = len(search.x)
+        x = self.block.selection(self.x > 0.5, size)
+        block = self.first_block if len(self.first_block.gram) else self.block
+        if len(block.gram):
+            start = x[block.items]
+            model = (self.whole.terms, block.table, block.gram, block.base, self.level)
+            if tabu_search(*model, moves, start) > search.value:
+                search.offer(block.selection(start, size))
+        else:
+            search.offer(x)
+            search.offer(self.block.selection(self.x >= 1, size))
