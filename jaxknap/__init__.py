@@ -8,3 +8,5 @@ from .relaxation.arrow_hurwicz import ArrowHurwicz
 from .relaxation.stochastic_gradient import StochasticGradient
 from .search import solve
 from .core.solution import Solution, Status
+from .analysis import *
+from .relaxation import ConicLayer

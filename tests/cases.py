@@ -103,7 +103,10 @@ def true_values(problem, xs, slack=1e-12):
         return gain - float(problem.penalty) * over
     delta = problem.safety_factor
     delta = stats.norm.ppf(float(problem.probability)) if delta is None else float(delta)
-    need = mean + np.where(s > 0, delta, 0) * s
+    if delta == np.inf:  # certain items only
+        need = np.where(xs @ np.diagonal(covariance_of(problem.weights)) > 0, np.inf, mean)
+    else:
+        need = mean + delta * s
     return np.where(need <= capacity * (1 + slack), gain, -np.inf)
 
 

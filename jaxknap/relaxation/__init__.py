@@ -2,8 +2,9 @@
 
 from .api import relax
 from .arrow_hurwicz import ArrowHurwicz
+from .conic import ConicLayer
 from .newton import Newton
 from .solver import Solver
 from .stochastic_gradient import StochasticGradient
 
-__all__ = ["ArrowHurwicz", "Newton", "Solver", "StochasticGradient", "relax"]
+__all__ = ["ArrowHurwicz", "ConicLayer", "Newton", "Solver", "StochasticGradient", "relax"]

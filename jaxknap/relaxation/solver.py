@@ -26,6 +26,11 @@ class Solver(eqx.Module):
     def run(self, problem: Problem, key: Array | None) -> Solution:
         """Solve one valid problem without batch axes. `relax` compiles and vectorises this."""
 
+    @property
+    def adds_constraints(self) -> bool:
+        """Whether this solver has constraints of its own, beside the problem's."""
+        return False
+
     def admits(self, x: np.ndarray) -> bool:
         """Whether `x` meets the constraints that this solver adds to the problem's."""
         return True

@@ -14,7 +14,6 @@ from ..weights import Gaussian, MultivariateNormal, Normal
 from .correlated import start_correlated
 from .independent import start_independent
 from .items import NormalItems, ScenarioItems, grain_of
-from .mixed_integer import run_highs
 from .relaxed import start_relaxed
 from .sampled import solve_sampled
 from .tree import Limits, Search
@@ -50,8 +49,8 @@ def solve_all(request: Request, problem: Problem, solver: Solver | None, bits: A
         own = None if bits is None else np.broadcast_to(bits, shape + bits.shape[-1:])[index]
         solution = _solve_one(request, member, solver, own)
         if interrupted and solution.status == Status.NODE_LIMIT:
-            status: Any = np.int32(Status.INTERRUPTED)
-            solution = Solution(solution.x, solution.value, solution.bound, status, solution.stats)
+            found = (solution.x, solution.value, solution.bound)
+            solution = Solution.on_host(*found, Status.INTERRUPTED, solution.stats)
         if solution.status == Status.INTERRUPTED:
             interrupted, request = True, request._replace(limits=request.limits._replace(nodes=0))
         solutions.append(solution)
@@ -60,7 +59,11 @@ def solve_all(request: Request, problem: Problem, solver: Solver | None, bits: A
 
 def _solve_one(request: Request, problem: Problem, solver: Solver | None, bits: Any) -> Solution:
     if not problem.weights.exact:
-        return solve_sampled(problem, bits, request.samples, functools.partial(_solve_one, request), solver)
+
+        def on_sample(sample: Problem, limits: Limits, bits: Any) -> Solution:
+            return _solve_one(request._replace(limits=limits), sample, solver, bits)
+
+        return solve_sampled(problem, bits, request.samples, request.limits, on_sample)
     items = NormalItems(problem) if isinstance(problem.weights, Gaussian) else ScenarioItems.of(problem)
 
     def admitted_value(x: np.ndarray) -> float:
@@ -73,6 +76,8 @@ def _solve_one(request: Request, problem: Problem, solver: Solver | None, bits: 
         if solver is not None:
             search.explore(start_relaxed(problem, solver, bits, search))
         elif isinstance(items, ScenarioItems):
+            from .mixed_integer import run_highs  # loads HiGHS
+
             run_highs(items, search)
         else:
             correlated = bool(items.factors.any())
@@ -86,8 +91,7 @@ def _solve_one(request: Request, problem: Problem, solver: Solver | None, bits: 
         x, value, bound = x * np.nan, np.nan, np.nan
         status = Status.FAILED if status == Status.OPTIMAL else status
     stats = {"nodes": np.int64(search.nodes), "bounds": np.int64(search.bounds)}
-    fields: Any = (x, np.float64(value), np.float64(bound), np.int32(status), stats)
-    return Solution(*fields)
+    return Solution.on_host(x, value, bound, status, stats)
 
 
 @functools.cache

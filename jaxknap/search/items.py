@@ -51,7 +51,8 @@ class NormalItems:
 
     def first_level(self) -> float:
         """A level near the price at which the mean weights just fit, were all items alike."""
-        ratio = np.maximum(self.profit, 0).sum() / max(self.mean.sum(), 1e-300)
+        size = float(self.mean.sum() + np.sqrt(self.variance.sum()))
+        ratio = float(np.maximum(self.profit, 0).sum()) / (size or 1.0)
         return min(max(math.log(ratio or 1.0), -100.0), 100.0) if self.constrained else -1.0
 
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..core import normal
-from ..core.arrays import safe_divide, safe_sqrt
+from ..core.arrays import by_precision, safe_divide, safe_sqrt
 from ..core.model import Model, Number
 
 PER_ITEM_WEIGHT = Number(("item",), weight=1)
@@ -62,6 +62,10 @@ class Weights(Model):
         t = jax.lax.stop_gradient(jnp.where(t > 0, t, jnp.max(self.std)))
         return self.mean - reach * self.std * safe_divide(self.std, 2 * t), reach * t / 2
 
+    def adjusted(self, shift: Array, stretch: Array) -> Self:
+        """These weights with `shift` added to each mean, and each deviation times `stretch`."""
+        return self.replace(mean=self.mean + shift, std=self.std * stretch)
+
     def covariance_times(self, x: Array) -> Array:
         """Σx. Kinds that are not independent override this."""
         return self.std * (self.std * x)
@@ -82,7 +86,10 @@ class Gaussian(Weights):
 
     def overload(self, x: Array, capacity: Array) -> tuple[Array, Array, Array]:
         mean, deviation = self.load(x)
-        return normal.overload(capacity - mean, deviation)
+        expected, fit, over = normal.overload(capacity - mean, deviation)
+        rounding = by_precision(mean, 1e-12, 2.5e-7)
+        sure = (deviation == 0) & (mean <= capacity * (1 + rounding))
+        return expected, jnp.where(sure, 1, fit), jnp.where(sure, 0, over)
 
     @abc.abstractmethod
     def shifted_solver(self, shift: Array, mask: Array) -> Callable[[Array], Array]:
@@ -96,6 +103,7 @@ class Gaussian(Weights):
     def host_variance(self, x: np.ndarray) -> float:
         """xᵀΣx, for weights that hold NumPy arrays, without JAX."""
 
+    @property
     @abc.abstractmethod
-    def root(self) -> tuple[Array, Array]:
-        """A vector σ and an n×k matrix F, with Σ = diag(σ²) + FFᵀ up to rounding."""
+    def rank(self) -> int:
+        """The most columns that F from `split` can have."""

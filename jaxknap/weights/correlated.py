@@ -81,7 +81,7 @@ class MultivariateNormal(Gaussian):
         return jnp.matmul(self.covariance, x, precision="highest")
 
     def sampler(self) -> Sampler:
-        _, factors = self.root()
+        factors = self._root()
 
         def draw(key: Array, count: int) -> Array:
             return self.mean + jax.random.normal(key, (count, self.size), self.dtype) @ factors.T
@@ -115,7 +115,15 @@ class MultivariateNormal(Gaussian):
     def host_variance(self, x: np.ndarray) -> float:
         return float(x @ self.covariance @ x)
 
-    def root(self) -> tuple[Array, Array]:
+    @property
+    def rank(self) -> int:
+        return self.size
+
+    def adjusted(self, shift: Array, stretch: Array) -> "MultivariateNormal":
+        return self.replace(mean=self.mean + shift, covariance=self.covariance * jnp.outer(stretch, stretch))
+
+    def _root(self) -> Array:
+        """A matrix F with FFᵀ = Σ, up to rounding."""
         std = self.std
         inverse = safe_divide(1, std)
         correlation = inverse[:, None] * self.covariance * inverse
@@ -123,7 +131,7 @@ class MultivariateNormal(Gaussian):
         slight = 4 * self.size * epsilon(std)
         trial = jnp.linalg.cholesky(jax.lax.stop_gradient(correlation) + slight * eye)
         ridge = jnp.where(jnp.isfinite(trial[-1, -1]), slight, 2 * _rounding(std))
-        return jnp.zeros_like(std), std[:, None] * jnp.linalg.cholesky(correlation + ridge * eye)
+        return std[:, None] * jnp.linalg.cholesky(correlation + ridge * eye)
 
 
 class FactorNormal(Gaussian):
@@ -153,7 +161,7 @@ class FactorNormal(Gaussian):
             return self.diagonal * x + self.factors @ (x @ self.factors)
 
     def sampler(self) -> Sampler:
-        own, factors = self.root()
+        own, factors = safe_sqrt(jnp.asarray(self.diagonal)), self.factors
 
         def draw(key: Array, count: int) -> Array:
             noise = jax.random.normal(key, (count, sum(factors.shape)), self.dtype)
@@ -177,8 +185,13 @@ class FactorNormal(Gaussian):
     def host_variance(self, x: np.ndarray) -> float:
         return float(self.diagonal @ np.square(x) + np.square(x @ self.factors).sum())
 
-    def root(self) -> tuple[Array, Array]:
-        return safe_sqrt(jnp.asarray(self.diagonal)), self.factors
+    @property
+    def rank(self) -> int:
+        return self.factors.shape[-1]
+
+    def adjusted(self, shift: Array, stretch: Array) -> "FactorNormal":
+        diagonal, factors = self.diagonal * stretch**2, self.factors * stretch[:, None]
+        return self.replace(mean=self.mean + shift, diagonal=diagonal, factors=factors)
 
 
 def _rounding(like: Any) -> float:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -44,5 +43,6 @@ class Normal(Gaussian):
     def host_variance(self, x: np.ndarray) -> float:
         return float(np.square(self.std) @ np.square(x))
 
-    def root(self) -> tuple[Array, Array]:
-        return self.std, jnp.zeros((self.size, 0), self.dtype)
+    @property
+    def rank(self) -> int:
+        return 0

@@ -16,8 +16,9 @@ from .correlated import MultivariateNormal
 
 
 def allowed_overloads(risk: Any, count: int) -> Any:
-    """How many of `count` rows may overload. A share that is the risk to float32 rounding may."""
-    return (count * (risk + 6e-8)) // 1
+    """How many of `count` rows may overload. A share that is the risk but for rounding may."""
+    narrow = (risk.astype(np.float32) if isinstance(risk, Array) else float(np.float32(risk))) == risk
+    return (count * (risk + 1e-15 + 6e-8 * narrow)) // 1
 
 
 class Scenarios(Weights):
@@ -57,6 +58,9 @@ class Scenarios(Weights):
         """The normal weights with the rows' mean and covariance (divided by their count)."""
         centred = self.samples - self.mean[..., None, :]
         return MultivariateNormal(self.mean, centred.mT @ centred / centred.shape[-2])
+
+    def adjusted(self, shift: Array, stretch: Array) -> "Scenarios":
+        return self.replace(samples=self.samples + shift + (stretch - 1) * (self.samples - self.mean))
 
     def sampler(self) -> Sampler:
         rows = jnp.asarray(self.samples)

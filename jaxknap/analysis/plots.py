@@ -1,0 +1,133 @@
+"""Matplotlib pictures. Each draws on the axes given, or on a new figure, and returns the axes."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..core import normal
+from ..core.arrays import Numbers, whole_number
+from ..core.solution import Solution
+from ..core.text import printable
+from ..problems import Problem
+from ..relaxation.api import typed_key
+from ..weights import Gaussian, Scenarios
+from .evaluation import checked_selection, evaluate
+from .sensitivities import Sensitivity
+from .sweeps import Sweep
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DRAWS = 20
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def plot_sweep(result: Sweep, ax: "Axes | None" = None, *, tangents: int = 0) -> "Axes":
+    """The bound as a curve over one parameter, or as a heat map over two.
+
+    A curve also shows the binary optimum, if the sweep has it, and this many `tangents`.
+    """
+    ax, names = _axes(ax), list(result.grid)
+    orders = [np.argsort(values) for values in result.grid.values()]
+    along, bound = result.grid[names[0]][orders[0]], result.bound[np.ix_(*orders)]
+    ax.set_xlabel(names[0].replace("_", " "))
+    if len(names) == 2:
+        mesh = ax.pcolormesh(along, result.grid[names[1]][orders[1]], bound.T, shading="nearest")
+        ax.figure.colorbar(mesh, ax=ax, label="bound")
+        ax.set_ylabel(names[1].replace("_", " "))
+        return ax
+    ax.plot(along, bound, label="relaxation bound", marker="o" if len(along) == 1 else None)
+    if result.binary_value is not None:
+        ax.plot(along, result.binary_value[orders[0]], ".", markersize=4, label="binary optimum")
+    reach = np.array([-0.08, 0, 0.08]) * np.ptp(along)
+    for k, i in enumerate(np.linspace(0, len(along) - 1, tangents + 2)[1:-1].round().astype(int)):
+        line = bound[i] + result.slopes[names[0]][orders[0][i]] * reach
+        ax.plot(along[i] + reach, line, "k-o", markevery=[1], markersize=4, linewidth=1, label=None if k else "gradient")
+    ax.set_ylabel("expected profit")
+    ax.legend()
+    return ax
+
+
+def plot_sensitivity(
+    result: Sensitivity, ax: "Axes | None" = None, *, parameter: str = "std", top: int = 15
+) -> "Axes":
+    """The `top` items by the size of the bound's derivative in their `parameter`, as bars."""
+    table = result.table()
+    if parameter not in list(table)[2:]:
+        raise ValueError(f"parameter must be one of {', '.join(list(table)[2:])}, not {parameter!r}")
+    ax, values = _axes(ax), table[parameter]
+    order = np.argsort(-np.abs(values), kind="stable")[: whole_number("top", top)][::-1]
+    ax.barh(range(len(order)), values[order], color=["C0" if v > 0 else "C3" for v in values[order]])
+    ax.set_yticks(range(len(order)), [printable(table["item"][i])[:40] for i in order], parse_math=False)
+    ax.axvline(0, color="k", linewidth=0.8)
+    ax.set(xlabel=f"change of the bound per unit of {parameter}", ylabel="item")
+    return ax
+
+
+def plot_convergence(
+    solution: Solution, ax: "Axes | None" = None, *, optimum: float | None = None, label: str | None = None
+) -> "Axes":
+    """The value at each step of a run with `history=True`.
+
+    A batch of runs shows their median, in a band from the 10th to the 90th percentile.
+    """
+    if "history" not in solution.stats:
+        raise ValueError("this solution has no history: give the stochastic solver history=True")
+    values = np.asarray(solution.stats["history"]["value"])
+    values = values.reshape(-1, values.shape[-1])
+    known = ~np.isnan(values).all(axis=0)
+    if not known.any():
+        raise ValueError("this history has no values: only normal weights give them at each step")
+    ax, steps = _axes(ax), np.flatnonzero(known) + 1
+    low, median, high = np.nanpercentile(values[:, known], [10, 50, 90], axis=0)
+    (line,) = ax.plot(steps, median, label=label, linewidth=1)
+    if len(values) > 1:
+        ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    if optimum is not None:
+        ax.axhline(float(optimum), color="k", linestyle="--", linewidth=1, label="relaxed optimum")
+    ax.set(xlabel="step", ylabel="value")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def plot_load(problem: Problem, x: Numbers, ax: "Axes | None" = None, *, key: Array | None = None) -> "Axes":
+    """The distribution of a selection's load against the capacity. Sampled weights need `key`."""
+    x, weights = checked_selection(problem, x), problem.weights
+    if problem.batch_shape or x.ndim > 1:
+        raise ValueError("plot_load shows one selection of one problem, not a batch")
+    capacity = float(problem.capacity)
+    if isinstance(weights, Scenarios):
+        loads = np.asarray(weights.samples) @ x
+    elif not isinstance(weights, Gaussian):
+        keys = jax.random.split(typed_key(key, f"plot_load on {type(weights).__name__} weights"), _DRAWS)
+        loads = np.ravel(jax.lax.map(lambda key: weights.sample(key, 2000) @ x, keys))
+    ax = _axes(ax)
+    if isinstance(weights, Gaussian):
+        figures = evaluate(problem, x)
+        mean, deviation, risk = map(float, (figures.load, figures.load_std, figures.overload_probability))
+        if deviation > 0:
+            z = np.linspace(-4.5, 4.5, 601)
+            along, density = mean + deviation * z, np.asarray(normal.density(jax.numpy.asarray(z))) / deviation
+            ax.plot(along, density, label="load")
+            ax.fill_between(along, density, where=(along >= capacity).tolist(), color="C3", alpha=0.4)
+        else:
+            ax.axvline(mean, label="load, which is certain")
+    else:
+        risk = float(np.mean(loads > capacity))
+        _, edges, bars = ax.hist(loads, min(80, int(len(loads) ** 0.5) + 1), density=True, alpha=0.6, label="load")
+        for middle, bar in zip((edges[:-1] + edges[1:]) / 2, bars, strict=True):  # type: ignore[arg-type]
+            bar.set_facecolor("C3" if middle > capacity else "C0")  # type: ignore[attr-defined]
+    ax.axvline(capacity, color="k", linestyle="--", label=f"capacity: passed with chance {100 * risk:.3g}%")
+    ax.set(xlabel="total weight", ylabel="density", ylim=(0, 1.25 * ax.get_ylim()[1]))
+    ax.legend(loc="upper left")
+    return ax

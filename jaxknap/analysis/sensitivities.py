@@ -1,0 +1,107 @@
+"""The derivative of the relaxation's bound in every number of a problem."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.arrays import is_traced, safe_divide
+from ..core.model import describe, over_batch
+from ..core.solution import Solution
+from ..core.text import html_table, item_names, text_table
+from ..problems import Problem
+from ..relaxation import Solver, relax
+from ..relaxation.api import checked_key, default_solver, require_problem
+from ..weights import Gaussian
+
+_PER_ITEM = ("mean", "std", "rate", "profit")
+_SCALARS = ("capacity", "penalty", "probability", "safety_factor")
+
+
+class Sensitivity(eqx.Module):
+    """Derivatives of the bound, read by the parameter's name: `result.capacity`, `result["std"]`.
+
+    `derivatives` holds them all, and `solution` the relaxation that they belong to.
+    """
+
+    derivatives: dict[str, Array]
+    solution: Solution
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Array:
+        return self.derivatives[name]
+
+    def __getattr__(self, name: str) -> Array:
+        if name in self.__dict__.get("derivatives", ()):
+            return self.derivatives[name]
+        raise AttributeError(f"there is no derivative in {name!r}")
+
+    def table(self) -> dict[str, Any]:
+        """For one problem, columns with a row for each item: its name, share and derivatives."""
+        x = np.asarray(self.solution.x)
+        if x.ndim != 1:
+            raise ValueError(f"a table shows one problem, not a batch of shape {x.shape[:-1]}")
+        columns = {name: np.asarray(self[name]) for name in _PER_ITEM if name in self.derivatives}
+        return {"item": item_names(self.names, len(x)), "x": x} | columns
+
+    def scalars(self) -> dict[str, Array]:
+        """The derivatives in the capacity, and in the penalty, probability or safety factor."""
+        return {name: self[name] for name in _SCALARS if name in self.derivatives}
+
+    def _heading(self) -> list[str]:
+        lines = [f"Bound {describe(self.solution.bound)}, and its derivative in each parameter:"]
+        return lines + [f"{name}: {describe(value)}" for name, value in self.scalars().items()]
+
+    def _tabular(self) -> bool:
+        return not is_traced(self) and np.ndim(self.solution.x) == 1
+
+    def __repr__(self) -> str:
+        return "\n".join(self._heading() + ([text_table(self.table())] if self._tabular() else []))
+
+    def _repr_html_(self) -> str | None:
+        return f"<p>{'<br>'.join(self._heading())}</p>{html_table(self.table())}" if self._tabular() else None
+
+
+def sensitivity(problem: Problem, solver: Solver | None = None, *, key: Array | None = None) -> Sensitivity:
+    """The derivative of the relaxation's bound in each parameter, the others held fixed.
+
+    Every kind of weights has derivatives in `mean` and `std`, beside those in its own fields: `std`
+    stretches an item about its mean and keeps its correlations. Where weights are not normal, the
+    derivatives are those of the estimated optimal value, since the bound need not be tight.
+
+    >>> import jaxknap as jk
+    >>> round(float(jk.sensitivity(jk.cohn_barnhart(penalty=5)).capacity), 2)
+    1.96
+    """
+    require_problem(problem)
+    solver = default_solver(problem) if solver is None else solver
+    key = checked_key(solver, problem, key)
+    problem.check()
+    return Sensitivity(*_derivatives(problem.replace(names=None), solver, key), problem.names)
+
+
+def optimum_of(problem: Problem, solution: Solution) -> Array:
+    """The figure whose derivatives are those of the relaxed optimum."""
+    return solution.bound if isinstance(problem.weights, Gaussian) else solution.value
+
+
+@jax.jit
+def _derivatives(problem: Problem, solver: Solver, key: Array | None) -> tuple[dict, Solution]:
+    def member(problem: Problem, key: Array | None) -> tuple[dict, Solution]:
+        def optimum(problem: Problem, shift: Array, stretch: Array) -> tuple[Array, Solution]:
+            problem = problem.replace(weights=problem.weights.adjusted(shift, stretch))
+            solution = relax(problem, solver, key=key)
+            return optimum_of(problem, solution), solution
+
+        dtype = problem.dtype
+        problem, zeros = problem.map(lambda value, _: jnp.asarray(value, dtype)), jnp.zeros(problem.size, dtype)
+        (own, mean, stretch), solution = jax.grad(optimum, (0, 1, 2), has_aux=True)(problem, zeros, zeros + 1)
+        derivatives = {"mean": mean, "std": safe_divide(stretch, problem.weights.std)}
+        derivatives |= {name: value for name, _, value in own.walk() if not name.startswith("_")}
+        void = jnp.isnan(solution.value)
+        return {name: jnp.where(void, jnp.nan, value) for name, value in derivatives.items()}, solution
+
+    return over_batch(member, problem, (key, 0))

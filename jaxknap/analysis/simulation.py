@@ -1,0 +1,91 @@
+"""What a given selection is worth and risks, by Monte Carlo."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.arrays import Numbers, by_precision, safe_divide, safe_sqrt, whole_number
+from ..core.model import describe, over_batch
+from ..problems import Problem
+from ..relaxation.api import typed_key
+from .evaluation import Evaluation, checked_selection, guarded, raising
+
+_ENTRIES = 2**18
+"""About how many weights one batch member draws at a time."""
+
+
+class Simulation(Evaluation):
+    """An `Evaluation` estimated from samples, with the `standard_error` of each figure."""
+
+    standard_error: Evaluation
+
+    def _describe(self, name: str) -> str:
+        return f"{describe(getattr(self, name))} ± {describe(getattr(self.standard_error, name))}"
+
+
+def simulate(problem: Problem, x: Numbers, *, key: Array, samples: int = 100_000) -> Simulation:
+    """The figures of `evaluate` from `samples` draws, for any weights and in bounded memory.
+
+    >>> import jax, jaxknap as jk
+    >>> problem = jk.SimpleRecourse(jk.Gamma([10, 20], [3, 4]), 35, penalty=10, rate=[6, 5])
+    >>> result = jk.simulate(problem, [1, 1], key=jax.random.key(0))
+    >>> round(float(result.fit_probability), 2), round(float(result.standard_error.load), 3)
+    (0.84, 0.016)
+    """
+    x, samples = checked_selection(problem, x), whole_number("samples", samples, least=2)
+    return raising(problem, _simulate(problem.replace(names=None), x, typed_key(key, "simulate"), samples))
+
+
+@partial(jax.jit, static_argnums=3)
+def _simulate(problem: Problem, x: Array, key: Array, samples: int) -> Simulation:
+    def member(problem: Problem, x: Array, key: Array) -> Simulation:
+        problem, x, valid = guarded(problem, x)
+        weight_unit, profit_unit = problem.units()
+        mean, variance = _moments(problem.in_units(weight_unit, profit_unit), x, key, samples)
+        value, load, square, overload, over = mean
+        errors = safe_sqrt(variance / samples)
+        deviation = safe_sqrt(square)
+
+        def figures(value: Array, *rest: Array) -> list[Array]:
+            scaled = [value * profit_unit, *(weight_unit * load for load in rest[:3]), *rest[3:]]
+            return [jnp.where(valid, figure, jnp.nan) for figure in scaled]
+
+        spread_error = safe_divide(errors[2], 2 * deviation)
+        error = Evaluation(*figures(*errors[:2], spread_error, errors[3], errors[4], errors[4]))
+        return Simulation(*figures(value, load, deviation, overload, 1 - over, over), error)  # type: ignore[call-arg]
+
+    return over_batch(member, problem, (x, 1), (key, 0))
+
+
+def _moments(problem: Problem, x: Array, key: Array, samples: int) -> tuple[Array, Array]:
+    """The mean and the variance of: value, load, its squared deviation, overload, and overloading."""
+    batches = -(-samples * problem.size // _ENTRIES)
+    rows = -(-samples // batches)
+    draw, centre = problem.weights.sampler(), jnp.sum(problem.weights.mean * x)
+
+    def observe(index: Array) -> Array:
+        weights = draw(jax.random.fold_in(key, index), rows)
+        load = jnp.sum(weights * x, axis=1)
+        rewards = problem.expected_profit if problem.rate is None else problem.rate * weights
+        over = load - problem.capacity > by_precision(x, 1e-12, 2.5e-7) * problem.capacity
+        overload = jnp.where(over, load - problem.capacity, 0)
+        value = jnp.sum(rewards * x, axis=-1) - (0 if problem.constrained else problem.top_price) * overload
+        return jnp.stack([value, load, (load - centre) ** 2, overload, over.astype(x.dtype)])
+
+    @jax.checkpoint
+    def merge(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        """Chan's update of the mean and the sum of squared deviations."""
+        mean, squares = state
+        before = jnp.minimum(index.astype(x.dtype) * rows, samples)
+        wanted = jnp.arange(rows) < samples - before
+        count, seen = jnp.sum(wanted, dtype=x.dtype), observe(index)
+        own = seen[:, 0] + safe_divide(jnp.sum((seen - seen[:, :1]) * wanted, axis=1), count)
+        share = count / (before + count)
+        squares += jnp.sum((seen - own[:, None]) ** 2 * wanted, axis=1) + (own - mean) ** 2 * before * share
+        return (mean + share * (own - mean), squares), None
+
+    zeros = jnp.zeros(5, x.dtype)
+    (mean, squares), _ = lax.scan(merge, (zeros, zeros), jnp.arange(-(-samples // rows)))
+    return mean, squares / (samples - 1)

@@ -1,0 +1,58 @@
+"""Writing files whole or not at all, and tables that a spreadsheet opens safely."""
+
+import contextlib
+import csv
+import io
+import math
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from .text import Columns, printable
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once the block ends without an error."""
+    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device has no place to take
+        with open(path, "wb") as stream:
+            yield stream
+        return
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(draft, "xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        text = printable(value)
+        return "'" + text if text.lstrip()[:1] in tuple("=+-@＝＋－＠") else text
+    number = float(value) + 0
+    return repr(number).removesuffix(".0") if math.isfinite(number) else ""
+
+
+def write_csv(path: str | os.PathLike, columns: Columns) -> None:
+    """Write UTF-8 CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    plain = all(value.isascii() for values in columns.values() for value in values if isinstance(value, str))
+    with replacing(path) as stream:
+        # Excel reads other scripts only after a byte-order mark.
+        text = io.TextIOWrapper(stream, "utf-8" if plain else "utf-8-sig", newline="")  # type: ignore[type-var]
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows(zip(*(map(_cell, values) for values in columns.values()), strict=True))
+        text.detach()

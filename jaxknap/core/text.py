@@ -1,0 +1,68 @@
+"""Text for people: names that cannot act as markup, and aligned tables."""
+
+import html
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Columns = Mapping[str, Sequence[Any] | Any]
+"""A table as heading → values, the form that `pandas.DataFrame` takes."""
+
+_DIRECTION_CODES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+
+
+def printable(text: str) -> str:
+    """`text` with control codes written out, so that a terminal shows them and obeys none."""
+    if text.isprintable():
+        return text
+    return "".join(
+        c.encode("unicode_escape").decode()
+        if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") or c in _DIRECTION_CODES
+        else c
+        for c in text
+    )
+
+
+def item_names(names: Sequence[str] | None, size: int) -> list[str]:
+    """The items' names, or their indices where they have none."""
+    return list(map(str, range(size)) if names is None else names)
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
+
+def _cells(columns: Columns, most: int) -> tuple[list[list[str]], list[bool], int]:
+    """Rows of text with the headings first, which columns hold text, and the rows left out."""
+    count = len(next(iter(columns.values())))
+    shown = [
+        [heading, *(printable(v) if isinstance(v, str) else f"{v + 0:.7g}" for v in values[:most])]
+        for heading, values in columns.items()
+    ]
+    textual = [bool(count) and isinstance(values[0], str) for values in columns.values()]
+    return [list(row) for row in zip(*shown, strict=True)], textual, max(count - most, 0)
+
+
+def text_table(columns: Columns, most: int = 60) -> str:
+    """At most `most` rows, aligned for a terminal."""
+    rows, textual, hidden = _cells(columns, most)
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        pads = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        parts = (c + p if left else p + c for c, p, left in zip(row, pads, textual, strict=True))
+        lines.append("  ".join(parts).rstrip())
+    return "\n".join(lines + [f"… and {hidden:,} more"] * bool(hidden))
+
+
+def html_table(columns: Columns, most: int = 60) -> str:
+    """The same table for a notebook."""
+    rows, _, hidden = _cells(columns, most)
+    lines = [
+        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for row, tag in zip(rows, ["th"] + ["td"] * len(rows), strict=False)
+    ]
+    note = f"<p>… and {hidden:,} more</p>" if hidden else ""
+    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>{note}'
