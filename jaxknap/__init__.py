@@ -1,12 +1,72 @@
-from .problems import *
-from .weights import *
-from .relaxation.api import relax
-from .relaxation.newton import Newton
-__version__ = "0.1.0"
-from .estimators import *
-from .relaxation.arrow_hurwicz import ArrowHurwicz
-from .relaxation.stochastic_gradient import StochasticGradient
-from .search import solve
+"""The knapsack problem with random weights: certified, differentiable and fast.
+
+Describe the weights (`Normal`, …) and the problem (`SimpleRecourse` or `ChanceConstrained`), then
+`solve` it over whole items or `relax` it over shares. Only the names below are public.
+"""
+
+from .analysis import (
+    Evaluation,
+    Sensitivity,
+    Simulation,
+    Sweep,
+    evaluate,
+    map_chunks,
+    matching_penalty,
+    matching_probability,
+    plot_convergence,
+    plot_load,
+    plot_sensitivity,
+    plot_sweep,
+    sensitivity,
+    simulate,
+    sweep,
+)
 from .core.solution import Solution, Status
-from .analysis import *
-from .relaxation import ConicLayer
+from .estimators import Convolution, IntegrationByParts, Pathwise
+from .files import cohn_barnhart, load, load_all, save
+from .problems import ChanceConstrained, SimpleRecourse
+from .relaxation import ArrowHurwicz, ConicLayer, Newton, StochasticGradient, relax
+from .search import solve
+from .weights import Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ArrowHurwicz",
+    "ChanceConstrained",
+    "ConicLayer",
+    "Convolution",
+    "Evaluation",
+    "Gamma",
+    "IntegrationByParts",
+    "LogNormal",
+    "MultivariateNormal",
+    "Newton",
+    "Normal",
+    "Pathwise",
+    "Scenarios",
+    "Sensitivity",
+    "SimpleRecourse",
+    "Simulation",
+    "Solution",
+    "Status",
+    "StochasticGradient",
+    "Sweep",
+    "cohn_barnhart",
+    "evaluate",
+    "load",
+    "load_all",
+    "map_chunks",
+    "matching_penalty",
+    "matching_probability",
+    "plot_convergence",
+    "plot_load",
+    "plot_sensitivity",
+    "plot_sweep",
+    "relax",
+    "save",
+    "sensitivity",
+    "simulate",
+    "solve",
+    "sweep",
+]

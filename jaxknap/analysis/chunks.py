@@ -66,9 +66,15 @@ def map_chunks(
     silent = (jax.process_index() > 0 or None) if progress is None else not progress
     with tqdm(total=total, unit="problem", disable=silent, leave=False) as bar:
         for start in range(0, total, width):
-            rows, kept = np.minimum(np.arange(start, start + width), total - 1), min(width, total - start)
+            rows, kept = (
+                np.minimum(np.arange(start, start + width), total - 1),
+                min(width, total - start),
+            )
             parts = [column[rows] for column in columns]
-            chunk = [jax.make_array_from_callback(p.shape, NamedSharding(mesh, split), p.__getitem__) for p in parts]
+            chunk = [
+                jax.make_array_from_callback(p.shape, NamedSharding(mesh, split), p.__getitem__)
+                for p in parts
+            ]
             leaves, structure = jax.tree.flatten(run(chunk))
             if results is None:
                 results = [np.empty((total, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
@@ -85,7 +91,9 @@ def _columns(batch: Any) -> tuple[list[np.ndarray], Callable[[list], Any]]:
         return node.map(lambda *field: len(leading_axes(*field))) if isinstance(node, Model) else 1
 
     leaves, structure = jax.tree.flatten(batch)
-    depths = jax.tree.leaves(jax.tree.map(count_axes, batch, is_leaf=lambda n: isinstance(n, Model)))
+    depths = jax.tree.leaves(
+        jax.tree.map(count_axes, batch, is_leaf=lambda n: isinstance(n, Model))
+    )
     varying = [i for i, depth in enumerate(depths) if depth]
     lengths = {np.shape(leaves[i])[:1] for i in varying}
     if len(lengths) != 1 or lengths & {(), (0,)} or max(depths) > 1:
@@ -93,12 +101,22 @@ def _columns(batch: Any) -> tuple[list[np.ndarray], Callable[[list], Any]]:
             "the batch needs exactly one leading axis, of the same length wherever it occurs, "
             f"but its arrays have the shapes {[np.shape(leaf) for leaf in leaves]}"
         )
-    keys = {i for i in varying if jax.dtypes.issubdtype(jax.typeof(leaves[i]).dtype, jax.dtypes.prng_key)}
+    keys = {
+        i
+        for i in varying
+        if jax.dtypes.issubdtype(jax.typeof(leaves[i]).dtype, jax.dtypes.prng_key)
+    }
 
     def assemble(row: list) -> Any:
         member = list(leaves)
         for i, value in zip(varying, row, strict=True):
-            member[i] = jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaves[i])) if i in keys else value
+            member[i] = (
+                jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaves[i]))
+                if i in keys
+                else value
+            )
         return structure.unflatten(member)
 
-    return [np.asarray(jax.random.key_data(leaves[i]) if i in keys else leaves[i]) for i in varying], assemble
+    return [
+        np.asarray(jax.random.key_data(leaves[i]) if i in keys else leaves[i]) for i in varying
+    ], assemble

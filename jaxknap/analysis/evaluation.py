@@ -38,7 +38,11 @@ class Evaluation(eqx.Module):
 
     def __repr__(self) -> str:
         names = (field.name for field in dataclasses.fields(Evaluation))
-        return f"{type(self).__name__}(\n" + "".join(f"  {n}={self._describe(n)},\n" for n in names) + ")"
+        return (
+            f"{type(self).__name__}(\n"
+            + "".join(f"  {n}={self._describe(n)},\n" for n in names)
+            + ")"
+        )
 
 
 def evaluate(problem: Problem, x: Numbers) -> Evaluation:

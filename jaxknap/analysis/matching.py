@@ -22,7 +22,9 @@ def matching_penalty(problem: ChanceConstrained) -> Array:
     4.86
     """
     if not isinstance(problem, ChanceConstrained):
-        raise ValueError(f"matching_penalty needs a ChanceConstrained, not {type(problem).__name__}")
+        raise ValueError(
+            f"matching_penalty needs a ChanceConstrained, not {type(problem).__name__}"
+        )
     solution = relax(problem, Newton())
     price = solution.stats["capacity_price"]
     risk = problem.risk.astype(price.dtype)
@@ -39,8 +41,12 @@ def matching_probability(problem: SimpleRecourse) -> Array:
     0.61
     """
     if not isinstance(problem, SimpleRecourse):
-        raise ValueError(f"matching_probability needs a SimpleRecourse, not {type(problem).__name__}")
+        raise ValueError(
+            f"matching_probability needs a SimpleRecourse, not {type(problem).__name__}"
+        )
     solution = relax(problem, Newton())
     price = solution.stats["capacity_price"]
     penalty = jnp.asarray(problem.penalty, price.dtype)
-    return jnp.where(solution.ok, jnp.where(penalty > 0, 1 - safe_divide(price, penalty), 0), jnp.nan)
+    return jnp.where(
+        solution.ok, jnp.where(penalty > 0, 1 - safe_divide(price, penalty), 0), jnp.nan
+    )

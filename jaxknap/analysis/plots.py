@@ -51,7 +51,15 @@ def plot_sweep(result: Sweep, ax: "Axes | None" = None, *, tangents: int = 0) ->
     reach = np.array([-0.08, 0, 0.08]) * np.ptp(along)
     for k, i in enumerate(np.linspace(0, len(along) - 1, tangents + 2)[1:-1].round().astype(int)):
         line = bound[i] + result.slopes[names[0]][orders[0][i]] * reach
-        ax.plot(along[i] + reach, line, "k-o", markevery=[1], markersize=4, linewidth=1, label=None if k else "gradient")
+        ax.plot(
+            along[i] + reach,
+            line,
+            "k-o",
+            markevery=[1],
+            markersize=4,
+            linewidth=1,
+            label=None if k else "gradient",
+        )
     ax.set_ylabel("expected profit")
     ax.legend()
     return ax
@@ -63,18 +71,28 @@ def plot_sensitivity(
     """The `top` items by the size of the bound's derivative in their `parameter`, as bars."""
     table = result.table()
     if parameter not in list(table)[2:]:
-        raise ValueError(f"parameter must be one of {', '.join(list(table)[2:])}, not {parameter!r}")
+        raise ValueError(
+            f"parameter must be one of {', '.join(list(table)[2:])}, not {parameter!r}"
+        )
     ax, values = _axes(ax), table[parameter]
     order = np.argsort(-np.abs(values), kind="stable")[: whole_number("top", top)][::-1]
-    ax.barh(range(len(order)), values[order], color=["C0" if v > 0 else "C3" for v in values[order]])
-    ax.set_yticks(range(len(order)), [printable(table["item"][i])[:40] for i in order], parse_math=False)
+    ax.barh(
+        range(len(order)), values[order], color=["C0" if v > 0 else "C3" for v in values[order]]
+    )
+    ax.set_yticks(
+        range(len(order)), [printable(table["item"][i])[:40] for i in order], parse_math=False
+    )
     ax.axvline(0, color="k", linewidth=0.8)
     ax.set(xlabel=f"change of the bound per unit of {parameter}", ylabel="item")
     return ax
 
 
 def plot_convergence(
-    solution: Solution, ax: "Axes | None" = None, *, optimum: float | None = None, label: str | None = None
+    solution: Solution,
+    ax: "Axes | None" = None,
+    *,
+    optimum: float | None = None,
+    label: str | None = None,
 ) -> "Axes":
     """The value at each step of a run with `history=True`.
 
@@ -100,7 +118,9 @@ def plot_convergence(
     return ax
 
 
-def plot_load(problem: Problem, x: Numbers, ax: "Axes | None" = None, *, key: Array | None = None) -> "Axes":
+def plot_load(
+    problem: Problem, x: Numbers, ax: "Axes | None" = None, *, key: Array | None = None
+) -> "Axes":
     """The distribution of a selection's load against the capacity. Sampled weights need `key`."""
     x, weights = checked_selection(problem, x), problem.weights
     if problem.batch_shape or x.ndim > 1:
@@ -109,25 +129,38 @@ def plot_load(problem: Problem, x: Numbers, ax: "Axes | None" = None, *, key: Ar
     if isinstance(weights, Scenarios):
         loads = np.asarray(weights.samples) @ x
     elif not isinstance(weights, Gaussian):
-        keys = jax.random.split(typed_key(key, f"plot_load on {type(weights).__name__} weights"), _DRAWS)
+        keys = jax.random.split(
+            typed_key(key, f"plot_load on {type(weights).__name__} weights"), _DRAWS
+        )
         loads = np.ravel(jax.lax.map(lambda key: weights.sample(key, 2000) @ x, keys))
     ax = _axes(ax)
     if isinstance(weights, Gaussian):
         figures = evaluate(problem, x)
-        mean, deviation, risk = map(float, (figures.load, figures.load_std, figures.overload_probability))
+        mean, deviation, risk = map(
+            float, (figures.load, figures.load_std, figures.overload_probability)
+        )
         if deviation > 0:
             z = np.linspace(-4.5, 4.5, 601)
-            along, density = mean + deviation * z, np.asarray(normal.density(jax.numpy.asarray(z))) / deviation
+            along, density = (
+                mean + deviation * z,
+                np.asarray(normal.density(jax.numpy.asarray(z))) / deviation,
+            )
             ax.plot(along, density, label="load")
-            ax.fill_between(along, density, where=(along >= capacity).tolist(), color="C3", alpha=0.4)
+            ax.fill_between(
+                along, density, where=(along >= capacity).tolist(), color="C3", alpha=0.4
+            )
         else:
             ax.axvline(mean, label="load, which is certain")
     else:
         risk = float(np.mean(loads > capacity))
-        _, edges, bars = ax.hist(loads, min(80, int(len(loads) ** 0.5) + 1), density=True, alpha=0.6, label="load")
+        _, edges, bars = ax.hist(
+            loads, min(80, int(len(loads) ** 0.5) + 1), density=True, alpha=0.6, label="load"
+        )
         for middle, bar in zip((edges[:-1] + edges[1:]) / 2, bars, strict=True):  # type: ignore[arg-type]
             bar.set_facecolor("C3" if middle > capacity else "C0")  # type: ignore[attr-defined]
-    ax.axvline(capacity, color="k", linestyle="--", label=f"capacity: passed with chance {100 * risk:.3g}%")
+    ax.axvline(
+        capacity, color="k", linestyle="--", label=f"capacity: passed with chance {100 * risk:.3g}%"
+    )
     ax.set(xlabel="total weight", ylabel="density", ylim=(0, 1.25 * ax.get_ylim()[1]))
     ax.legend(loc="upper left")
     return ax

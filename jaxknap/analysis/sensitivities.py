@@ -62,10 +62,16 @@ class Sensitivity(eqx.Module):
         return "\n".join(self._heading() + ([text_table(self.table())] if self._tabular() else []))
 
     def _repr_html_(self) -> str | None:
-        return f"<p>{'<br>'.join(self._heading())}</p>{html_table(self.table())}" if self._tabular() else None
+        return (
+            f"<p>{'<br>'.join(self._heading())}</p>{html_table(self.table())}"
+            if self._tabular()
+            else None
+        )
 
 
-def sensitivity(problem: Problem, solver: Solver | None = None, *, key: Array | None = None) -> Sensitivity:
+def sensitivity(
+    problem: Problem, solver: Solver | None = None, *, key: Array | None = None
+) -> Sensitivity:
     """The derivative of the relaxation's bound in each parameter, the others held fixed.
 
     Every kind of weights has derivatives in `mean` and `std`, beside those in its own fields: `std`
@@ -97,11 +103,18 @@ def _derivatives(problem: Problem, solver: Solver, key: Array | None) -> tuple[d
             return optimum_of(problem, solution), solution
 
         dtype = problem.dtype
-        problem, zeros = problem.map(lambda value, _: jnp.asarray(value, dtype)), jnp.zeros(problem.size, dtype)
-        (own, mean, stretch), solution = jax.grad(optimum, (0, 1, 2), has_aux=True)(problem, zeros, zeros + 1)
+        problem, zeros = (
+            problem.map(lambda value, _: jnp.asarray(value, dtype)),
+            jnp.zeros(problem.size, dtype),
+        )
+        (own, mean, stretch), solution = jax.grad(optimum, (0, 1, 2), has_aux=True)(
+            problem, zeros, zeros + 1
+        )
         derivatives = {"mean": mean, "std": safe_divide(stretch, problem.weights.std)}
         derivatives |= {name: value for name, _, value in own.walk() if not name.startswith("_")}
         void = jnp.isnan(solution.value)
-        return {name: jnp.where(void, jnp.nan, value) for name, value in derivatives.items()}, solution
+        return {
+            name: jnp.where(void, jnp.nan, value) for name, value in derivatives.items()
+        }, solution
 
     return over_batch(member, problem, (key, 0))

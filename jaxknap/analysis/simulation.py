@@ -35,7 +35,9 @@ def simulate(problem: Problem, x: Numbers, *, key: Array, samples: int = 100_000
     (0.84, 0.016)
     """
     x, samples = checked_selection(problem, x), whole_number("samples", samples, least=2)
-    return raising(problem, _simulate(problem.replace(names=None), x, typed_key(key, "simulate"), samples))
+    return raising(
+        problem, _simulate(problem.replace(names=None), x, typed_key(key, "simulate"), samples)
+    )
 
 
 @partial(jax.jit, static_argnums=3)
@@ -71,7 +73,10 @@ def _moments(problem: Problem, x: Array, key: Array, samples: int) -> tuple[Arra
         rewards = problem.expected_profit if problem.rate is None else problem.rate * weights
         over = load - problem.capacity > by_precision(x, 1e-12, 2.5e-7) * problem.capacity
         overload = jnp.where(over, load - problem.capacity, 0)
-        value = jnp.sum(rewards * x, axis=-1) - (0 if problem.constrained else problem.top_price) * overload
+        value = (
+            jnp.sum(rewards * x, axis=-1)
+            - (0 if problem.constrained else problem.top_price) * overload
+        )
         return jnp.stack([value, load, (load - centre) ** 2, overload, over.astype(x.dtype)])
 
     @jax.checkpoint
@@ -83,7 +88,10 @@ def _moments(problem: Problem, x: Array, key: Array, samples: int) -> tuple[Arra
         count, seen = jnp.sum(wanted, dtype=x.dtype), observe(index)
         own = seen[:, 0] + safe_divide(jnp.sum((seen - seen[:, :1]) * wanted, axis=1), count)
         share = count / (before + count)
-        squares += jnp.sum((seen - own[:, None]) ** 2 * wanted, axis=1) + (own - mean) ** 2 * before * share
+        squares += (
+            jnp.sum((seen - own[:, None]) ** 2 * wanted, axis=1)
+            + (own - mean) ** 2 * before * share
+        )
         return (mean + share * (own - mean), squares), None
 
     zeros = jnp.zeros(5, x.dtype)

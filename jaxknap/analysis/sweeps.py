@@ -44,13 +44,20 @@ class Sweep:
 
     def table(self) -> dict[str, Any]:
         """Columns with a row for each point of the grid."""
-        columns: dict[str, Any] = dict(zip(self.grid, np.meshgrid(*self.grid.values(), indexing="ij"), strict=True))
+        columns: dict[str, Any] = dict(
+            zip(self.grid, np.meshgrid(*self.grid.values(), indexing="ij"), strict=True)
+        )
         columns |= {"bound": self.bound, "value": self.value, "status": self.status}
         columns |= {f"slope_{name}": self.slopes[name] for name in self.grid}
         if self.binary_value is not None:
-            columns |= {name: getattr(self, name) for name in ("binary_value", "binary_bound", "binary_status")}
+            columns |= {
+                name: getattr(self, name)
+                for name in ("binary_value", "binary_bound", "binary_status")
+            }
         return {
-            name: [Status(code).name.lower() for code in values.flat] if "status" in name else values.ravel()
+            name: [Status(code).name.lower() for code in values.flat]
+            if "status" in name
+            else values.ravel()
             for name, values in columns.items()
         }
 
@@ -113,8 +120,12 @@ def sweep(
         best = solve(posed, gap=gap, time_limit=time_limit, relaxation=extra, key=key)
         rows.append((float(best.value), float(best.bound), int(best.status)))
         stopped = bool(best.status == Status.INTERRUPTED)
-    value, bound, statuses = (np.reshape(column, mesh[0].shape) for column in zip(*rows, strict=True))
-    return dataclasses.replace(result, binary_value=value, binary_bound=bound, binary_status=statuses)
+    value, bound, statuses = (
+        np.reshape(column, mesh[0].shape) for column in zip(*rows, strict=True)
+    )
+    return dataclasses.replace(
+        result, binary_value=value, binary_bound=bound, binary_status=statuses
+    )
 
 
 def _checked_grid(problem: Problem, grid: dict[str, Numbers]) -> dict[str, np.ndarray]:
@@ -155,14 +166,18 @@ def _at(problem: Problem, point: dict[str, Any], chosen: Any) -> Problem:
     changes = {name: value for name, value in point.items() if name not in SCALES}
     if changes.keys() & {"probability", "safety_factor"}:
         changes = {"probability": None, "safety_factor": None, "_risk": None} | changes
-    mean, std, reward = (jnp.where(chosen, point.get(name, 1.0), 1).astype(dtype) for name in SCALES)
+    mean, std, reward = (
+        jnp.where(chosen, point.get(name, 1.0), 1).astype(dtype) for name in SCALES
+    )
     changes["weights"] = problem.weights.adjusted((mean - 1) * problem.weights.mean, std)
     name = "profit" if problem.rate is None else "rate"
     return problem.replace(**changes, **{name: reward * getattr(problem, name)})
 
 
 @jax.jit
-def _relax_grid(problem: Problem, solver: Solver, key: Array | None, points: dict, chosen: Array) -> tuple:
+def _relax_grid(
+    problem: Problem, solver: Solver, key: Array | None, points: dict, chosen: Array
+) -> tuple:
     def optimum(point: dict[str, Array]) -> tuple[Array, tuple]:
         solution = relax(_at(problem, point, chosen), solver, key=key)
         return optimum_of(problem, solution), (solution.bound, solution.value, solution.status)

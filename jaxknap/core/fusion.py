@@ -47,7 +47,9 @@ def together(scalars: Tree) -> Tree:
     return structure.unflatten(_fold([jnp.where(first, leaf, 0) for leaf in leaves]))
 
 
-def packed_while(go_on: Callable[[Tree], Any], advance: Callable[[Tree], Tree], start: Tree) -> Tree:
+def packed_while(
+    go_on: Callable[[Tree], Any], advance: Callable[[Tree], Tree], start: Tree
+) -> Tree:
     """`lax.while_loop` on a pytree of floating-point scalars, carried as one array."""
     structure = jax.tree.structure(start)
 
@@ -59,6 +61,8 @@ def packed_while(go_on: Callable[[Tree], Any], advance: Callable[[Tree], Tree], 
 
     return unpack(
         lax.while_loop(
-            lambda row: go_on(unpack(row)), lambda row: pack(together(advance(unpack(row)))), pack(start)
+            lambda row: go_on(unpack(row)),
+            lambda row: pack(together(advance(unpack(row)))),
+            pack(start),
         )
     )

@@ -42,7 +42,9 @@ class Number(NamedTuple):
             need = f"between {self.low:g} and {self.high:g}"
         else:
             need = f"finite and at least {self.low:g}" if math.isfinite(self.low) else "finite"
-        hint = f" (for {bad:g}%, write {bad / 100:g})" if self.high == 1 and 50 <= bad <= 100 else ""
+        hint = (
+            f" (for {bad:g}%, write {bad / 100:g})" if self.high == 1 and 50 <= bad <= 100 else ""
+        )
         labels = ("batch member",) * (value.ndim - len(self.axes)) + self.axes
         where = ", ".join(f"{label} {i}" for label, i in zip(labels, index, strict=False))
         raise ValueError(f"{name} must be {need}, but {where or 'it'} is {bad!r}{hint}")
@@ -212,11 +214,15 @@ def over_batch(function: Callable[..., Any], model: Model, *each: tuple[Any, int
     leaves, structure = jax.tree.flatten(model)
     axes = jax.tree.leaves(model.map(lambda _, number: len(number.axes)))
     pairs = [*zip(leaves, axes, strict=True), *each]
-    leading = [() if value is None else jnp.shape(value)[: jnp.ndim(value) - k] for value, k in pairs]
+    leading = [
+        () if value is None else jnp.shape(value)[: jnp.ndim(value) - k] for value, k in pairs
+    ]
     shape = np.broadcast_shapes(model.batch_shape, *leading)
 
     def member(*values: Any) -> Any:
-        return function(jax.tree.unflatten(structure, values[: len(leaves)]), *values[len(leaves) :])
+        return function(
+            jax.tree.unflatten(structure, values[: len(leaves)]), *values[len(leaves) :]
+        )
 
     for _ in shape:
         member = jax.vmap(member, in_axes=[0 if lead else None for lead in leading])

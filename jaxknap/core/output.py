@@ -48,7 +48,9 @@ def _cell(value: Any) -> str:
 
 def write_csv(path: str | os.PathLike, columns: Columns) -> None:
     """Write UTF-8 CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    plain = all(value.isascii() for values in columns.values() for value in values if isinstance(value, str))
+    plain = all(
+        value.isascii() for values in columns.values() for value in values if isinstance(value, str)
+    )
     with replacing(path) as stream:
         # Excel reads other scripts only after a byte-order mark.
         text = io.TextIOWrapper(stream, "utf-8" if plain else "utf-8-sig", newline="")  # type: ignore[type-var]

@@ -52,7 +52,12 @@ class Solution(eqx.Module):
     @classmethod
     def on_host(cls, x: Any, value: Any, bound: Any, status: Status, stats: dict) -> "Solution":
         """A solution that holds NumPy's float64, whatever JAX's precision is."""
-        fields: Any = (np.asarray(x, np.float64), np.float64(value), np.float64(bound), np.int32(status))
+        fields: Any = (
+            np.asarray(x, np.float64),
+            np.float64(value),
+            np.float64(bound),
+            np.int32(status),
+        )
         return cls(fields[0], fields[1], fields[2], fields[3], stats)
 
     def voided(self, keep: Array, status: Status) -> "Solution":

@@ -31,7 +31,10 @@ def item_names(names: Sequence[str] | None, size: int) -> list[str]:
 def _width(text: str) -> int:
     if text.isascii():
         return len(text)
-    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+    return sum(
+        0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
+        for c in text
+    )
 
 
 def _cells(columns: Columns, most: int) -> tuple[list[list[str]], list[bool], int]:

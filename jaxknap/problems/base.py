@@ -67,7 +67,9 @@ class Problem(Model):
                 f"not {type(weights).__name__}"
             )
         if (rate is None) == (profit is None):
-            raise ValueError("give exactly one of rate= (per unit of weight) and profit= (per item)")
+            raise ValueError(
+                "give exactly one of rate= (per unit of weight) and profit= (per item)"
+            )
         given = {"profit": profit} if rate is None else {"rate": rate}
         reward, self.capacity, *rest = self._accept(weights, **given, **scalars)
         self.weights = weights

@@ -66,7 +66,9 @@ class ChanceConstrained(Problem):
                     f"give probability= with {type(weights).__name__}"
                 )
         else:
-            (self.probability,) = self._set_items(*items, capacity=capacity, probability=probability)
+            (self.probability,) = self._set_items(
+                *items, capacity=capacity, probability=probability
+            )
             if self.dtype == np.float32:
                 risk = to_array("probability", 1 - to_array("probability", probability))
                 self._risk = place(risk, self.dtype)

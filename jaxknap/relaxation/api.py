@@ -1,5 +1,7 @@
 """`relax`: choose a solver, guard the input, and vectorise over batch axes."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,9 @@ from .arrow_hurwicz import ArrowHurwicz
 from .newton import Newton
 from .solver import Solver
 from .stochastic_gradient import StochasticGradient
+
+SAMPLED_DEFAULTS: dict[str, Any] = {"steps": 2000, "samples": 64}
+"""For weights that are not normal, where no closed form picks the best iterate."""
 
 
 def relax(problem: Problem, solver: Solver | None = None, *, key: Array | None = None) -> Solution:
@@ -32,7 +37,10 @@ def relax(problem: Problem, solver: Solver | None = None, *, key: Array | None =
         solver = default_solver(problem)
     key = checked_key(solver, problem, key)
     solution = _relax(problem.replace(names=None), solver, key)
-    if not is_traced(solution.status) and (np.asarray(solution.status) == Status.INVALID_INPUT).any():
+    if (
+        not is_traced(solution.status)
+        and (np.asarray(solution.status) == Status.INVALID_INPUT).any()
+    ):
         problem.check()
     return solution
 
@@ -49,7 +57,7 @@ def default_solver(problem: Problem) -> Solver:
     """The solver that fits a problem."""
     if isinstance(problem.weights, Gaussian):
         return Newton()
-    return (ArrowHurwicz if problem.constrained else StochasticGradient)(steps=2000, samples=64)
+    return (ArrowHurwicz if problem.constrained else StochasticGradient)(**SAMPLED_DEFAULTS)
 
 
 def checked_key(solver: Solver, problem: Problem, key: Array | None) -> Array | None:

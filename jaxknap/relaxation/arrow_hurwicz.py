@@ -68,7 +68,9 @@ class ArrowHurwicz(Stochastic):
         return multiplier, None if optimizer is None else optimizer.init(multiplier)
 
     def _cost(self, problem: Any, state: State, draws: Array) -> Array:
-        gradient = jnp.mean(self.estimator.fit_gradient(problem, state.x, draws, state.count), axis=0)
+        gradient = jnp.mean(
+            self.estimator.fit_gradient(problem, state.x, draws, state.count), axis=0
+        )
         if self.plain:
             return -state.multiplier * gradient
         z, deviation, seen, violation = _reading(problem, state, draws)
@@ -100,7 +102,9 @@ class ArrowHurwicz(Stochastic):
 
     def _rate(self, problem: Problem, state: State) -> tuple[Array, Array]:
         scales = state.scales
-        noise = jnp.sqrt(1 + 1 / (normal.density(jnp.minimum(scales.safety, _SIGHT)) * self.samples))
+        noise = jnp.sqrt(
+            1 + 1 / (normal.density(jnp.minimum(scales.safety, _SIGHT)) * self.samples)
+        )
         if self.plain:
             return safe_divide(0.1, scales.price * scales.size) / (state.count + 1), noise
         return self._decay(state, 0.5 / noise, 0.05 * scales.sharpness / noise), noise

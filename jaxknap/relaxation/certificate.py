@@ -112,7 +112,9 @@ def certify(
         heavy = (mean > 0) | (std > 0)
         return [jnp.where(heavy, v * x, 0), jnp.where(heavy, 0, v * x), mean * x, x * pull]
 
-    gain, free_gain, mean, variance = totals(primal_terms, profit, weights.mean, weights.std, x, pull)
+    gain, free_gain, mean, variance = totals(
+        primal_terms, profit, weights.mean, weights.std, x, pull
+    )
     deviation = safe_sqrt(variance)
     shrink, value = problem.settle(gain, mean, deviation)
     if dual is None:

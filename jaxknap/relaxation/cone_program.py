@@ -12,6 +12,8 @@ import numpy as np
 
 from ..weights import Gaussian
 
+_MOST_PAIRS = 2e7
+
 
 class Answer(NamedTuple):
     """The cone solver's point and multipliers; zeros unless `solved`."""
@@ -27,26 +29,42 @@ class Answer(NamedTuple):
     """Rᵀu for the cone's dual vector u, with ‖u‖ ≤ 1."""
 
 
+def _state(profit: Any, mean: Any, spread: Any, upper: Any, capacity: Any, *rest: Any) -> Any:
+    """The program, from parameters or constants. `rest` is δFᵀ if there are factors, then A and b."""
+    import cvxpy as cp
+
+    x, reserve = cp.Variable(profit.shape), cp.Variable()
+    tail = [cp.multiply(spread, x)] + [factors @ x for factors in rest[: len(rest) % 2]]
+    constraints = [
+        x >= 0,
+        x <= upper,
+        mean @ x + reserve <= capacity,
+        cp.SOC(reserve, cp.hstack(tail)),
+    ]
+    if len(rest) >= 2:
+        constraints.append(rest[-2] @ x <= rest[-1])
+    return cp.Problem(cp.Maximize(profit @ x), constraints)
+
+
 @functools.lru_cache(maxsize=32)
 def layer_for(size: int, rank: int, rows: int) -> Any:
-    """The compiled program for this many items, factors and extra constraints."""
+    """The compiled program for this many items, factors and extra constraints.
+
+    None where compiling would take too much memory: cvxpy needs some for every pair of a variable
+    and a parameter. Such programs are stated afresh, from constants, at each call.
+    """
     import cvxpy as cp
     from cvxpylayers.jax import CvxpyLayer
 
-    x, reserve = cp.Variable(size), cp.Variable()
-    profit, mean, spread, upper = (cp.Parameter(size) for _ in range(4))
-    capacity = cp.Parameter()
-    parameters, tail = [profit, mean, spread, upper, capacity], [cp.multiply(spread, x)]
-    if rank:
-        parameters.append(cp.Parameter((rank, size)))
-        tail.append(parameters[-1] @ x)
-    constraints = [x >= 0, x <= upper, mean @ x + reserve <= capacity, cp.SOC(reserve, cp.hstack(tail))]
-    if rows:
-        parameters += [cp.Parameter((rows, size)), cp.Parameter(rows)]
-        constraints.append(parameters[-2] @ x <= parameters[-1])
-    problem = cp.Problem(cp.Maximize(profit @ x), constraints)
+    if size * size * (4 + rank + rows) > _MOST_PAIRS:
+        return None
+    shapes = (
+        [(size,)] * 4 + [()] + [(rank, size)] * bool(rank) + [(rows, size), (rows,)] * bool(rows)
+    )
+    parameters = [cp.Parameter(shape) for shape in shapes]
+    problem = _state(*parameters)
     with jax.ensure_compile_time_eval():
-        return CvxpyLayer(problem, parameters, [x], canon_backend="COO").ctx
+        return CvxpyLayer(problem, parameters, problem.variables()[:1], canon_backend="COO").ctx
 
 
 def solve_cone(
@@ -73,7 +91,7 @@ def solve_cone(
     cuts = np.cumsum([size, size, 1, len(units), 1, size])
     low, high, price, shadow, head, dual, joint = np.split(np.array(result.z), cuts)
     _, _, spare, slack, *_ = np.split(np.array(result.s), cuts)
-    x = np.clip(np.array(result.x)[layer.var_recover[0].primal], 0, upper)
+    x = np.clip(np.array(result.x)[:size], 0, upper)
     settled = np.where((x < low) | (upper == 0), 0, np.where(1 - x < high, 1, x))
     length = max(head[0], np.sqrt(dual @ dual + joint @ joint), 1e-300)
     exposed = -(own * dual + factors @ joint) / length
@@ -83,26 +101,36 @@ def solve_cone(
     return Answer(True, result.iterations, x, settled, 0.0 if idle else price[0], shadow, exposed)
 
 
+def _standard_form(layer: Any, values: list) -> tuple:
+    """c, A, b and the cones' sizes for: minimise c·y with b − Ay in the cones. y starts with x."""
+    from scipy import sparse
+
+    if layer is None:
+        data = _state(*values).get_problem_data("CLARABEL")[0]
+        return data["c"], data["A"], data["b"], data["dims"]
+    ordered = sorted(
+        zip(layer.user_order_to_col_order, values, strict=True), key=lambda pair: pair[0]
+    )
+    stacked = np.concatenate([*(np.ravel(value, order="F") for _, value in ordered), [1.0]])
+    context, entries = layer.solver_ctx, layer.reduced_A.reduced_mat @ stacked
+    matrix = sparse.csc_matrix((entries, *context.A_structure), context.A_shape, copy=True)
+    matrix.eliminate_zeros()
+    return (layer.q @ stacked)[:-1], -matrix[:, :-1], matrix[:, -1].toarray().ravel(), context.dims
+
+
 def _run(layer: Any, values: list) -> Any:
     """Clarabel's result for these parameter values, or None if it has no usable point."""
     import clarabel
     from scipy import sparse
 
-    ordered = sorted(zip(layer.user_order_to_col_order, values, strict=True), key=lambda pair: pair[0])
-    stacked = np.concatenate([*(np.ravel(value, order="F") for _, value in ordered), [1.0]])
-    if not np.isfinite(stacked).all():
+    if not all(np.isfinite(value).all() for value in values):
         return None
-    context = layer.solver_ctx
-    entries = layer.reduced_A.reduced_mat @ stacked
-    matrix = sparse.csc_matrix((entries, *context.A_structure), context.A_shape, copy=True)
-    matrix.eliminate_zeros()
-    cost = (layer.q @ stacked)[:-1]
-    cones = [clarabel.NonnegativeConeT(context.dims.nonneg), *map(clarabel.SecondOrderConeT, context.dims.soc)]
+    cost, matrix, limits, sizes = _standard_form(layer, values)
+    cones = [clarabel.NonnegativeConeT(sizes.nonneg), *map(clarabel.SecondOrderConeT, sizes.soc)]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
     empty = sparse.csc_matrix((len(cost), len(cost)))
-    limits = matrix[:, -1].toarray().ravel()
-    result = clarabel.DefaultSolver(empty, cost, -matrix[:, :-1], limits, cones, settings).solve()
+    result = clarabel.DefaultSolver(empty, cost, matrix, limits, cones, settings).solve()
     usable = "Infeasible" not in str(result.status) and np.isfinite([*result.x, *result.z]).all()
     return result if usable else None

@@ -60,7 +60,9 @@ class ConicLayer(Solver):
                 f"ConicLayer solves ChanceConstrained: for {type(problem).__name__} use jk.Newton()"
             )
         if self.A is not None and self.A.shape[-1] != problem.size:
-            raise ValueError(f"A has {self.A.shape[-1]} columns, but there are {problem.size} items")
+            raise ValueError(
+                f"A has {self.A.shape[-1]} columns, but there are {problem.size} items"
+            )
 
     @property
     def adds_constraints(self) -> bool:
@@ -74,7 +76,10 @@ class ConicLayer(Solver):
 
     def run(self, problem: Problem, key: Array | None) -> Solution:
         barred, (weight_unit, profit_unit) = problem.barred, problem.units()
-        program, valid = Program(problem.in_units(weight_unit, profit_unit).canonical()), jnp.array(True)
+        program, valid = (
+            Program(problem.in_units(weight_unit, profit_unit).canonical()),
+            jnp.array(True),
+        )
         if self.A is not None and self.b is not None:
             valid = jnp.isfinite(self.A).all() & jnp.isfinite(self.b).all()
             rows, limits = (jnp.where(valid, a, 1).astype(problem.dtype) for a in (self.A, self.b))
@@ -115,16 +120,33 @@ def _ask_host(program: Program, barred: Array) -> Answer:
     count = 0 if program.rows is None else len(program.rows)
     layer = layer_for(problem.size, program.weights.rank, count)
     items, shape = jax.ShapeDtypeStruct((problem.size,), dtype), jax.ShapeDtypeStruct
-    shapes = Answer(shape((), bool), shape((), np.int32), items, items, shape((), dtype), shape((count,), dtype), items)
+    shapes = Answer(
+        shape((), bool),
+        shape((), np.int32),
+        items,
+        items,
+        shape((), dtype),
+        shape((count,), dtype),
+        items,
+    )
     numbers = (problem.expected_profit, problem.capacity, problem.delta, 1 - barred.astype(dtype))
     return jax.pure_callback(
-        partial(_on_host, layer, shapes), shapes, program.weights, *numbers, extra, vmap_method="sequential"
+        partial(_on_host, layer, shapes),
+        shapes,
+        program.weights,
+        *numbers,
+        extra,
+        vmap_method="sequential",
     )
 
 
 def _on_host(layer: object, shapes: Answer, *arguments: object) -> Answer:
-    answer = solve_cone(layer, *jax.tree.map(lambda value: np.asarray(value, np.float64), arguments))
-    return Answer(*(np.asarray(value, shape.dtype) for value, shape in zip(answer, shapes, strict=True)))
+    answer = solve_cone(
+        layer, *jax.tree.map(lambda value: np.asarray(value, np.float64), arguments)
+    )
+    return Answer(
+        *(np.asarray(value, shape.dtype) for value, shape in zip(answer, shapes, strict=True))
+    )
 
 
 def _bound(program: Program, barred: Array, point: Point, exposed: Array) -> Array:

@@ -51,7 +51,9 @@ def joint_newton(items: TwoPrices, most_passes: int) -> Iterate:
         mismatch = jnp.log(deviation) - spread
         inverse = 1 / deviation
         tilt = prices.slope * inverse
-        by_level = at.mean_by_level + tilt * at.half_variance_by_level + prices.slope_rate * deviation
+        by_level = (
+            at.mean_by_level + tilt * at.half_variance_by_level + prices.slope_rate * deviation
+        )
         by_spread = at.mean_by_spread + tilt * at.half_variance_by_spread
 
         # Eliminate the spread, which leaves one equation in the level.
@@ -63,7 +65,9 @@ def joint_newton(items: TwoPrices, most_passes: int) -> Iterate:
         over = reduced > 0
         sign = jnp.where(over, 1, -1)
         # The far end's excess counts for less each time that it stays: the Illinois rule.
-        far = choose(over == (it.near.excess > 0), it.far._replace(excess=it.far.excess / 2), it.near)
+        far = choose(
+            over == (it.near.excess > 0), it.far._replace(excess=it.far.excess / 2), it.near
+        )
         bracketed = jnp.abs(far.level) <= top
         # It was judged at another spread, so it gives way by what that can account for.
         window = 0.25 * safe_divide(prices.deviation * deviation, prices.mean_rate * at.mean)
@@ -89,7 +93,17 @@ def joint_newton(items: TwoPrices, most_passes: int) -> Iterate:
         done = (met & settled) | at_end
         step = jnp.where(done & ~usable, 0, step)
         reach = it.reach * 2
-        return Iterate(level, spread, step, spread_step, End(level, spread, reduced), far, reach, it.passes + 1, done.astype(level.dtype))
+        return Iterate(
+            level,
+            spread,
+            step,
+            spread_step,
+            End(level, spread, reduced),
+            far,
+            reach,
+            it.passes + 1,
+            done.astype(level.dtype),
+        )
 
     zero, one = jnp.zeros_like(level), jnp.ones_like(level)
     unknown = End(2 * top * one, zero, one)

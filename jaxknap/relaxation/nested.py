@@ -70,7 +70,9 @@ def _find_root(
         point = jnp.clip(point, bottom, top)
         older = jnp.where(it.count < 2, jnp.inf, it.last_step)
         done = high - low <= 2 * grain
-        return _Search(point, low, high, jnp.abs(point - it.point), older, it.count + 1, done, extra)
+        return _Search(
+            point, low, high, jnp.abs(point - it.point), older, it.count + 1, done, extra
+        )
 
     far = jnp.full_like(first, jnp.inf)
     start = _Search(first, -far, far, jnp.ones_like(far), far, jnp.int32(0), far < 0, extra)
@@ -139,13 +141,20 @@ def nested_search(
 
         at = items.respond(high, spread)
         slope = at.prices.slope
-        by_spread = at.mean_by_spread + slope * (at.half_variance_by_spread + (t * t - variance) / 2) / t
+        by_spread = (
+            at.mean_by_spread + slope * (at.half_variance_by_spread + (t * t - variance) / 2) / t
+        )
         by_level = excess_by_level(at, t)
         jumped = excess(at.mean, at.variance, slope, t) < 1e3 * eps * (by_level - capacity)
         follows = jnp.where(jumped | (jnp.abs(high) >= top), 0, -safe_divide(by_spread, by_level))
         rate = (at.half_variance_by_spread + at.half_variance_by_level * follows) / deviation**2
         good = jnp.abs(mismatch) <= by_precision(level, 1e-13, 4e-6)
-        return mismatch, rate - 1, good, _Inner(low, high, x, deviation, last.passes + inner.count + 2)
+        return (
+            mismatch,
+            rate - 1,
+            good,
+            _Inner(low, high, x, deviation, last.passes + inner.count + 2),
+        )
 
     level = jnp.clip(jnp.nan_to_num(level), -top, top)
     ceiling = jnp.log(jnp.maximum(2 * jnp.sqrt(jnp.sum(weights.std**2)), items.least_deviation))
@@ -161,7 +170,9 @@ def nested_search(
 
     # Shares that only the floors under the capacity and the deviation keep above 0 are 0.
     dust = found.x < by_precision(level, 1e-20, 1e-7)
-    floored = (problem.capacity < items.least_capacity) | (found.deviation <= 2 * items.least_deviation)
+    floored = (problem.capacity < items.least_capacity) | (
+        found.deviation <= 2 * items.least_deviation
+    )
     x = jnp.where(dust & floored, 0, found.x)
     largest = jnp.max(weights.std * found.x)
     dual = found.x * safe_divide(2, largest)

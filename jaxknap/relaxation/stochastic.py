@@ -85,7 +85,9 @@ class Stochastic(Solver):
     def check(self, problem: Problem) -> None:
         self.estimator.check(problem.weights, fit=problem.constrained)
         if self.start is not None and np.shape(self.start) not in ((), (problem.size,)):
-            raise ValueError(f"start has shape {self.start.shape}, but there are {problem.size} items")
+            raise ValueError(
+                f"start has shape {self.start.shape}, but there are {problem.size} items"
+            )
         if self.gap is not None and not isinstance(problem.weights, Gaussian):
             raise ValueError("gap= needs normal weights, the only ones with a tight certificate")
 
@@ -121,7 +123,9 @@ class Stochastic(Solver):
         state = self._move_multiplier(problem, state._replace(x=x), draws)
 
         value = _feasible_value(problem, x)
-        best, best_value = choose(value > state.best_value, (x, value), (state.best, state.best_value))
+        best, best_value = choose(
+            value > state.best_value, (x, value), (state.best, state.best_value)
+        )
         weight = 4 / (state.count + 4).astype(x.dtype)  # an average that forgets the early steps
         state = state._replace(
             count=state.count + 1,
@@ -165,7 +169,9 @@ class Stochastic(Solver):
     def _iterate(self, problem: Problem, key: Array) -> tuple[State, dict[str, Array]]:
         def advance(index: Array, carry: tuple[State, dict]) -> tuple[State, dict]:
             state, row = self.step(problem, carry[0], jax.random.fold_in(key, index))
-            return state, {name: column.at[index].set(row[name]) for name, column in carry[1].items()}
+            return state, {
+                name: column.at[index].set(row[name]) for name, column in carry[1].items()
+            }
 
         shapes = {"x": (problem.size,), "value": (), "multiplier": ()} if self.history else {}
         history = {
@@ -183,7 +189,9 @@ class Stochastic(Solver):
 
         def stretch(carry: tuple[State, dict]) -> tuple[State, dict]:
             count = carry[0].count
-            return lax.fori_loop(count, jnp.minimum(count + _CHECK_EVERY, self.steps), advance, carry)
+            return lax.fori_loop(
+                count, jnp.minimum(count + _CHECK_EVERY, self.steps), advance, carry
+            )
 
         return lax.while_loop(still_open, stretch, carry)
 

@@ -85,5 +85,8 @@ def _reach(matrix: np.ndarray, change: np.ndarray) -> float:
     while length > 1e-3 and dpotrf(matrix + 1.1 * length * change, clean=False)[1]:
         length *= 0.7
     return length if length > 1e-3 else 0.0
+
+
 import os
-STEPS=int(os.environ.get('ST',8))
+
+STEPS = int(os.environ.get("ST", 8))

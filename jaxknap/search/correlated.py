@@ -16,8 +16,10 @@ from .kernels.terms import prices
 from .region import Region
 from .tree import Search
 import os
-E=lambda k,v:float(os.environ.get(k,v))
-SHRINK,FLOOR,BR,CNT=E('SH',.7),E('FL',.02),E('BR',1),E('CNT',1)
+
+E = lambda k, v: float(os.environ.get(k, v))
+SHRINK, FLOOR, BR, CNT = E("SH", 0.7), E("FL", 0.02), E("BR", 1), E("CNT", 1)
+
 
 def start_correlated(items: NormalItems, search: Search) -> "Branch":
     """The root."""
@@ -34,7 +36,9 @@ def start_correlated(items: NormalItems, search: Search) -> "Branch":
     x = np.zeros(len(index))
     x[order] = (np.cumsum(mean[order]) <= 0.9 * capacity) & (profit[order] > 0)
     region, bound = Region(0.0, high, 0, len(index)), float(np.maximum(profit, 0).sum())
-    root = Branch(bound, items, block, block, np.ones(len(index), bool), x, region, items.first_level())
+    root = Branch(
+        bound, items, block, block, np.ones(len(index), bool), x, region, items.first_level()
+    )
     root.look_around(search)
     return root
 
@@ -92,10 +96,16 @@ class Branch:
         settled = cost >= bound - search.cutoff
         if settled.any():
             search.drops(min(bound - float(cost[settled].min()), search.cutoff))
-            self.free, self.x[settled], doubt[settled] = self.free & ~settled, margin[settled] > 0, 0
+            self.free, self.x[settled], doubt[settled] = (
+                self.free & ~settled,
+                margin[settled] > 0,
+                0,
+            )
         return self._split(search, bound - search.value, variance, doubt)
 
-    def _split(self, search: Search, gap: float, variance: float, doubt: np.ndarray) -> list["Branch"]:
+    def _split(
+        self, search: Search, gap: float, variance: float, doubt: np.ndarray
+    ) -> list["Branch"]:
         region, price = self.region, prices(self.whole.terms, self.level)[1]
         left = np.count_nonzero(self.free)
         if left == 0:
@@ -134,7 +144,9 @@ class Branch:
             block = block.sharpened(self.whole.diagonal[block.items], doubt[free] + FLOOR)
         low, high, fewest, most = self.region
         region = Region(low, high, fewest - len(taken), most - len(taken))
-        return replace(self, block=block, free=free[free], x=self.x[free], region=region, sharp=True)
+        return replace(
+            self, block=block, free=free[free], x=self.x[free], region=region, sharp=True
+        )
 
     def look_around(self, search: Search, moves: int = 100) -> None:
         """Offer the rounded guess, improved by tabu search where the items are few enough."""

@@ -19,7 +19,9 @@ def improve_on_rows(items: ScenarioItems, x: np.ndarray, tick: Callable[[], None
         if x[item] and items.cost(loads) == np.inf:
             x[item], loads = 0, loads - columns[item]
     for item in order:
-        if not x[item] and items.profit[item] > items.cost(loads + columns[item]) - items.cost(loads):
+        if not x[item] and items.profit[item] > items.cost(loads + columns[item]) - items.cost(
+            loads
+        ):
             x[item], loads = 1, loads + columns[item]
 
     while True:

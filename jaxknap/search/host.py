@@ -64,7 +64,9 @@ def _solve_one(request: Request, problem: Problem, solver: Solver | None, bits: 
             return _solve_one(request._replace(limits=limits), sample, solver, bits)
 
         return solve_sampled(problem, bits, request.samples, request.limits, on_sample)
-    items = NormalItems(problem) if isinstance(problem.weights, Gaussian) else ScenarioItems.of(problem)
+    items = (
+        NormalItems(problem) if isinstance(problem.weights, Gaussian) else ScenarioItems.of(problem)
+    )
 
     def admitted_value(x: np.ndarray) -> float:
         return items.value_of(x) if solver is None or solver.admits(x) else -np.inf

@@ -144,7 +144,9 @@ class Part:
 
         cost = np.abs(dual.margin)
         loose = cost < dual.bound - search.cutoff
-        search.drops(min(dual.bound - float(cost.min(initial=math.inf, where=~loose)), search.cutoff))
+        search.drops(
+            min(dual.bound - float(cost.min(initial=math.inf, where=~loose)), search.cutoff)
+        )
         part = self._fix((dual.margin > 0) & ~loose, loose)
         if finished and ambitious and model <= aim:
             return [replace(part, depth=2 * self.depth)]
@@ -155,7 +157,9 @@ class Part:
         children = part._by_count(search, int(self.free[np.argmin(cost)]))
         return children or [replace(part, depth=(dual.bound - search.cutoff) / 8)]
 
-    def _run(self, search: Search, dual: _Dual, table: np.ndarray, aim: float) -> tuple[bool, float, float]:
+    def _run(
+        self, search: Search, dual: _Dual, table: np.ndarray, aim: float
+    ) -> tuple[bool, float, float]:
         """Seek selections above `aim`. Returns whether that ended, and `Programme.model_best`."""
         inside, cost = dual.margin > 0, np.abs(dual.margin)
         reached = cost < dual.bound - aim
@@ -167,7 +171,9 @@ class Part:
         profit, mean, variance, count = (table @ inside + (*self.base, 0)).tolist()
         counts = self.region[2:] if self._counting(table) else None
         floor = aim if aim > search.cutoff else search.value
-        dominance = dominance_for(self.terms, dual.level, dual.bound - floor, math.sqrt(self.region.low))
+        dominance = dominance_for(
+            self.terms, dual.level, dual.bound - floor, math.sqrt(self.region.low)
+        )
         centre = (dual.level, dual.toll, dual.bound - aim)
         start = (profit, mean, variance, count)
         programme = Programme(self.terms, dual.line, flips, start, counts, centre, dominance)
@@ -209,7 +215,11 @@ class Part:
         for part in options:
             table = part.table.take(part.free, axis=1)
             children = [
-                replace(part, region=region, bound=min(part.bound, part._dual(table, region, search).bound))
+                replace(
+                    part,
+                    region=region,
+                    bound=min(part.bound, part._dual(table, region, search).bound),
+                )
                 for region in part.region.by_count(part._dual(table, part.region, search).size)
             ]
             if children and (not best or _worst(children) < _worst(best)):

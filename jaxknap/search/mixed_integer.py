@@ -44,8 +44,12 @@ def run_highs(items: ScenarioItems, search: Search) -> None:
         if search.nodes >= search.limits.nodes:
             raise Stop(Status.NODE_LIMIT)
         search.tick()
-        highs.setOptionValue("mip_max_nodes", int(min(search.limits.nodes - search.nodes, 2**31 - 1)))
-        highs.setOptionValue("time_limit", max(search.limits.seconds - (time.monotonic() - search.started), 0.0))
+        highs.setOptionValue(
+            "mip_max_nodes", int(min(search.limits.nodes - search.nodes, 2**31 - 1))
+        )
+        highs.setOptionValue(
+            "time_limit", max(search.limits.seconds - (time.monotonic() - search.started), 0.0)
+        )
         highs.setSolution(size, np.arange(size, dtype=np.int32), search.x)
         highs.startSolve()
         try:
@@ -66,7 +70,10 @@ def run_highs(items: ScenarioItems, search: Search) -> None:
             proven = search.value  # every other selection was cut off
         elif status == kinds.kOptimal:
             proven = min(proven, -highs.getInfo().mip_dual_bound * unit)
-            if search.value >= -highs.getInfo().objective_function_value * unit - 1e-9 * _SCALE * unit:
+            if (
+                search.value
+                >= -highs.getInfo().objective_function_value * unit - 1e-9 * _SCALE * unit
+            ):
                 return
             highs.addRow(-math.inf, x.sum() - 1, size, np.arange(size, dtype=np.int32), 2 * x - 1)
         else:
@@ -106,11 +113,15 @@ def _model(items: ScenarioItems, profit_unit: float) -> highspy.Highs:
     whole = width if items.constrained else size
     highs.changeColsIntegrality(whole, columns[:whole], np.ones(whole, np.uint8))
     lower = np.full(len(limits), -math.inf)
-    highs.addRows(len(limits), lower, limits, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+    highs.addRows(
+        len(limits), lower, limits, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    )
     return highs
 
 
-def _most_overload(rows: np.ndarray, counts: np.ndarray, capacity: float, allowed: int) -> np.ndarray:
+def _most_overload(
+    rows: np.ndarray, counts: np.ndarray, capacity: float, allowed: int
+) -> np.ndarray:
     """For each row, a limit on its overload in any feasible selection. Small limits prove faster.
 
     Of any `allowed` + 1 rows one fits, and while row t fits, row s is at most
@@ -121,6 +132,8 @@ def _most_overload(rows: np.ndarray, counts: np.ndarray, capacity: float, allowe
         for s, row in enumerate(rows):
             given = np.full(len(rows), most[s])
             for price in (1.0, 1.2, 1.6):
-                given = np.minimum(given, price * capacity + np.maximum(row - price * rows, 0).sum(axis=1))
+                given = np.minimum(
+                    given, price * capacity + np.maximum(row - price * rows, 0).sum(axis=1)
+                )
             most[s] = np.partition(np.repeat(given, counts), allowed)[allowed]
     return np.maximum(most - capacity, 0) + 1e-6

@@ -50,7 +50,9 @@ class Programme:
         marks[:] = 0, 1, 0, cutoff, -math.inf, model, variance, true, -1
         while True:
             arrays = (self._flips, self._cells, self._states, self._links, marks)
-            budget -= kernel.advance(terms, line, rule, self._dominance, *arrays, int(min(budget, _SLICE)))
+            budget -= kernel.advance(
+                terms, line, rule, self._dominance, *arrays, int(min(budget, _SLICE))
+            )
             if marks[kernel.SIZE] == 0 or marks[kernel.STEP] == len(self._flips):
                 return True
             if budget <= 0 or not self._make_room():

@@ -59,7 +59,11 @@ def solve_sampled(
             bound = max(float(_cantelli_bound(problem, profit, x)), value)
         else:
             _, value, bound, error, *sure = jax.jit(judge_recourse)(problem, x, keys[3])
-    figures = {"standard_error": error, "bound_confidence": sure[0], "feasibility_confidence": sure[1]}
+    figures = {
+        "standard_error": error,
+        "bound_confidence": sure[0],
+        "feasibility_confidence": sure[1],
+    }
     stats = first.stats | {name: np.float64(figure) for name, figure in figures.items()}
     return Solution.on_host(x, value, bound, status, stats)
 

@@ -110,7 +110,9 @@ class Search:
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(desc=text, bar_format="{desc}  [{elapsed}]", leave=False, file=sys.stderr)
+            self._bar = tqdm(
+                desc=text, bar_format="{desc}  [{elapsed}]", leave=False, file=sys.stderr
+            )
         self._bar.set_description_str(text)
 
     def guarded(self, work: Callable[[], None]) -> None:

@@ -120,7 +120,9 @@ class MultivariateNormal(Gaussian):
         return self.size
 
     def adjusted(self, shift: Array, stretch: Array) -> "MultivariateNormal":
-        return self.replace(mean=self.mean + shift, covariance=self.covariance * jnp.outer(stretch, stretch))
+        return self.replace(
+            mean=self.mean + shift, covariance=self.covariance * jnp.outer(stretch, stretch)
+        )
 
     def _root(self) -> Array:
         """A matrix F with FFᵀ = Σ, up to rounding."""
@@ -177,7 +179,9 @@ class FactorNormal(Gaussian):
         scaled = inverse[:, None] * factors
         core = jnp.eye(factors.shape[1], dtype=shift.dtype) + factors.T @ scaled
         factor = jnp.linalg.cholesky(core)
-        return lambda rows: rows * inverse - (scaled @ cho_solve((factor, True), (rows @ scaled).T)).T
+        return lambda rows: (
+            rows * inverse - (scaled @ cho_solve((factor, True), (rows @ scaled).T)).T
+        )
 
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(self.diagonal, np.float64), np.asarray(self.factors, np.float64)

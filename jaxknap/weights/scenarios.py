@@ -17,7 +17,9 @@ from .correlated import MultivariateNormal
 
 def allowed_overloads(risk: Any, count: int) -> Any:
     """How many of `count` rows may overload. A share that is the risk but for rounding may."""
-    narrow = (risk.astype(np.float32) if isinstance(risk, Array) else float(np.float32(risk))) == risk
+    narrow = (
+        risk.astype(np.float32) if isinstance(risk, Array) else float(np.float32(risk))
+    ) == risk
     return (count * (risk + 1e-15 + 6e-8 * narrow)) // 1
 
 
@@ -60,7 +62,9 @@ class Scenarios(Weights):
         return MultivariateNormal(self.mean, centred.mT @ centred / centred.shape[-2])
 
     def adjusted(self, shift: Array, stretch: Array) -> "Scenarios":
-        return self.replace(samples=self.samples + shift + (stretch - 1) * (self.samples - self.mean))
+        return self.replace(
+            samples=self.samples + shift + (stretch - 1) * (self.samples - self.mean)
+        )
 
     def sampler(self) -> Sampler:
         rows = jnp.asarray(self.samples)
@@ -85,4 +89,8 @@ class Scenarios(Weights):
         excess = jnp.matmul(self.samples, x, precision="highest") - capacity
         over = excess > by_precision(excess, 1e-12, 0.0) * capacity
         share = jnp.mean(over, dtype=excess.dtype)
-        return jnp.mean(jnp.where(excess > 0, excess, 0)), jnp.mean(~over, dtype=excess.dtype), share
+        return (
+            jnp.mean(jnp.where(excess > 0, excess, 0)),
+            jnp.mean(~over, dtype=excess.dtype),
+            share,
+        )

@@ -62,7 +62,11 @@ def _best_at(
         missing -= take & (table[3, i] > 0)
     for i in range(size if missing else 0):
         if out[0, i] == 0 and table[3, i] > 0 and missing:
-            profit, mean, deviation = profit + table[0, i], mean + table[1, i], deviation + table[2, i]
+            profit, mean, deviation = (
+                profit + table[0, i],
+                mean + table[1, i],
+                deviation + table[2, i],
+            )
             missing -= 1
     return (base[0] + profit, base[1] + mean, base[2] + deviation, float(count)), toll
 
@@ -132,7 +136,13 @@ def greedy(terms: Terms, table: np.ndarray, order: np.ndarray, x: np.ndarray) ->
     """Take each item in turn if that pays. Here the third row of `table` is the variance."""
     profit = mean = variance = value = 0.0
     for i in order:
-        trial = worth(terms, profit + table[0, i], mean + table[1, i], math.sqrt(variance + table[2, i]))
+        trial = worth(
+            terms, profit + table[0, i], mean + table[1, i], math.sqrt(variance + table[2, i])
+        )
         if trial > value:
-            profit, mean, variance = profit + table[0, i], mean + table[1, i], variance + table[2, i]
+            profit, mean, variance = (
+                profit + table[0, i],
+                mean + table[1, i],
+                variance + table[2, i],
+            )
             value, x[i] = trial, 1.0

@@ -40,7 +40,9 @@ def _multiply(gram: np.ndarray, factors: np.ndarray, x: np.ndarray, out: np.ndar
 
 
 @compiled
-def _costs(terms: Terms, soft: tuple, counts: tuple, mean: float, deviation: float, count: float) -> tuple:
+def _costs(
+    terms: Terms, soft: tuple, counts: tuple, mean: float, deviation: float, count: float
+) -> tuple:
     """a, b, db/da and da/dM, then an item's price and its slope. Stiff springs stand in for limits."""
     least, load_spring, count_spring = soft
     capacity, delta, penalty = terms
@@ -63,7 +65,9 @@ def _solve_in_place(matrix: np.ndarray, vector: np.ndarray, size: int) -> None:
             total = matrix[i, j]
             for k in range(j):
                 total -= matrix[i, k] * matrix[j, k]
-            matrix[i, j] = total * matrix[j, j] if j < i else 1 / math.sqrt(max(total, 1e-13 * matrix[i, i]))
+            matrix[i, j] = (
+                total * matrix[j, j] if j < i else 1 / math.sqrt(max(total, 1e-13 * matrix[i, i]))
+            )
         for k in range(i):
             vector[i] -= matrix[i, k] * vector[k]
         vector[i] *= matrix[i, i]
@@ -109,7 +113,9 @@ def improve(
             mean += table[1, i] * x[i]
             variance += (table[2, i] + pull[i]) * x[i]
             count += x[i]
-        a, b, slope, curve, toll, spring = _costs(terms, soft, counts, mean, alpha + beta * variance, count)
+        a, b, slope, curve, toll, spring = _costs(
+            terms, soft, counts, mean, alpha + beta * variance, count
+        )
         used, entering, steepest, promise = 0, -1, 0.0, 0.0
         for i in range(size):
             if free[i]:
@@ -146,7 +152,10 @@ def improve(
         for p in range(used):
             i = active[p]
             d_profit, d_mean = d_profit + step[p] * table[0, i], d_mean + step[p] * table[1, i]
-            d_variance, d_count = d_variance + step[p] * (table[2, i] + 2 * pull[i]), d_count + step[p]
+            d_variance, d_count = (
+                d_variance + step[p] * (table[2, i] + 2 * pull[i]),
+                d_count + step[p],
+            )
             for q in range(used):
                 dd_variance += step[p] * step[q] * _entry(gram, factors, i, active[q])
 
@@ -156,7 +165,9 @@ def improve(
             first += step[p] * gradient[active[p]]
         for _ in range(60):
             at = alpha + beta * (variance + t * (d_variance + t * dd_variance))
-            a, b, slope, curve, toll, spring = _costs(terms, soft, counts, mean + t * d_mean, at, count + t * d_count)
+            a, b, slope, curve, toll, spring = _costs(
+                terms, soft, counts, mean + t * d_mean, at, count + t * d_count
+            )
             d_deviation = beta * (d_variance + 2 * t * dd_variance)
             rise = d_profit - a * d_mean - b * d_deviation - toll * d_count
             if abs(rise) <= 1e-3 * first or (rise > 0 and t >= limit):

@@ -19,7 +19,12 @@ STEP, SIZE, LINKS, CUTOFF, CEILING, MODEL, MODEL_VARIANCE, TRUE, TRUE_LINK = ran
 
 @compiled
 def _gain(cells: np.ndarray, i: int, j: int, flip: tuple, beta: float) -> float:
-    return flip[0] - cells[i, j, 0] * flip[1] - cells[i, j, 1] * beta * flip[2] - cells[i, j, 2] * flip[3]
+    return (
+        flip[0]
+        - cells[i, j, 0] * flip[1]
+        - cells[i, j, 1] * beta * flip[2]
+        - cells[i, j, 2] * flip[3]
+    )
 
 
 @compiled
@@ -109,7 +114,9 @@ def advance(
 
             if grouped and count != lead[3]:
                 lead, first = state, kept
-            elif dominates(dominance, lead[0] - profit, lead[1] - mean, beta * (lead[2] - variance)):
+            elif dominates(
+                dominance, lead[0] - profit, lead[1] - mean, beta * (lead[2] - variance)
+            ):
                 continue
             elif fine or profit > lead[0]:
                 lead = state
@@ -159,5 +166,11 @@ def advance(
                 ceiling = max(ceiling, bound)
         step, size, work = step + 1, kept, work + 2 * size
 
-    marks[STEP], marks[SIZE], marks[LINKS], marks[CUTOFF], marks[CEILING] = step, size, used, cutoff, ceiling
+    marks[STEP], marks[SIZE], marks[LINKS], marks[CUTOFF], marks[CEILING] = (
+        step,
+        size,
+        used,
+        cutoff,
+        ceiling,
+    )
     return work

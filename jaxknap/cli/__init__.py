@@ -1,0 +1,5 @@
+"""The `jaxknap` command."""
+
+from .run import main
+
+__all__ = ["main"]

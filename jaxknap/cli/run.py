@@ -1,0 +1,136 @@
+"""Runs a command over the problems of a file, and turns faults into messages."""
+
+import io
+import itertools
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+import jax
+
+from ..core.solution import Status
+from ..core.text import printable
+from ..files import cohn_barnhart
+from ..files.loading import Entry, entries
+from .arguments import build_parser
+from .commands import COMMANDS
+from .destination import check_destination, write_results
+from .reports import Report, to_json
+
+_REQUIREMENTS = ("penalty", "probability", "safety_factor")
+_READING = ("distribution", "covariance", "observations", "encoding", "decimal", "sheet")
+_INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line. Returns 0, 1 after an error, or 130 after Ctrl-C."""
+    options = build_parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with jax.enable_x64(True):
+            code = _demo(options) if options.command == "demo" else _over_file(options)
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:
+        _silence()
+    except (ValueError, OSError, MemoryError) as error:
+        _complain(error)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    return 1
+
+
+def _silence() -> None:
+    """The reader of standard output has gone."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _complain(error: BaseException) -> None:
+    message = "there is not enough memory" if isinstance(error, MemoryError) else str(error)
+    if isinstance(error, OSError) and error.filename:
+        message = f"{error.filename}: {error.strerror}"
+    print(f"jaxknap: error: {printable(message)}", file=sys.stderr)
+
+
+def _over_file(options: Namespace) -> int:
+    if options.output is not None:
+        check_destination(options)
+    given = {name: getattr(options, name) for name in ("capacity", *_REQUIREMENTS, *_READING)}
+    for name, values in getattr(options, "vary", ()):
+        # A parameter that is varied need not be given too.
+        rivals = _REQUIREMENTS if name in _REQUIREMENTS else (name,)
+        if name in ("capacity", *_REQUIREMENTS) and all(given[rival] is None for rival in rivals):
+            given[name] = values[0]
+    found = entries(options.file, **given)
+    first = list(itertools.islice(found, 2))
+
+    code, records, reports = 0, [], []
+    try:
+        for entry in itertools.chain(first, found):
+            try:
+                report = _compute(entry, options)
+            except ValueError as error:
+                if len(first) == 1:
+                    raise
+                _complain(error if error is entry.problem else ValueError(f"{entry.name}: {error}"))
+                empty = dict.fromkeys(("x", "value", "bound"))
+                record = empty | {"status": "invalid_input", "ok": False, "error": str(error)}
+                report = Report("", record, {}, Status.INVALID_INPUT)
+            record = {"name": entry.name} | report.record
+            if options.output is not None:
+                records.append(record)
+                reports += [(entry.name, report)] * bool(report.table)
+            heading = f"== {printable(entry.name)}\n" if len(first) > 1 else ""
+            if options.json or report.text:
+                _show(
+                    to_json(record)
+                    if options.json
+                    else heading + report.text + "\n" * bool(heading),
+                    options,
+                )
+            code = max(code, int(report.status >= Status.FAILED))
+            if report.status == Status.INTERRUPTED:
+                raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        code = _INTERRUPTED
+    if reports:
+        write_results(options.output, records, reports)
+    return code
+
+
+def _show(text: str, options: Namespace) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        if options.output is None:
+            raise
+        _silence()  # the file is still wanted
+
+
+def _compute(entry: Entry, options: Namespace) -> Report:
+    if isinstance(entry.problem, ValueError):
+        raise entry.problem
+    if entry.problem.batch_shape:
+        raise ValueError(
+            f"its fields have the batch shape {entry.problem.batch_shape}; "
+            f"the command line takes one problem for each record"
+        )
+    return COMMANDS[options.command](entry.problem, options)
+
+
+def _demo(options: Namespace) -> int:
+    if not options.json:
+        print("The instance of Cohn and Barnhart, reconstructed: 15 items, capacity 2000.\n")
+    cases = {"penalty 5": {"penalty": 5}, "probability 0.6": {"probability": 0.6}}
+    for (case, asked), command in itertools.product(cases.items(), ("relax", "solve")):
+        defaults = build_parser().parse_args([command, "-"])
+        report, name = COMMANDS[command](cohn_barnhart(**asked), defaults), f"{command}, {case}"
+        print(
+            to_json({"name": name} | report.record)
+            if options.json
+            else f"== {name}\n{report.text}\n",
+            flush=True,
+        )
+    return 0

@@ -1,0 +1,111 @@
+"""From the fields that a file holds, and what the user adds, to a problem."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import to_array
+from ..core.model import Number
+from ..problems import ChanceConstrained, Problem, SimpleRecourse
+from ..weights import Gamma, LogNormal, MultivariateNormal, Normal, Scenarios, Weights
+from .saved import with_saved_risk
+from .source import MOST_ITEMS
+
+DISTRIBUTIONS: dict[str, Any] = {"normal": Normal, "gamma": Gamma, "lognormal": LogNormal}
+_REQUIREMENTS = ("penalty", "probability", "safety_factor")
+_MOST_DENSE = 5000
+
+
+def assemble(fields: dict[str, Any], given: dict[str, Any], distribution: str | None) -> Problem:
+    """The problem. What is `given` replaces the file's capacity, and its penalty or probability."""
+    if given.keys() & set(_REQUIREMENTS):
+        fields = {
+            name: value for name, value in fields.items() if name not in (*_REQUIREMENTS, "risk")
+        }
+    fields = {name: value for name, value in (fields | given).items() if value is not None}
+    weights = _weights(fields, distribution)
+    if "capacity" not in fields:
+        raise ValueError("there is no capacity: give --capacity, or capacity= in Python")
+    asked = _one_of(
+        fields, *_REQUIREMENTS, hint=": give one as an option, such as --penalty 5 or penalty=5"
+    )
+    reward, names = _one_of(fields, "rate", "profit"), fields.get("names")
+    if not isinstance(names, list | tuple | None):
+        raise ValueError(f"names must be a list, not {names!r:.40}")
+    kind: Any = SimpleRecourse if asked == "penalty" else ChanceConstrained
+    problem = kind(
+        weights, fields["capacity"], names=names, **{k: fields[k] for k in (asked, reward)}
+    )
+    return with_saved_risk(problem, fields)
+
+
+def _one_of(fields: dict[str, Any], *options: str, hint: str = "") -> str:
+    present = [name for name in options if name in fields]
+    if len(present) != 1:
+        found = " and ".join(present) or "none"
+        raise ValueError(
+            f"exactly one of {', '.join(options)} is needed, but there is {found}{hint}"
+        )
+    return present[0]
+
+
+def _weights(fields: dict[str, Any], distribution: str | None) -> Weights:
+    built = fields.get("weights")
+    if isinstance(built, Weights) and not (distribution and built.independent):
+        if distribution:
+            raise ValueError(f"{type(built).__name__} weights cannot be read as {distribution}")
+        return built
+    if isinstance(built, Weights):
+        fields = {"mean": built.mean, "std": built.std}
+    joint = next((name for name in ("samples", "covariance", "rho") if name in fields), None)
+    if joint and distribution and (distribution != "normal" or joint == "samples"):
+        what = "observations" if joint == "samples" else "correlations"
+        raise ValueError(f"{distribution} weights cannot be combined with {what}")
+    if joint == "samples":
+        return Scenarios(fields["samples"])
+
+    mean = to_array("mean", fields[_one_of(fields, "mean")])
+    if mean.size > MOST_ITEMS:
+        raise ValueError(f"{mean.size:,} items are more than the limit of {MOST_ITEMS:,}")
+    if joint == "covariance":
+        weights = MultivariateNormal(mean, fields["covariance"])
+        if fields.keys() & {"std", "variance"}:
+            _check_diagonal(Normal(mean, _std(fields)), weights)
+        return weights
+    independent = DISTRIBUTIONS[distribution or "normal"](mean, _std(fields))
+    return _chained(independent, fields["rho"]) if joint else independent
+
+
+def _std(fields: dict[str, Any]) -> Any:
+    if _one_of(fields, "std", "variance") == "std":
+        return fields["std"]
+    variance = to_array("variance", fields["variance"])
+    Number(("item",) if variance.ndim else ()).check("variance", variance)
+    return np.sqrt(variance.astype(np.float64))
+
+
+def _check_diagonal(table: Normal, weights: MultivariateNormal) -> None:
+    stated = np.asarray(table.std)
+    implied = np.sqrt(
+        np.maximum(np.diagonal(np.asarray(weights.covariance), axis1=-2, axis2=-1), 0)
+    )
+    if (differs := np.abs(stated - implied) > 0.01 * np.maximum(stated, implied)).any():
+        at = tuple(np.argwhere(differs)[0])
+        raise ValueError(
+            f"item {at[-1]} has the deviation {stated[at]:g}, but the covariance gives it "
+            f"{implied[at]:g}; is that a matrix of correlations, or in another order?"
+        )
+
+
+def _chained(weights: Normal, rho: Any) -> MultivariateNormal:
+    """Items i and j with the correlation rho**|i − j|."""
+    if type(rho) not in (int, float) or not -1 <= rho <= 1:
+        raise ValueError(f"rho must be a number between -1 and 1, not {rho!r:.40}")
+    if weights.size > _MOST_DENSE or weights.batch_shape:
+        raise ValueError(
+            f"rho makes a full covariance, for which the limit is {_MOST_DENSE:,} items"
+        )
+    index, std = np.arange(weights.size), np.asarray(weights.std)
+    return MultivariateNormal(
+        weights.mean, float(rho) ** np.abs(index - index[:, None]) * np.outer(std, std)
+    )

@@ -1,0 +1,135 @@
+"""Numbers as people write them. One file has one decimal mark, found from its own cells."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+Place = Callable[[int, int], str]
+"""Describes the cell at a column's and a row's position."""
+
+_PLAIN = re.compile(r"[0-9.eE+\- \n]*")
+_DECORATION = str.maketrans(
+    {"−": "-", "–": "-", "’": "'"} | dict.fromkeys("\u00a0\u202f\u2009", " ")
+)
+_CURRENCY = "$€£¥₹ "
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern:
+    grouped = rf"[1-9]\d{{0,2}}(?P<mark>[{thousands} '])(?:\d{{2,3}}(?P=mark))*\d{{3}}"
+    regular = rf"(?=\d{{1,3}}(?:\D\d{{3}})+(?![\d{thousands} '])|\d\d?(?:,\d\d)+,\d{{3}}(?![\d,]))"
+    whole = rf"(?:\d+|{regular}{grouped})"
+    return re.compile(
+        rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_STRIP = {
+    ".": str.maketrans("", "", ", '"),
+    ",": str.maketrans(",", ".", ". '"),
+}
+
+
+def readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark that it can be read with."""
+    text = cell.translate(_DECORATION).strip().removeprefix("'")
+    if text[:1] == "(" and text[-1:] == ")":
+        text = "-" + text[1:-1]
+    sign = text[:1] if text[:1] in ("+", "-") else ""
+    text = sign + text[len(sign) :].strip(_CURRENCY)
+    if len(text) > 400:
+        return {}
+    return {
+        mark: float(text.translate(_STRIP[mark]))
+        for mark, p in _PATTERNS.items()
+        if p.fullmatch(text)
+    }
+
+
+def is_number(cell: Any) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return bool(readings(cell)) if isinstance(cell, str) else type(cell) in (int, float)
+
+
+def parse_columns(
+    columns: Sequence[Sequence[Any]], place: Place, decimal: str | None, points: bool
+) -> list[np.ndarray]:
+    """The cells as numbers, or a ValueError that names the first one in doubt.
+
+    `points` says that "1.234" has a decimal point unless some cell shows otherwise.
+    """
+    plain = [_plain(column) for column in columns] if decimal != "," else [None]
+    if all(column is not None for column in plain) and (points or decimal == "."):
+        return plain  # type: ignore[return-value]
+
+    values = [np.empty((2, len(column))) for column in columns]
+    shown: dict[str, tuple[int, int]] = {}
+    for j, column in enumerate(columns):
+        for i, cell in enumerate(column):
+            options = _options(cell)
+            if not options or (decimal and decimal not in options):
+                raise ValueError(f"{place(j, i)}: {_fault(cell, bool(options))}")
+            if len(options) == 1:
+                shown.setdefault(next(iter(options)), (j, i))
+            values[j][0, i], values[j][1, i] = (
+                options.get(".", math.nan),
+                options.get(",", math.nan),
+            )
+
+    if not decimal and len(shown) == 2:
+        (j, i), (k, h) = shown[","], shown["."]
+        raise ValueError(
+            f"{place(j, i)}: {columns[j][i]!r} has a decimal comma, but {columns[k][h]!r} at "
+            f"{place(k, h)} has a decimal point"
+        )
+    decimal = decimal or next(iter(shown), None)
+    if decimal is None:
+        _refuse_doubt(columns, values, place, points)
+    return [both[int(decimal == ",")] for both in values]
+
+
+def _plain(column: Sequence[Any]) -> np.ndarray | None:
+    """The column, if it is all finite numbers in Python's own notation."""
+    try:
+        if _PLAIN.fullmatch("\n".join(column)):
+            values = np.fromiter(map(float, column), float, len(column))
+            return values if np.isfinite(values).all() else None
+    except (TypeError, ValueError):
+        pass
+    return None
+
+
+def _options(cell: Any) -> dict[str, float]:
+    if isinstance(cell, str):
+        options = readings(cell)
+    else:
+        options = dict.fromkeys(".,", float(cell)) if is_number(cell) and abs(cell) < 1e308 else {}
+    return options if all(map(math.isfinite, options.values())) else {}
+
+
+def _fault(cell: Any, other_mark: bool) -> str:
+    if cell is None or not str(cell).strip():
+        return "the cell is empty; write 0 if that is meant"
+    if other_mark:
+        return f"{cell!r:.40} does not use the decimal mark that was given"
+    return f"{str(cell)!r:.40} is not a finite number"
+
+
+def _refuse_doubt(
+    columns: Sequence[Sequence[Any]], values: list[np.ndarray], place: Place, points: bool
+) -> None:
+    """No cell shows the mark. That is fine if none has one, or if all that do can be trusted."""
+    doubtful = [
+        (j, int(i)) for j, both in enumerate(values) for i in np.flatnonzero(both[0] != both[1])
+    ]
+    fixed_format = len(doubtful) == sum(map(len, columns)) > 1
+    for j, i in doubtful:
+        if "," in columns[j][i] or not (points or fixed_format):
+            low, high = sorted(values[j][:, i], key=abs)
+            raise ValueError(
+                f"{place(j, i)}: {columns[j][i]!r} could be {low:g} or {high:g}; "
+                f'say which mark is the decimal one, with --decimal or decimal= ("." or ",")'
+            )

@@ -1,0 +1,141 @@
+"""A file's bytes and text, within the size limits."""
+
+import codecs
+import logging
+import os
+import re
+import sys
+from typing import IO, NamedTuple
+
+MOST_BYTES = 500_000_000
+MOST_ITEMS = 5_000_000
+
+Location = str | os.PathLike | IO
+"""A path, "-" for standard input, or an open file."""
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
+# What other code pages look like when read as Western: runs of accents, or symbols inside words.
+_NOT_WESTERN = re.compile(
+    r"[À-ÿ]{3}|[^\0-\x7f]{4}|[^\W\d][¡-¬¯±³¸¹¼-¿×÷][^\W\d]|[£¥¯¹³¿][a-z]|[a-z][¹¿]"
+)
+
+
+class Source(NamedTuple):
+    """The contents of a file, and what the user has said about how to read it."""
+
+    name: str
+    data: bytes
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+    @classmethod
+    def read(
+        cls, location: Location, encoding: str | None, decimal: str | None, sheet: str | None
+    ) -> "Source":
+        if decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ",", not {decimal!r}')
+        if isinstance(location, str | os.PathLike) and location != "-":
+            name = os.fspath(location)
+            _check_size(name, os.stat(name).st_size)
+            with open(name, "rb") as stream:
+                data = _drain(stream)
+        elif location == "-":
+            name, data = "standard input", _drain(getattr(sys.stdin, "buffer", sys.stdin))
+        elif hasattr(location, "read"):
+            name, data = str(getattr(location, "name", "the open file")), _drain(location)
+        else:
+            raise ValueError(f"expected a path or an open file, not {location!r:.60}")
+        _check_size(name, len(data))
+        if data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise ValueError(
+                f"{name} is an old or encrypted Excel workbook: save it as .xlsx or CSV"
+            )
+        return cls(name, data, encoding, decimal, sheet)
+
+    @property
+    def is_workbook(self) -> bool:
+        return self.data.startswith(b"PK\x03\x04")
+
+    def text(self) -> str:
+        """The decoded contents. A guess at a code page is logged as a warning."""
+        marked = next((name for mark, name in _MARKS.items() if self.data.startswith(mark)), None)
+        encoding = marked or self.encoding or _wide_encoding(self.data)
+        try:
+            text = self.data.decode(encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"there is no text encoding called {encoding!r}") from None
+        except UnicodeDecodeError as error:
+            if encoding:
+                raise ValueError(
+                    f"{self.name} is not valid {encoding} at byte {error.start}"
+                ) from None
+            text = self._legacy_text()
+        text = text.lstrip("\ufeff").rstrip("\x1a")
+        if "\0" in text:
+            raise ValueError(f"{self.name} is not a text file or an xlsx workbook")
+        if not text or text.isspace():
+            raise ValueError(f"{self.name} is empty")
+        return text
+
+    def _legacy_text(self) -> str:
+        from charset_normalizer import from_bytes
+
+        sample = _short_cells(self.data)
+        western = sample.decode("cp1252", "replace")
+        pages = ["cp1252"]
+        if "\ufffd" in western or _NOT_WESTERN.search(western):
+            guesses = from_bytes(
+                b" ".join([sample] * (1 + 200 // len(sample))), cp_isolation=_CODE_PAGES
+            )
+            pages = [guess.encoding for guess in guesses] + pages
+        for page in pages:
+            try:
+                text = self.data.decode(page)
+            except UnicodeDecodeError:
+                continue
+            logging.getLogger("jaxknap").warning(
+                "%r is not UTF-8, so it was read as %s. If names look wrong, give the encoding.",
+                self.name,
+                page,
+            )
+            return text
+        raise ValueError(
+            f"{self.name} is in no known text encoding: give the encoding, or save it as UTF-8"
+        )
+
+
+def _short_cells(data: bytes) -> bytes:
+    """Some cells that are not ASCII, each cut short."""
+    first = re.search(rb"[\x80-\xff]", data)
+    start = max(first.start() - 50, 0) if first else 0
+    cells = re.split(rb"[\r\n,;\t]", data[start : start + 100_000])
+    return b" ".join([cell[:200] for cell in cells if not cell.isascii()][:500])
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """UTF-16 without a byte-order mark shows as a zero in most even or most odd places."""
+    even, odd = data[0:2000:2], data[1:2000:2]
+    if 3 * odd.count(0) > len(odd) > 4 * even.count(0):
+        return "utf-16-le"
+    return "utf-16-be" if 3 * even.count(0) > len(even) > 4 * odd.count(0) else None
+
+
+def _drain(stream: IO) -> bytes:
+    parts, size = [], 0
+    while size <= MOST_BYTES and (part := stream.read(2**22)):
+        parts.append(part.encode() if isinstance(part, str) else part)
+        size += len(parts[-1])
+    return b"".join(parts)
+
+
+def _check_size(name: str, size: int) -> None:
+    if size > MOST_BYTES:
+        raise ValueError(f"{name} is larger than the limit of {MOST_BYTES // 10**6} MB")
