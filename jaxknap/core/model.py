@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -55,6 +55,10 @@ class Model(eqx.Module):
 
     numbers: ClassVar[dict[str, Number]] = {}
     parts: ClassVar[tuple[str, ...]] = ()
+
+    if not TYPE_CHECKING:
+        # Equinox wraps each bound method in a new module, which would take half of a small solve.
+        __getattribute__ = object.__getattribute__
 
     def _accept(self, like: "Model | None" = None, **values: Numbers) -> list[Any]:
         """The constructor's arguments as checked arrays of one precision, in the order given."""

@@ -66,7 +66,7 @@ def _largest_diagonal(covariance: np.ndarray, wish: np.ndarray) -> np.ndarray:
     wish = np.maximum(wish / wish.max(), 1e-4)
     size, dual = len(wish), np.diag(wish)
     d = np.full(size, -0.2)
-    for _ in range(STEPS):
+    for _ in range(8):
         slack = correlation - np.diag(d)
         inverse = np.linalg.inv(slack)
         target = 0.2 * np.vdot(slack, dual) / size
@@ -85,8 +85,3 @@ def _reach(matrix: np.ndarray, change: np.ndarray) -> float:
     while length > 1e-3 and dpotrf(matrix + 1.1 * length * change, clean=False)[1]:
         length *= 0.7
     return length if length > 1e-3 else 0.0
-
-
-import os
-
-STEPS = int(os.environ.get("ST", 8))

@@ -15,10 +15,11 @@ from .kernels.swaps import tabu_search
 from .kernels.terms import prices
 from .region import Region
 from .tree import Search
-import os
 
-E = lambda k, v: float(os.environ.get(k, v))
-SHRINK, FLOOR, BR, CNT = E("SH", 0.7), E("FL", 0.02), E("BR", 1), E("CNT", 1)
+_SHRINK = 0.7
+"""A subtree gets a new block once only this share of the old one's items is free."""
+_FEW = 12
+"""Below this many items, a better diagonal costs more than it saves."""
 
 
 def start_correlated(items: NormalItems, search: Search) -> "Branch":
@@ -39,7 +40,7 @@ def start_correlated(items: NormalItems, search: Search) -> "Branch":
     root = Branch(
         bound, items, block, block, np.ones(len(index), bool), x, region, items.first_level()
     )
-    root.look_around(search)
+    root.look_around(search, moves=30)
     return root
 
 
@@ -69,24 +70,15 @@ class Branch:
         if not self.free.any():
             search.offer(self.block.selection(self.x, len(search.x)))
             return []
-        self.x, margin = self.x.copy(), np.empty(len(self.x))
-        block, line = self.block, self.region.secant()
-        model = (self.whole.terms, line, block.table, block.gram, block.factors, block.base)
-        model += (self.region[2:], self.free, self.x)
-        tolerance = 0.003 * min(self.bound - search.value, 1e-3 * abs(self.bound))
-        for _ in range(50):
-            if improve(*model, tolerance):
-                break
-            search.tick()
-        bound, self.level, variance = certify(*model, self.level, margin)
-        search.bounds += 1
-        self.bound = min(self.bound, bound)
+        bound, variance, margin = self._relax(search)
         if search.drops(self.bound):
             return []
 
         doubt = self.x * (1 - self.x)
-        if doubt.max() < 1e-6 or search.nodes < 16 or search.nodes % 256 == 0:
-            self.look_around(search)
+        if doubt.max() < 1e-6 or search.nodes < 16:
+            self.look_around(search, moves=30)
+        elif search.nodes % 64 == 0:
+            self.look_around(search, moves=500)
         elif search.nodes % 8 == 0:
             self.look_around(search, moves=4)
         if search.drops(self.bound):
@@ -102,6 +94,31 @@ class Branch:
                 0,
             )
         return self._split(search, bound - search.value, variance, doubt)
+
+    def _relax(self, search: Search) -> tuple[float, float, np.ndarray]:
+        """Solve the relaxation. Returns its bound, its variance, and the free items' margins."""
+        self.x, margin = self.x.copy(), np.empty(len(self.x))
+        block, line = self.block, self.region.secant()
+        model = (self.whole.terms, line, block.table, block.gram, block.factors, block.base)
+        model += (self.region[2:], self.free, self.x)
+        tolerance = 0.003 * min(self.bound - search.value, 1e-3 * abs(self.bound))
+        for _ in range(50):
+            if improve(*model, tolerance):
+                break
+            search.tick()
+        bound, self.level, variance = certify(*model, self.level, margin)
+        search.bounds += 1
+        self.bound = min(self.bound, bound)
+        return bound, variance, margin
+
+    def _by_count(self, search: Search) -> list["Branch"]:
+        """Both sides of a fractional number of items, if that closes a fair part of the gap."""
+        pieces = self.region.by_count(round(float(self.x.sum()), 3))
+        children = [replace(self, region=piece) for piece in pieces]
+        for child in children:
+            child._relax(search)
+        left = sum(max(child.bound - search.cutoff, 0) ** 4 for child in children)
+        return children if left <= (self.bound - search.cutoff) ** 4 else []
 
     def _split(
         self, search: Search, gap: float, variance: float, doubt: np.ndarray
@@ -119,14 +136,14 @@ class Branch:
             pieces = region.around(variance, 0.02 * gap / price)
             if len(pieces) > 1:
                 return [replace(self, region=piece) for piece in pieces]
-        worthwhile = 12 <= left <= DENSE and doubt.any()
-        if (worthwhile and not self.sharp) or (left >= 12 and left <= SHRINK * len(self.x)):
+        worthwhile = _FEW <= left <= DENSE and doubt.any()
+        if (worthwhile and not self.sharp) or (_FEW <= left <= _SHRINK * len(self.x)):
             return [self._narrowed(doubt)]
-        if CNT and self.depth == 0 and (pieces := region.by_count(round(float(self.x.sum()), 3))):
-            return [replace(self, region=piece) for piece in pieces]
+        if self.depth == 0 and (children := self._by_count(search)):
+            return children
 
         size = self.block.table[1] + np.sqrt(self.whole.variance[self.block.items])
-        item = np.argmax(np.where(self.free, doubt * size**BR, -1))
+        item = np.argmax(np.where(self.free, doubt * size**2, -1))
         free, children = self.free.copy(), []
         free[item] = False
         for share in (1, 0) if self.x[item] < 0.5 else (0, 1):
@@ -141,14 +158,14 @@ class Branch:
         taken = old.items[~free & (self.x > 0)]
         block = Block.of(self.whole, old.items[free], np.concatenate([old.taken, taken]))
         if len(block.gram):
-            block = block.sharpened(self.whole.diagonal[block.items], doubt[free] + FLOOR)
+            block = block.sharpened(self.whole.diagonal[block.items], doubt[free] + 0.3)
         low, high, fewest, most = self.region
         region = Region(low, high, fewest - len(taken), most - len(taken))
         return replace(
             self, block=block, free=free[free], x=self.x[free], region=region, sharp=True
         )
 
-    def look_around(self, search: Search, moves: int = 100) -> None:
+    def look_around(self, search: Search, moves: int) -> None:
         """Offer the rounded guess, improved by tabu search where the items are few enough."""
         size = len(search.x)
         x = self.block.selection(self.x > 0.5, size)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .flips import alternating, fill_ties, spread_sample
 from .items import NormalItems
 from .kernels.dominance import dominance_for
 from .kernels.linear import greedy, linear_bound
@@ -19,8 +20,8 @@ from .programme import Programme
 from .region import Region
 from .tree import Search
 
-_QUICK = 20_000
-"""The states that a first attempt may visit."""
+_QUICK, _SAMPLED = 20_000, 100_000
+"""The states that a first attempt may visit, and one on a sample of the flips."""
 
 
 def start_independent(items: NormalItems, search: Search) -> "Part":
@@ -155,16 +156,30 @@ class Part:
         if finished or self.depth:
             return part._by_item(cost[loose], search)
         children = part._by_count(search, int(self.free[np.argmin(cost)]))
-        return children or [replace(part, depth=(dual.bound - search.cutoff) / 8)]
+        if children:
+            return children
+        for attempt in range(6):
+            if dual.bound > search.cutoff and np.count_nonzero(loose) > 60:
+                self._run(search, dual, table, search.cutoff, attempt)
+        return [replace(part, depth=max(dual.bound - search.cutoff, 0) / 8)]
 
     def _run(
-        self, search: Search, dual: _Dual, table: np.ndarray, aim: float
+        self, search: Search, dual: _Dual, table: np.ndarray, aim: float, sample: int | None = None
     ) -> tuple[bool, float, float]:
-        """Seek selections above `aim`. Returns whether that ended, and `Programme.model_best`."""
+        """Seek selections above `aim`. Returns whether that ended, and `Programme.model_best`.
+
+        With a number in `sample`, it tries only some of the flips, and proves nothing.
+        """
         inside, cost = dual.margin > 0, np.abs(dual.margin)
         reached = cost < dual.bound - aim
         core = np.flatnonzero(reached)
         core = core[np.argsort(cost[core])]
+        ties = core[: np.searchsorted(cost[core], 1e-10 * table[0].max(initial=0))]
+        if len(ties) > 4:
+            self._balance(dual, table, inside, ties)
+            ties[:], cost[ties] = alternating(ties, inside), 0
+        if sample is not None:
+            core = spread_sample(core, sample)
         flips = np.empty((len(core), 5))
         flips[:, :4] = table.take(core, axis=1).T * (1 - 2.0 * inside[core, None])
         flips[:, 4] = cost[core]
@@ -178,7 +193,7 @@ class Part:
         start = (profit, mean, variance, count)
         programme = Programme(self.terms, dual.line, flips, start, counts, centre, dominance)
         try:
-            budget = math.inf if self.depth else _QUICK
+            budget = _SAMPLED if sample is not None else math.inf if self.depth else _QUICK
             finished = programme.run(search.rule, search.value, aim, budget, search.tick)
         finally:
             if programme.value > search.value:
@@ -186,10 +201,22 @@ class Part:
                 flipped = self.free[core[programme.best_flips()]]
                 x[flipped] = 1 - x[flipped]
                 search.offer(x)
-        if finished:
+        if finished and sample is None:
             beyond = min(dual.bound - float(cost.min(initial=math.inf, where=~reached)), aim)
             self.bound = min(self.bound, max(programme.bound, programme.value, floor, beyond))
         return finished, *programme.model_best
+
+    def _balance(self, dual: _Dual, table: np.ndarray, inside: np.ndarray, ties: np.ndarray) -> None:
+        """Change `inside` on items with no margin, so that it nearly meets the capacity."""
+        slope, (alpha, beta) = prices(self.terms, dual.level)[2], dual.line
+        loads, count = table[1] + slope * beta * table[2], None
+        if dual.toll:
+            ties = ties[table[3, ties] > 0]
+        inside[ties] = False
+        if dual.toll and len(ties):
+            count = round(dual.size - table[3] @ inside)
+        room = self.terms[0] - self.base[1] - slope * (alpha + beta * self.base[2]) - loads @ inside
+        inside[ties] = fill_ties(loads[ties], room, count)
 
     def _selection(self, more: np.ndarray) -> np.ndarray:
         x = np.zeros(self.table.shape[1])
