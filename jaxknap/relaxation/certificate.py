@@ -84,7 +84,7 @@ def padded(bound: Array) -> Array:
     return bound + 8 * epsilon(bound) * jnp.abs(bound)
 
 
-def best_level(problem: Problem, exposed: Array) -> Array:
+def best_level(problem: Problem, exposed: Array, halvings: int | None = None) -> Array:
     """The level with the least `dual_bound`, by bisection on the sign of its slope."""
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -94,7 +94,7 @@ def best_level(problem: Problem, exposed: Array) -> Array:
         return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
 
     top = jnp.full((), problem.level_range, exposed.dtype)
-    low, high = lax.fori_loop(0, int(by_precision(top, 60, 30)), halve, (-top, top))
+    low, high = lax.fori_loop(0, halvings or int(by_precision(top, 60, 30)), halve, (-top, top))
     return jnp.where(low == -top, low, high)
 
 

@@ -10,12 +10,12 @@ from ..core.solution import Solution, Status, status_if
 from ..problems import Problem
 from .certificate import Certified, certify, dual_bound, exposure, shrunk, tolerance
 from .implicit import optimal_point, optimal_values
-from .interior import interior_point
 from .joint import joint_newton
 from .kkt import Point, Program
 from .nested import nested_search
 from .solver import Solver
 from .two_prices import TwoPrices
+from .working_set import working_set
 
 _SMOOTHING = Number()
 _JOINT_PASSES = 32
@@ -58,7 +58,7 @@ class Newton(Solver):
             smoothing = jnp.where(valid, self.smoothing, 0).astype(problem.dtype) / profit_unit
         program = Program(problem, smoothing)
 
-        search = _independent if problem.weights.independent else interior_point
+        search = _independent if problem.weights.independent else working_set
         found, passes = search(lax.stop_gradient(program), self.max_steps)
 
         start = Point(found.x, found.level)

@@ -84,6 +84,13 @@ class Weights(Model):
 class Gaussian(Weights):
     """Jointly normal weights: a load is known from its mean and deviation."""
 
+    dense: ClassVar[bool] = False
+    """Whether `shifted_solver` takes cubic time, so that solvers should use `condensed`."""
+
+    def condensed(self, index: Array, merged: Array) -> "Gaussian":
+        """The items at `index`, and one more that is the sum of those marked in `merged`."""
+        raise NotImplementedError("only dense weights condense")
+
     def overload(self, x: Array, capacity: Array) -> tuple[Array, Array, Array]:
         mean, deviation = self.load(x)
         expected, fit, over = normal.overload(capacity - mean, deviation)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from ..core.arrays import Numbers, by_precision, epsilon, is_traced, safe_divide, safe_sqrt
 from ..core.model import Number
+from ..core.triangular import cholesky, is_definite, solver_for
 from .base import PER_ITEM_WEIGHT, Gaussian, Sampler
 
 
@@ -29,6 +29,7 @@ class MultivariateNormal(Gaussian):
         "mean": PER_ITEM_WEIGHT,
         "covariance": Number(("item", "item"), low=-math.inf, weight=2),
     }
+    dense: ClassVar[bool] = True
 
     def __init__(self, mean: Numbers, covariance: Numbers) -> None:
         self.mean, self.covariance = self._accept(mean=mean, covariance=covariance)
@@ -70,8 +71,8 @@ class MultivariateNormal(Gaussian):
     def _valid_together(self) -> Array:
         rounding = _rounding(self.covariance)
         scaled = _normalised(jnp, self.covariance, rounding)
-        factor = jnp.linalg.cholesky(scaled + rounding * jnp.eye(self.size, dtype=scaled.dtype))
-        return jnp.all(jnp.abs(scaled - scaled.T) <= rounding) & jnp.isfinite(factor[-1, -1])
+        lifted = (scaled + scaled.T) / 2 + rounding * jnp.eye(self.size, dtype=scaled.dtype)
+        return jnp.all(jnp.abs(scaled - scaled.T) <= rounding) & is_definite(lifted)
 
     def in_units(self, weight: Any, profit: Any) -> "MultivariateNormal":
         symmetric = (self.covariance + self.covariance.T) * (0.5 / weight) / weight
@@ -92,8 +93,14 @@ class MultivariateNormal(Gaussian):
         matrix = mask[:, None] * self.covariance * mask
         # The relative term keeps the factorisation going where Σ is singular.
         ridge = shift + self.size * epsilon(shift) * jnp.diagonal(matrix)
-        factor = jax.lax.linalg.cholesky(matrix + jnp.diag(ridge), symmetrize_input=False)
-        return lambda rows: cho_solve((factor, True), rows.T).T
+        return solver_for(matrix + jnp.diag(ridge))
+
+    def condensed(self, index: Array, merged: Array) -> "MultivariateNormal":
+        pull = self.covariance_times(merged)
+        block = jnp.column_stack([self.covariance[index][:, index], pull[index]])
+        covariance = jnp.vstack([block, jnp.append(pull[index], jnp.sum(merged * pull))])
+        mean = jnp.append(self.mean[index], jnp.sum(merged * self.mean))
+        return self.replace(mean=mean, covariance=covariance)
 
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         covariance = np.asarray(self.covariance, np.float64)
@@ -131,9 +138,8 @@ class MultivariateNormal(Gaussian):
         correlation = inverse[:, None] * self.covariance * inverse
         eye = jnp.eye(self.size, dtype=std.dtype)
         slight = 4 * self.size * epsilon(std)
-        trial = jnp.linalg.cholesky(jax.lax.stop_gradient(correlation) + slight * eye)
-        ridge = jnp.where(jnp.isfinite(trial[-1, -1]), slight, 2 * _rounding(std))
-        return std[:, None] * jnp.linalg.cholesky(correlation + ridge * eye)
+        ridge = jnp.where(is_definite(correlation + slight * eye), slight, 2 * _rounding(std))
+        return std[:, None] * cholesky(correlation + ridge * eye)[0]
 
 
 class FactorNormal(Gaussian):
@@ -178,10 +184,8 @@ class FactorNormal(Gaussian):
         inverse = 1 / (shift + mask**2 * self.diagonal + floor)
         scaled = inverse[:, None] * factors
         core = jnp.eye(factors.shape[1], dtype=shift.dtype) + factors.T @ scaled
-        factor = jnp.linalg.cholesky(core)
-        return lambda rows: (
-            rows * inverse - (scaled @ cho_solve((factor, True), (rows @ scaled).T)).T
-        )
+        solve = solver_for(core)
+        return lambda rows: rows * inverse - solve(rows @ scaled) @ scaled.T
 
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(self.diagonal, np.float64), np.asarray(self.factors, np.float64)

@@ -1,0 +1,55 @@
+"""Why the search uses Numba: one pass of its bound over a node's items, in three back ends.
+
+Nodes shrink as items are fixed, so almost every node has a new size.
+"""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxknap.search.kernels.linear import _best_at
+
+from .timing import medians, show, timed
+
+
+def array_pass(xp: Any, table: Any, a: float, b: float) -> Any:
+    margin = table[0] - a * table[1] - b * table[2]
+    return margin, table @ xp.where(margin > 0, 1.0, 0.0)
+
+
+def rows() -> Iterator[tuple]:
+    batched = jax.jit(jax.vmap(partial(array_pass, jnp), (0, None, None)))
+    for size in (30, 300, 3000):
+        table, out = np.random.default_rng(0).random((4, size)), np.empty((2, size))
+        nodes = jnp.asarray(np.stack([table] * 8))
+        kernel = partial(_best_at, 1.0, 0.1, table, (0.0, 0.0, 0.0), (0, size), out)
+        kernel()
+        compiling, _ = timed(batched, nodes, 1.0, 0.1)
+        calls = (kernel, partial(array_pass, np, table, 1.0, 0.1), lambda nodes=nodes: np.asarray(batched(nodes, 1.0, 0.1)[1]))
+        numba, numpy, xla = medians(*(lambda call=call: [None for _ in range(100) if call() is None] for call in calls))
+        yield size, 1e4 * numba, 1e4 * numpy, 1e4 * xla / 8, 1e6 * compiling
+
+
+def start_up() -> None:
+    program = (
+        "import os, sys, time; os.environ['NUMBA_CACHE_DIR'] = sys.argv[1]; import jaxknap as jk\n"
+        "problem = jk.cohn_barnhart(penalty=5); start = time.perf_counter(); jk.solve(problem)\n"
+        "print(f'{time.perf_counter() - start:.1f}')"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-c", program, folder]
+        first, later = (subprocess.check_output(command, text=True).strip() for _ in range(2))
+    print(f"\nThe first solve takes {first} s after installation, and {later} s in each later process.")
+
+
+if __name__ == "__main__":
+    headings = ("items", "Numba", "NumPy", "JAX, 8 nodes at once", "JAX compiling this size")
+    show("Microseconds for one pass", headings, rows())
+    start_up()

@@ -1,0 +1,53 @@
+"""Redraw the paper's two convergence figures and its table of means.
+
+Usage: python -m benchmarks.paper [FOLDER for the picture, by default docs/images]
+"""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+from matplotlib.figure import Figure
+
+import jaxknap as jk
+
+from .timing import show
+
+ESTIMATORS = {"convolution": jk.Convolution(), "by parts": jk.IntegrationByParts()}
+METHODS = {
+    "stochastic gradient": (jk.StochasticGradient, {"penalty": 5}, (4676.434, 4658.748)),
+    "Arrow-Hurwicz": (jk.ArrowHurwicz, {"probability": 0.6}, (4696.097, 4693.871)),
+}
+KEYS = jax.random.split(jax.random.key(0), 1000)
+
+
+def means() -> Iterator[tuple]:
+    for method, (solver, asked, published) in METHODS.items():
+        problem = jk.cohn_barnhart(**asked)
+        for (name, estimator), paper in zip(ESTIMATORS.items(), published, strict=True):
+            runs = jk.relax(problem, solver(estimator), key=KEYS)
+            figures = (paper, runs.value.mean(), runs.stats["last_value"].mean(), jk.relax(problem).value, runs.bound.mean())
+            yield method, name, *(f"{figure:.3f}" for figure in figures)
+
+
+def draw(path: Path) -> None:
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    for ax, (method, (solver, asked, _)) in zip(figure.subplots(1, 2), METHODS.items(), strict=True):
+        problem = jk.cohn_barnhart(**asked)
+        optimum = float(jk.relax(problem).value)
+        for name, estimator in ESTIMATORS.items():
+            runs = jk.relax(problem, solver(estimator, history=True), key=KEYS[:100])
+            jk.plot_convergence(runs, ax, label=name, optimum=optimum if name == "by parts" else None)
+        ax.set(title=f"{method}, 100 runs", ylim=(optimum - 250, optimum + 15))
+        ax.legend(loc="lower right")
+    figure.savefig(path, dpi=110)
+
+
+if __name__ == "__main__":
+    headings = ("method", "estimator", "paper", "returned", "last iterate", "optimum", "bound")
+    show("Means over 1,000 runs with one sample a step", headings, means())
+    folder = Path(sys.argv[1] if sys.argv[1:] else "docs/images")
+    folder.mkdir(parents=True, exist_ok=True)
+    draw(folder / "convergence.png")
+    print(f"\nDrew {folder / 'convergence.png'}")

@@ -1,0 +1,63 @@
+"""Time and peak memory of the largest jobs, each in a process of its own."""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxknap as jk
+
+from .instances import generated
+from .timing import in_new_process, peak_gigabytes, timed
+
+
+def a_million_problems_of_100_items() -> bool:
+    def make(index: Any) -> Any:
+        u = jax.random.uniform(jax.random.fold_in(jax.random.key(0), index), (3, 100))
+        mean = 1 + 99 * u[0]
+        weights = jk.Normal(mean, mean * (0.05 + 0.25 * u[1]))
+        return jk.ChanceConstrained(weights, 0.4 * mean.sum(), 0.95, rate=1 + 2 * u[2])
+
+    return jk.map_chunks(jk.relax, make, count=1_000_000).ok.all()
+
+
+def conic_layer_on_10000_items() -> bool:
+    return jk.relax(generated("chance", 10_000), jk.ConicLayer()).ok
+
+
+def five_factors_on_100000_items() -> bool:
+    def weights(mean: np.ndarray, std: np.ndarray) -> Any:
+        factors = std[:, None] * np.random.default_rng(1).normal(0.1, 0.3, (len(mean), 5))
+        return jk.MultivariateNormal.from_factors(mean, std**2 / 2, factors)
+
+    return jk.relax(generated("chance", 100_000, weights=weights)).ok
+
+
+def writing_and_loading_a_million_rows() -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "items.csv"
+        with open(path, "w") as stream:
+            stream.write("name;mean;std;profit\n")
+            stream.writelines(f"item {i};{i % 97},5;0,{i % 89};{i % 83}\n" for i in range(1_000_000))
+        return jk.load(path, capacity=1e6, penalty=5).size == 1_000_000
+
+
+JOBS = [
+    a_million_problems_of_100_items,
+    conic_layer_on_10000_items,
+    five_factors_on_100000_items,
+    writing_and_loading_a_million_rows,
+]
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        job = JOBS[int(sys.argv[1])]
+        seconds, ok = timed(job)
+        assert ok
+        print(f"{job.__name__.replace('_', ' ')}: {seconds:.1f} s with compilation, {peak_gigabytes():.2f} GB")
+    else:
+        for index in range(len(JOBS)):
+            in_new_process("-m", "benchmarks.scale", str(index))

@@ -1,0 +1,38 @@
+"""`solve` against SCIP, on a sample of each public set. It takes about a quarter of an hour."""
+
+from collections.abc import Iterator
+from statistics import geometric_mean
+
+import numpy as np
+
+import jaxknap as jk
+
+from . import rivals
+from .instances import public_set
+from .solve import GAPS
+from .timing import show, timed
+
+LIMIT, SAMPLE = 30.0, 20
+
+
+def compare() -> Iterator[tuple]:
+    for name in ("recourse", "chance"):
+        problems, gap, ours, theirs, closed = public_set(name), GAPS[name], [], [], 0
+        jk.solve(problems[0].problem)
+        for index in np.random.default_rng(0).choice(len(problems), SAMPLE, replace=False):
+            problem = problems[index].problem
+            seconds, found = timed(jk.solve, problem, gap=gap)
+            # SCIP is credited with the faster of two models, and with the limit where both stop.
+            first = rivals.scip(problem, gap, LIMIT, cone=False)
+            second = rivals.scip(problem, gap, first[0], cone=True)
+            best, value, done = second if second[2] else first
+            assert not done or abs(value - found.value) <= 5e-4 * found.value
+            ours.append(seconds)
+            theirs.append(min(best, LIMIT))
+            closed += done
+        mean, other = geometric_mean(ours), geometric_mean(theirs)
+        yield name, f"{closed} of {SAMPLE}", 1e3 * other, 1e3 * mean, other / mean
+
+
+if __name__ == "__main__":
+    show("Geometric means", ("set", "SCIP closed", "SCIP ms", "jaxknap ms", "ratio"), compare())

@@ -1,0 +1,54 @@
+"""`solve` on the public sets, by family and size, and on 100,000 items.
+
+Usage: python -m benchmarks.solve [recourse] [chance] [correlated] [large]
+"""
+
+import itertools
+import sys
+from collections import defaultdict
+
+import numpy as np
+
+import jaxknap as jk
+
+from .instances import generated, public_set
+from .timing import peak_gigabytes, show, timed
+
+GAPS = {"recourse": 1e-4, "chance": 0.0, "correlated": 1e-4}
+
+
+def run_set(name: str) -> None:
+    problems, gap = public_set(name), GAPS[name]
+    print(f"\n{name}: the first call takes {timed(jk.solve, problems[0].problem)[0]:.1f} s")
+    times, closed, agree, better = defaultdict(list), 0, 0, 0
+    for family, problem, best in problems:
+        seconds, found = timed(jk.solve, problem, gap=gap, time_limit=10)
+        times[family, problem.size].append(seconds)
+        closed += bool(found.ok)
+        agree += bool(best * (1 - gap) <= found.value and best <= found.bound and (gap or found.value == best))
+        better += bool(found.value > best * (1 + 1e-9))
+    families, sizes = (sorted(set(column)) for column in zip(*times, strict=True))
+
+    def cell(family: str, size: int) -> str:
+        return f"{1e3 * max(times[family, size]):,.0f}" if (family, size) in times else ""
+
+    rows = ([family, *(cell(family, size) for size in sizes)] for family in families)
+    show(f"The slowest problem in ms, at gap {gap:g}", ["family", *map(str, sizes)], rows)
+    every = list(itertools.chain(*times.values()))
+    print(
+        f"\nOf {len(problems)}: {closed} closed, {agree} agree with the published value, {better} beat it. "
+        f"Total {sum(every):.2f} s, median {1e3 * np.median(every):.1f} ms, slowest {max(every):.3f} s."
+    )
+
+
+def run_large() -> None:
+    jk.solve(generated("chance", 10))
+    for kind in ("recourse", "chance"):
+        seconds, found = timed(jk.solve, generated(kind, 100_000), gap=1e-6)
+        assert found.ok
+        print(f"100,000 items, {kind}: {seconds:.2f} s, with a peak of {peak_gigabytes():.2f} GB")
+
+
+if __name__ == "__main__":
+    for choice in sys.argv[1:] or ["large", *GAPS]:
+        run_large() if choice == "large" else run_set(choice)

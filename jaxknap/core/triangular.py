@@ -1,0 +1,61 @@
+"""Cholesky factors that are safe under `vmap`.
+
+On a CPU, jaxlib splits a batched LAPACK call over XLA's thread pool and waits for the parts from
+inside that pool. As many such calls at once as there are cores deadlock. So on a CPU the members
+of a batch take turns, and callers multiply by an inverse factor instead of solving with it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def _taking_turns(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def batched(size: int, marks: Any, matrices: Array) -> tuple[Any, Any]:
+        results = lax.platform_dependent(
+            matrices, cpu=lambda stack: lax.map(wrapped, stack), default=jax.vmap(function)
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+def _factor(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _both(matrix: Array) -> tuple[Array, Array]:
+    factor, eye = _factor(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    return factor, lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+
+
+def is_definite(matrix: Array) -> Array:
+    """Whether a symmetric matrix is positive definite."""
+    last_pivot = _taking_turns(lambda matrix: _factor(matrix)[-1, -1])
+    return jnp.isfinite(last_pivot(lax.stop_gradient(matrix)))
+
+
+@jax.custom_jvp
+def cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The lower triangular L with LLᵀ = `matrix`, and its inverse."""
+    return _taking_turns(_both)(matrix)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    factor, inverse = cholesky(*primals)
+    inner = inverse @ (tangents[0] + tangents[0].T) @ inverse.T / 2
+    lower = inner * (jnp.tri(len(inner), dtype=inner.dtype) - jnp.eye(len(inner), dtype=inner.dtype) / 2)
+    return (factor, inverse), (factor @ lower, -lower @ inverse)
+
+
+def solver_for(matrix: Array) -> Callable[[Array], Array]:
+    """A function that multiplies rows by the inverse of a positive definite matrix."""
+    inverse = _taking_turns(lambda matrix: _both(matrix)[1])(lax.stop_gradient(matrix))
+    return lambda rows: jnp.matmul(jnp.matmul(rows, inverse.T, precision="highest"), inverse, precision="highest")
