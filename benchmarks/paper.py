@@ -32,15 +32,20 @@ def means() -> Iterator[tuple]:
 
 
 def draw(path: Path) -> None:
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    for ax, (method, (solver, asked, _)) in zip(figure.subplots(1, 2), METHODS.items(), strict=True):
+    figure = Figure(figsize=(10, 6), layout="constrained")
+    columns = figure.subplots(2, 2, sharex="col").T
+    for (top, bottom), (method, (solver, asked, _)) in zip(columns, METHODS.items(), strict=True):
         problem = jk.cohn_barnhart(**asked)
         optimum = float(jk.relax(problem).value)
-        for name, estimator in ESTIMATORS.items():
-            runs = jk.relax(problem, solver(estimator, history=True), key=KEYS[:100])
-            jk.plot_convergence(runs, ax, label=name, optimum=optimum if name == "by parts" else None)
-        ax.set(title=f"{method}, 100 runs", ylim=(optimum - 250, optimum + 15))
-        ax.legend(loc="lower right")
+        for name, estimator in reversed(ESTIMATORS.items()):
+            runs = jk.relax(problem, solver(estimator, history=True), key=KEYS)
+            line = optimum if name == "convolution" else None
+            jk.plot_convergence(runs, top, label=name, optimum=line)
+            jk.plot_convergence(runs, bottom, optimum=line, best=True)
+        top.set(title=f"{method}: median and 10% to 90% of 1,000 runs", xlabel="", ylim=(3600, 4750))
+        top.legend(loc="lower right")
+        bottom.set_ylim(optimum - 30, optimum + 2)
+        bottom.get_legend().remove()
     figure.savefig(path, dpi=110)
 
 

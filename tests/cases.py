@@ -4,6 +4,7 @@ import itertools
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -13,6 +14,10 @@ import jaxknap as jk
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
 KINDS = ("recourse", "chance")
+RELAXED = {"recourse": 4677.920655, "chance": 4696.421510}
+BINARY = {"recourse": 4618.025328, "chance": 4595}
+KEY = jax.random.key(0)
+both_kinds = pytest.mark.parametrize("kind", KINDS)
 
 
 def records(name):
@@ -95,7 +100,12 @@ def true_values(problem, xs, slack=1e-12):
         fit = (excess <= slack * capacity).mean(axis=-1)
         return np.where(fit >= float(problem.probability) - 1e-12, gain, -np.inf)
     mean = xs @ np.asarray(problem.weights.mean, float)
-    s = np.sqrt(np.maximum(((xs @ covariance_of(problem.weights)) * xs).sum(axis=-1), 0))
+    if isinstance(problem.weights, jk.Normal):
+        variances = np.asarray(problem.weights.std, float) ** 2
+        s = np.sqrt(xs**2 @ variances)
+    else:
+        variances = np.diagonal(covariance := covariance_of(problem.weights))
+        s = np.sqrt(np.maximum(((xs @ covariance) * xs).sum(axis=-1), 0))
     if isinstance(problem, jk.SimpleRecourse):
         z = np.clip((capacity - mean) / np.where(s > 0, s, 1), -1e100, 1e100)
         smooth = s * (stats.norm.pdf(z) - z * stats.norm.sf(z))
@@ -104,7 +114,7 @@ def true_values(problem, xs, slack=1e-12):
     delta = problem.safety_factor
     delta = stats.norm.ppf(float(problem.probability)) if delta is None else float(delta)
     if delta == np.inf:  # certain items only
-        need = np.where(xs @ np.diagonal(covariance_of(problem.weights)) > 0, np.inf, mean)
+        need = np.where(xs @ variances > 0, np.inf, mean)
     else:
         need = mean + delta * s
     return np.where(need <= capacity * (1 + slack), gain, -np.inf)
@@ -128,3 +138,56 @@ def by_clarabel(problem, rows=None, limits=None):
         constraints.append(np.asarray(rows) @ x <= np.asarray(limits))
     program = cp.Problem(cp.Maximize(np.asarray(problem.expected_profit) @ x), constraints)
     return program.solve(solver="CLARABEL", tol_gap_rel=1e-9, tol_gap_abs=1e-9)
+
+
+def slope(function, at, direction, step=1e-5):
+    """The derivative of `function` along a pytree `direction`, by central differences of order 4."""
+
+    def moved(length):
+        return function(jax.tree.map(lambda a, d: a + length * step * d, at, direction))
+
+    terms = zip((1, -8, 8, -1), map(moved, (-2, -1, 1, 2)), strict=True)
+    return sum(weight * np.asarray(value) for weight, value in terms) / (12 * step)
+
+
+def direction_for(tree, seed=0):
+    """A random relative change of every leaf, symmetric where the leaf is a square matrix."""
+    rng = np.random.default_rng(seed)
+
+    def change(leaf):
+        noise = rng.normal(size=np.shape(leaf))
+        square = noise.ndim == 2 and noise.shape[0] == noise.shape[1]
+        return leaf * ((noise + noise.T) / 8 if square else noise)
+
+    return jax.tree.map(change, tree)
+
+
+def inner(one, other):
+    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
+    return sum(np.sum(np.asarray(a) * np.asarray(b)) for a, b in pairs)
+
+
+def member(batch, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch)
+
+
+def stacked(problems):
+    """One batch, with items that weigh and earn nothing added up to a common size."""
+    size = max(problem.size for problem in problems)
+
+    def pad(leaf):
+        return np.pad(leaf, (0, size - len(leaf))) if np.ndim(leaf) else np.asarray(leaf)
+
+    return jax.tree.map(lambda *leaves: np.stack([pad(leaf) for leaf in leaves]), *problems)
+
+
+def all_finite(tree):
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def paper(kind):
+    return jk.cohn_barnhart(**{"penalty": 5} if kind == "recourse" else {"probability": 0.6})
+
+
+def sampling_solver(kind):
+    return jk.StochasticGradient if kind == "recourse" else jk.ArrowHurwicz

@@ -33,7 +33,7 @@ def map_chunks(
         count: how many members to make.
         chunk_size: how many members are in memory at a time, over all devices.
         devices: by default, those of all processes.
-        progress: whether to show a bar; by default, on a terminal and in a notebook.
+        progress: whether to show a bar; by default, on a terminal.
 
     >>> import jaxknap as jk
     >>> def make(i):
@@ -41,7 +41,7 @@ def map_chunks(
     >>> jk.map_chunks(lambda problem: jk.relax(problem).bound, make, count=10, chunk_size=4).shape
     (10,)
     """
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     if callable(batch):
         total = whole_number("count", count)

@@ -93,8 +93,9 @@ def plot_convergence(
     *,
     optimum: float | None = None,
     label: str | None = None,
+    best: bool = False,
 ) -> "Axes":
-    """The value at each step of a run with `history=True`.
+    """The value at each step of a run with `history=True`, or the `best` value so far.
 
     A batch of runs shows their median, in a band from the 10th to the 90th percentile.
     """
@@ -105,6 +106,8 @@ def plot_convergence(
     known = ~np.isnan(values).all(axis=0)
     if not known.any():
         raise ValueError("this history has no values: only normal weights give them at each step")
+    if best:
+        values = np.where(np.isnan(values), np.nan, np.fmax.accumulate(values, axis=1))
     ax, steps = _axes(ax), np.flatnonzero(known) + 1
     low, median, high = np.nanpercentile(values[:, known], [10, 50, 90], axis=0)
     (line,) = ax.plot(steps, median, label=label, linewidth=1)
@@ -112,7 +115,7 @@ def plot_convergence(
         ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     if optimum is not None:
         ax.axhline(float(optimum), color="k", linestyle="--", linewidth=1, label="relaxed optimum")
-    ax.set(xlabel="step", ylabel="value")
+    ax.set(xlabel="step", ylabel="best value so far" if best else "value")
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax

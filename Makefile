@@ -1,0 +1,40 @@
+# Every target installs what it needs into a local environment first.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks bench bench-all
+
+demo: $(VENV)/has-package
+	$(BIN)/jaxknap demo
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Executes the notebooks, and stores their output unless SAVE= is given.
+SAVE ?= --save
+notebooks: $(VENV)/has-dev
+	$(BIN)/python notebooks/execute.py $(SAVE)
+
+bench: $(VENV)/has-package
+	$(BIN)/python -m benchmarks.relax
+
+bench-all: $(VENV)/has-bench
+	for name in relax paper stochastic solve bounds backends scale scip; do \
+		$(BIN)/python -m benchmarks.$$name || exit; \
+	done
+
+$(VENV)/has-package: pyproject.toml
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxknap needs Python 3.11 or later: run make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/has-%: $(VENV)/has-package
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@

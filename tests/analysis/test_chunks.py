@@ -1,0 +1,62 @@
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxknap as jk
+from tests.analysis import sharded
+from tests.cases import KEY, paper
+
+
+@pytest.fixture(scope="module")
+def one_device():
+    return jk.relax(jax.vmap(sharded.make)(np.arange(sharded.COUNT))).bound
+
+
+def start(*arguments):
+    direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    return subprocess.Popen([sys.executable, sharded.__file__, *map(str, arguments)], env=direct)
+
+
+def results(processes, paths):
+    try:
+        assert [process.wait(300) for process in processes] == [0] * len(processes)
+    finally:
+        for process in processes:
+            process.kill()
+    for path in paths:
+        with np.load(path) as saved:
+            yield saved["bounds"], saved["devices"]
+
+
+def test_several_devices_equal_one(tmp_path, one_device):
+    path = tmp_path / "bounds.npz"
+    [(bounds, devices)] = results([start(path, 3)], [path])
+    assert devices == 3
+    np.testing.assert_allclose(bounds, one_device, rtol=1e-13)
+
+
+def test_two_processes_equal_one_device(tmp_path, one_device):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    paths = [tmp_path / f"{rank}.npz" for rank in range(2)]
+    for bounds, devices in results([start(path, 2, port, rank) for rank, path in enumerate(paths)], paths):
+        assert devices == 4
+        np.testing.assert_allclose(bounds, one_device, rtol=1e-13)
+
+
+def test_a_given_batch_with_shared_fields_and_keys(capsys):
+    batch, keys = paper("recourse").replace(capacity=np.linspace(1000, 2000, 7)), jax.random.split(KEY, 7)
+
+    def run(pair):
+        return jk.simulate(pair[0], np.ones(15), key=pair[1], samples=50)
+
+    found = jk.map_chunks(run, (batch, keys), chunk_size=3, progress=True)
+    np.testing.assert_allclose(found.value, run((batch, keys)).value)
+    assert "0/7" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="exactly one leading axis"):
+        jk.map_chunks(jk.relax, paper("recourse"))

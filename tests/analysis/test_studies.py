@@ -1,0 +1,91 @@
+import jax
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxknap as jk
+from tests.cases import KEY, both_kinds, correlated, enumerated, paper, regular, slope
+
+
+@both_kinds
+def test_sensitivities_agree_with_finite_differences(kind):
+    problem = paper(kind)
+    result = jk.sensitivity(problem)
+    for name, _, value in problem.walk():
+        direction = np.random.default_rng(0).normal(size=np.shape(value))
+
+        def bound(changed, name=name):
+            if name in ("mean", "std"):
+                return jk.relax(problem.replace(weights=problem.weights.replace(**{name: changed}))).bound
+            return jk.relax(problem.replace(**{name: changed})).bound
+
+        assert np.sum(result[name] * direction) == pytest.approx(slope(bound, value, direction), rel=1e-5)
+    assert result.table()["item"] == list(problem.names) and result.capacity == result["capacity"]
+    assert "capacity: 1.9" in repr(result) and "<table" in result._repr_html_()
+
+
+def test_the_std_of_correlated_items_keeps_their_correlations():
+    problem = regular("chance", 8, seed=2, weights=correlated)
+    result = jk.sensitivity(problem)
+    expected = 2 * (result.covariance * problem.weights.covariance).sum(axis=1) / problem.weights.std
+    np.testing.assert_allclose(result.std, expected, atol=1e-10)
+
+
+def test_a_sweep_equals_separate_solves(tmp_path):
+    problem, factors, scales = paper("chance"), [0.5, 2.0], [0.0, 1.0, 9.0]
+    result = jk.sweep(problem, safety_factor=factors, std_scale=scales, item="3", binary=True)
+    for (i, j), bound in np.ndenumerate(result.bound):
+        weights = jk.Normal(problem.weights.mean, problem.weights.std.at[2].multiply(scales[j]))
+        one = jk.ChanceConstrained(weights, 2000, safety_factor=factors[i], rate=problem.rate)
+        assert bound == pytest.approx(jk.relax(one).bound) and result.binary_value[i, j] == enumerated(one)
+    result.to_csv(tmp_path / "grid.csv")
+    table = np.genfromtxt(tmp_path / "grid.csv", delimiter=",", names=True)
+    np.testing.assert_array_equal(table["bound"], result.bound.ravel())
+    mesh = jk.plot_sweep(result, Figure().subplots()).collections[0]
+    np.testing.assert_array_equal(mesh.get_array(), result.bound.T)
+
+
+def test_slopes_and_their_tangents():
+    result = jk.sweep(paper("recourse"), penalty=np.linspace(4, 6, 201))
+    np.testing.assert_allclose(result.slopes["penalty"][1:-1], np.gradient(result.bound, 0.01)[1:-1], rtol=1e-3)
+    ax = Figure().subplots()
+    assert jk.plot_sweep(result, ax, tangents=1) is ax
+    x, y = ax.lines[1].get_data()
+    assert (y[2] - y[0]) / (x[2] - x[0]) == pytest.approx(result.slopes["penalty"][100])
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [({}, "one or two of"), ({"penalty": [1]}, "given penalty"), ({"probability": [0.9, 2]}, "value 1 is 2"), ({"capacity": 5}, "list of values")],
+)
+def test_bad_grids_are_refused(grid, message):
+    with pytest.raises(ValueError, match=message):
+        jk.sweep(paper("chance"), **grid)
+
+
+def test_matching_gives_the_same_selection_and_is_differentiable():
+    chance = paper("chance")
+    recourse = jk.cohn_barnhart(penalty=jk.matching_penalty(chance))
+    np.testing.assert_allclose(jk.relax(recourse).x, jk.relax(chance).x, atol=1e-8)
+    assert jk.matching_probability(recourse) == pytest.approx(0.6)
+
+    def penalty(probability):
+        return jk.matching_penalty(chance.replace(probability=probability))
+
+    assert jax.grad(penalty)(0.6) == pytest.approx(slope(penalty, np.float64(0.6), 1.0), rel=1e-6)
+
+
+def test_the_other_plots_show_their_numbers():
+    problem = paper("recourse")
+    result = jk.sensitivity(problem)
+    bars = jk.plot_sensitivity(result, Figure().subplots(), top=3).patches
+    assert [bar.get_width() for bar in bars] == sorted(result.std.tolist())[2::-1]
+
+    runs = jk.relax(problem, jk.StochasticGradient(steps=20, history=True), key=jax.random.split(KEY, 5))
+    ax = jk.plot_convergence(runs, Figure().subplots())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), np.median(runs.stats["history"]["value"], axis=0))
+
+    x = jk.solve(problem).x
+    for weights in (problem.weights, jk.Gamma(problem.weights.mean, problem.weights.std)):
+        ax = jk.plot_load(problem.replace(weights=weights), x, Figure().subplots(), key=KEY)
+        assert ax.lines[-1].get_xdata()[0] == 2000 and "chance 96." in ax.lines[-1].get_label()

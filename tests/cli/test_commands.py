@@ -1,0 +1,111 @@
+import io
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxknap as jk
+from jaxknap.cli import main
+from tests.cases import BINARY, RELAXED
+
+TABLE = (Path(jk.__file__).parent / "files" / "cohn_barnhart.csv").read_text()
+RECOURSE, CHANCE = "items.csv --capacity 2000 --penalty 5", "items.csv --capacity 2000 --probability 60%"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("items.csv").write_text(TABLE)
+
+    def run(line, code=0):
+        try:
+            result = main(line.split())
+        except SystemExit as stop:
+            result = stop.code
+        shown = capsys.readouterr()
+        assert result == code, shown.err
+        return shown
+
+    return run
+
+
+def strict(text):
+    return [json.loads(line, parse_constant=pytest.fail) for line in text.splitlines()]
+
+
+def test_demo(run):
+    values = [record["value"] for record in strict(run("demo --json").out)]
+    np.testing.assert_allclose(values, [t[kind] for kind in ("recourse", "chance") for t in (RELAXED, BINARY)])
+    assert "reconstructed" in run("demo").out
+
+
+def test_people_see_selection_value_bound_load_and_risk(run, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.StringIO(TABLE.replace("\n3,", "\n\x1b[31mred,")))
+    text = " ".join(run("solve - --capacity 2000 --penalty 5").out.split())
+    for part in ("Value: 4618.025328", "Bound: 4618.02", "load: 2028 of 2000", "overload: 96.73%", "9 of 15", "\\x1b[31mred"):
+        assert part in text
+
+
+def test_stochastic_options(run):
+    line = f"relax {RECOURSE} --method stochastic-gradient --estimator by-parts --steps 40 --json --seed "
+    first, again, other = (strict(run(line + seed).out)[0] for seed in "112")
+    assert first == again != other and first["stats"]["steps"] == 40 and first["status"] == "finished"
+    assert first["value"] <= RELAXED["recourse"] <= first["bound"]
+
+
+def test_other_weights(run):
+    base = jk.cohn_barnhart(penalty=5).weights
+    np.savetxt("covariance.csv", np.diag(base.std**2), delimiter=",")
+    np.savetxt("past.csv", [base.mean, base.mean + 1], delimiter=",")
+    assert strict(run(f"solve {CHANCE} --covariance covariance.csv --json").out)[0]["value"] == 4595
+    assert strict(run(f"solve {CHANCE} --observations past.csv --json").out)[0]["overload_probability"] == 0
+    text = run(f"solve {RECOURSE} --distribution gamma").out
+    assert "standard error" in text and "99% confidence" in text
+
+
+def test_results_go_to_files(run):
+    run(f"solve {CHANCE} --output chosen.csv")
+    table = np.genfromtxt("chosen.csv", delimiter=",", names=True)
+    assert table["x"] @ table["profit"] == 4595
+    run(f"sensitivity {RECOURSE} --output slopes.json")
+    assert strict(Path("slopes.json").read_text())[0]["derivatives"]["capacity"] == pytest.approx(1.96, abs=0.01)
+    shown = run("sweep items.csv --capacity 2000 --vary penalty=4:6:3 --binary --json --output curve.png")
+    assert strict(shown.out)[0]["binary_value"][1] == pytest.approx(BINARY["recourse"])
+    assert Path("curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_bad_problem_loses_no_other_result(run):
+    good = {"mean": [1, 2], "std": [0, 0], "profit": [3, 4], "capacity": 2, "penalty": 5}
+    lines = [json.dumps(good), json.dumps(good | {"capacity": -1}), "{broken", json.dumps(good | {"name": "last"})]
+    Path("batch.jsonl").write_text("\n".join(lines))
+    shown = run("solve batch.jsonl --json --output all.csv", code=1)
+    assert [record["value"] for record in strict(shown.out)] == [4, None, None, 4]
+    assert "line 2: capacity" in shown.err and "line 3: invalid JSON" in shown.err
+    assert Path("all.csv").read_text().splitlines()[-1] == "last,1,1,2,0,4"
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("solve absent.csv", 1, "absent.csv: No such file"),
+        ("solve items.csv --penalty 5", 1, "--capacity"),
+        ("solve items.csv --capacity 2000", 1, "--penalty"),
+        ("solve items.csv --capacity 2000 --probability 95", 2, "write 95% or 0.95"),
+        ("solve items.csv --capacity 2,000 --penalty 5", 2, "not a plain number"),
+        (f"solve {RECOURSE} --output ./items.csv", 1, "would overwrite"),
+        (f"solve {RECOURSE} --output result.xls", 1, "must end in"),
+        (f"relax {RECOURSE} --method arrow-hurwicz", 1, "StochasticGradient"),
+        (f"relax {RECOURSE} --method newton --steps 5", 1, "--steps is for"),
+        (f"sweep {RECOURSE} --vary weight=1,2", 1, "one or two of"),
+    ],
+)
+def test_errors_name_their_cause(run, line, code, message):
+    shown = run(line, code)
+    assert message in shown.err and shown.out == "" and Path("items.csv").read_text() == TABLE
+
+
+def test_version_and_help(run):
+    assert run("--version").out == f"jaxknap {jk.__version__}\n"
+    assert all("examples:" in run(f"{name} --help").out for name in ("", "solve", "relax", "sensitivity", "sweep"))

@@ -1,0 +1,70 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxknap as jk
+from tests.cases import KEY, correlated, covariance_of
+
+MEAN, STD = np.array([10.0, 20.0, 5.0, 3.0]), np.array([0.5, 8.0, 9.0, 0.0])
+FACTORS = np.array([[1.0, 0.0], [-2.0, 1.0], [0.5, 3.0], [0.0, 0.0]])
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [jk.Normal(MEAN, STD), correlated(MEAN, STD), jk.MultivariateNormal.from_factors(MEAN, STD**2, FACTORS)],
+)
+def test_normal_samples_and_splits_have_the_covariance(weights):
+    rows, covariance = weights.sample(KEY, 200_000), covariance_of(weights)
+    np.testing.assert_allclose(rows.mean(axis=0), MEAN, atol=0.1)
+    scale = np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+    assert (np.abs(np.cov(rows.T) - covariance) <= 0.015 * scale).all()
+    diagonal, factors = weights.on_host().split()
+    np.testing.assert_allclose(np.diag(diagonal) + factors @ factors.T, covariance, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", [jk.Gamma, jk.LogNormal])
+def test_skewed_samples_follow_scipy(kind):
+    rows = np.asarray(kind(MEAN, STD).sample(KEY, 50_000))
+    assert (rows[:, 3] == 3).all()
+    for column, mean, std in zip(rows.T[:3], MEAN, STD, strict=False):
+        spread = np.log1p((std / mean) ** 2)
+        law = stats.lognorm(spread**0.5, scale=mean * np.exp(-spread / 2))
+        if kind is jk.Gamma:
+            law = stats.gamma((mean / std) ** 2, scale=std**2 / mean)
+        assert stats.kstest(column, law.cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("kind", [jk.Gamma, jk.LogNormal])
+def test_gradients_reach_the_parameters(kind):
+    mean, std = MEAN[:3], np.array([0.5, 8.0, 3.0])
+    second_moment = jax.jit(jax.grad(lambda w: (w.sample(KEY, 200_000) ** 2).mean(axis=0).sum()))
+    gradient = second_moment(kind(mean, std))
+    np.testing.assert_allclose(gradient.mean, 2 * mean, rtol=0.03)
+    np.testing.assert_allclose(gradient.std, 2 * std, rtol=0.03, atol=0.15)
+
+
+def test_normal_fits_are_explicit():
+    rows = np.random.default_rng(0).gamma(2.0, size=(30, 3))
+    np.testing.assert_allclose(jk.Scenarios(rows).normal_fit().covariance, np.cov(rows.T, bias=True))
+    fit = jk.Gamma(MEAN, STD).normal_fit()
+    assert isinstance(fit, jk.Normal) and (fit.std == STD).all()
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jk.Normal([1, 2], [1, -1]), "std .* item 1 is -1"),
+        (lambda: jk.Normal([1, np.nan], [1, 1]), "mean .* item 1 is nan"),
+        (lambda: jk.Normal([1, 2], [1, 1, 1]), "std has shape .* 2 items"),
+        (lambda: jk.Normal([], []), "mean is empty"),
+        (lambda: jk.Normal(["a"], [1]), "mean must hold real numbers"),
+        (lambda: jk.Gamma([0, 2], [1, 1]), "item 0"),
+        (lambda: jk.Scenarios([1, 2]), "samples needs the axes"),
+        (lambda: jk.MultivariateNormal([1, 2], [[1, 0.5], [0.4, 1]]), "not symmetric"),
+        (lambda: jk.MultivariateNormal([1, 2], [[1, 2], [2, 1]]), "not positive semidefinite"),
+    ],
+)
+def test_bad_weights_name_their_fault(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
