@@ -32,8 +32,14 @@ def rows() -> Iterator[tuple]:
         kernel = partial(_best_at, 1.0, 0.1, table, (0.0, 0.0, 0.0), (0, size), out)
         kernel()
         compiling, _ = timed(batched, nodes, 1.0, 0.1)
-        calls = (kernel, partial(array_pass, np, table, 1.0, 0.1), lambda nodes=nodes: np.asarray(batched(nodes, 1.0, 0.1)[1]))
-        numba, numpy, xla = medians(*(lambda call=call: [None for _ in range(100) if call() is None] for call in calls))
+        calls = (
+            kernel,
+            partial(array_pass, np, table, 1.0, 0.1),
+            lambda nodes=nodes: np.asarray(batched(nodes, 1.0, 0.1)[1]),
+        )
+        numba, numpy, xla = medians(
+            *(lambda call=call: [None for _ in range(100) if call() is None] for call in calls)
+        )
         yield size, 1e4 * numba, 1e4 * numpy, 1e4 * xla / 8, 1e6 * compiling
 
 
@@ -46,7 +52,9 @@ def start_up() -> None:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-c", program, folder]
         first, later = (subprocess.check_output(command, text=True).strip() for _ in range(2))
-    print(f"\nThe first solve takes {first} s after installation, and {later} s in each later process.")
+    print(
+        f"\nThe first solve takes {first} s after installation, and {later} s in later processes."
+    )
 
 
 if __name__ == "__main__":

@@ -1,13 +1,16 @@
 """How many bounds the search computes, and how long it takes, with each kind of bound."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 
 import jaxknap as jk
 from jaxknap.relaxation import Solver
+from jaxknap.search.relaxed import Relaxer
 
 from .instances import generated
 from .timing import show, timed
@@ -22,6 +25,10 @@ class MeanWeight(Solver):
     def run(self, problem: Any, key: Any) -> jk.Solution:
         certain = problem.weights.replace(std=jnp.zeros_like(problem.weights.std))
         return jk.Newton().run(problem.replace(weights=certain), key)
+
+
+# The search also reuses each certificate to fix items, which must then ignore σ too.
+without_deviation = mock.patch.object(Relaxer, "exposure", lambda self, x: 0 * x)
 
 
 def rows() -> Iterator[tuple]:
@@ -39,8 +46,12 @@ def rows() -> Iterator[tuple]:
             for problem in problems:
                 options = {"relaxation": solver, "key": jax.random.key(0)}
                 jk.solve(problem, node_limit=1, **options)
-                seconds, found = timed(jk.solve, problem, time_limit=15, **options)
-                cells.append(f"{'' if found.ok else 'over '}{found.stats['bounds']:,} in {1e3 * seconds:,.0f} ms")
+                with without_deviation if isinstance(solver, MeanWeight) else nullcontext():
+                    seconds, found = timed(jk.solve, problem, time_limit=15, **options)
+                cells.append(
+                    ("" if found.ok else "over ")
+                    + f"{found.stats['bounds']:,} in {1e3 * seconds:,.0f} ms"
+                )
             yield kind, name, *cells
 
 

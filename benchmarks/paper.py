@@ -27,7 +27,13 @@ def means() -> Iterator[tuple]:
         problem = jk.cohn_barnhart(**asked)
         for (name, estimator), paper in zip(ESTIMATORS.items(), published, strict=True):
             runs = jk.relax(problem, solver(estimator), key=KEYS)
-            figures = (paper, runs.value.mean(), runs.stats["last_value"].mean(), jk.relax(problem).value, runs.bound.mean())
+            figures = (
+                paper,
+                runs.value.mean(),
+                runs.stats["last_value"].mean(),
+                jk.relax(problem).value,
+                runs.bound.mean(),
+            )
             yield method, name, *(f"{figure:.3f}" for figure in figures)
 
 
@@ -42,7 +48,9 @@ def draw(path: Path) -> None:
             line = optimum if name == "convolution" else None
             jk.plot_convergence(runs, top, label=name, optimum=line)
             jk.plot_convergence(runs, bottom, optimum=line, best=True)
-        top.set(title=f"{method}: median and 10% to 90% of 1,000 runs", xlabel="", ylim=(3600, 4750))
+        top.set(
+            title=f"{method}: median and 10% to 90% of 1,000 runs", xlabel="", ylim=(3600, 4750)
+        )
         top.legend(loc="lower right")
         bottom.set_ylim(optimum - 30, optimum + 2)
         bottom.get_legend().remove()

@@ -25,12 +25,22 @@ def batches() -> Iterator[tuple]:
     for shape in ((256, 15), (256, 100), (16, 1000)):
         chance, recourse = generated("chance", *shape), generated("recourse", *shape)
         compiling, (values, _) = timed(value_and_gradient, chance)
-        layer, direct = rivals.cvxpylayers_value_and_gradient(shape[1]), rivals.clarabel_value(chance)
+        layer, direct = (
+            rivals.cvxpylayers_value_and_gradient(shape[1]),
+            rivals.clarabel_value(chance),
+        )
         np.testing.assert_allclose([layer(chance)[0], direct()], float(values.sum()), rtol=1e-6)
         value_and_gradient(recourse)
         calls = (partial(value_and_gradient, chance), partial(value_and_gradient, recourse), direct)
         ours, other, clarabel, layers = medians(*calls, partial(layer, chance))
-        yield "×".join(map(str, shape)), 1e3 * ours, layers / ours, clarabel / ours, other / ours, compiling
+        yield (
+            "×".join(map(str, shape)),
+            1e3 * ours,
+            layers / ours,
+            clarabel / ours,
+            other / ours,
+            compiling,
+        )
 
 
 def correlated_batch() -> Iterator[tuple]:
@@ -56,7 +66,14 @@ def plain_pass(profit: Any, mean: Any, std: Any, a: float, b: float) -> tuple:
 def million() -> Iterator[tuple]:
     for kind in ("chance", "recourse"):
         problem = generated(kind, 1_000_000)
-        one = partial(plain_pass, problem.expected_profit, problem.weights.mean, problem.weights.std, 2.0, 1e-3)
+        one = partial(
+            plain_pass,
+            problem.expected_profit,
+            problem.weights.mean,
+            problem.weights.std,
+            2.0,
+            1e-3,
+        )
         assert jk.relax(problem).ok
         one()
         ours, single = medians(partial(jk.relax, problem), one)
@@ -70,7 +87,9 @@ def ten_million() -> None:
 
 def cold_start() -> None:
     def run(*arguments: str) -> float:
-        return timed(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True)[0]
+        return timed(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True)[
+            0
+        ]
 
     path = str(resources.files("jaxknap.files") / "cohn_barnhart.csv")
     command = ("-m", "jaxknap", "relax", path, "--capacity", "2000", "--probability", "0.6")

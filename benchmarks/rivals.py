@@ -21,7 +21,9 @@ def cvxpylayers_value_and_gradient(size: int, dense: bool = False) -> Callable[[
     spread = cp.Parameter((size, size) if dense else size)
     tail = spread @ x if dense else cp.multiply(spread, x)
     capacity = cp.Parameter()
-    program = cp.Problem(cp.Maximize(profit @ x), [mean @ x + cp.norm(tail) <= capacity, x >= 0, x <= 1])
+    program = cp.Problem(
+        cp.Maximize(profit @ x), [mean @ x + cp.norm(tail) <= capacity, x >= 0, x <= 1]
+    )
     layer = CvxpyLayer(program, [profit, mean, spread, capacity], [x])
 
     def total(problem: Any) -> Any:
@@ -50,10 +52,18 @@ def clarabel_value(problem: Any) -> Callable[[], float]:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     members = []
-    columns = (host.expected_profit, host.weights.mean, host.weights.std, host.capacity, host.probability)
+    columns = (
+        host.expected_profit,
+        host.weights.mean,
+        host.weights.std,
+        host.capacity,
+        host.probability,
+    )
     for gain, mean, std, capacity, probability in zip(*columns, strict=True):
         unit, spread = mean.max(), NormalDist().inv_cdf(probability) * std
-        matrix = sparse.vstack([-eye, eye, mean[None] / unit, sparse.diags(-spread / unit)], format="csc")
+        matrix = sparse.vstack(
+            [-eye, eye, mean[None] / unit, sparse.diags(-spread / unit)], format="csc"
+        )
         limits = np.concatenate([np.zeros(size), np.ones(size), [capacity / unit], np.zeros(size)])
         members.append((gain.max(), -gain / gain.max(), matrix, limits))
 
@@ -70,7 +80,7 @@ def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, f
     """SCIP's solving time (model building left out), its value, and whether it closed the gap.
 
     The deviation S is tied to the selection either by the cone Σσᵢ²xᵢ² ≤ S², or by Σσᵢ²xᵢ ≤ S²,
-    which is the same for binary x. The penalty is the largest of 256 tangent planes in the mean load
+    the same for binary x. The penalty is the largest of 256 tangent planes in the mean load
     and S. They lie just below it, so SCIP's problem is slightly the easier.
     """
     import pyscipopt
@@ -81,7 +91,9 @@ def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, f
     x = [model.addVar(vtype="B") for _ in range(problem.size)]
 
     def total(values: np.ndarray) -> Any:
-        return pyscipopt.quicksum(float(value) * item for value, item in zip(values, x, strict=True))
+        return pyscipopt.quicksum(
+            float(value) * item for value, item in zip(values, x, strict=True)
+        )
 
     capacity, (_, delta, penalty) = float(host.capacity), host.host_terms()
     mean, deviation, cost = model.addVar(), model.addVar(), model.addVar()

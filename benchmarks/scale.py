@@ -41,7 +41,9 @@ def writing_and_loading_a_million_rows() -> bool:
         path = Path(folder) / "items.csv"
         with open(path, "w") as stream:
             stream.write("name;mean;std;profit\n")
-            stream.writelines(f"item {i};{i % 97},5;0,{i % 89};{i % 83}\n" for i in range(1_000_000))
+            stream.writelines(
+                f"item {i};{i % 97},5;0,{i % 89};{i % 83}\n" for i in range(1_000_000)
+            )
         return jk.load(path, capacity=1e6, penalty=5).size == 1_000_000
 
 
@@ -57,7 +59,10 @@ if __name__ == "__main__":
         job = JOBS[int(sys.argv[1])]
         seconds, ok = timed(job)
         assert ok
-        print(f"{job.__name__.replace('_', ' ')}: {seconds:.1f} s with compilation, {peak_gigabytes():.2f} GB")
+        print(
+            f"{job.__name__.replace('_', ' ')}: "
+            f"{seconds:.1f} s with compilation, {peak_gigabytes():.2f} GB"
+        )
     else:
         for index in range(len(JOBS)):
             in_new_process("-m", "benchmarks.scale", str(index))

@@ -25,7 +25,9 @@ def run_set(name: str) -> None:
         seconds, found = timed(jk.solve, problem, gap=gap, time_limit=10)
         times[family, problem.size].append(seconds)
         closed += bool(found.ok)
-        agree += bool(best * (1 - gap) <= found.value and best <= found.bound and (gap or found.value == best))
+        agree += bool(
+            best * (1 - gap) <= found.value and best <= found.bound and (gap or found.value == best)
+        )
         better += bool(found.value > best * (1 + 1e-9))
     families, sizes = (sorted(set(column)) for column in zip(*times, strict=True))
 
@@ -36,8 +38,10 @@ def run_set(name: str) -> None:
     show(f"The slowest problem in ms, at gap {gap:g}", ["family", *map(str, sizes)], rows)
     every = list(itertools.chain(*times.values()))
     print(
-        f"\nOf {len(problems)}: {closed} closed, {agree} agree with the published value, {better} beat it. "
-        f"Total {sum(every):.2f} s, median {1e3 * np.median(every):.1f} ms, slowest {max(every):.3f} s."
+        f"\nOf {len(problems)}: {closed} closed, {agree} agree with the published value, "
+        f"{better} beat it. "
+        f"Total {sum(every):.2f} s, median {1e3 * np.median(every):.1f} ms, "
+        f"slowest {max(every):.3f} s."
     )
 
 

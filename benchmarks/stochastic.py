@@ -22,20 +22,29 @@ def cost() -> Iterator[tuple]:
         first, _ = timed(run)
         ours, samples = medians(run, partial(draw, KEYS))
         memory = [
-            jax.jit(jk.relax).lower(problem, jk.StochasticGradient(estimator, steps=steps), key=KEYS).compile().memory_analysis()
+            jax.jit(jk.relax)
+            .lower(problem, jk.StochasticGradient(estimator, steps=steps), key=KEYS)
+            .compile()
+            .memory_analysis()
             for steps in (500, 500_000)
         ]
-        yield name, 1e3 * ours, ours / samples, first - ours, *(m.temp_size_in_bytes / 1e6 for m in memory)
+        yield (
+            name,
+            1e3 * ours,
+            ours / samples,
+            first - ours,
+            *(m.temp_size_in_bytes / 1e6 for m in memory),
+        )
 
 
 def closeness() -> Iterator[tuple]:
-    """Every 11th recourse problem and every 5th chance problem, the latter at three probabilities."""
-    recourse = [known.problem for known in public_set("recourse")[::11]]
+    """Every 23rd recourse problem, and some chance problems at each of three probabilities."""
+    recourse = [known.problem for known in public_set("recourse")[::23]]
     chance = [
         jk.ChanceConstrained(p.weights, p.capacity, probability, profit=p.profit)
-        for p in (known.problem for known in public_set("chance")[::5])
+        for p in (known.problem for known in public_set("chance")[::7])
         for probability in (0.6, 0.9, 0.95)
-        if p.size <= 500
+        if p.size <= 300
     ]
     for solver, problems in ((jk.StochasticGradient, recourse), (jk.ArrowHurwicz, chance)):
         optima = np.array([jk.relax(problem).value for problem in problems])
@@ -43,13 +52,22 @@ def closeness() -> Iterator[tuple]:
             worst = []
             for start in (0.0, 1.0):
                 method = solver(estimator, steps=5000, samples=32, start=start)
-                values = np.array([jk.relax(problem, method, key=KEYS[0]).value for problem in problems])
+                values = np.array(
+                    [jk.relax(problem, method, key=KEYS[0]).value for problem in problems]
+                )
                 worst.append(f"{np.max(1 - values / optima):.3%}")
             yield solver.__name__, name, len(problems), *worst
 
 
 if __name__ == "__main__":
-    headings = ("estimator", "ms", "× drawing the samples", "compile s", "MB", "MB at 500,000 steps")
+    headings = (
+        "estimator",
+        "ms",
+        "× drawing the samples",
+        "compile s",
+        "MB",
+        "MB at 500,000 steps",
+    )
     show("1,000 runs of 500 steps", headings, cost())
     headings = ("solver", "estimator", "problems", "from 0", "from 1")
     show("The worst shortfall after 5,000 steps of 32 samples", headings, closeness())

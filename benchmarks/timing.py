@@ -46,6 +46,8 @@ def show(title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> 
     """Print a Markdown table, a row at a time."""
     print(f"\n{title}\n\n| {' | '.join(headings)} |\n|{'---|' * len(headings)}", flush=True)
     for row in rows:
-        cells = (f"{cell:,.0f}" if isinstance(cell, float) and cell >= 100 else cell for cell in row)
+        cells = (
+            f"{cell:,.0f}" if isinstance(cell, float) and cell >= 100 else cell for cell in row
+        )
         texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
         print(f"| {' | '.join(texts)} |", flush=True)

@@ -20,6 +20,11 @@ KEY = jax.random.key(0)
 both_kinds = pytest.mark.parametrize("kind", KINDS)
 
 
+def approx(expected, **tolerances):
+    """`pytest.approx`, which does not take JAX's arrays."""
+    return pytest.approx(np.asarray(expected).tolist(), **tolerances)
+
+
 def records(name):
     """The lines of a reference file, or none where the folder is absent."""
     path = DATA / name
@@ -113,10 +118,8 @@ def true_values(problem, xs, slack=1e-12):
         return gain - float(problem.penalty) * over
     delta = problem.safety_factor
     delta = stats.norm.ppf(float(problem.probability)) if delta is None else float(delta)
-    if delta == np.inf:  # certain items only
-        need = np.where(xs @ variances > 0, np.inf, mean)
-    else:
-        need = mean + delta * s
+    reserve = np.where(xs @ variances > 0, np.inf, 0) if delta == np.inf else delta * s
+    need = mean + reserve
     return np.where(need <= capacity * (1 + slack), gain, -np.inf)
 
 
@@ -141,7 +144,7 @@ def by_clarabel(problem, rows=None, limits=None):
 
 
 def slope(function, at, direction, step=1e-5):
-    """The derivative of `function` along a pytree `direction`, by central differences of order 4."""
+    """The derivative of `function` along a pytree `direction`, by differences of order 4."""
 
     def moved(length):
         return function(jax.tree.map(lambda a, d: a + length * step * d, at, direction))

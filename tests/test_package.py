@@ -10,7 +10,17 @@ from pathlib import Path
 import jaxknap as jk
 from jaxknap.cli.arguments import build_parser
 
-LAYERS = ["core", "weights", "problems", "estimators", "relaxation", "search", "analysis", "files", "cli"]
+LAYERS = [
+    "core",
+    "weights",
+    "problems",
+    "estimators",
+    "relaxation",
+    "search",
+    "analysis",
+    "files",
+    "cli",
+]
 METHODS = {
     "ArrowHurwicz": "init step finish",
     "Convolution": "overload_gradient fit_gradient",

@@ -81,11 +81,11 @@ def map_chunks(
             for result, leaf in zip(results, leaves, strict=True):
                 result[start : start + kept] = np.asarray(leaf.addressable_data(0))[:kept]
             bar.update(kept)
-    return structure.unflatten(results or [])
+    return jax.tree.unflatten(structure, results or [])
 
 
 def _columns(batch: Any) -> tuple[list[np.ndarray], Callable[[list], Any]]:
-    """The leaves that have a batch axis, and a function that builds a member from one row of them."""
+    """The leaves with a batch axis, and a function that builds a member from one row of them."""
 
     def count_axes(node: Any) -> Any:
         return node.map(lambda *field: len(leading_axes(*field))) if isinstance(node, Model) else 1
@@ -115,7 +115,7 @@ def _columns(batch: Any) -> tuple[list[np.ndarray], Callable[[list], Any]]:
                 if i in keys
                 else value
             )
-        return structure.unflatten(member)
+        return jax.tree.unflatten(structure, member)
 
     return [
         np.asarray(jax.random.key_data(leaves[i]) if i in keys else leaves[i]) for i in varying

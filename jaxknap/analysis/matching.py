@@ -1,52 +1,99 @@
-"""The penalty and the probability that give the two relaxations the same optimal selection.
+"""The penalty that matches a probability, and the reverse.
 
-Both optima depend on the price a of mean load and the capacity's z-score alone. They coincide when
-a = penalty · (1 − probability).
+They match when the relaxed recourse optimum fits with that probability. Its price of mean load is
+then a = penalty · (1 − probability). The two problems' optima are close, but differ: a penalty
+charges more for deviation, so it spreads the selection a little wider.
 """
 
-import jax.numpy as jnp
-from jax import Array
+from collections.abc import Callable
 
-from ..core.arrays import safe_divide
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.arrays import by_precision, safe_divide
+from ..core.model import over_batch
 from ..problems import ChanceConstrained, SimpleRecourse
 from ..relaxation import Newton, relax
 
 
-def matching_penalty(problem: ChanceConstrained) -> Array:
-    """The penalty under which the relaxed recourse problem chooses as this one does.
-
-    It is 0 if the constraint is slack, and infinite at probability 1. Needs normal weights.
-
-    >>> import jaxknap as jk
-    >>> round(float(jk.matching_penalty(jk.cohn_barnhart(probability=0.6))), 2)
-    4.86
-    """
-    if not isinstance(problem, ChanceConstrained):
-        raise ValueError(
-            f"matching_penalty needs a ChanceConstrained, not {type(problem).__name__}"
-        )
-    solution = relax(problem, Newton())
-    price = solution.stats["capacity_price"]
-    risk = problem.risk.astype(price.dtype)
-    return jnp.where(solution.ok, jnp.where(risk > 0, safe_divide(price, risk), jnp.inf), jnp.nan)
-
-
 def matching_probability(problem: SimpleRecourse) -> Array:
-    """The probability under which the relaxed chance-constrained problem chooses as this one does.
+    """The probability with which the relaxed optimum fits. Differentiable; needs normal weights.
 
-    A small penalty gives less than 0.5, which `ChanceConstrained` does not take. Needs normal weights.
+    A small penalty gives less than 0.5, which `ChanceConstrained` does not take.
 
     >>> import jaxknap as jk
-    >>> round(float(jk.matching_probability(jk.cohn_barnhart(penalty=5))), 2)
-    0.61
+    >>> round(float(jk.matching_probability(jk.cohn_barnhart(penalty=5))), 3)
+    0.602
     """
     if not isinstance(problem, SimpleRecourse):
         raise ValueError(
             f"matching_probability needs a SimpleRecourse, not {type(problem).__name__}"
         )
-    solution = relax(problem, Newton())
-    price = solution.stats["capacity_price"]
-    penalty = jnp.asarray(problem.penalty, price.dtype)
-    return jnp.where(
-        solution.ok, jnp.where(penalty > 0, 1 - safe_divide(price, penalty), 0), jnp.nan
-    )
+    return 1 - _risk(problem)
+
+
+def matching_penalty(problem: ChanceConstrained) -> Array:
+    """The penalty whose `matching_probability` is this problem's. Differentiable too.
+
+    It is 0 if all profitable items fit often enough, and infinite at probability 1.
+
+    >>> import jaxknap as jk
+    >>> round(float(jk.matching_penalty(jk.cohn_barnhart(probability=0.6))), 2)
+    4.97
+    """
+    if not isinstance(problem, ChanceConstrained):
+        raise ValueError(
+            f"matching_penalty needs a ChanceConstrained, not {type(problem).__name__}"
+        )
+    Newton().check(problem)
+    problem.check()
+    return _penalty(problem.replace(names=None))
+
+
+def _risk(problem: SimpleRecourse) -> Array:
+    """The relaxed optimum's probability of overload; NaN if the solve failed."""
+    # The price says nothing at a penalty of 0, but a tiny penalty has the same optimum.
+    penalty = jnp.asarray(problem.penalty, problem.dtype)
+    penalty = jnp.where(penalty == 0, by_precision(penalty, 1e-50, 1e-20), penalty)
+    solution = relax(problem.replace(penalty=penalty), Newton())
+    return jnp.where(solution.ok, solution.stats["capacity_price"] / penalty, jnp.nan)
+
+
+@jax.jit
+def _penalty(problem: ChanceConstrained) -> Array:
+    def member(problem: ChanceConstrained) -> Array:
+        problem, valid = problem.sanitised()
+        weight_unit, profit_unit = problem.units()
+        problem = problem.in_units(weight_unit, profit_unit)
+        risk, profit = problem.risk, problem.expected_profit
+        span = by_precision(risk, 80.0, 25.0)
+
+        def excess(log_penalty: Array) -> Array:
+            posed = SimpleRecourse(
+                problem.weights, problem.capacity, jnp.exp(log_penalty), profit=profit
+            )
+            return _risk(posed) - risk
+
+        def bisect(function: Callable[[Array], Array], middle: Array) -> Array:
+            def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                return state[0] + jnp.where(function(state[0]) > 0, state[1], -state[1]), state[
+                    1
+                ] / 2
+
+            return lax.fori_loop(
+                0, int(by_precision(risk, 56, 27)), halve, (middle, middle + span / 2)
+            )[0]
+
+        root = lax.custom_root(
+            excess,
+            jnp.zeros_like(risk),
+            bisect,
+            lambda g, y: safe_divide(1, g(jnp.ones_like(y))) * y,
+        )
+        penalty = jnp.where(root < 1 - span, 0, jnp.exp(root) * (profit_unit / weight_unit))
+        return jnp.where(
+            valid, jnp.where((risk > 0) & (root < span - 1), penalty, jnp.inf), jnp.nan
+        )
+
+    return over_batch(member, problem)

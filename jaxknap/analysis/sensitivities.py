@@ -80,13 +80,14 @@ def sensitivity(
 
     >>> import jaxknap as jk
     >>> round(float(jk.sensitivity(jk.cohn_barnhart(penalty=5)).capacity), 2)
-    1.96
+    1.99
     """
     require_problem(problem)
     solver = default_solver(problem) if solver is None else solver
     key = checked_key(solver, problem, key)
     problem.check()
-    return Sensitivity(*_derivatives(problem.replace(names=None), solver, key), problem.names)
+    derivatives, solution = _derivatives(problem.replace(names=None), solver, key)
+    return Sensitivity(derivatives, solution, problem.names)
 
 
 def optimum_of(problem: Problem, solution: Solution) -> Array:

@@ -56,13 +56,14 @@ def _simulate(problem: Problem, x: Array, key: Array, samples: int) -> Simulatio
 
         spread_error = safe_divide(errors[2], 2 * deviation)
         error = Evaluation(*figures(*errors[:2], spread_error, errors[3], errors[4], errors[4]))
-        return Simulation(*figures(value, load, deviation, overload, 1 - over, over), error)  # type: ignore[call-arg]
+        fields: list = [*figures(value, load, deviation, overload, 1 - over, over), error]
+        return Simulation(*fields)
 
     return over_batch(member, problem, (x, 1), (key, 0))
 
 
 def _moments(problem: Problem, x: Array, key: Array, samples: int) -> tuple[Array, Array]:
-    """The mean and the variance of: value, load, its squared deviation, overload, and overloading."""
+    """Mean and variance of the value, load, squared deviation, overload, and its indicator."""
     batches = -(-samples * problem.size // _ENTRIES)
     rows = -(-samples // batches)
     draw, centre = problem.weights.sampler(), jnp.sum(problem.weights.mean * x)

@@ -30,7 +30,7 @@ _ENTRIES = 2**20
 class Sweep:
     """NumPy arrays with an axis for each parameter of `grid`, in its order.
 
-    `slopes` holds the bound's derivative in each of them. The binary fields are None unless asked for.
+    `slopes` holds the bound's derivative in each. The binary fields are None unless asked for.
     """
 
     grid: dict[str, np.ndarray]
@@ -135,7 +135,8 @@ def _checked_grid(problem: Problem, grid: dict[str, Numbers]) -> dict[str, np.nd
     known |= dict.fromkeys(SCALES, Number())
     if not 1 <= len(grid) <= 2 or not grid.keys() <= known.keys():
         raise ValueError(
-            f"sweep takes one or two of {', '.join(known)}, but was given {', '.join(grid) or 'none'}"
+            f"sweep takes one or two of {', '.join(known)}, "
+            f"but was given {', '.join(grid) or 'none'}"
         )
     if grid.keys() == {"probability", "safety_factor"}:
         raise ValueError("sweep either probability or safety_factor: each sets the other")

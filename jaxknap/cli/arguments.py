@@ -81,7 +81,8 @@ def axis(text: str) -> tuple[str, list[float]]:
         return name.strip().replace("-", "_"), [float(f"{point:.15g}") for point in points]
     if len(parts) > 1 or not values:
         raise argparse.ArgumentTypeError(
-            f"write NAME=START:STOP:COUNT, with at most {_MOST_POINTS:,} points, or NAME=A,B,C; not {text!r}"
+            f"write NAME=START:STOP:COUNT, with at most {_MOST_POINTS:,} points, "
+            f"or NAME=A,B,C; not {text!r}"
         )
     return name.strip().replace("-", "_"), [share(value) for value in values.split(",")]
 

@@ -57,7 +57,7 @@ def selection_report(problem: Problem, solution: Solution, figures: Evaluation) 
     x, status = np.asarray(solution.x), Status(int(solution.status))
     value, bound = float(solution.value), float(solution.bound)
     host, names = problem.on_host(), item_names(problem.names, problem.size)
-    table = {
+    table: dict[str, Any] = {
         "item": names,
         "x": x,
         "mean": host.weights.mean,
@@ -103,7 +103,8 @@ def selection_report(problem: Problem, solution: Solution, figures: Evaluation) 
         "Status": status_words(status),
         "Value": f"{value:.10g}{value_note}",
         "Bound": f"{bound:.10g}{bound_note}",
-        "Expected load": f"{float(figures.load):.7g} of {float(problem.capacity):.10g}, with deviation {float(figures.load_std):.4g}",
+        "Expected load": f"{float(figures.load):.7g} of {float(problem.capacity):.10g}, "
+        f"with deviation {float(figures.load_std):.4g}",
         "Chance of overload": risk,
         "Selection": f"{len(chosen):,} of {problem.size:,} items",
     }

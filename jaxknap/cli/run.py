@@ -123,7 +123,7 @@ def _compute(entry: Entry, options: Namespace) -> Report:
 def _demo(options: Namespace) -> int:
     if not options.json:
         print("The instance of Cohn and Barnhart, reconstructed: 15 items, capacity 2000.\n")
-    cases = {"penalty 5": {"penalty": 5}, "probability 0.6": {"probability": 0.6}}
+    cases: dict[str, dict] = {"penalty 5": {"penalty": 5}, "probability 0.6": {"probability": 0.6}}
     for (case, asked), command in itertools.product(cases.items(), ("relax", "solve")):
         defaults = build_parser().parse_args([command, "-"])
         report, name = COMMANDS[command](cohn_barnhart(**asked), defaults), f"{command}, {case}"

@@ -44,7 +44,7 @@ def together(scalars: Tree) -> Tree:
     """The same pytree of scalars, computed by one kernel rather than by one or more for each."""
     leaves, structure = jax.tree.flatten(scalars)
     first = jnp.arange(2) == 0
-    return structure.unflatten(_fold([jnp.where(first, leaf, 0) for leaf in leaves]))
+    return jax.tree.unflatten(structure, _fold([jnp.where(first, leaf, 0) for leaf in leaves]))
 
 
 def packed_while(
@@ -57,7 +57,7 @@ def packed_while(
         return jnp.stack(jax.tree.leaves(tree))
 
     def unpack(row: Array) -> Tree:
-        return structure.unflatten([row[i] for i in range(len(row))])
+        return jax.tree.unflatten(structure, [row[i] for i in range(len(row))])
 
     return unpack(
         lax.while_loop(

@@ -51,11 +51,15 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     factor, inverse = cholesky(*primals)
     inner = inverse @ (tangents[0] + tangents[0].T) @ inverse.T / 2
-    lower = inner * (jnp.tri(len(inner), dtype=inner.dtype) - jnp.eye(len(inner), dtype=inner.dtype) / 2)
+    lower = inner * (
+        jnp.tri(len(inner), dtype=inner.dtype) - jnp.eye(len(inner), dtype=inner.dtype) / 2
+    )
     return (factor, inverse), (factor @ lower, -lower @ inverse)
 
 
 def solver_for(matrix: Array) -> Callable[[Array], Array]:
     """A function that multiplies rows by the inverse of a positive definite matrix."""
     inverse = _taking_turns(lambda matrix: _both(matrix)[1])(lax.stop_gradient(matrix))
-    return lambda rows: jnp.matmul(jnp.matmul(rows, inverse.T, precision="highest"), inverse, precision="highest")
+    return lambda rows: jnp.matmul(
+        jnp.matmul(rows, inverse.T, precision="highest"), inverse, precision="highest"
+    )

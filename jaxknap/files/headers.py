@@ -61,7 +61,8 @@ def columns_of(cells: list[Any], where: str) -> dict[str, int]:
         per_weight = role == "profit" and re.search(r"(/|\bper )\s*(?!item|piece|each)\w", unit)
         if "%" in unit or other not in (role, "name", "mean") or per_weight:
             raise ValueError(
-                f"{where}: the brackets in {label(cells[columns[role]])!r} leave it unclear whether "
+                f"{where}: the brackets in {label(cells[columns[role]])!r} "
+                f"leave it unclear whether "
                 f"this is the {role}; call it one of mean, std, variance, rate and profit"
             )
     weight_units = {units.get(role, "") for role in ("mean", "std")}

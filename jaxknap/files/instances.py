@@ -102,7 +102,8 @@ def item_list(name: str, text: str) -> dict[str, Any]:
                 column.append(cell)
     if len(numbers) - 1 != int(head[1]):
         raise ValueError(
-            f"{name}, row {numbers[0]}: it announces {head[1]} items, but {len(numbers) - 1} follow. "
+            f"{name}, row {numbers[0]}: it announces {head[1]} items, "
+            f"but {len(numbers) - 1} follow. "
             f"If this is a table of items, give it a header row"
         )
     profit, mean, variance = parse_columns(

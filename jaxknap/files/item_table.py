@@ -47,7 +47,8 @@ def read_items(source: Source, text: str | None, needs: tuple[str, ...]) -> dict
 
     def parse(rows: Sequence[int]) -> dict[str, Any]:
         def place(column: int, row: int) -> str:
-            return f"{grid.name}, row {numbers[rows[row]]}, column {label(header[columns[roles[column]]])!r}"
+            heading = label(header[columns[roles[column]]])
+            return f"{grid.name}, row {numbers[rows[row]]}, column {heading!r}"
 
         chosen = (
             cells if len(rows) == len(numbers) else [[column[i] for i in rows] for column in cells]
@@ -79,7 +80,7 @@ def _header(grid: Grid) -> tuple[int, int]:
 
 
 def _body(grid: Grid, start: int, positions: list[int], name_column: int | None) -> tuple:
-    """Below the header: each row's number and label, and the cells of the columns at `positions`."""
+    """Below the header: each row's number and label, and the columns at `positions`."""
     width, numbers, labels, usual = len(grid.head[start][1]), array("q"), [], None
     cells: list[list[Any]] = [[] for _ in positions]
     for number, row in grid.rows_from(start + 1):

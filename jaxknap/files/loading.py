@@ -166,4 +166,5 @@ def cohn_barnhart(**requirement: Numbers) -> Problem:
     4595.0
     """
     with resources.files(__package__).joinpath("cohn_barnhart.csv").open("rb") as stream:
-        return load(stream, **{"capacity": 2000} | requirement)
+        requirement.setdefault("capacity", 2000)
+        return load(stream, **requirement)

@@ -66,7 +66,8 @@ def unpack(record: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"unknown format {record['format']!r:.40}, version {version!r:.40}")
     if version > VERSION:
         raise ValueError(
-            f"this is format version {version}, and this release reads up to {VERSION}: upgrade jaxknap"
+            f"this is format version {version}, "
+            f"and this release reads up to {VERSION}: upgrade jaxknap"
         )
     try:
         kind, narrow = _WEIGHTS[record["weights"]], set(record["float32"])

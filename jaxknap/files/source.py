@@ -49,7 +49,7 @@ class Source(NamedTuple):
                 data = _drain(stream)
         elif location == "-":
             name, data = "standard input", _drain(getattr(sys.stdin, "buffer", sys.stdin))
-        elif hasattr(location, "read"):
+        elif not isinstance(location, str) and hasattr(location, "read"):
             name, data = str(getattr(location, "name", "the open file")), _drain(location)
         else:
             raise ValueError(f"expected a path or an open file, not {location!r:.60}")
@@ -96,6 +96,9 @@ class Source(NamedTuple):
                 b" ".join([sample] * (1 + 200 // len(sample))), cp_isolation=_CODE_PAGES
             )
             pages = [guess.encoding for guess in guesses] + pages
+            # Short Japanese text is easily taken for Korean, but no other code page yields kana.
+            if re.search("[ぁ-ヶ]{2}", sample.decode("cp932", "replace")):
+                pages.insert(0, "cp932")
         for page in pages:
             try:
                 text = self.data.decode(page)

@@ -58,7 +58,8 @@ def without_totals(
         elif says_total(labels[i]):
             if key and is_number(cells[key][i]):
                 raise ValueError(
-                    f"{place(i)}: {labels[i]!r} looks like a total, but its {key} is not the sum of "
+                    f"{place(i)}: {labels[i]!r} looks like a total, "
+                    f"but its {key} is not the sum of "
                     f"the rows above; delete the row, or rename it if it is an item"
                 )
             if not key or blank(cells[key][i]) or cells[key][i] == labels[i]:

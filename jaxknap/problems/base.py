@@ -82,7 +82,10 @@ class Problem(Model):
     @property
     def expected_profit(self) -> Array:
         """Each item's expected profit: `profit`, or `rate` times the mean weight."""
-        return self.rate * self.weights.mean if self.profit is None else self.profit
+        if self.profit is not None:
+            return self.profit
+        assert self.rate is not None
+        return self.rate * self.weights.mean
 
     def units(self) -> tuple[Array, Array]:
         """Powers of two near the largest weight and the largest profit."""

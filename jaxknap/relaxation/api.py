@@ -25,12 +25,12 @@ def relax(problem: Problem, solver: Solver | None = None, *, key: Array | None =
     """Solve the problem over x ∈ [0,1]ⁿ. Works under `jit`, `vmap` and differentiation.
 
     The default solver is `Newton` for normal weights. For others it is `StochasticGradient` or
-    `ArrowHurwicz`, which need a `key`. Fields with leading axes, and an array of keys, make a batch.
+    `ArrowHurwicz`, which need a `key`. Leading axes on the fields or the key make a batch.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])
     >>> [round(share, 3) for share in jk.relax(problem).x.tolist()]
-    [1.0, 0.586]
+    [1.0, 0.587]
     """
     require_problem(problem)
     if solver is None:

@@ -69,7 +69,7 @@ class ArrowHurwicz(Stochastic):
 
     def _cost(self, problem: Any, state: State, draws: Array) -> Array:
         gradient = jnp.mean(
-            self.estimator.fit_gradient(problem, state.x, draws, state.count), axis=0
+            self.estimator.fit_gradient(problem, state.x, draws, state.steps), axis=0
         )
         if self.plain:
             return -state.multiplier * gradient
@@ -88,7 +88,7 @@ class ArrowHurwicz(Stochastic):
         scales, optimizer = state.scales, self.multiplier_optimizer
         if self.plain:
             violation = _overloads(problem, state.x, draws) - problem.risk
-            rate = _paper_multiplier(scales) / (state.count + 1)
+            rate = _paper_multiplier(scales) / (state.steps + 1)
             moved, inner = ascend(
                 optimizer, rate, violation, state.multiplier_optimizer, state.multiplier
             )
@@ -106,7 +106,7 @@ class ArrowHurwicz(Stochastic):
             1 + 1 / (normal.density(jnp.minimum(scales.safety, _SIGHT)) * self.samples)
         )
         if self.plain:
-            return safe_divide(0.1, scales.price * scales.size) / (state.count + 1), noise
+            return safe_divide(0.1, scales.price * scales.size) / (state.steps + 1), noise
         return self._decay(state, 0.5 / noise, 0.05 * scales.sharpness / noise), noise
 
     def _judge(self, problem: Any, x: Array, key: Array) -> Judged:

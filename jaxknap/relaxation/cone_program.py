@@ -30,7 +30,7 @@ class Answer(NamedTuple):
 
 
 def _state(profit: Any, mean: Any, spread: Any, upper: Any, capacity: Any, *rest: Any) -> Any:
-    """The program, from parameters or constants. `rest` is δFᵀ if there are factors, then A and b."""
+    """The program, from parameters or constants. `rest` is any δFᵀ, then any A and b."""
     import cvxpy as cp
 
     x, reserve = cp.Variable(profit.shape), cp.Variable()

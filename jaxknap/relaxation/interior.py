@@ -37,7 +37,7 @@ class _Iterate(NamedTuple):
 class _Run(NamedTuple):
     it: _Iterate
     best: Certified
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -58,19 +58,19 @@ def interior_point(program: Program, most_steps: int) -> tuple[Certified, Array]
             done = ~sound | (jnp.maximum(it.gap(), error) < enough * worth)
             # Near a perfect hedge, rounding spoils late iterates, so each one is certified.
             best = _merged(run.best, _certified(program, it))
-            return _Run(choose(sound, it, run.it), best, run.count + 1, done)
+            return _Run(choose(sound, it, run.it), best, run.steps + 1, done)
 
         start = _start(program)
         zero, far = jnp.zeros_like(capacity), jnp.full_like(capacity, jnp.inf)
         empty = Certified(jnp.zeros_like(program.weights.mean), zero, zero + 1, zero, far, far)
         run = lax.while_loop(
-            lambda run: ~run.done & (run.count < min(most_steps, _MOST_STEPS)),
+            lambda run: ~run.done & (run.steps < min(most_steps, _MOST_STEPS)),
             advance,
             _Run(start, empty, jnp.int32(0), jnp.array(False)),
         )
         exact, best = _polished(program, run.it), run.best
         take = exact.gap <= jnp.maximum(best.gap, by_precision(zero, 1e-10, 2e-5))
-        return choose(take & (exact.value >= 0), exact, _merged(best, exact)), run.count
+        return choose(take & (exact.value >= 0), exact, _merged(best, exact)), run.steps
 
 
 def _start(program: Program) -> _Iterate:

@@ -4,7 +4,7 @@ One linear system serves implicit derivatives, and the polishing of interior-poi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,9 +20,9 @@ class Program(NamedTuple):
 
     problem: Problem
     smoothing: Array | None = None
-    rows: Array | None = None
+    rows: Any = None
     """With `limits`, the extra constraints rows @ x ≤ limits."""
-    limits: Array | None = None
+    limits: Any = None
 
     @property
     def weights(self) -> Gaussian:
@@ -35,7 +35,7 @@ class Point(NamedTuple):
 
     x: Array
     level: Array
-    shadow: Array | None = None
+    shadow: Any = None
 
 
 def lagrangian(program: Program, point: Point) -> Array:

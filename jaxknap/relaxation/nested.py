@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.arrays import by_precision, epsilon, safe_divide
+from ..core.arrays import by_precision, choose, epsilon, safe_divide
 from ..core.fusion import totals
 from .certificate import Certified, certify
 from .two_prices import Response, TwoPrices
@@ -23,7 +23,7 @@ class _Search(NamedTuple):
     high: Array
     last_step: Array
     older_step: Array
-    count: Array
+    tries: Array
     done: Array
     extra: Any
 
@@ -63,20 +63,20 @@ def _find_root(
         brisk = (size < high - low) & (size <= it.older_step / 2)
         inside = jnp.where(brisk, it.point + sign * size, (low + high) / 2)
         # With one side still open, lengthen steps that crawl and shorten steps that leap.
-        size = jnp.where(it.count > 4, jnp.maximum(size, 2 * it.last_step), size)
-        outside = it.point + sign * jnp.fmin(size, 1 + 3 * it.last_step * (it.count > 0))
+        size = jnp.where(it.tries > 4, jnp.maximum(size, 2 * it.last_step), size)
+        outside = it.point + sign * jnp.fmin(size, 1 + 3 * it.last_step * (it.tries > 0))
         point = jnp.where(jnp.isfinite(high - low), inside, outside)
-        point = jnp.where((it.count == 0) & (second > low) & (second < high), second, point)
+        point = jnp.where((it.tries == 0) & (second > low) & (second < high), second, point)
         point = jnp.clip(point, bottom, top)
-        older = jnp.where(it.count < 2, jnp.inf, it.last_step)
+        older = jnp.where(it.tries < 2, jnp.inf, it.last_step)
         done = high - low <= 2 * grain
         return _Search(
-            point, low, high, jnp.abs(point - it.point), older, it.count + 1, done, extra
+            point, low, high, jnp.abs(point - it.point), older, it.tries + 1, done, extra
         )
 
     far = jnp.full_like(first, jnp.inf)
     start = _Search(first, -far, far, jnp.ones_like(far), far, jnp.int32(0), far < 0, extra)
-    return lax.while_loop(lambda it: ~it.done & go_on(it.count, it.extra), advance, start)
+    return lax.while_loop(lambda it: ~it.done & go_on(it.tries, it.extra), advance, start)
 
 
 def nested_search(
@@ -153,7 +153,7 @@ def nested_search(
             mismatch,
             rate - 1,
             good,
-            _Inner(low, high, x, deviation, last.passes + inner.count + 2),
+            _Inner(low, high, x, deviation, last.passes + inner.tries + 2),
         )
 
     level = jnp.clip(jnp.nan_to_num(level), -top, top)
@@ -176,4 +176,12 @@ def nested_search(
     x = jnp.where(dust & floored, 0, found.x)
     largest = jnp.max(weights.std * found.x)
     dual = found.x * safe_divide(2, largest)
-    return certify(problem, items.smoothing, x, found.high, dual), found.passes
+    result = certify(problem, items.smoothing, x, found.high, dual)
+    if problem.constrained and items.smoothing is None:
+        # With no capacity, only items that need none fit, however far below the floors others lie.
+        fitting = weights.mean + problem.delta * weights.std == 0
+        most = jnp.sum(jnp.where(fitting, jnp.maximum(problem.expected_profit, 0), 0))
+        exact = (problem.capacity == 0) & (result.value >= most * (1 - 64 * eps))
+        bound = jnp.maximum(most, result.value)
+        result = choose(exact, result._replace(bound=bound, gap=0 * bound), result)
+    return result, found.passes

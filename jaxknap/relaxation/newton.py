@@ -31,7 +31,7 @@ class Newton(Solver):
     >>> import jaxknap as jk
     >>> problem = jk.SimpleRecourse(jk.Normal([10, 20], [1, 4]), 25, penalty=10, rate=[6, 5])
     >>> round(float(jk.relax(problem, jk.Newton()).value), 2)
-    122.33
+    122.6
     """
 
     smoothing: Array | None

@@ -1,8 +1,7 @@
 """Values and bounds for weights that are not normal: exact on scenarios, otherwise estimated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -101,7 +100,7 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
     return Judged(x, value, jnp.where(bound < value, value, bound), feasibility_confidence=sure)
 
 
-def sure_overloads(risk: jax.typing.ArrayLike, count: int) -> Array:
+def sure_overloads(risk: Any, count: int) -> Any:
     """The most overloads in `count` draws that show, at `CONFIDENCE`, at most this risk.
 
     It is negative where the draws are too few to show it.

@@ -31,7 +31,7 @@ _SINK = 5.0
 class State(NamedTuple):
     """What a stochastic solver carries from step to step."""
 
-    count: Array
+    steps: Array
     x: Array
     multiplier: Array
     unclipped: Array
@@ -110,7 +110,11 @@ class Stochastic(Solver):
         """
         problem = _as_arrays(problem)
         draws = problem.weights.sample(key, self.samples)
-        reward = problem.profit if problem.rate is None else problem.rate * jnp.mean(draws, axis=0)
+        reward = (
+            problem.expected_profit
+            if problem.rate is None
+            else problem.rate * jnp.mean(draws, axis=0)
+        )
         ascent = reward - self._cost(problem, state, draws)
         if not self.plain:
             ascent *= state.scales.gain
@@ -126,9 +130,9 @@ class Stochastic(Solver):
         best, best_value = choose(
             value > state.best_value, (x, value), (state.best, state.best_value)
         )
-        weight = 4 / (state.count + 4).astype(x.dtype)  # an average that forgets the early steps
+        weight = 4 / (state.steps + 4).astype(x.dtype)  # an average that forgets the early steps
         state = state._replace(
-            count=state.count + 1,
+            steps=state.steps + 1,
             unclipped=unclipped,
             average=state.average + weight * (x - state.average),
             best=best,
@@ -138,7 +142,7 @@ class Stochastic(Solver):
         return state, {"x": x, "value": value, "multiplier": state.multiplier}
 
     def finish(self, problem: Problem, state: State, key: Array | None = None) -> Solution:
-        """The chosen iterate, made feasible and certified. Weights that are not normal need `key`."""
+        """The chosen iterate, feasible and certified. Weights that are not normal need `key`."""
         problem, state = _as_arrays(problem), lax.stop_gradient(state)
         if isinstance(problem.weights, Gaussian):
             return self._certified(problem, state)
@@ -149,8 +153,10 @@ class Stochastic(Solver):
         pair = jnp.stack([state.x, jnp.clip(state.average, 0, 1)])
         last, average = jax.vmap(lambda x: self._judge(fixed, x, choice_key).value)(pair)
         take_last = last > average if self.iterate == "best" else self.iterate == "last"
-        x, value, bound, *sureness = self._judge(problem, jnp.where(take_last, *pair), key)
-        stats = {"steps": state.count, "last_value": last}
+        x, value, bound, *sureness = self._judge(
+            problem, jnp.where(take_last, pair[0], pair[1]), key
+        )
+        stats = {"steps": state.steps, "last_value": last}
         for name, figure in zip(Judged._fields[3:], sureness, strict=True):
             stats[name] = jnp.asarray(figure, x.dtype)
         status = Status.FINISHED if problem.weights.exact else Status.ESTIMATED
@@ -185,10 +191,10 @@ class Stochastic(Solver):
             return lax.fori_loop(0, self.steps, advance, carry)
 
         def still_open(carry: tuple[State, dict]) -> Array:
-            return (carry[0].count < self.steps) & ~self._certified(problem, carry[0]).ok
+            return (carry[0].steps < self.steps) & ~self._certified(problem, carry[0]).ok
 
         def stretch(carry: tuple[State, dict]) -> tuple[State, dict]:
-            count = carry[0].count
+            count = carry[0].steps
             return lax.fori_loop(
                 count, jnp.minimum(count + _CHECK_EVERY, self.steps), advance, carry
             )
@@ -220,14 +226,14 @@ class Stochastic(Solver):
         if self.gap is not None:
             closed = bound - value <= self.gap * jnp.abs(value)
             status = status_if(closed, Status.OPTIMAL, Status.NOT_CONVERGED)
-        stats = {"steps": state.count, "last_value": values[-1] * profit_unit}
+        stats = {"steps": state.steps, "last_value": values[-1] * profit_unit}
         return Solution(x, value * profit_unit, bound * profit_unit, status, stats)
 
     def _decay(self, state: State, first: Array, last: Array) -> Array:
         """A step size that falls geometrically from `first` to `last` over the run."""
         import optax  # slow to import, and only these solvers need it
 
-        left = optax.linear_schedule(1.0, 0.0, max(self.steps, 1))(state.count)
+        left = optax.linear_schedule(1.0, 0.0, max(self.steps, 1))(state.steps)
         return last * jnp.maximum(safe_divide(first, last), 1) ** jnp.asarray(left, last.dtype)
 
     def _first_multiplier(self, problem: Problem, scales: Scales) -> tuple[Array, Any]:

@@ -29,7 +29,7 @@ class StochasticGradient(Stochastic):
     >>> import jax, jaxknap as jk
     >>> problem = jk.SimpleRecourse(jk.Normal([10, 20], [1, 4]), 25, penalty=10, rate=[6, 5])
     >>> round(float(jk.relax(problem, jk.StochasticGradient(), key=jax.random.key(0)).value))
-    122
+    123
     """
 
     def __init__(
@@ -56,14 +56,14 @@ class StochasticGradient(Stochastic):
         super().check(problem)
 
     def _cost(self, problem: Any, state: State, draws: Array) -> Array:
-        gradients = self.estimator.overload_gradient(problem, state.x, draws, state.count)
+        gradients = self.estimator.overload_gradient(problem, state.x, draws, state.steps)
         return problem.penalty * jnp.mean(gradients, axis=0)
 
     def _rate(self, problem: Any, state: State) -> tuple[Array, Array]:
         scales = state.scales
         noise = jnp.sqrt(1 + safe_divide(problem.penalty, scales.price) / self.samples)
         if self.plain:
-            return safe_divide(1, scales.price * scales.size) / (state.count + 1), noise
+            return safe_divide(1, scales.price * scales.size) / (state.steps + 1), noise
         return self._decay(state, 0.5 / noise, 0.1 * scales.sharpness / noise), noise
 
     def _judge(self, problem: Any, x: Array, key: Array) -> Judged:

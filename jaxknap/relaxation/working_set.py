@@ -26,7 +26,9 @@ def working_set(program: Program, most_steps: int) -> tuple[Certified, Array]:
         return interior_point(program, most_steps)
     enough = tolerance(problem.capacity)
 
-    def refine(state: tuple[Certified, Array, Array, Array]) -> tuple[Certified, Array, Array, Array]:
+    def refine(
+        state: tuple[Certified, Array, Array, Array],
+    ) -> tuple[Certified, Array, Array, Array]:
         found, around, steps, rounds = state
         x, level, more = _solve_doubtful(program, found.x, around, found.level, width, most_steps)
         return certify(problem, program.smoothing, x, level), x, steps + more, rounds + 1
@@ -40,13 +42,15 @@ def working_set(program: Program, most_steps: int) -> tuple[Certified, Array]:
     vertex, average, level = _first_guess(program)
     far, none = jnp.full_like(level, jnp.inf), jnp.int32(0)
     start = (Certified(vertex, level, far, -far, far, far), average, none, none)
-    found, _, steps, _ = lax.while_loop(lambda s: (s[0].gap > enough) & (s[3] < _ROUNDS), refine, start)
+    found, _, steps, _ = lax.while_loop(
+        lambda s: (s[0].gap > enough) & (s[3] < _ROUNDS), refine, start
+    )
     # A loop that runs at most once: unlike `lax.cond`, it is skipped under `vmap` too.
     return lax.while_loop(lambda state: state[2], whole, (found, steps, found.gap > enough))[:2]
 
 
 def _first_guess(program: Program) -> tuple[Array, Array, Array]:
-    """After a few Frank-Wolfe steps: the best 0/1 response, the point it responds to, and a level."""
+    """By a few Frank-Wolfe steps: the best 0/1 response, what it responds to, and a level."""
     problem = program.problem
     threshold = 0.0 if program.smoothing is None else program.smoothing / 2
 
@@ -72,12 +76,16 @@ def _solve_doubtful(
     reach = safe_divide(prices.deviation * weights.std**2, weights.load(around)[1])
     reach += 0.02 * (prices.mean * weights.mean + jnp.abs(problem.expected_profit)) + smoothing
     sureness = safe_divide(jnp.where(x > 0, margin - smoothing, -margin), reach)
-    _, index = lax.top_k(jnp.where((x > 0) & (x < 1), jnp.inf, -sureness).astype(jnp.float32), width)
+    _, index = lax.top_k(
+        jnp.where((x > 0) & (x < 1), jnp.inf, -sureness).astype(jnp.float32), width
+    )
 
     merged = jnp.round(x).at[index].set(0)
     gain = jnp.sum(problem.expected_profit * merged) - smoothing * (jnp.sum(merged) - 1)
     # An empty merged item gets a profit, so that it settles at 1 like any other.
-    profit = jnp.append(problem.expected_profit[index], jnp.where(merged.any(), gain, 1 + smoothing))
+    profit = jnp.append(
+        problem.expected_profit[index], jnp.where(merged.any(), gain, 1 + smoothing)
+    )
     small = problem.replace(weights=weights.condensed(index, merged), profit=profit)
     found, steps = interior_point(Program(small, program.smoothing), most_steps)
     return (merged * found.x[-1]).at[index].set(found.x[:-1]), found.level, steps

@@ -39,7 +39,7 @@ class Block(NamedTuple):
         return cls(items, taken, table, np.zeros((0, 0)), np.ascontiguousarray(factors), base)
 
     def sharpened(self, own: np.ndarray, wish: np.ndarray) -> "Block":
-        """The block with a new D, in place of `own`, that makes wish·D nearly as large as can be."""
+        """The block with a new D, in place of `own`, that nearly maximises wish·D."""
         covariance = self.gram + np.diag(own)
         try:
             diagonal = _largest_diagonal(covariance, wish)

@@ -84,22 +84,15 @@ class Branch:
         if search.drops(self.bound):
             return []
 
-        cost = np.abs(margin)
-        settled = cost >= bound - search.cutoff
-        if settled.any():
-            search.drops(min(bound - float(cost[settled].min()), search.cutoff))
-            self.free, self.x[settled], doubt[settled] = (
-                self.free & ~settled,
-                margin[settled] > 0,
-                0,
-            )
+        settled = search.settles(bound, margin)
+        self.free, self.x[settled], doubt[settled] = self.free & ~settled, margin[settled] > 0, 0
         return self._split(search, bound - search.value, variance, doubt)
 
     def _relax(self, search: Search) -> tuple[float, float, np.ndarray]:
         """Solve the relaxation. Returns its bound, its variance, and the free items' margins."""
         self.x, margin = self.x.copy(), np.empty(len(self.x))
         block, line = self.block, self.region.secant()
-        model = (self.whole.terms, line, block.table, block.gram, block.factors, block.base)
+        model: tuple = (self.whole.terms, line, block.table, block.gram, block.factors, block.base)
         model += (self.region[2:], self.free, self.x)
         tolerance = 0.003 * min(self.bound - search.value, 1e-3 * abs(self.bound))
         for _ in range(50):

@@ -36,6 +36,6 @@ def alternating(items: np.ndarray, inside: np.ndarray) -> np.ndarray:
 
 
 def spread_sample(core: np.ndarray, attempt: int) -> np.ndarray:
-    """A few of the flips, mostly cheap ones. The cheapest alone are often too alike to fill a gap."""
+    """A few of the flips, mostly cheap ones. The very cheapest are often too alike to combine."""
     shares = (np.arange(_SAMPLE) + (attempt * 0.6180339887498949) % 1) / _SAMPLE
     return core[np.unique((len(core) * shares ** (1 + attempt % 3)).astype(int))]

@@ -14,7 +14,7 @@ from ..weights import Gaussian, MultivariateNormal, Normal
 from .correlated import start_correlated
 from .independent import start_independent
 from .items import NormalItems, ScenarioItems, grain_of
-from .relaxed import start_relaxed
+from .relaxed import Relaxer
 from .sampled import solve_sampled
 from .tree import Limits, Search
 
@@ -76,7 +76,7 @@ def _solve_one(request: Request, problem: Problem, solver: Solver | None, bits: 
 
     def work() -> None:
         if solver is not None:
-            search.explore(start_relaxed(problem, solver, bits, search))
+            search.explore(Relaxer(problem, items, solver, bits).root(search))
         elif isinstance(items, ScenarioItems):
             from .mixed_integer import run_highs  # loads HiGHS
 

@@ -105,7 +105,7 @@ class Part:
         return _Dual(bound, level, toll, variance, size, line, out[0])
 
     def _tighten(self) -> np.ndarray | None:
-        """Fit the region and the free items to each other. Returns their table, or None if empty."""
+        """Fit the region and the free items to each other. Returns their table; None if empty."""
         low, high, fewest, most = self.region
         table = self.table.take(self.free, axis=1)
         room = high * (1 + 1e-12) - self.base[2]
@@ -143,11 +143,7 @@ class Part:
         if search.drops(self.bound):
             return []
 
-        cost = np.abs(dual.margin)
-        loose = cost < dual.bound - search.cutoff
-        search.drops(
-            min(dual.bound - float(cost.min(initial=math.inf, where=~loose)), search.cutoff)
-        )
+        cost, loose = np.abs(dual.margin), ~search.settles(dual.bound, dual.margin)
         part = self._fix((dual.margin > 0) & ~loose, loose)
         if finished and ambitious and model <= aim:
             return [replace(part, depth=2 * self.depth)]
@@ -206,7 +202,9 @@ class Part:
             self.bound = min(self.bound, max(programme.bound, programme.value, floor, beyond))
         return finished, *programme.model_best
 
-    def _balance(self, dual: _Dual, table: np.ndarray, inside: np.ndarray, ties: np.ndarray) -> None:
+    def _balance(
+        self, dual: _Dual, table: np.ndarray, inside: np.ndarray, ties: np.ndarray
+    ) -> None:
         """Change `inside` on items with no margin, so that it nearly meets the capacity."""
         slope, (alpha, beta) = prices(self.terms, dual.level)[2], dual.line
         loads, count = table[1] + slope * beta * table[2], None

@@ -41,7 +41,7 @@ class Programme:
     def run(
         self, rule: Rule, value: float, cutoff: float, budget: float, tick: Callable[[], None]
     ) -> bool:
-        """Look for selections above `cutoff`, given one worth `value`. True if it ran to the end."""
+        """Look for selections above `cutoff`, given one worth `value`. True if it finished."""
         (terms, line), marks = self._fixed, self._marks
         profit, mean, variance, _ = self._start
         model = worth(terms, profit, mean, line[0] + line[1] * variance)

@@ -6,7 +6,6 @@ and however roughly the solver works.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,32 +15,49 @@ import numpy as np
 from ..core.solution import Solution
 from ..problems import Problem
 from ..relaxation import Solver, relax
+from .items import NormalItems, ScenarioItems
+from .kernels.linear import linear_bound
 from .tree import Search
 
 _MOST_TRIALS = 64
 """How many items the rounding of one relaxed solution tries to add."""
 
 
-def start_relaxed(problem: Problem, solver: Solver, bits: Any, search: Search) -> "Fixing":
-    """The root. `problem` holds NumPy arrays, and `bits` the data of a key or None."""
-    profit = np.asarray(problem.expected_profit)
-    bonus = 4 * (float(np.abs(profit).sum()) or 1.0)
-    if not problem.constrained:
-        bonus += problem.host_terms()[2] * float(np.max(problem.weights.mean))
+class Relaxer:
+    """Runs a solver on nodes. `problem` holds NumPy arrays, and `bits` any key's data."""
 
-    def bound_for(fixed: np.ndarray) -> tuple[np.ndarray, float]:
+    def __init__(
+        self, problem: Problem, items: NormalItems | ScenarioItems, solver: Solver, bits: Any
+    ) -> None:
+        self.problem, self.items, self.solver, self.bits = problem, items, solver, bits
+        self.bonus = 4 * (float(np.abs(items.profit).sum()) or 1.0)
+        if not problem.constrained:
+            self.bonus += problem.host_terms()[2] * float(np.max(problem.weights.mean))
+        # Only with independent items does adding one never help to fit.
+        self.monotone = problem.weights.independent and not solver.adds_constraints
+
+    def root(self, search: Search) -> "Fixing":
+        return Fixing(search.bound, np.zeros(len(search.x), np.int8), self)
+
+    def solve(self, fixed: np.ndarray, search: Search) -> tuple[np.ndarray, float]:
+        """The solver's shares, and its bound."""
         with jax.enable_x64(True):
             key = None
-            if solver.random:
-                key = jax.random.fold_in(jax.random.wrap_key_data(bits), search.bounds)
-            posed = problem.replace(rate=None, profit=profit + bonus * fixed)
-            found: Solution = jax.device_get(relax(posed, solver, key=key))
+            if self.solver.random:
+                key = jax.random.fold_in(jax.random.wrap_key_data(self.bits), search.bounds)
+            posed = self.problem.replace(rate=None, profit=self.items.profit + self.bonus * fixed)
+            found: Solution = jax.device_get(relax(posed, self.solver, key=key))
         search.bounds += 1
-        return np.asarray(found.x), float(found.bound) - bonus * np.count_nonzero(fixed > 0)
+        return np.asarray(found.x), float(found.bound) - self.bonus * np.count_nonzero(fixed > 0)
 
-    # Only with independent items does adding one never help to fit.
-    monotone = problem.weights.independent and not solver.adds_constraints
-    return Fixing(search.bound, np.zeros(len(profit), np.int8), profit, bound_for, monotone)
+    def exposure(self, x: np.ndarray) -> np.ndarray | None:
+        """For normal weights, the certificate's vector Rᵀu at `x`."""
+        if not isinstance(self.items, NormalItems):
+            return None
+        diagonal, factors = self.items.diagonal, self.items.factors
+        joint = x @ factors
+        length = math.sqrt(diagonal @ x**2 + joint @ joint)
+        return (diagonal * x + factors @ joint) / (length or 1.0)
 
 
 @dataclass(slots=True)
@@ -50,29 +66,49 @@ class Fixing:
 
     bound: float
     fixed: np.ndarray
-    profit: np.ndarray
-    bound_for: Callable[[np.ndarray], tuple[np.ndarray, float]]
-    monotone: bool
+    relaxer: Relaxer
+    exposed: np.ndarray | None = None
+    """From the last relaxation solved here or above. Its certificate holds for every descendant."""
 
     @property
     def nbytes(self) -> int:
-        return 300 + self.fixed.nbytes
+        return 300 + 5 * len(self.fixed)
+
+    def _closed(self, search: Search) -> bool:
+        """Fix items by their margins in the certificate at hand. True if nothing is left to do."""
+        items, free = self.relaxer.items, np.flatnonzero(self.fixed == 0)
+        if self.exposed is not None and isinstance(items, NormalItems):
+            table = np.stack([items.profit, items.mean, self.exposed, np.ones(len(self.fixed))])
+            base, out = tuple((table[:3] @ (self.fixed > 0)).tolist()), np.empty((2, len(free)))
+            model = (items.terms, table.take(free, axis=1), base, (0, len(free)))
+            bound = linear_bound(*model, items.first_level(), out)[0]
+            self.bound = min(self.bound, bound)
+            if search.drops(self.bound):
+                return True
+            settled = search.settles(bound, out[0])
+            self.fixed[free[settled]] = np.sign(out[0, settled])
+        taken = (self.fixed > 0).astype(float)
+        search.offer(taken)
+        return bool(self.fixed.all()) or (
+            self.relaxer.monotone and search.value_of(taken) == -math.inf
+        )
 
     def expand(self, search: Search) -> list["Fixing"]:
-        taken, free = (self.fixed > 0).astype(float), self.fixed == 0
-        search.offer(taken)
-        if not free.any() or (self.monotone and search.value_of(taken) == -math.inf):
+        if self._closed(search):
             return []
-        x, bound = self.bound_for(self.fixed)
+        x, bound = self.relaxer.solve(self.fixed, search)
         if math.isnan(bound):  # the solver failed, which proves nothing
-            x = np.full(len(taken), 0.5)
+            x = np.full(len(x), 0.5)
         else:
             self.bound = min(self.bound, bound)
-        self._round(search, np.where(free, x, taken))
-        if search.drops(self.bound):
+        x = np.where(self.fixed == 0, x, self.fixed > 0)
+        self._round(search, x)
+        self.exposed = self.relaxer.exposure(x)
+        if search.drops(self.bound) or self._closed(search):
             return []
+        free = self.fixed == 0
         doubt = np.minimum(x, 1 - x) + 1e-6
-        item = np.argmax(np.where(free, doubt * (np.abs(self.profit) + 1e-300), -1))
+        item = np.argmax(np.where(free, doubt * (np.abs(self.relaxer.items.profit) + 1e-300), -1))
         children = []
         for side in (-1, 1):
             fixed = self.fixed.copy()
@@ -84,7 +120,9 @@ class Fixing:
         """Take the items that are all but whole, then each further one that pays."""
         x = (shares > 0.999).astype(float)
         value, rest = search.value_of(x), np.flatnonzero(x == 0)
-        for item in rest[np.lexsort((-self.profit[rest], -shares[rest]))][:_MOST_TRIALS]:
+        for item in rest[np.lexsort((-self.relaxer.items.profit[rest], -shares[rest]))][
+            :_MOST_TRIALS
+        ]:
             x[item] = 1
             trial = search.value_of(x)
             x[item], value = trial > value, max(trial, value)

@@ -77,11 +77,18 @@ class Search:
             self.x, self.value, self.cutoff = x.copy(), value, cutoff_above(self.rule, value)
 
     def drops(self, bound: float) -> bool:
-        """Whether selections with this bound can be left out; if so, the final bound covers them."""
+        """Whether selections with this bound can be left out. The final bound covers them."""
         if bound <= self.cutoff:
             self.ceiling = max(self.ceiling, bound)
             return True
         return False
+
+    def settles(self, bound: float, margin: np.ndarray) -> np.ndarray:
+        """A mask of the items whose margin in `bound` is so large that its sign decides them."""
+        cost = np.abs(margin)
+        settled = cost >= bound - self.cutoff
+        self.drops(min(bound - float(cost.min(initial=math.inf, where=settled)), self.cutoff))
+        return settled
 
     @property
     def bound(self) -> float:

@@ -18,7 +18,9 @@ def one_device():
 
 
 def start(*arguments):
-    direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    direct = {
+        name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")
+    }
     return subprocess.Popen([sys.executable, sharded.__file__, *map(str, arguments)], env=direct)
 
 
@@ -44,13 +46,18 @@ def test_two_processes_equal_one_device(tmp_path, one_device):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     paths = [tmp_path / f"{rank}.npz" for rank in range(2)]
-    for bounds, devices in results([start(path, 2, port, rank) for rank, path in enumerate(paths)], paths):
+    for bounds, devices in results(
+        [start(path, 2, port, rank) for rank, path in enumerate(paths)], paths
+    ):
         assert devices == 4
         np.testing.assert_allclose(bounds, one_device, rtol=1e-13)
 
 
 def test_a_given_batch_with_shared_fields_and_keys(capsys):
-    batch, keys = paper("recourse").replace(capacity=np.linspace(1000, 2000, 7)), jax.random.split(KEY, 7)
+    batch, keys = (
+        paper("recourse").replace(capacity=np.linspace(1000, 2000, 7)),
+        jax.random.split(KEY, 7),
+    )
 
     def run(pair):
         return jk.simulate(pair[0], np.ones(15), key=pair[1], samples=50)

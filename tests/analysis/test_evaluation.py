@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxknap as jk
-from tests.cases import KEY, all_finite, both_kinds, correlated, pose, regular
+from tests.cases import KEY, all_finite, approx, both_kinds, correlated, pose, regular
 
 X = np.array([1, 0.5, 0, 0.3, 0.4])
 FIELDS = [field.name for field in dataclasses.fields(jk.Evaluation)]
@@ -17,14 +17,21 @@ def test_closed_forms_agree_with_quadrature():
     law = stats.norm(problem.weights.mean @ X, np.linalg.norm(problem.weights.std * X))
     figures = jk.evaluate(problem, X)
     overload, _ = integrate.quad(law.sf, problem.capacity, np.inf)
-    assert figures.overload == pytest.approx(overload, rel=1e-7)
-    assert figures.value == pytest.approx(problem.expected_profit @ X - 10 * overload)
-    assert figures.fit_probability == pytest.approx(law.cdf(problem.capacity))
+    assert figures.overload == approx(overload, rel=1e-7)
+    assert figures.value == approx(problem.expected_profit @ X - 10 * overload)
+    assert figures.fit_probability == approx(law.cdf(problem.capacity))
 
 
 def test_tiny_risks_certain_loads_and_empty_selections():
-    assert jk.evaluate(pose("chance", jk.Normal([1], [1]), 21, rate=[1]), [1]).overload_probability == pytest.approx(stats.norm.sf(20), rel=1e-10, abs=0)
-    assert jk.evaluate(pose("chance", jk.Normal([0.1, 0.2], [0, 0]), 0.3, rate=1), [1, 1]).fit_probability == 1
+    assert jk.evaluate(
+        pose("chance", jk.Normal([1], [1]), 21, rate=[1]), [1]
+    ).overload_probability == approx(stats.norm.sf(20), rel=1e-10, abs=0)
+    assert (
+        jk.evaluate(
+            pose("chance", jk.Normal([0.1, 0.2], [0, 0]), 0.3, rate=1), [1, 1]
+        ).fit_probability
+        == 1
+    )
     assert all_finite(jax.jacrev(jk.evaluate, (0, 1))(regular("recourse", 5), np.zeros(5)))
 
 
@@ -35,7 +42,9 @@ def test_simulation_is_unbiased_and_its_errors_are_calibrated(kind, weights):
     problem = problem.replace(capacity=1.05 * problem.weights.mean @ X)
     runs = jk.simulate(problem, X, key=jax.random.split(KEY, 100), samples=60_001)
     for name in FIELDS:
-        scores = (getattr(runs, name) - getattr(jk.evaluate(problem, X), name)) / getattr(runs.standard_error, name)
+        scores = (getattr(runs, name) - getattr(jk.evaluate(problem, X), name)) / getattr(
+            runs.standard_error, name
+        )
         assert abs(scores.mean()) < 0.4 and 0.75 < scores.std() < 1.25
 
 

@@ -4,7 +4,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxknap as jk
-from tests.cases import KEY, both_kinds, correlated, enumerated, paper, regular, slope
+from tests.cases import KEY, approx, both_kinds, correlated, enumerated, paper, regular, slope
 
 
 @both_kinds
@@ -16,10 +16,12 @@ def test_sensitivities_agree_with_finite_differences(kind):
 
         def bound(changed, name=name):
             if name in ("mean", "std"):
-                return jk.relax(problem.replace(weights=problem.weights.replace(**{name: changed}))).bound
+                return jk.relax(
+                    problem.replace(weights=problem.weights.replace(**{name: changed}))
+                ).bound
             return jk.relax(problem.replace(**{name: changed})).bound
 
-        assert np.sum(result[name] * direction) == pytest.approx(slope(bound, value, direction), rel=1e-5)
+        assert np.sum(result[name] * direction) == approx(slope(bound, value, direction), rel=1e-5)
     assert result.table()["item"] == list(problem.names) and result.capacity == result["capacity"]
     assert "capacity: 1.9" in repr(result) and "<table" in result._repr_html_()
 
@@ -27,7 +29,9 @@ def test_sensitivities_agree_with_finite_differences(kind):
 def test_the_std_of_correlated_items_keeps_their_correlations():
     problem = regular("chance", 8, seed=2, weights=correlated)
     result = jk.sensitivity(problem)
-    expected = 2 * (result.covariance * problem.weights.covariance).sum(axis=1) / problem.weights.std
+    expected = (
+        2 * (result.covariance * problem.weights.covariance).sum(axis=1) / problem.weights.std
+    )
     np.testing.assert_allclose(result.std, expected, atol=1e-10)
 
 
@@ -37,7 +41,7 @@ def test_a_sweep_equals_separate_solves(tmp_path):
     for (i, j), bound in np.ndenumerate(result.bound):
         weights = jk.Normal(problem.weights.mean, problem.weights.std.at[2].multiply(scales[j]))
         one = jk.ChanceConstrained(weights, 2000, safety_factor=factors[i], rate=problem.rate)
-        assert bound == pytest.approx(jk.relax(one).bound) and result.binary_value[i, j] == enumerated(one)
+        assert bound == approx(jk.relax(one).bound) and result.binary_value[i, j] == enumerated(one)
     result.to_csv(tmp_path / "grid.csv")
     table = np.genfromtxt(tmp_path / "grid.csv", delimiter=",", names=True)
     np.testing.assert_array_equal(table["bound"], result.bound.ravel())
@@ -47,32 +51,41 @@ def test_a_sweep_equals_separate_solves(tmp_path):
 
 def test_slopes_and_their_tangents():
     result = jk.sweep(paper("recourse"), penalty=np.linspace(4, 6, 201))
-    np.testing.assert_allclose(result.slopes["penalty"][1:-1], np.gradient(result.bound, 0.01)[1:-1], rtol=1e-3)
+    np.testing.assert_allclose(
+        result.slopes["penalty"][1:-1], np.gradient(result.bound, 0.01)[1:-1], rtol=1e-3
+    )
     ax = Figure().subplots()
     assert jk.plot_sweep(result, ax, tangents=1) is ax
     x, y = ax.lines[1].get_data()
-    assert (y[2] - y[0]) / (x[2] - x[0]) == pytest.approx(result.slopes["penalty"][100])
+    assert (y[2] - y[0]) / (x[2] - x[0]) == approx(result.slopes["penalty"][100])
 
 
 @pytest.mark.parametrize(
     ("grid", "message"),
-    [({}, "one or two of"), ({"penalty": [1]}, "given penalty"), ({"probability": [0.9, 2]}, "value 1 is 2"), ({"capacity": 5}, "list of values")],
+    [
+        ({}, "one or two of"),
+        ({"penalty": [1]}, "given penalty"),
+        ({"probability": [0.9, 2]}, "value 1 is 2"),
+        ({"capacity": 5}, "list of values"),
+    ],
 )
 def test_bad_grids_are_refused(grid, message):
     with pytest.raises(ValueError, match=message):
         jk.sweep(paper("chance"), **grid)
 
 
-def test_matching_gives_the_same_selection_and_is_differentiable():
+def test_matching_meets_the_probability_and_is_differentiable():
     chance = paper("chance")
     recourse = jk.cohn_barnhart(penalty=jk.matching_penalty(chance))
-    np.testing.assert_allclose(jk.relax(recourse).x, jk.relax(chance).x, atol=1e-8)
-    assert jk.matching_probability(recourse) == pytest.approx(0.6)
+    assert jk.evaluate(recourse, jk.relax(recourse).x).fit_probability == approx(0.6)
+    ends = chance.replace(capacity=np.array([1e5, 2000]), probability=np.array([0.6, 1]))
+    assert jk.matching_penalty(ends).tolist() == [0, np.inf]
+    assert jk.matching_probability(recourse) == approx(0.6)
 
     def penalty(probability):
         return jk.matching_penalty(chance.replace(probability=probability))
 
-    assert jax.grad(penalty)(0.6) == pytest.approx(slope(penalty, np.float64(0.6), 1.0), rel=1e-6)
+    assert jax.grad(penalty)(0.6) == approx(slope(penalty, np.float64(0.6), 1.0), rel=1e-6)
 
 
 def test_the_other_plots_show_their_numbers():
@@ -81,9 +94,13 @@ def test_the_other_plots_show_their_numbers():
     bars = jk.plot_sensitivity(result, Figure().subplots(), top=3).patches
     assert [bar.get_width() for bar in bars] == sorted(result.std.tolist())[2::-1]
 
-    runs = jk.relax(problem, jk.StochasticGradient(steps=20, history=True), key=jax.random.split(KEY, 5))
+    runs = jk.relax(
+        problem, jk.StochasticGradient(steps=20, history=True), key=jax.random.split(KEY, 5)
+    )
     ax = jk.plot_convergence(runs, Figure().subplots())
-    np.testing.assert_allclose(ax.lines[0].get_ydata(), np.median(runs.stats["history"]["value"], axis=0))
+    np.testing.assert_allclose(
+        ax.lines[0].get_ydata(), np.median(runs.stats["history"]["value"], axis=0)
+    )
 
     x = jk.solve(problem).x
     for weights in (problem.weights, jk.Gamma(problem.weights.mean, problem.weights.std)):

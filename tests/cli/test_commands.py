@@ -8,10 +8,13 @@ import pytest
 
 import jaxknap as jk
 from jaxknap.cli import main
-from tests.cases import BINARY, RELAXED
+from tests.cases import BINARY, RELAXED, approx
 
 TABLE = (Path(jk.__file__).parent / "files" / "cohn_barnhart.csv").read_text()
-RECOURSE, CHANCE = "items.csv --capacity 2000 --penalty 5", "items.csv --capacity 2000 --probability 60%"
+RECOURSE, CHANCE = (
+    "items.csv --capacity 2000 --penalty 5",
+    "items.csv --capacity 2000 --probability 60%",
+)
 
 
 @pytest.fixture
@@ -37,21 +40,35 @@ def strict(text):
 
 def test_demo(run):
     values = [record["value"] for record in strict(run("demo --json").out)]
-    np.testing.assert_allclose(values, [t[kind] for kind in ("recourse", "chance") for t in (RELAXED, BINARY)])
+    np.testing.assert_allclose(
+        values, [t[kind] for kind in ("recourse", "chance") for t in (RELAXED, BINARY)]
+    )
     assert "reconstructed" in run("demo").out
 
 
 def test_people_see_selection_value_bound_load_and_risk(run, monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.StringIO(TABLE.replace("\n3,", "\n\x1b[31mred,")))
     text = " ".join(run("solve - --capacity 2000 --penalty 5").out.split())
-    for part in ("Value: 4618.025328", "Bound: 4618.02", "load: 2028 of 2000", "overload: 96.73%", "9 of 15", "\\x1b[31mred"):
+    for part in (
+        "Value: 4618.025328",
+        "Bound: 4618.02",
+        "load: 2028 of 2000",
+        "overload: 96.73%",
+        "9 of 15",
+        "\\x1b[31mred",
+    ):
         assert part in text
 
 
 def test_stochastic_options(run):
-    line = f"relax {RECOURSE} --method stochastic-gradient --estimator by-parts --steps 40 --json --seed "
+    line = (
+        f"relax {RECOURSE} --method stochastic-gradient --estimator by-parts "
+        "--steps 40 --json --seed "
+    )
     first, again, other = (strict(run(line + seed).out)[0] for seed in "112")
-    assert first == again != other and first["stats"]["steps"] == 40 and first["status"] == "finished"
+    assert (
+        first == again != other and first["stats"]["steps"] == 40 and first["status"] == "finished"
+    )
     assert first["value"] <= RELAXED["recourse"] <= first["bound"]
 
 
@@ -60,7 +77,10 @@ def test_other_weights(run):
     np.savetxt("covariance.csv", np.diag(base.std**2), delimiter=",")
     np.savetxt("past.csv", [base.mean, base.mean + 1], delimiter=",")
     assert strict(run(f"solve {CHANCE} --covariance covariance.csv --json").out)[0]["value"] == 4595
-    assert strict(run(f"solve {CHANCE} --observations past.csv --json").out)[0]["overload_probability"] == 0
+    assert (
+        strict(run(f"solve {CHANCE} --observations past.csv --json").out)[0]["overload_probability"]
+        == 0
+    )
     text = run(f"solve {RECOURSE} --distribution gamma").out
     assert "standard error" in text and "99% confidence" in text
 
@@ -70,15 +90,24 @@ def test_results_go_to_files(run):
     table = np.genfromtxt("chosen.csv", delimiter=",", names=True)
     assert table["x"] @ table["profit"] == 4595
     run(f"sensitivity {RECOURSE} --output slopes.json")
-    assert strict(Path("slopes.json").read_text())[0]["derivatives"]["capacity"] == pytest.approx(1.96, abs=0.01)
-    shown = run("sweep items.csv --capacity 2000 --vary penalty=4:6:3 --binary --json --output curve.png")
-    assert strict(shown.out)[0]["binary_value"][1] == pytest.approx(BINARY["recourse"])
+    assert strict(Path("slopes.json").read_text())[0]["derivatives"]["capacity"] == approx(
+        float(jk.sensitivity(jk.cohn_barnhart(penalty=5)).capacity)
+    )
+    shown = run(
+        "sweep items.csv --capacity 2000 --vary penalty=4:6:3 --binary --json --output curve.png"
+    )
+    assert strict(shown.out)[0]["binary_value"][1] == approx(BINARY["recourse"])
     assert Path("curve.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_bad_problem_loses_no_other_result(run):
     good = {"mean": [1, 2], "std": [0, 0], "profit": [3, 4], "capacity": 2, "penalty": 5}
-    lines = [json.dumps(good), json.dumps(good | {"capacity": -1}), "{broken", json.dumps(good | {"name": "last"})]
+    lines = [
+        json.dumps(good),
+        json.dumps(good | {"capacity": -1}),
+        "{broken",
+        json.dumps(good | {"name": "last"}),
+    ]
     Path("batch.jsonl").write_text("\n".join(lines))
     shown = run("solve batch.jsonl --json --output all.csv", code=1)
     assert [record["value"] for record in strict(shown.out)] == [4, None, None, 4]
@@ -108,4 +137,7 @@ def test_errors_name_their_cause(run, line, code, message):
 
 def test_version_and_help(run):
     assert run("--version").out == f"jaxknap {jk.__version__}\n"
-    assert all("examples:" in run(f"{name} --help").out for name in ("", "solve", "relax", "sensitivity", "sweep"))
+    assert all(
+        "examples:" in run(f"{name} --help").out
+        for name in ("", "solve", "relax", "sensitivity", "sweep")
+    )

@@ -29,10 +29,17 @@ def test_cholesky_under_nested_vmap_and_differentiation():
     matrices = roots @ roots.mT
     factor, inverse = jax.vmap(jax.vmap(cholesky))(matrices)
     np.testing.assert_allclose(factor, np.linalg.cholesky(matrices), atol=1e-12)
-    np.testing.assert_allclose(inverse @ factor, np.broadcast_to(np.eye(4), factor.shape), atol=1e-12)
+    np.testing.assert_allclose(
+        inverse @ factor, np.broadcast_to(np.eye(4), factor.shape), atol=1e-12
+    )
     ours = jax.jacrev(lambda root: cholesky(root @ root.T)[0])(roots[0, 0])
-    np.testing.assert_allclose(ours, jax.jacrev(lambda r: jnp.linalg.cholesky(r @ r.T))(roots[0, 0]), atol=1e-10)
-    assert jax.vmap(is_definite)(np.stack([matrices[0, 0], -matrices[0, 0]])).tolist() == [True, False]
+    np.testing.assert_allclose(
+        ours, jax.jacrev(lambda r: jnp.linalg.cholesky(r @ r.T))(roots[0, 0]), atol=1e-10
+    )
+    assert jax.vmap(is_definite)(np.stack([matrices[0, 0], -matrices[0, 0]])).tolist() == [
+        True,
+        False,
+    ]
 
 
 def test_no_batched_lapack_call_reaches_the_cpu():

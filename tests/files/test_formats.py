@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
-from tests.cases import DATA, both_kinds, correlated, needs_data, regular
+from tests.cases import DATA, approx, both_kinds, correlated, needs_data, regular
 
 RECORD = {"mean": [1, 2], "std": [0.5, 0], "profit": [3, 4], "capacity": 2, "penalty": 5}
 WEIGHTS = [
@@ -48,8 +48,12 @@ def test_version_1_still_opens():
     mean, std = [1.5, 2.0], [0.5, 0.25]
     expected = [
         jk.SimpleRecourse(jk.Normal(mean, std), 3, 5, rate=[2, 3], names=["tent", "stove"]),
-        jk.ChanceConstrained(jk.MultivariateNormal(mean, [[1, -0.5], [-0.5, 1]]), 3, safety_factor=2, profit=[2, 3]),
-        jk.ChanceConstrained(jk.MultivariateNormal.from_factors(mean, std, [[1], [-1]]), 3, 0.9, profit=[2, 3]),
+        jk.ChanceConstrained(
+            jk.MultivariateNormal(mean, [[1, -0.5], [-0.5, 1]]), 3, safety_factor=2, profit=[2, 3]
+        ),
+        jk.ChanceConstrained(
+            jk.MultivariateNormal.from_factors(mean, std, [[1], [-1]]), 3, 0.9, profit=[2, 3]
+        ),
         jk.ChanceConstrained(jk.Gamma(np.float32(mean), np.float32(std)), 3, 0.9, profit=[2, 3]),
         jk.SimpleRecourse(jk.LogNormal(mean, std), 3, 5, profit=[2, 3]),
         jk.SimpleRecourse(jk.Scenarios([mean, std]), 3, 5, profit=[2, 3]),
@@ -58,7 +62,9 @@ def test_version_1_still_opens():
 
 
 def test_options_replace_what_the_file_says():
-    problem = jk.load(io.StringIO(json.dumps(RECORD)), probability=0.9, capacity=7, distribution="gamma")
+    problem = jk.load(
+        io.StringIO(json.dumps(RECORD)), probability=0.9, capacity=7, distribution="gamma"
+    )
     assert (problem.probability, problem.capacity, type(problem.weights)) == (0.9, 7, jk.Gamma)
 
 
@@ -89,5 +95,9 @@ def test_bad_files_are_refused(text, message):
 
 @needs_data
 def test_published_formats():
-    assert jk.solve(jk.load_all(DATA / "normal_instances_25.json")[0]).value == pytest.approx(356.907119, abs=1e-6)
-    assert_same(jk.load(DATA / "cohn_barnhart.csv", capacity=2000, penalty=5), jk.cohn_barnhart(penalty=5))
+    assert jk.solve(jk.load_all(DATA / "normal_instances_25.json")[0]).value == approx(
+        356.907119, abs=1e-6
+    )
+    assert_same(
+        jk.load(DATA / "cohn_barnhart.csv", capacity=2000, penalty=5), jk.cohn_barnhart(penalty=5)
+    )

@@ -33,7 +33,12 @@ def workbook(*sheets):
     return stream.getvalue()
 
 
-ROWS = [["name", "mean", "std", "profit"], ["tent", 1200.5, 30, 400], ["stove", 11, "0,25", 15], ["rope", 7, 0, -2]]
+ROWS = [
+    ["name", "mean", "std", "profit"],
+    ["tent", 1200.5, 30, 400],
+    ["stove", 11, "0,25", 15],
+    ["rope", 7, 0, -2],
+]
 
 
 @pytest.mark.parametrize(
@@ -116,10 +121,17 @@ def test_items_that_merely_resemble_totals_stay():
 
 @pytest.mark.parametrize(
     ("page", "names"),
-    [("cp1252", ("Café crème", "Größe")), ("cp1251", ("Палатка большая", "Горелка газовая")), ("cp932", ("テントの袋", "ガスこんろ"))],
+    [
+        ("cp1252", ("Café crème", "Größe")),
+        ("cp1251", ("Палатка большая", "Горелка газовая")),
+        ("cp932", ("テントの袋", "ガスこんろ")),
+    ],
 )
 def test_code_pages_are_recognised_and_reported(page, names, caplog):
-    assert read(CLEAN.replace("tent", names[0]).replace("stove", names[1]).encode(page)).names[:2] == names
+    assert (
+        read(CLEAN.replace("tent", names[0]).replace("stove", names[1]).encode(page)).names[:2]
+        == names
+    )
     assert page in caplog.text
 
 
@@ -139,7 +151,9 @@ names = st.text(st.characters(categories=["L", "N", "P", "S"]), max_size=8).map(
 @given(
     rows=st.lists(st.tuples(names, cents, cents, cents), min_size=1, max_size=3),
     delimiter=st.sampled_from(",;\t"),
-    marks=st.sampled_from([(".", ""), (".", ","), (",", ""), (",", "."), (",", "\u00a0"), (".", "'")]),
+    marks=st.sampled_from(
+        [(".", ""), (".", ","), (",", ""), (",", "."), (",", "\u00a0"), (".", "'")]
+    ),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
     ending=st.sampled_from(["\n", "\r\n", "\r"]),
 )
@@ -147,7 +161,9 @@ def test_any_dialect_gives_the_same_items(rows, delimiter, marks, encoding, endi
     style, text = str.maketrans({".": marks[0], ",": marks[1]}), io.StringIO()
     writer = csv.writer(text, delimiter=delimiter, lineterminator=ending)
     writer.writerow(["name", "mean", "std", "profit"])
-    writer.writerows([name, *(f"{c / 100:,.2f}".translate(style) for c in rest)] for name, *rest in rows)
+    writer.writerows(
+        [name, *(f"{c / 100:,.2f}".translate(style) for c in rest)] for name, *rest in rows
+    )
     problem = read(text.getvalue().encode(encoding))
     assert numbers(problem) == [[c / 100 for c in rest] for _, *rest in rows]
     assert problem.names == tuple(row[0] for row in rows)
@@ -170,13 +186,21 @@ def test_damage_gives_a_problem_or_a_value_error(start, length, noise):
     ],
 )
 def test_covariances_follow_the_items_order(matrix):
-    problem = read("name,mean,profit\ntent,1,1\nstove,2,1\nrope,3,1\n", covariance=io.StringIO(matrix))
+    problem = read(
+        "name,mean,profit\ntent,1,1\nstove,2,1\nrope,3,1\n", covariance=io.StringIO(matrix)
+    )
     assert problem.weights.covariance.tolist() == [[4, 1, 0], [1, 9, -2], [0, -2, 1]]
 
 
-@pytest.mark.parametrize("rows", ["5,2,3\n4,5,6\n", "day,rope,Stove,tent,note\nMon,3,2,5,\nTue,6,5,4,wet\nTotal,9,7,9,\n"])
+@pytest.mark.parametrize(
+    "rows",
+    ["5,2,3\n4,5,6\n", "day,rope,Stove,tent,note\nMon,3,2,5,\nTue,6,5,4,wet\nTotal,9,7,9,\n"],
+)
 def test_observations_follow_the_items_order(rows):
-    assert read(CLEAN, observations=io.StringIO(rows)).weights.samples.tolist() == [[5, 2, 3], [4, 5, 6]]
+    assert read(CLEAN, observations=io.StringIO(rows)).weights.samples.tolist() == [
+        [5, 2, 3],
+        [4, 5, 6],
+    ]
 
 
 @pytest.mark.parametrize(

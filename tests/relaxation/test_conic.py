@@ -5,7 +5,7 @@ import pytest
 import jaxknap as jk
 from jaxknap.relaxation.cone_program import layer_for
 from tests import cases
-from tests.cases import all_finite, by_clarabel, correlated, regular
+from tests.cases import all_finite, approx, by_clarabel, correlated, regular
 
 A = np.stack([np.ones(15), -np.eye(15)[3], np.arange(15.0)])
 B = np.array([5.5, -0.4, 30.0])
@@ -23,8 +23,11 @@ def solved(problem, solver):
 @pytest.mark.parametrize("size", [15, 3000])
 def test_value_and_gradients_agree_with_newton_on_unscaled_data(size):
     problem = regular("chance", size)
-    (found, gradient), (expected, envelope) = solved(problem, jk.ConicLayer()), solved(problem, jk.Newton())
-    assert found.ok and found.value == pytest.approx(expected.value, rel=1e-9)
+    (found, gradient), (expected, envelope) = (
+        solved(problem, jk.ConicLayer()),
+        solved(problem, jk.Newton()),
+    )
+    assert found.ok and found.value == approx(expected.value, rel=1e-9)
     for one, other in zip(jax.tree.leaves(gradient), jax.tree.leaves(envelope), strict=True):
         np.testing.assert_allclose(one, other, atol=1e-7 * np.abs(other).max())
     assert (layer_for(size, 0, 0) is None) == (size == 3000)
@@ -34,10 +37,12 @@ def test_extra_constraints_and_their_gradients():
     problem, layer = regular("chance", 15, weights=correlated), jk.ConicLayer(A, B)
     solution, gradient = solved(problem, layer)
     assert solution.ok and (A @ solution.x <= B + 1e-9).all()
-    np.testing.assert_allclose([solution.value, solution.bound], by_clarabel(problem, A, B), rtol=1e-8)
+    np.testing.assert_allclose(
+        [solution.value, solution.bound], by_clarabel(problem, A, B), rtol=1e-8
+    )
     direction = cases.direction_for((problem, layer))
     expected = cases.slope(lambda at: solved(*at)[0].value, (problem, layer), direction)
-    assert cases.inner(gradient, direction) == pytest.approx(expected, rel=1e-6)
+    assert cases.inner(gradient, direction) == approx(expected, rel=1e-6)
     assert np.abs(gradient[1].b).max() > 0.1
 
 
@@ -46,9 +51,13 @@ def test_a_failed_member_has_a_status_and_precision_is_kept():
     limits = np.float32([B, [-1, 0, 0], [np.nan, 0, 0]])
     built = layer_for.cache_info().misses
     solution, gradient = jax.vmap(lambda b: solved(problem, jk.ConicLayer(A, b)))(limits)
-    assert solution.status.tolist() == [jk.Status.OPTIMAL, jk.Status.FAILED, jk.Status.INVALID_INPUT]
+    assert solution.status.tolist() == [
+        jk.Status.OPTIMAL,
+        jk.Status.FAILED,
+        jk.Status.INVALID_INPUT,
+    ]
     assert solution.value.dtype == np.float32 and np.isnan(solution.value[1:]).all()
-    assert solution.value[0] == pytest.approx(by_clarabel(problem, A, B), rel=1e-5)
+    assert solution.value[0] == approx(by_clarabel(problem, A, B), rel=1e-5)
     assert all_finite(gradient) and layer_for.cache_info().misses <= built + 1
 
 

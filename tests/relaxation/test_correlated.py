@@ -1,16 +1,17 @@
 import jax
 import numpy as np
-import pytest
 
 import jaxknap as jk
 from tests import cases
-from tests.cases import both_kinds, by_clarabel, correlated, member, pose, regular
+from tests.cases import approx, both_kinds, by_clarabel, correlated, member, pose, regular
 
 
 def chained(rho):
     def weights(mean, std):
         index = np.arange(len(mean))
-        return jk.MultivariateNormal(mean, rho ** np.abs(index - index[:, None]) * np.outer(std, std))
+        return jk.MultivariateNormal(
+            mean, rho ** np.abs(index - index[:, None]) * np.outer(std, std)
+        )
 
     return weights
 
@@ -21,8 +22,14 @@ def singular(mean, std):
 
 
 def test_agrees_with_clarabel_on_and_off_the_working_set():
-    problems = [regular("chance", 60, seed, w) for seed in (0, 1) for w in (correlated, chained(0.9), chained(-0.9), singular)]
-    problems.append(problems[0].replace(rate=np.ones(60)))  # equal rates leave most items fractional
+    problems = [
+        regular("chance", 60, seed, w)
+        for seed in (0, 1)
+        for w in (correlated, chained(0.9), chained(-0.9), singular)
+    ]
+    problems.append(
+        problems[0].replace(rate=np.ones(60))
+    )  # equal rates leave most items fractional
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
     solution = jk.relax(batch)
     assert solution.ok.all() and ((solution.x[-1] > 0) & (solution.x[-1] < 1)).sum() > 25
@@ -47,11 +54,15 @@ def test_a_diagonal_covariance_agrees_with_normal(kind):
 def test_factors_agree_with_the_matrix_that_they_stand_for():
     def factored(mean, std):
         factors = std[:, None] * np.random.default_rng(0).normal(size=(len(mean), 3))
-        return jk.MultivariateNormal.from_factors(mean, std**2 * (np.arange(len(mean)) % 2), factors)
+        return jk.MultivariateNormal.from_factors(
+            mean, std**2 * (np.arange(len(mean)) % 2), factors
+        )
 
     problem = regular("chance", 40, weights=factored)
-    assert jk.relax(problem).value == pytest.approx(by_clarabel(problem), rel=1e-7)
-    large = jax.make_jaxpr(jax.grad(lambda p: jk.relax(p).x.sum()))(regular("chance", 5001, weights=factored))
+    assert jk.relax(problem).value == approx(by_clarabel(problem), rel=1e-7)
+    large = jax.make_jaxpr(jax.grad(lambda p: jk.relax(p).x.sum()))(
+        regular("chance", 5001, weights=factored)
+    )
     assert "5001,5001" not in str(large)
 
 
@@ -66,8 +77,10 @@ def test_an_unprofitable_hedge_is_taken(kind):
 def test_float32_and_a_traced_matrix_that_is_not_a_covariance():
     problem = jax.tree.map(np.float32, regular("recourse", 8, weights=correlated))
     matrices = np.stack([problem.weights.covariance, -problem.weights.covariance])
-    solution = jax.jit(jk.relax)(problem.replace(weights=problem.weights.replace(covariance=matrices)))
+    solution = jax.jit(jk.relax)(
+        problem.replace(weights=problem.weights.replace(covariance=matrices))
+    )
     assert solution.status.tolist() == [jk.Status.OPTIMAL, jk.Status.INVALID_INPUT]
     good = member(solution, 0)
     assert good.value.dtype == np.float32 and good.bound - good.value <= 1e-4 * good.value
-    assert cases.true_values(problem, good.x) == pytest.approx(good.value, rel=1e-5)
+    assert cases.true_values(problem, good.x) == approx(good.value, rel=1e-5)

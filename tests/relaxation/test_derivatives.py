@@ -5,7 +5,17 @@ import pytest
 from scipy import stats
 
 import jaxknap as jk
-from tests.cases import all_finite, both_kinds, correlated, direction_for, inner, paper, regular, slope
+from tests.cases import (
+    all_finite,
+    approx,
+    both_kinds,
+    correlated,
+    direction_for,
+    inner,
+    paper,
+    regular,
+    slope,
+)
 
 CASES = {
     "recourse": lambda: (paper("recourse"), jk.Newton()),
@@ -40,19 +50,27 @@ def test_first_and_second_derivatives_agree_with_finite_differences(case):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6 * np.abs(expected).max())
         assert np.abs(expected).max() > 1e-2
     flat = np.concatenate([np.ravel(a) for a in jax.tree.leaves(direction)])
-    assert gradient @ flat == pytest.approx(forward @ mix, rel=1e-9)
+    assert gradient @ flat == approx(forward @ mix, rel=1e-9)
 
 
 def test_hessian_under_vmap_in_the_safety_factor_and_the_capacity():
     base = paper("chance")
 
     def bound(point):
-        return jk.relax(jk.ChanceConstrained(base.weights, 2000 + point[0], safety_factor=point[1], rate=base.rate)).bound
+        return jk.relax(
+            jk.ChanceConstrained(
+                base.weights, 2000 + point[0], safety_factor=point[1], rate=base.rate
+            )
+        ).bound
 
     point, step = np.array([3.0, 0.7]), 1e-4
     points = point + step * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
-    gradients, hessians = jax.jit(jax.vmap(lambda p: (jax.jacrev(bound)(p), jax.hessian(bound)(p))))(points)
-    np.testing.assert_allclose(hessians[0], (gradients[1::2] - gradients[2::2]) / (2 * step), rtol=1e-6)
+    gradients, hessians = jax.jit(
+        jax.vmap(lambda p: (jax.jacrev(bound)(p), jax.hessian(bound)(p)))
+    )(points)
+    np.testing.assert_allclose(
+        hessians[0], (gradients[1::2] - gradients[2::2]) / (2 * step), rtol=1e-6
+    )
 
 
 value_gradient = jax.jit(jax.grad(lambda problem: jk.relax(problem).value))
@@ -64,8 +82,10 @@ def test_the_gradient_is_the_envelope():
     x, price, delta = solution.x, solution.stats["capacity_price"], stats.norm.ppf(0.6)
     s = np.linalg.norm(problem.weights.std * x)
     np.testing.assert_allclose(gradient.weights.mean, (problem.rate - price) * x, atol=1e-12)
-    np.testing.assert_allclose(gradient.weights.std, -price * delta * problem.weights.std * x**2 / s)
-    assert gradient.probability == pytest.approx(-price * s / stats.norm.pdf(delta))
+    np.testing.assert_allclose(
+        gradient.weights.std, -price * delta * problem.weights.std * x**2 / s
+    )
+    assert gradient.probability == approx(-price * s / stats.norm.pdf(delta))
 
 
 @both_kinds
@@ -81,4 +101,4 @@ def test_degenerate_points_have_the_right_gradients(kind):
     certain = problem.replace(weights=problem.weights.replace(std=jnp.zeros(15)))
     x, gradient = jk.relax(certain).x, value_gradient(certain)
     assert all_finite(gradient)
-    assert gradient.capacity == pytest.approx(problem.rate[(x > 0) & (x < 1)].item())
+    assert gradient.capacity == approx(problem.rate[(x > 0) & (x < 1)].item())

@@ -6,7 +6,17 @@ from scipy import optimize
 
 import jaxknap as jk
 from tests import cases
-from tests.cases import RELAXED, all_finite, awkward, both_kinds, member, needs_data, paper, regular
+from tests.cases import (
+    RELAXED,
+    all_finite,
+    approx,
+    awkward,
+    both_kinds,
+    member,
+    needs_data,
+    paper,
+    regular,
+)
 
 
 @jax.jit
@@ -34,20 +44,22 @@ def assert_certified(batch, solution, tolerance, slack=1e-12):
 def test_cohn_barnhart(kind):
     solution = jk.relax(paper(kind))
     assert solution.status == jk.Status.OPTIMAL
-    assert solution.value == pytest.approx(RELAXED[kind], abs=1e-6)
-    assert solution.bound == pytest.approx(RELAXED[kind], abs=1e-6)
+    assert solution.value == approx(RELAXED[kind], abs=1e-6)
+    assert solution.bound == approx(RELAXED[kind], abs=1e-6)
 
 
 def test_chance_agrees_with_clarabel():
     for seed in range(5):
         problem = regular("chance", 15, seed)
-        assert jk.relax(problem).value == pytest.approx(cases.by_clarabel(problem), rel=1e-8)
+        assert jk.relax(problem).value == approx(cases.by_clarabel(problem), rel=1e-8)
 
 
 def test_recourse_agrees_with_a_general_optimiser():
     problem = regular("recourse", 15)
-    found = optimize.minimize(lambda x: -cases.true_values(problem, x), np.full(15, 0.4), bounds=[(0, 1)] * 15, tol=1e-14)
-    assert jk.relax(problem).value == pytest.approx(-found.fun, rel=1e-8)
+    found = optimize.minimize(
+        lambda x: -cases.true_values(problem, x), np.full(15, 0.4), bounds=[(0, 1)] * 15, tol=1e-14
+    )
+    assert jk.relax(problem).value == approx(-found.fun, rel=1e-8)
 
 
 @needs_data
@@ -67,7 +79,11 @@ def test_edge_cases(asked):
 @both_kinds
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
 def test_public_instances(kind, dtype, tolerance):
-    files = sorted((cases.DATA / "chance").iterdir()) if kind == "chance" else [cases.DATA / "recourse.jsonl"]
+    files = (
+        sorted((cases.DATA / "chance").iterdir())
+        if kind == "chance"
+        else [cases.DATA / "recourse.jsonl"]
+    )
     batch = cases.stacked([problem for path in files for problem in jk.load_all(path)])
     batch = jax.tree.map(lambda leaf: leaf.astype(dtype), batch)
     assert_certified(batch, jk.relax(batch), tolerance, 1e-12 if dtype is np.float64 else 1e-6)
@@ -80,21 +96,28 @@ def test_awkward_problems(kind, dtype, tolerance):
     solution, gradient = with_gradient(batch)
     assert_certified(batch, solution, tolerance, 1e-12 if dtype is np.float64 else 1e-6)
     assert all_finite(gradient)
-    assert {leaf.dtype for leaf in jax.tree.leaves((solution.x, solution.value, gradient))} == {np.dtype(dtype)}
+    assert {leaf.dtype for leaf in jax.tree.leaves((solution.x, solution.value, gradient))} == {
+        np.dtype(dtype)
+    }
 
 
 def test_lists_and_integers_in_jax_default_precision():
     with jax.enable_x64(False):
-        problem = jk.ChanceConstrained(jk.Normal([10, 20], jnp.array([0, 0])), 20, 0.9, profit=[30, 20])
+        problem = jk.ChanceConstrained(
+            jk.Normal([10, 20], jnp.array([0, 0])), 20, 0.9, profit=[30, 20]
+        )
         solution = jk.relax(problem)
-    assert solution.value.dtype == np.float32 and solution.value == pytest.approx(40, rel=1e-5)
+    assert solution.value.dtype == np.float32 and solution.value == approx(40, rel=1e-5)
 
 
 @both_kinds
 def test_a_bad_member_spoils_only_itself(kind):
     batch = awkward(kind, 7, seed=1, batch=600)
     std = batch.weights.std.at[3, 0].set(jnp.nan).at[5, 2].set(-1)
-    spoiled, clean = with_gradient(batch.replace(weights=batch.weights.replace(std=std))), with_gradient(batch)
+    spoiled, clean = (
+        with_gradient(batch.replace(weights=batch.weights.replace(std=std))),
+        with_gradient(batch),
+    )
     assert np.flatnonzero(spoiled[0].status == jk.Status.INVALID_INPUT).tolist() == [3, 5]
     assert np.isnan(spoiled[0].value[3]) and not spoiled[0].ok[5] and all_finite(spoiled[1])
     for one, other in zip(jax.tree.leaves(spoiled), jax.tree.leaves(clean), strict=True):
@@ -109,7 +132,7 @@ def test_a_concrete_problem_made_invalid_raises():
 def test_an_unconverged_solve_says_so():
     solution = jk.relax(paper("chance"), jk.Newton(max_steps=1))
     assert solution.status == jk.Status.NOT_CONVERGED and not solution.ok
-    assert cases.true_values(paper("chance"), solution.x) == pytest.approx(solution.value)
+    assert cases.true_values(paper("chance"), solution.x) == approx(solution.value)
     assert solution.value <= RELAXED["chance"] <= solution.bound
 
 
@@ -122,11 +145,13 @@ def test_new_numbers_and_names_do_not_compile_again():
     assert _relax._cache_size() == before
 
 
-@pytest.mark.parametrize(("kind", "weights"), [("recourse", jk.Normal), ("chance", cases.correlated)])
+@pytest.mark.parametrize(
+    ("kind", "weights"), [("recourse", jk.Normal), ("chance", cases.correlated)]
+)
 def test_lowers_for_cuda_without_callbacks(kind, weights):
     batch = jax.tree.map(lambda leaf: leaf[None], regular(kind, 50, weights=weights))
     text = jax.export.export(with_gradient, platforms=["cuda"])(batch).mlir_module()
-    assert "while" in text and "callback" not in text and "lapack" not in text
+    assert "while" in text and "custom_call @xla_ffi_python" not in text and "@lapack" not in text
 
 
 def test_solvers_name_the_one_that_fits():

@@ -5,7 +5,16 @@ import pytest
 
 import jaxknap as jk
 from tests import cases
-from tests.cases import KEY, RELAXED, both_kinds, paper, regular, sampling_solver, true_values
+from tests.cases import (
+    KEY,
+    RELAXED,
+    approx,
+    both_kinds,
+    paper,
+    regular,
+    sampling_solver,
+    true_values,
+)
 
 KEYS = jax.random.split(KEY, 1000)
 
@@ -29,12 +38,17 @@ def test_the_papers_means_are_reached(kind, estimator, published):
 @both_kinds
 def test_any_point_is_certified(kind):
     batch = cases.awkward(kind, 7, seed=1, batch=600)
-    found, exact = jk.relax(batch, sampling_solver(kind)(steps=3, start=1.0), key=KEY), jk.relax(batch)
+    found, exact = (
+        jk.relax(batch, sampling_solver(kind)(steps=3, start=1.0), key=KEY),
+        jk.relax(batch),
+    )
     allowed = 1e-10 * np.maximum(exact.value, np.abs(batch.profit).max(axis=1))
     assert (found.bound >= exact.value - allowed).all() and np.isfinite(found.bound).all()
     batch, found = jax.device_get((batch, found))
     true = [true_values(cases.member(batch, i), x) for i, x in enumerate(found.x)]
-    np.testing.assert_array_less(np.abs(true - found.value), allowed + 1e-10 * np.abs(true) + 1e-300)
+    np.testing.assert_array_less(
+        np.abs(true - found.value), allowed + 1e-10 * np.abs(true) + 1e-300
+    )
 
 
 @both_kinds
@@ -44,7 +58,10 @@ def test_defaults_work_in_any_units_and_from_either_corner(kind, weights):
     optimum = jk.relax(problem).value
     for start, weight, profit in ((0.0, 1e-6, 1e3), (1.0, 1e5, 1e-4)):
         solver = sampling_solver(kind)(steps=5000, samples=32, start=start)
-        assert profit * jk.relax(problem.in_units(weight, profit), solver, key=KEY).value >= 0.995 * optimum
+        assert (
+            profit * jk.relax(problem.in_units(weight, profit), solver, key=KEY).value
+            >= 0.995 * optimum
+        )
 
 
 @both_kinds
@@ -63,28 +80,44 @@ def test_history_and_stopping_at_a_gap():
     steps, values = int(solution.stats["steps"]), solution.stats["history"]["value"]
     assert solution.status == jk.Status.OPTIMAL and 0 < steps < 5000
     assert solution.bound - solution.value <= 2e-3 * solution.value
-    assert np.isnan(values[steps:]).all() and values[steps - 1] == pytest.approx(solution.stats["last_value"])
+    assert np.isnan(values[steps:]).all() and values[steps - 1] == approx(
+        solution.stats["last_value"]
+    )
     strict = jk.StochasticGradient(steps=5000, gap=1e-12, history=True)
     assert jk.relax(paper("recourse"), strict, key=KEY).status == jk.Status.NOT_CONVERGED
 
 
 def test_a_plain_step_is_the_papers_formula():
     problem, x = paper("chance"), np.full(15, 0.57)
-    solver = jk.ArrowHurwicz(jk.Convolution(100.0), start=x, plain=True, optimizer=optax.sgd(1e-4), multiplier_optimizer=optax.sgd(2.0))
+    solver = jk.ArrowHurwicz(
+        jk.Convolution(100.0),
+        start=x,
+        plain=True,
+        optimizer=optax.sgd(1e-4),
+        multiplier_optimizer=optax.sgd(2.0),
+    )
     state = solver.init(problem)
     new, row = solver.step(problem, state, KEY)
     draw = problem.weights.sample(KEY, 1)[0]
     kernel = 0.75 * (1 - ((draw @ x - 2000) / 100) ** 2) / 100
     expected = np.clip(x + 1e-4 * (problem.rate * draw - state.multiplier * kernel * draw), 0, 1)
     np.testing.assert_allclose(row["x"], expected)
-    assert kernel > 0 and new.multiplier == pytest.approx(state.multiplier - 2 * (float(draw @ expected <= 2000) - 0.6))
+    assert kernel > 0 and new.multiplier == approx(
+        state.multiplier - 2 * (float(draw @ expected <= 2000) - 0.6)
+    )
 
 
 @pytest.mark.parametrize("iterate", ["last", "averaged"])
 def test_a_users_own_loop_with_adam(iterate):
     problem = paper("recourse")
-    solver = jk.StochasticGradient(jk.Pathwise(), optimizer=optax.adam(optax.cosine_decay_schedule(0.05, 1000)), iterate=iterate)
-    state, _ = jax.lax.scan(lambda state, key: solver.step(problem, state, key), solver.init(problem), KEYS)
+    solver = jk.StochasticGradient(
+        jk.Pathwise(),
+        optimizer=optax.adam(optax.cosine_decay_schedule(0.05, 1000)),
+        iterate=iterate,
+    )
+    state, _ = jax.lax.scan(
+        lambda state, key: solver.step(problem, state, key), solver.init(problem), KEYS
+    )
     solution = jax.jit(jk.StochasticGradient.finish)(solver, problem, state)
     np.testing.assert_allclose(solution.x, state.x if iterate == "last" else state.average)
     assert solution.value > 0.99 * RELAXED["recourse"]
@@ -92,13 +125,20 @@ def test_a_users_own_loop_with_adam(iterate):
 
 def test_memory_does_not_grow_with_the_steps():
     def largest(steps):
-        text = jax.jit(jk.relax).lower(paper("recourse"), jk.StochasticGradient(steps=steps), key=KEY).as_text()
+        text = (
+            jax.jit(jk.relax)
+            .lower(paper("recourse"), jk.StochasticGradient(steps=steps), key=KEY)
+            .as_text()
+        )
         return f"tensor<{steps}x" in text
 
     assert not largest(123_457)
 
 
-@pytest.mark.parametrize("options", [{"steps": -1}, {"samples": 0}, {"start": 2}, {"iterate": "first"}, {"optimizer": 0.1}])
+@pytest.mark.parametrize(
+    "options",
+    [{"steps": -1}, {"samples": 0}, {"start": 2}, {"iterate": "first"}, {"optimizer": 0.1}],
+)
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         jk.StochasticGradient(**options)

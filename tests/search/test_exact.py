@@ -6,7 +6,17 @@ import pytest
 import jaxknap as jk
 from jaxknap.search import block, independent, programme, tree
 from tests import cases
-from tests.cases import BINARY, DATA, awkward, both_kinds, enumerated, needs_data, paper, pose
+from tests.cases import (
+    BINARY,
+    DATA,
+    approx,
+    awkward,
+    both_kinds,
+    enumerated,
+    needs_data,
+    paper,
+    pose,
+)
 
 
 def assert_optimal(problem, optimum=None, **options):
@@ -25,13 +35,19 @@ def hard(kind, seed, size=15):
     mean = rng.uniform(1, 100, size).round(rng.choice([0, 9]))
     std = mean * [0.1, rng.uniform(0.05, 0.3, size), 0.0, 1e-3][seed % 4]
     profit = mean + rng.choice([0, 10]) + rng.choice([0, 1]) * rng.integers(0, 2, size)
-    return pose(kind, jk.Normal(mean, std), rng.uniform(0.2, 0.8) * mean.sum(), rng.choice([2, 10]), profit=profit).on_host()
+    return pose(
+        kind,
+        jk.Normal(mean, std),
+        rng.uniform(0.2, 0.8) * mean.sum(),
+        rng.choice([2, 10]),
+        profit=profit,
+    ).on_host()
 
 
 @both_kinds
 def test_cohn_barnhart(kind):
     solution = jk.solve(paper(kind))
-    assert solution.ok and solution.value == pytest.approx(BINARY[kind], abs=1e-6)
+    assert solution.ok and solution.value == approx(BINARY[kind], abs=1e-6)
     assert 0 < solution.stats["bounds"] < 100
 
 
@@ -76,7 +92,12 @@ def test_many_certain_items_against_the_textbook_programme():
 def test_an_exact_fit_is_found_and_a_near_miss_is_not():
     weights = jk.Normal([0.1, 0.2, 0.25], [0.3, 0.4, 1])
     for capacity, value in ((1.3, 5), (1.3 * (1 - 3e-12), 3)):
-        assert jk.solve(jk.ChanceConstrained(weights, capacity, safety_factor=2, profit=[2, 3, 1])).value == value
+        assert (
+            jk.solve(
+                jk.ChanceConstrained(weights, capacity, safety_factor=2, profit=[2, 3, 1])
+            ).value
+            == value
+        )
 
 
 @both_kinds
@@ -84,7 +105,9 @@ def test_an_exact_fit_is_found_and_a_near_miss_is_not():
 def test_correlated_problems_agree_with_enumeration(kind, dense, monkeypatch):
     monkeypatch.setattr(block, "DENSE", dense)
     for seed in range(120):
-        problem = (hard(kind, seed + 1, 14) if seed % 8 == 0 else awkward(kind, 1 + seed % 10, seed)).on_host()
+        problem = (
+            hard(kind, seed + 1, 14) if seed % 8 == 0 else awkward(kind, 1 + seed % 10, seed)
+        ).on_host()
         rng, mean, std = np.random.default_rng(seed), problem.weights.mean, problem.weights.std
         factors = std[:, None] * rng.normal(size=(problem.size, 2))
         diagonal = std**2 * rng.choice([0, 0.3])
@@ -98,7 +121,9 @@ def test_correlated_problems_agree_with_enumeration(kind, dense, monkeypatch):
 def test_scenarios_agree_with_enumeration(kind):
     for seed in range(100):
         problem, rng = awkward(kind, 1 + seed % 11, seed).on_host(), np.random.default_rng(seed)
-        rows = np.abs(problem.weights.mean + problem.weights.std * rng.normal(size=(20, problem.size)))
+        rows = np.abs(
+            problem.weights.mean + problem.weights.std * rng.normal(size=(20, problem.size))
+        )
         assert_optimal(problem.replace(weights=jk.Scenarios(rows)))
 
 
@@ -106,7 +131,7 @@ def test_scenarios_agree_with_enumeration(kind):
 def test_edge_cases():
     for record in cases.records("edge_cases.jsonl"):
         solution = jk.solve(cases.from_record(record), gap=0)
-        assert solution.ok and solution.value == pytest.approx(record["binary_value"], rel=1e-9, abs=1e-9)
+        assert solution.ok and solution.value == approx(record["binary_value"], rel=1e-9, abs=1e-9)
 
 
 @needs_data
@@ -124,4 +149,8 @@ def test_the_recourse_sets_are_closed(name, count):
     for problem, record in pairs[:count]:
         solution, known = jk.solve(problem, gap=1e-4), record["best_known"]
         # Some published values exceed the true optimum, by less than 1e-6 of it.
-        assert solution.ok and solution.value >= known * (1 - 1e-4) and solution.bound >= known * (1 - 1e-6)
+        assert (
+            solution.ok
+            and solution.value >= known * (1 - 1e-4)
+            and solution.bound >= known * (1 - 1e-6)
+        )

@@ -10,7 +10,17 @@ import pytest
 import jaxknap as jk
 from jaxknap.search import tree
 from tests import cases
-from tests.cases import BINARY, KEY, both_kinds, enumerated, paper, regular, sampling_solver, true_values
+from tests.cases import (
+    BINARY,
+    KEY,
+    approx,
+    both_kinds,
+    enumerated,
+    paper,
+    regular,
+    sampling_solver,
+    true_values,
+)
 
 
 def endless():
@@ -28,7 +38,7 @@ def many_scenarios():
 
 def assert_stopped(problem, solution, status):
     assert solution.status == status and not solution.ok
-    assert true_values(problem, solution.x) == pytest.approx(solution.value)
+    assert true_values(problem, solution.x) == approx(solution.value)
     assert 0 < solution.value < solution.bound < np.inf
 
 
@@ -51,7 +61,9 @@ def test_the_bound_holds_wherever_the_search_stops(kind):
     optimum = enumerated(problem)
     for nodes in range(12):
         solution = jk.solve(problem, gap=0, node_limit=nodes)
-        assert solution.stats["nodes"] <= nodes and solution.value - 1e-9 <= optimum <= solution.bound
+        assert (
+            solution.stats["nodes"] <= nodes and solution.value - 1e-9 <= optimum <= solution.bound
+        )
 
 
 def test_an_interrupt_ends_a_whole_batch(monkeypatch):
@@ -83,8 +95,12 @@ def test_under_jit_vmap_and_grad(kind):
 
     run = jax.jit(jax.vmap(lambda c: jax.grad(value, has_aux=True)(problem.replace(capacity=c))))
     gradient, solution = run(capacities)
-    assert solution.status.tolist() == [0, 0, jk.Status.INVALID_INPUT] and cases.all_finite(gradient)
-    np.testing.assert_array_equal(solution.value[:2], jk.solve(problem.replace(capacity=capacities[:2])).value)
+    assert solution.status.tolist() == [0, 0, jk.Status.INVALID_INPUT] and cases.all_finite(
+        gradient
+    )
+    np.testing.assert_array_equal(
+        solution.value[:2], jk.solve(problem.replace(capacity=capacities[:2])).value
+    )
     expected = jax.grad(lambda p: jk.evaluate(p, solution.x[0]).value)(problem)
     for one, other in zip(jax.tree.leaves(gradient), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(one[0], other, atol=1e-10)
@@ -101,7 +117,9 @@ def test_the_search_sees_float64_while_jax_is_in_float32():
 
 @both_kinds
 def test_the_papers_scheme_over_twenty_keys(kind):
-    solution = jk.solve(paper(kind), relaxation=sampling_solver(kind)(), key=jax.random.split(KEY, 20))
+    solution = jk.solve(
+        paper(kind), relaxation=sampling_solver(kind)(), key=jax.random.split(KEY, 20)
+    )
     assert solution.ok.all()
     np.testing.assert_allclose(solution.value, BINARY[kind], atol=1e-6)
 
@@ -111,19 +129,24 @@ def test_a_rough_relaxation_never_loses_the_optimum(kind):
     for seed in range(30):
         problem = cases.awkward(kind, 7, seed)
         solution = jk.solve(problem, gap=0, relaxation=sampling_solver(kind)(steps=2), key=KEY)
-        assert solution.ok and abs(solution.value - enumerated(problem)) <= 1e-9 * np.abs(problem.profit).max()
+        assert (
+            solution.ok
+            and abs(solution.value - enumerated(problem)) <= 1e-9 * np.abs(problem.profit).max()
+        )
 
 
 def test_the_papers_scheme_under_jit():
-    solve = jax.jit(lambda problem, key: jk.solve(problem, relaxation=jk.StochasticGradient(), key=key))
-    assert solve(paper("recourse"), KEY).value == pytest.approx(BINARY["recourse"], abs=1e-6)
+    solve = jax.jit(
+        lambda problem, key: jk.solve(problem, relaxation=jk.StochasticGradient(), key=key)
+    )
+    assert solve(paper("recourse"), KEY).value == approx(BINARY["recourse"], abs=1e-6)
 
 
 def test_extra_constraints_bind_the_binary_problem():
     problem, rows = regular("chance", 8), np.array([np.ones(8), -np.eye(8)[2]])
     xs = np.array(list(itertools.product((0, 1), repeat=8)))
     best = true_values(problem, xs[(xs @ rows.T <= [2, -1]).all(axis=1)]).max()
-    assert jk.solve(problem, relaxation=jk.ConicLayer(rows, [2, -1])).value == pytest.approx(best)
+    assert jk.solve(problem, relaxation=jk.ConicLayer(rows, [2, -1])).value == approx(best)
     assert jk.solve(problem, relaxation=jk.ConicLayer(rows, [0.5, -1])).status == jk.Status.FAILED
 
 
@@ -132,14 +155,18 @@ def test_skewed_weights_are_judged_on_fresh_samples(kind, weights):
     problem = regular(kind, 8, weights=lambda mean, std: weights(mean, 3 * std))
     solution = jk.solve(problem, key=KEY, samples=200)
     assert solution.status == jk.Status.ESTIMATED
-    truth = problem.replace(weights=jk.Scenarios(problem.weights.sample(jax.random.key(1), 100_000)))
+    truth = problem.replace(
+        weights=jk.Scenarios(problem.weights.sample(jax.random.key(1), 100_000))
+    )
     truth = truth.replace(rate=None, profit=problem.expected_profit)
     actual, best = true_values(truth, solution.x), enumerated(truth)
     assert abs(actual - solution.value) <= 5 * solution.stats["standard_error"] + 1e-9
     assert 0.98 * best <= actual <= best <= solution.bound
 
 
-@pytest.mark.parametrize("options", [{"gap": -1}, {"gap": np.nan}, {"time_limit": "1"}, {"node_limit": 1.5}])
+@pytest.mark.parametrize(
+    "options", [{"gap": -1}, {"gap": np.nan}, {"time_limit": "1"}, {"node_limit": 1.5}]
+)
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         jk.solve(paper("chance"), **options)

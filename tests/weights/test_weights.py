@@ -12,7 +12,11 @@ FACTORS = np.array([[1.0, 0.0], [-2.0, 1.0], [0.5, 3.0], [0.0, 0.0]])
 
 @pytest.mark.parametrize(
     "weights",
-    [jk.Normal(MEAN, STD), correlated(MEAN, STD), jk.MultivariateNormal.from_factors(MEAN, STD**2, FACTORS)],
+    [
+        jk.Normal(MEAN, STD),
+        correlated(MEAN, STD),
+        jk.MultivariateNormal.from_factors(MEAN, STD**2, FACTORS),
+    ],
 )
 def test_normal_samples_and_splits_have_the_covariance(weights):
     rows, covariance = weights.sample(KEY, 200_000), covariance_of(weights)
@@ -46,7 +50,9 @@ def test_gradients_reach_the_parameters(kind):
 
 def test_normal_fits_are_explicit():
     rows = np.random.default_rng(0).gamma(2.0, size=(30, 3))
-    np.testing.assert_allclose(jk.Scenarios(rows).normal_fit().covariance, np.cov(rows.T, bias=True))
+    np.testing.assert_allclose(
+        jk.Scenarios(rows).normal_fit().covariance, np.cov(rows.T, bias=True)
+    )
     fit = jk.Gamma(MEAN, STD).normal_fit()
     assert isinstance(fit, jk.Normal) and (fit.std == STD).all()
 

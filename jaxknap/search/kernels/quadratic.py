@@ -43,7 +43,7 @@ def _multiply(gram: np.ndarray, factors: np.ndarray, x: np.ndarray, out: np.ndar
 def _costs(
     terms: Terms, soft: tuple, counts: tuple, mean: float, deviation: float, count: float
 ) -> tuple:
-    """a, b, db/da and da/dM, then an item's price and its slope. Stiff springs stand in for limits."""
+    """a, b, db/da and da/dM, then an item's price and its slope. Limits are stiff springs."""
     least, load_spring, count_spring = soft
     capacity, delta, penalty = terms
     if penalty == math.inf:

@@ -14,7 +14,7 @@ from .dominance import Dominance, dominates
 from .terms import Rule, Terms, compiled, cutoff_above, prices, worth
 
 STEP, SIZE, LINKS, CUTOFF, CEILING, MODEL, MODEL_VARIANCE, TRUE, TRUE_LINK = range(9)
-"""Slots of `marks`: the position, the largest bound dropped, and the best states by each measure."""
+"""Slots of `marks`: the position, the largest bound dropped, and the best states seen."""
 
 
 @compiled

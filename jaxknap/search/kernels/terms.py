@@ -22,7 +22,7 @@ FIT_SLACK = 9e-13
 
 def compiled(function: Callable[..., Any]) -> Any:
     """The function as a kernel. Where no folder can hold the cache, each process compiles it."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
