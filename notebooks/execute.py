@@ -13,6 +13,7 @@ if __name__ == "__main__":
     for path in sorted(Path(__file__).parent.glob("*.ipynb")):
         print(path.name, flush=True)
         notebook = nbformat.read(path, as_version=4)
-        NotebookClient(notebook, timeout=900, record_timing=False).execute()
+        NotebookClient(notebook, timeout=900, record_timing=False, coalesce_streams=True).execute()
+        notebook.metadata.pop("language_info", None)
         if "--save" in sys.argv:
             nbformat.write(notebook, path)

@@ -64,7 +64,9 @@ def _weights(fields: dict[str, Any], distribution: str | None) -> Weights:
     if joint == "samples":
         return Scenarios(fields["samples"])
 
-    mean = to_array("mean", fields[_one_of(fields, "mean")])
+    if "mean" not in fields:
+        raise ValueError("there is no mean weight: the field must be called mean")
+    mean = to_array("mean", fields["mean"])
     if mean.size > MOST_ITEMS:
         raise ValueError(f"{mean.size:,} items are more than the limit of {MOST_ITEMS:,}")
     if joint == "covariance":

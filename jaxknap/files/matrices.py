@@ -28,7 +28,9 @@ def read_matrix(source: Source, names: Sequence[str] | None, size: int, square: 
     positions, has_header = _columns(grid.name, rows, names, size, square)
     width = len(rows[0][1])
     rows = rows[has_header:]
-    if not rows or (square and len(rows) != size):
+    if not rows:
+        raise ValueError(f"{grid.name} has a header but no numbers")
+    if square and len(rows) != size:
         raise ValueError(f"{grid.name} has {len(rows)} rows of numbers, but there are {size} items")
     for number, cells in rows:
         if grid.delimiter and not all(map(blank, cells[max(width, max(positions) + 1) :])):

@@ -12,7 +12,7 @@ Place = Callable[[int, int], str]
 
 _PLAIN = re.compile(r"[0-9.eE+\- \n]*")
 _DECORATION = str.maketrans(
-    {"−": "-", "–": "-", "’": "'"} | dict.fromkeys("\u00a0\u202f\u2009", " ")
+    "−–’\u00a0\u202f\u2009０１２３４５６７８９．，－", "--'   0123456789.,-"
 )
 _CURRENCY = "$€£¥₹ "
 
@@ -38,6 +38,8 @@ def readings(cell: str) -> dict[str, float]:
     text = cell.translate(_DECORATION).strip().removeprefix("'")
     if text[:1] == "(" and text[-1:] == ")":
         text = "-" + text[1:-1]
+    elif text[-1:] == "-":
+        text = "-" + text[:-1]
     sign = text[:1] if text[:1] in ("+", "-") else ""
     text = sign + text[len(sign) :].strip(_CURRENCY)
     if len(text) > 400:

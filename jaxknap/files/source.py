@@ -77,6 +77,11 @@ class Source(NamedTuple):
                 raise ValueError(
                     f"{self.name} is not valid {encoding} at byte {error.start}"
                 ) from None
+            if _mostly_utf8(self.data):
+                row = self.data.count(b"\n", 0, error.start) + 1
+                raise ValueError(
+                    f"{self.name}, row {row}: this is UTF-8 but for some bytes in another encoding"
+                ) from None
             text = self._legacy_text()
         text = text.lstrip("\ufeff").rstrip("\x1a")
         if "\0" in text:
@@ -113,6 +118,12 @@ class Source(NamedTuple):
         raise ValueError(
             f"{self.name} is in no known text encoding: give the encoding, or save it as UTF-8"
         )
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    text = data.decode("utf-8", "replace")
+    damaged = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - damaged >= 2 * damaged
 
 
 def _short_cells(data: bytes) -> bytes:

@@ -1,0 +1,60 @@
+"""Runs the examples of the manual.
+
+A `python` block's output must match the `text` block after it, and a `console` block's commands the
+lines below them. A `csv` block is the file that the line before it names.
+"""
+
+import doctest
+import re
+import shlex
+from pathlib import Path
+
+import jax
+import pytest
+from matplotlib import pyplot
+
+import jaxknap as jk
+from jaxknap.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?:`(\S+)`:\n\n)?^```(\w+)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def assert_shown(expected, found):
+    assert doctest.OutputChecker().check_output(expected, found, doctest.ELLIPSIS), found
+
+
+@every_page
+def test_examples(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, scope = page.read_text("utf-8"), {"__name__": __name__}
+    with jax.enable_x64('"jax_enable_x64", True' in text):
+        for name, language, body, output in BLOCK.findall(text):
+            assert language in ("csv", "python", "console", "sh")
+            if language == "csv":
+                Path(name).write_text(body)
+            elif language == "python":
+                exec(body, scope)
+                assert_shown(output, capsys.readouterr().out)
+            elif language == "console":
+                for command, shown in re.findall(r"^\$ jaxknap (.*)\n((?:[^$].*\n)*)", body, re.M):
+                    assert main(shlex.split(command)) == 0
+                    assert_shown(shown or "...", capsys.readouterr().out)
+    pyplot.close("all")
+
+
+@every_page
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_api_page_has_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in jk.__all__ if not re.search(rf"`{name}\b", text)] == []
