@@ -76,6 +76,10 @@ class ArrowHurwicz(Stochastic):
         z, deviation, seen, violation = _reading(problem, state, draws)
         # Divided by the load's density, −∇P is a weight for each item, whatever the probability.
         weight = -gradient * deviation / normal.density(jnp.clip(z, -_SIGHT, _SIGHT))
+        if not isinstance(problem.weights, Gaussian):
+            # That density is unknown, but the right weights make a load of just the capacity.
+            seen = gradient @ state.x < 0
+            weight = gradient * safe_divide(problem.capacity, gradient @ state.x)
         # Out of sight ∇P vanishes. The draws themselves pull back, tilted to the heavy side.
         centred = draws - problem.weights.mean
         tilt = state.scales.safety * safe_divide(centred @ state.x, deviation)

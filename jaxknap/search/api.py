@@ -28,7 +28,7 @@ def solve(
     node_limit: int | None = None,
     relaxation: Solver | None = None,
     key: Array | None = None,
-    samples: int = 1000,
+    samples: int | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """Solve the problem over x ∈ {0,1}ⁿ, with proof. The search runs on the host, in float64.
@@ -43,7 +43,8 @@ def solve(
         node_limit: how many nodes each search may expand.
         relaxation: a solver to give the bounds, as in the paper. The default bounds are far faster.
         key: for a stochastic `relaxation`, and for weights that must be sampled.
-        samples: how many draws of `Gamma` or `LogNormal` weights the search works on.
+        samples: how many draws of `Gamma` or `LogNormal` weights the search works on; by default
+            1,000 for recourse, and 250 for a chance constraint, whose search is far harder.
         progress: whether long runs show value, bound and gap; by default, on a terminal.
 
     >>> import jaxknap as jk
@@ -62,6 +63,8 @@ def solve(
         math.inf if node_limit is None else whole_number("node_limit", node_limit, least=0),
         bool(sys.stderr and sys.stderr.isatty()) if progress is None else bool(progress),
     )
+    if samples is None:
+        samples = 250 if problem.constrained else 1000
     request = Request(limits, whole_number("samples", samples))
     solver_key = None if relaxation is None else checked_key(relaxation, problem, key)
     if not problem.weights.exact:

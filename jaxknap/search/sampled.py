@@ -11,6 +11,7 @@ from jax import Array
 
 from ..core.solution import Solution, Status
 from ..problems import Problem
+from ..relaxation import relax
 from ..relaxation.linear import linear_bound
 from ..relaxation.sampled import CONFIDENCE, judge_recourse, sure_overloads
 from ..weights import Scenarios, Weights
@@ -29,7 +30,7 @@ def solve_sampled(
     """`solve(problem, limits, bits)` handles the sample. Its selection is then improved on more."""
     started = time.monotonic()
     with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.wrap_key_data(bits), 4)
+        keys = jax.random.split(jax.random.wrap_key_data(bits), 5)
         profit, (risk, _, _) = np.asarray(problem.expected_profit), problem.host_terms()
         profit = np.where((risk == 0) & (problem.weights.std > 0), -1.0, profit)
 
@@ -50,7 +51,11 @@ def solve_sampled(
         search = Search(items.value_of, profit, limits)
         search.started = started
         if status == Status.ESTIMATED:
+            other = np.zeros_like(x)
             search.guarded(lambda: improve_on_rows(items, x, search.tick))
+            if search.status == Status.OPTIMAL:
+                search.guarded(lambda: improve_on_rows(items, other, search.tick))
+            x = max(x, other, key=items.value_of)
             status = status if search.status == Status.OPTIMAL else search.status
 
         if problem.constrained:
@@ -59,6 +64,8 @@ def solve_sampled(
             bound = max(float(_cantelli_bound(problem, profit, x)), value)
         else:
             _, value, bound, error, *sure = jax.jit(judge_recourse)(problem, x, keys[3])
+            if status == Status.ESTIMATED:  # the relaxed optimum gives a far closer bound
+                bound = max(float(relax(problem, key=keys[4]).bound), float(value))
     figures = {
         "standard_error": error,
         "bound_confidence": sure[0],
