@@ -1,4 +1,4 @@
-"""`solve` against SCIP, on a sample of each public set. It takes about a quarter of an hour."""
+"""`solve` against SCIP, on a sample of each public set. It takes about half an hour."""
 
 from collections.abc import Iterator
 from statistics import geometric_mean

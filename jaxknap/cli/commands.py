@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..analysis import evaluate, plot_sensitivity, plot_sweep, sensitivity, simulate, sweep
+from ..analysis import Evaluation, evaluate, plot_sensitivity, plot_sweep, sensitivity, simulate, sweep
 from ..core.solution import Solution, Status
 from ..core.text import text_table
 from ..estimators import Convolution, IntegrationByParts, Pathwise
@@ -18,6 +18,7 @@ from ..search import solve
 from ..weights import Gaussian
 from .reports import Report, selection_report, status_words
 
+_SMALL = 20_000
 _ESTIMATORS = {"convolution": Convolution, "by-parts": IntegrationByParts, "pathwise": Pathwise}
 
 
@@ -57,9 +58,18 @@ def _report(problem: Problem, solution: Solution, key: Any) -> Report:
     return selection_report(problem, solution, simulate(problem, x, key=jax.random.fold_in(key, 1)))
 
 
+@partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+def _relax_small(problem: Problem, solver: Solver | None) -> tuple[Solution, Evaluation]:
+    """One unoptimised compilation, since compiling is nearly all of a small problem's time."""
+    solution = relax(problem, solver)
+    return solution, evaluate(problem, solution.x)
+
+
 def run_relax(problem: Problem, options: Namespace) -> Report:
     solver = _solver(problem, options)
     key = _key(problem, solver, options)
+    if key is None and problem.weights.independent and problem.size <= _SMALL:
+        return selection_report(problem, *_relax_small(problem.replace(names=None), solver))
     return _report(problem, relax(problem, solver, key=key), key)
 
 

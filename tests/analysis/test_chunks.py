@@ -35,6 +35,7 @@ def results(processes, paths):
             yield saved["bounds"], saved["devices"]
 
 
+@pytest.mark.slow
 def test_several_devices_equal_one(tmp_path, one_device):
     path = tmp_path / "bounds.npz"
     [(bounds, devices)] = results([start(path, 3)], [path])
@@ -42,6 +43,7 @@ def test_several_devices_equal_one(tmp_path, one_device):
     np.testing.assert_allclose(bounds, one_device, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_device(tmp_path, one_device):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

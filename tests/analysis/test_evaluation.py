@@ -37,6 +37,7 @@ def test_tiny_risks_certain_loads_and_empty_selections():
 
 @both_kinds
 @pytest.mark.parametrize("weights", [jk.Normal, correlated])
+@pytest.mark.slow
 def test_simulation_is_unbiased_and_its_errors_are_calibrated(kind, weights):
     problem = regular(kind, 5, weights=weights)
     problem = problem.replace(capacity=1.05 * problem.weights.mean @ X)

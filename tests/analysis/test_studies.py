@@ -74,6 +74,7 @@ def test_bad_grids_are_refused(grid, message):
         jk.sweep(paper("chance"), **grid)
 
 
+@pytest.mark.slow
 def test_matching_meets_the_probability_and_is_differentiable():
     chance = paper("chance")
     recourse = jk.cohn_barnhart(penalty=jk.matching_penalty(chance))

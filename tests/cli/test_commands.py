@@ -72,6 +72,7 @@ def test_stochastic_options(run):
     assert first["value"] <= RELAXED["recourse"] <= first["bound"]
 
 
+@pytest.mark.slow
 def test_other_weights(run):
     base = jk.cohn_barnhart(penalty=5).weights
     np.savetxt("covariance.csv", np.diag(base.std**2), delimiter=",")

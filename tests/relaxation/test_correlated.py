@@ -21,6 +21,7 @@ def singular(mean, std):
     return jk.MultivariateNormal(mean, factors @ factors.T)
 
 
+@pytest.mark.slow
 def test_agrees_with_clarabel_on_and_off_the_working_set():
     problems = [
         regular("chance", 60, seed, w)
@@ -38,6 +39,7 @@ def test_agrees_with_clarabel_on_and_off_the_working_set():
 
 
 @both_kinds
+@pytest.mark.slow
 def test_a_diagonal_covariance_agrees_with_normal(kind):
     batch = cases.awkward(kind, 7, seed=1, batch=600)
     matrices = np.eye(7) * np.asarray(batch.weights.std)[:, None] ** 2

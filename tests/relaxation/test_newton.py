@@ -78,6 +78,7 @@ def test_edge_cases(asked):
 @needs_data
 @both_kinds
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+@pytest.mark.slow
 def test_public_instances(kind, dtype, tolerance):
     files = (
         sorted((cases.DATA / "chance").iterdir())

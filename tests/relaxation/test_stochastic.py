@@ -28,6 +28,7 @@ KEYS = jax.random.split(KEY, 1000)
         ("chance", jk.IntegrationByParts(), 4693.871),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_means_are_reached(kind, estimator, published):
     runs = jk.relax(paper(kind), sampling_solver(kind)(estimator), key=KEYS)
     assert runs.ok.all() and runs.value.mean() >= published
@@ -53,6 +54,7 @@ def test_any_point_is_certified(kind):
 
 @both_kinds
 @pytest.mark.parametrize("weights", [jk.Normal, cases.correlated])
+@pytest.mark.slow
 def test_defaults_work_in_any_units_and_from_either_corner(kind, weights):
     problem = regular(kind, 30, weights=weights)
     optimum = jk.relax(problem).value
@@ -65,6 +67,7 @@ def test_defaults_work_in_any_units_and_from_either_corner(kind, weights):
 
 
 @both_kinds
+@pytest.mark.slow
 def test_the_gradient_is_near_the_exact_envelope(kind):
     def gradient(solver):
         return jax.grad(lambda p: jk.relax(p, solver, key=KEY).value)(regular(kind, 15))

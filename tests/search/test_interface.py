@@ -116,6 +116,7 @@ def test_the_search_sees_float64_while_jax_is_in_float32():
 
 
 @both_kinds
+@pytest.mark.slow
 def test_the_papers_scheme_over_twenty_keys(kind):
     solution = jk.solve(
         paper(kind), relaxation=sampling_solver(kind)(), key=jax.random.split(KEY, 20)

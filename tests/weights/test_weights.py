@@ -40,6 +40,7 @@ def test_skewed_samples_follow_scipy(kind):
 
 
 @pytest.mark.parametrize("kind", [jk.Gamma, jk.LogNormal])
+@pytest.mark.slow
 def test_gradients_reach_the_parameters(kind):
     mean, std = MEAN[:3], np.array([0.5, 8.0, 3.0])
     second_moment = jax.jit(jax.grad(lambda w: (w.sample(KEY, 200_000) ** 2).mean(axis=0).sum()))
