@@ -7,7 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..analysis import Evaluation, evaluate, plot_sensitivity, plot_sweep, sensitivity, simulate, sweep
+from ..analysis import (
+    Evaluation,
+    evaluate,
+    plot_sensitivity,
+    plot_sweep,
+    sensitivity,
+    simulate,
+    sweep,
+)
 from ..core.solution import Solution, Status
 from ..core.text import text_table
 from ..estimators import Convolution, IntegrationByParts, Pathwise

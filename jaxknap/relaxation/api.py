@@ -82,8 +82,4 @@ def typed_key(key: Array | None, user: str) -> Array:
 
 @jax.jit
 def _relax(problem: Problem, solver: Solver, key: Array | None) -> Solution:
-    def member(problem: Problem, key: Array | None) -> Solution:
-        problem, valid = problem.sanitised()
-        return solver.run(problem, key).voided(valid, Status.INVALID_INPUT)
-
-    return over_batch(member, problem, (key, 0))
+    return over_batch(lambda problem, key: solver.guarded(problem, key), problem, (key, 0))

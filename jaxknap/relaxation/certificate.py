@@ -106,33 +106,40 @@ def certify(
     The bound takes u = R·`dual`, shortened to length 1 if need be; by default u = Rx/‖Rx‖.
     """
     weights, profit = problem.weights, problem.expected_profit
-    pull = weights.covariance_times(x)
 
-    def primal_terms(v: Array, mean: Array, std: Array, x: Array, pull: Array) -> list[Array]:
-        heavy = (mean > 0) | (std > 0)
+    def column_for(y: Array) -> Array:
+        """Σy; but for independent items y, from which each pass forms Σy without storing it."""
+        return y if weights.independent else weights.covariance_times(y)
+
+    def pull_from(column: Array, std: Array, factor: Array | float = 1.0) -> Array:
+        return (factor * std) * std * column if weights.independent else factor * column
+
+    def primal_terms(v: Array, mean: Array, std: Array, x: Array, column: Array) -> list[Array]:
+        heavy, pull = (mean > 0) | (std > 0), pull_from(column, std)
         return [jnp.where(heavy, v * x, 0), jnp.where(heavy, 0, v * x), mean * x, x * pull]
 
+    column = column_for(x)
     gain, free_gain, mean, variance = totals(
-        primal_terms, profit, weights.mean, weights.std, x, pull
+        primal_terms, profit, weights.mean, weights.std, x, column
     )
     deviation = safe_sqrt(variance)
     shrink, value = problem.settle(gain, mean, deviation)
     if dual is None:
-        length = deviation if weights.independent else _length(problem, x, pull)
+        length = deviation if weights.independent else _length(problem, x, column)
     else:
-        pull = weights.covariance_times(dual)
-        length = jnp.maximum(_length(problem, dual, pull), 1)
+        column = column_for(dual)
+        length = jnp.maximum(_length(problem, dual, pull_from(column, weights.std)), 1)
     prices = problem.prices(level)
     cost = safe_divide(prices.deviation, length)
 
-    def dual_terms(v: Array, mean: Array, pull: Array) -> list[Array]:
-        margin = jnp.maximum(v - prices.mean * mean - cost * pull, 0)
+    def dual_terms(v: Array, mean: Array, std: Array, column: Array) -> list[Array]:
+        margin = jnp.maximum(v - prices.mean * mean - pull_from(column, std, cost), 0)
         if smoothing is not None:
             best = jnp.where(margin < smoothing, margin / smoothing, 1)
             margin = best * (margin - smoothing / 2 * best)
         return [margin, jnp.maximum(v, 0)]
 
-    bound, ceiling = totals(dual_terms, profit, weights.mean, pull)
+    bound, ceiling = totals(dual_terms, profit, weights.mean, weights.std, column)
     value += free_gain
     if smoothing is not None:
         value -= smoothing / 2 * jnp.sum(shrunk(problem, x, shrink) ** 2)

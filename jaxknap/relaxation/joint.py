@@ -4,6 +4,7 @@ It takes a few passes on a regular problem and promises nothing on a degenerate 
 counts only if the certificate accepts it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -34,7 +35,9 @@ class Iterate(NamedTuple):
     done: Array
 
 
-def joint_newton(items: TwoPrices, most_passes: int) -> Iterate:
+def joint_newton(
+    items: TwoPrices, items_at: Callable[[Array], TwoPrices], most_passes: int
+) -> Iterate:
     """Iterate until the next step, which is returned untaken, ends at the optimum to rounding."""
     problem, capacity = items.problem, items.capacity
     top = problem.level_range
@@ -44,7 +47,7 @@ def joint_newton(items: TwoPrices, most_passes: int) -> Iterate:
 
     def advance(it: Iterate) -> Iterate:
         level, spread = it.level + it.level_step, it.spread + it.spread_step
-        at = items.respond(level, spread)
+        at = items_at(it.passes).respond(level, spread)
         prices = at.prices
         deviation = jnp.maximum(jnp.sqrt(at.variance), items.least_deviation)
         excess = (at.mean - capacity) + prices.slope * deviation

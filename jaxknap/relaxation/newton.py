@@ -1,5 +1,8 @@
 """The default solver for normal weights."""
 
+from collections.abc import Callable
+from functools import partial
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,6 +22,8 @@ from .working_set import working_set
 
 _SMOOTHING = Number()
 _JOINT_PASSES = 32
+_MANY = 2**18
+"""From this many items, fresh memory for rescaled copies costs more than all the passes."""
 
 
 class Newton(Solver):
@@ -49,17 +54,39 @@ class Newton(Solver):
     def check(self, problem: Problem) -> None:
         self._require_normal(problem)
 
+    def guarded(self, problem: Problem, key: Array | None) -> Solution:
+        kept, valid = problem.sanitised()
+        return self._run(kept, problem).voided(valid, Status.INVALID_INPUT)
+
     def run(self, problem: Problem, key: Array | None) -> Solution:
-        weight_unit, profit_unit = problem.units()
-        problem = problem.in_units(weight_unit, profit_unit).canonical()
+        return self._run(problem, problem)
+
+    def _run(self, kept: Problem, given: Problem) -> Solution:
+        """Solve `kept`, which is `given` if that is valid and otherwise a stand-in."""
+        weight_unit, profit_unit = kept.units()
+        problem = kept.in_units(weight_unit, profit_unit).canonical()
         smoothing, valid = None, jnp.array(True)
         if self.smoothing is not None:
             valid = _SMOOTHING.admits(self.smoothing)
             smoothing = jnp.where(valid, self.smoothing, 0).astype(problem.dtype) / profit_unit
         program = Program(problem, smoothing)
 
-        search = _independent if problem.weights.independent else working_set
-        found, passes = search(lax.stop_gradient(program), self.max_steps)
+        fixed = lax.stop_gradient(program)
+
+        def items_at(state: Array, unchecked: bool = False) -> TwoPrices:
+            """The items for one pass of a loop. Many are rescaled there rather than stored."""
+            if problem.size < _MANY:
+                return TwoPrices(fixed.problem, fixed.smoothing)
+            # Tied to the loop's state, or XLA would move the rescaling out of the loop.
+            weight, profit, _ = lax.optimization_barrier((weight_unit, profit_unit, state))
+            source = lax.stop_gradient(given if unchecked else kept)
+            scaled = source.map(lambda a, _: jnp.asarray(a, kept.dtype)).in_units(weight, profit)
+            return TwoPrices(scaled.canonical(), fixed.smoothing)
+
+        if problem.weights.independent:
+            found, passes = _independent(fixed, items_at, self.max_steps)
+        else:
+            found, passes = working_set(fixed, self.max_steps)
 
         start = Point(found.x, found.level)
         point = optimal_point(program, start)
@@ -79,18 +106,23 @@ class Newton(Solver):
         return solution if smoothing is None else solution.voided(valid, Status.INVALID_INPUT)
 
 
-def _independent(program: Program, most_passes: int) -> tuple[Certified, Array]:
+def _independent(
+    program: Program, items_at: Callable[..., TwoPrices], most_passes: int
+) -> tuple[Certified, Array]:
     """Try the fast route, then the sure one if need be. Returns the result and the passes taken."""
     problem = program.problem
     items = TwoPrices(problem, program.smoothing)
-    last = joint_newton(items, min(most_passes, _JOINT_PASSES))
+    # The fast route ends on any numbers, and the certificate judges it, so it may read bad ones.
+    last = joint_newton(items, partial(items_at, unchecked=True), min(most_passes, _JOINT_PASSES))
     x = items.selection(last.level, last.spread, last.level_step, last.spread_step)
     found = certify(problem, program.smoothing, x, last.level + last.level_step)
     enough = tolerance(x) / 4
 
     def retry(state: tuple[Certified, Array, Array]) -> tuple[Certified, Array, Array]:
         found, passes, _ = state
-        other, more = nested_search(items, found.x, last.level, last.spread, most_passes - passes)
+        other, more = nested_search(
+            items_at(passes), found.x, last.level, last.spread, most_passes - passes
+        )
         better = other.gap <= jnp.maximum(found.gap, enough)
         return choose(better, other, found), passes + more, jnp.array(False)
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from ..core.solution import Solution
+from ..core.solution import Solution, Status
 from ..problems import Problem
 from ..weights import Gaussian
 
@@ -25,6 +25,11 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def run(self, problem: Problem, key: Array | None) -> Solution:
         """Solve one valid problem without batch axes. `relax` compiles and vectorises this."""
+
+    def guarded(self, problem: Problem, key: Array | None) -> Solution:
+        """`run` for a problem that may be invalid."""
+        problem, valid = problem.sanitised()
+        return self.run(problem, key).voided(valid, Status.INVALID_INPUT)
 
     @property
     def adds_constraints(self) -> bool:

@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize
 
 import jaxknap as jk
+from jaxknap.relaxation import newton
 from tests import cases
 from tests.cases import (
     RELAXED,
@@ -123,6 +124,15 @@ def test_a_bad_member_spoils_only_itself(kind):
     assert np.isnan(spoiled[0].value[3]) and not spoiled[0].ok[5] and all_finite(spoiled[1])
     for one, other in zip(jax.tree.leaves(spoiled), jax.tree.leaves(clean), strict=True):
         np.testing.assert_array_equal(np.delete(one, [3, 5], 0), np.delete(other, [3, 5], 0))
+
+
+def test_the_route_for_many_items_agrees_and_survives_bad_input(monkeypatch):
+    monkeypatch.setattr(newton, "_MANY", 9)
+    batch = awkward("chance", 9, seed=2, batch=100)
+    mean = batch.weights.mean.at[0, 0].set(jnp.nan)
+    solution, gradient = with_gradient(batch.replace(weights=batch.weights.replace(mean=mean)))
+    assert solution.status[0] == jk.Status.INVALID_INPUT and all_finite(gradient)
+    assert_certified(member(batch, slice(1, None)), member(solution, slice(1, None)), 1e-9)
 
 
 def test_a_concrete_problem_made_invalid_raises():
