@@ -56,13 +56,13 @@ class Newton(Solver):
 
     def guarded(self, problem: Problem, key: Array | None) -> Solution:
         kept, valid = problem.sanitised()
-        return self._run(kept, problem).voided(valid, Status.INVALID_INPUT)
+        return self._run(kept, problem, valid).voided(valid, Status.INVALID_INPUT)
 
     def run(self, problem: Problem, key: Array | None) -> Solution:
-        return self._run(problem, problem)
+        return self._run(problem, problem, jnp.array(True))
 
-    def _run(self, kept: Problem, given: Problem) -> Solution:
-        """Solve `kept`, which is `given` if that is valid and otherwise a stand-in."""
+    def _run(self, kept: Problem, given: Problem, sound: Array) -> Solution:
+        """Solve `kept`, which is `given` if that is `sound`, and otherwise all ones."""
         weight_unit, profit_unit = kept.units()
         problem = kept.in_units(weight_unit, profit_unit).canonical()
         smoothing, valid = None, jnp.array(True)
@@ -78,9 +78,13 @@ class Newton(Solver):
             if problem.size < _MANY:
                 return TwoPrices(fixed.problem, fixed.smoothing)
             # Tied to the loop's state, or XLA would move the rescaling out of the loop.
-            weight, profit, _ = lax.optimization_barrier((weight_unit, profit_unit, state))
-            source = lax.stop_gradient(given if unchecked else kept)
-            scaled = source.map(lambda a, _: jnp.asarray(a, kept.dtype)).in_units(weight, profit)
+            keep, weight, profit, _ = lax.optimization_barrier(
+                (sound, weight_unit, profit_unit, state)
+            )
+            source = lax.stop_gradient(given).map(lambda a, _: jnp.asarray(a, kept.dtype))
+            if not unchecked:
+                source = source.map(lambda a, _: jnp.where(keep, a, 1))
+            scaled = source.in_units(weight, profit)
             return TwoPrices(scaled.canonical(), fixed.smoothing)
 
         if problem.weights.independent:

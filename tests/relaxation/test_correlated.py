@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 
 import jaxknap as jk
 from tests import cases
