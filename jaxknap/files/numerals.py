@@ -10,7 +10,6 @@ import numpy as np
 Place = Callable[[int, int], str]
 """Describes the cell at a column's and a row's position."""
 
-_PLAIN = re.compile(r"[0-9.eE+\- \n]*")
 _DECORATION = str.maketrans(
     "−–’\u00a0\u202f\u2009０１２３４５６７８９．，－", "--'   0123456789.,-"
 )
@@ -63,9 +62,10 @@ def parse_columns(
 
     `points` says that "1.234" has a decimal point unless some cell shows otherwise.
     """
-    plain = [_plain(column) for column in columns] if decimal != "," else [None]
-    if all(column is not None for column in plain) and (points or decimal == "."):
-        return plain  # type: ignore[return-value]
+    for mark in decimal or ".,":
+        sure = decimal or (points and mark == ".") or _shows(columns, mark)
+        if sure and (plain := _plain(columns, mark)) is not None:
+            return plain
 
     values = [np.empty((2, len(column))) for column in columns]
     shown: dict[str, tuple[int, int]] = {}
@@ -93,15 +93,23 @@ def parse_columns(
     return [both[int(decimal == ",")] for both in values]
 
 
-def _plain(column: Sequence[Any]) -> np.ndarray | None:
-    """The column, if it is all finite numbers in Python's own notation."""
+def _shows(columns: Sequence[Sequence[Any]], mark: str) -> bool:
+    """Whether one of the first cells can be read only with this decimal mark."""
+    return any(list(_options(cell)) == [mark] for column in columns for cell in column[:20])
+
+
+def _plain(columns: Sequence[Sequence[Any]], mark: str) -> list[np.ndarray] | None:
+    """The fast route: the columns, if all cells are finite numbers with no mark but this one."""
+    parsed = []
     try:
-        if _PLAIN.fullmatch("\n".join(column)):
-            values = np.fromiter(map(float, column), float, len(column))
-            return values if np.isfinite(values).all() else None
+        for column in columns:
+            if not re.fullmatch(rf"[0-9{mark}eE+\- \n]*", "\n".join(column)):
+                return None
+            numbers = (float(cell.replace(mark, ".")) for cell in column)
+            parsed.append(np.fromiter(numbers, float, len(column)))
     except (TypeError, ValueError):
-        pass
-    return None
+        return None
+    return parsed if all(np.isfinite(values).all() for values in parsed) else None
 
 
 def _options(cell: Any) -> dict[str, float]:
