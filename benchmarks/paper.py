@@ -48,12 +48,11 @@ def draw(path: Path) -> None:
             line = optimum if name == "convolution" else None
             jk.plot_convergence(runs, top, label=name, optimum=line)
             jk.plot_convergence(runs, bottom, optimum=line, best=True)
-        top.set(
-            title=f"{method}: median and 10% to 90% of 1,000 runs", xlabel="", ylim=(3600, 4750)
-        )
+        top.set(title=method, xlabel="", ylim=(3600, 4750))
         top.legend(loc="lower right")
         bottom.set_ylim(optimum - 30, optimum + 2)
         bottom.get_legend().remove()
+    figure.suptitle("The median of 1,000 runs, in a band from 10% to 90%")
     figure.savefig(path, dpi=110)
 
 

@@ -1,5 +1,6 @@
 import _thread
 import itertools
+import signal
 import threading
 
 import jax
@@ -47,12 +48,15 @@ def test_limits_and_ctrl_c_keep_the_best_selection(make):
     problem = make()
     assert_stopped(problem, jk.solve(problem, gap=0, node_limit=0), jk.Status.NODE_LIMIT)
     assert_stopped(problem, jk.solve(problem, gap=0, time_limit=0.5), jk.Status.TIME_LIMIT)
+    # A background job starts with Ctrl-C ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(1.0, _thread.interrupt_main)
     timer.start()
     try:
-        assert_stopped(problem, jk.solve(problem, gap=0), jk.Status.INTERRUPTED)
+        assert_stopped(problem, jk.solve(problem, gap=0, time_limit=60), jk.Status.INTERRUPTED)
     finally:
         timer.cancel()
+        signal.signal(signal.SIGINT, previous)
 
 
 @both_kinds
