@@ -4,15 +4,18 @@ For a 0/1 selection xᵢ² = xᵢ, so any diagonal D can leave the covariance an
 The larger D is, the tighter the relaxation, as long as what remains is positive semidefinite.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
+from threadpoolctl import ThreadpoolController
 
 from .items import NormalItems
 
 DENSE = 400
 """Up to this many items, the remainder is held as a matrix; beyond, as factors."""
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 class Block(NamedTuple):
@@ -42,7 +45,9 @@ class Block(NamedTuple):
         """The block with a new D, in place of `own`, that nearly maximises wish·D."""
         covariance = self.gram + np.diag(own)
         try:
-            diagonal = _largest_diagonal(covariance, wish)
+            # On matrices this small, BLAS threads gain nothing, and stall on a busy machine.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                diagonal = _largest_diagonal(covariance, wish)
         except np.linalg.LinAlgError:
             return self
         if not wish @ diagonal > wish @ own:

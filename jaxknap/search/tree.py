@@ -15,6 +15,8 @@ from .kernels.terms import cutoff_above
 
 _MOST_BYTES = 200e6
 """Open nodes may take about this much. Beyond it, the search goes depth first."""
+_QUIET_SECONDS = 1.0
+"""A search shorter than this shows no progress."""
 
 
 class Limits(NamedTuple):
@@ -68,7 +70,7 @@ class Search:
     def restart_clock(self) -> None:
         """Count time from now, which leaves out the compilation of kernels."""
         self.started = time.monotonic()
-        self._next_report = self.started + 1
+        self._next_report = self.started + _QUIET_SECONDS
 
     def offer(self, x: np.ndarray) -> None:
         """Keep `x` if it is the best selection so far."""

@@ -47,10 +47,10 @@ def assert_stopped(problem, solution, status):
 def test_limits_and_ctrl_c_keep_the_best_selection(make):
     problem = make()
     assert_stopped(problem, jk.solve(problem, gap=0, node_limit=0), jk.Status.NODE_LIMIT)
-    assert_stopped(problem, jk.solve(problem, gap=0, time_limit=0.5), jk.Status.TIME_LIMIT)
+    assert_stopped(problem, jk.solve(problem, gap=0, time_limit=1), jk.Status.TIME_LIMIT)
     # A background job starts with Ctrl-C ignored.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(1.0, _thread.interrupt_main)
+    timer = threading.Timer(2.0, _thread.interrupt_main)
     timer.start()
     try:
         assert_stopped(problem, jk.solve(problem, gap=0, time_limit=60), jk.Status.INTERRUPTED)
@@ -83,8 +83,9 @@ def test_an_interrupt_ends_a_whole_batch(monkeypatch):
     assert (solution.status == jk.Status.INTERRUPTED).all() and (solution.value > 0).all()
 
 
-def test_progress_shows_value_bound_and_gap(capsys):
-    jk.solve(endless(), gap=0, time_limit=1.6, progress=True)
+def test_progress_shows_value_bound_and_gap(capsys, monkeypatch):
+    monkeypatch.setattr(tree, "_QUIET_SECONDS", -1.0)
+    jk.solve(paper("recourse"), progress=True)
     shown = capsys.readouterr()
     assert shown.out == "" and all(word in shown.err for word in ("value", "bound", "gap"))
 
