@@ -77,9 +77,8 @@ def _penalty(problem: ChanceConstrained) -> Array:
 
         def bisect(function: Callable[[Array], Array], middle: Array) -> Array:
             def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-                return state[0] + jnp.where(function(state[0]) > 0, state[1], -state[1]), state[
-                    1
-                ] / 2
+                point, step = state
+                return point + jnp.where(function(point) > 0, step, -step), step / 2
 
             return lax.fori_loop(
                 0, int(by_precision(risk, 56, 27)), halve, (middle, middle + span / 2)

@@ -103,11 +103,7 @@ def _derivatives(problem: Problem, solver: Solver, key: Array | None) -> tuple[d
             solution = relax(problem, solver, key=key)
             return optimum_of(problem, solution), solution
 
-        dtype = problem.dtype
-        problem, zeros = (
-            problem.map(lambda value, _: jnp.asarray(value, dtype)),
-            jnp.zeros(problem.size, dtype),
-        )
+        problem, zeros = problem.as_arrays(), jnp.zeros(problem.size, problem.dtype)
         (own, mean, stretch), solution = jax.grad(optimum, (0, 1, 2), has_aux=True)(
             problem, zeros, zeros + 1
         )

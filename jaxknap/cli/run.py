@@ -12,13 +12,13 @@ import jax
 from ..core.solution import Status
 from ..core.text import printable
 from ..files import cohn_barnhart
+from ..files.assembly import REQUIREMENTS
 from ..files.loading import Entry, entries
 from .arguments import build_parser
 from .commands import COMMANDS
 from .destination import check_destination, write_results
 from .reports import Report, to_json
 
-_REQUIREMENTS = ("penalty", "probability", "safety_factor")
 _READING = ("distribution", "covariance", "observations", "encoding", "decimal", "sheet")
 _INTERRUPTED = 130
 
@@ -57,11 +57,11 @@ def _complain(error: BaseException) -> None:
 def _over_file(options: Namespace) -> int:
     if options.output is not None:
         check_destination(options)
-    given = {name: getattr(options, name) for name in ("capacity", *_REQUIREMENTS, *_READING)}
+    given = {name: getattr(options, name) for name in ("capacity", *REQUIREMENTS, *_READING)}
     for name, values in getattr(options, "vary", ()):
         # A parameter that is varied need not be given too.
-        rivals = _REQUIREMENTS if name in _REQUIREMENTS else (name,)
-        if name in ("capacity", *_REQUIREMENTS) and all(given[rival] is None for rival in rivals):
+        rivals = REQUIREMENTS if name in REQUIREMENTS else (name,)
+        if name in ("capacity", *REQUIREMENTS) and all(given[rival] is None for rival in rivals):
             given[name] = values[0]
     found = entries(options.file, **given)
     first = list(itertools.islice(found, 2))

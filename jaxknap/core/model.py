@@ -162,8 +162,7 @@ class Model(eqx.Module):
 
         The stand-in keeps NaN out of gradients that batch members share.
         """
-        dtype = self.dtype
-        model = self.map(lambda value, _: jnp.asarray(value, dtype))
+        model = self.as_arrays()
         valid = jax.lax.stop_gradient(model).valid()
         return model.map(lambda value, _: jnp.where(valid, value, 1)), valid
 
@@ -176,6 +175,11 @@ class Model(eqx.Module):
             return value
 
         return self.map(convert)
+
+    def as_arrays(self) -> Self:
+        """A copy that holds JAX arrays of one precision."""
+        dtype = self.dtype
+        return self.map(lambda value, _: jnp.asarray(value, dtype))
 
     def on_host(self) -> Self:
         """A copy that holds float64 NumPy arrays."""

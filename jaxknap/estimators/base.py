@@ -73,7 +73,7 @@ def _for_each(
     estimate: Callable[..., Array], problem: Problem, x: Numbers, samples: Numbers, step: Numbers
 ) -> Array:
     dtype, size = problem.dtype, problem.size
-    problem = problem.map(lambda value, _: jnp.asarray(value, dtype))
+    problem = problem.as_arrays()
     x, samples = jnp.asarray(x, dtype), jnp.asarray(samples, dtype)
     if x.shape != (size,) or samples.shape[-1:] != (size,):
         raise ValueError(

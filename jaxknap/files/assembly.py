@@ -12,22 +12,22 @@ from .saved import with_saved_risk
 from .source import MOST_ITEMS
 
 DISTRIBUTIONS: dict[str, Any] = {"normal": Normal, "gamma": Gamma, "lognormal": LogNormal}
-_REQUIREMENTS = ("penalty", "probability", "safety_factor")
+REQUIREMENTS = ("penalty", "probability", "safety_factor")
 _MOST_DENSE = 5000
 
 
 def assemble(fields: dict[str, Any], given: dict[str, Any], distribution: str | None) -> Problem:
     """The problem. What is `given` replaces the file's capacity, and its penalty or probability."""
-    if given.keys() & set(_REQUIREMENTS):
+    if given.keys() & set(REQUIREMENTS):
         fields = {
-            name: value for name, value in fields.items() if name not in (*_REQUIREMENTS, "risk")
+            name: value for name, value in fields.items() if name not in (*REQUIREMENTS, "risk")
         }
     fields = {name: value for name, value in (fields | given).items() if value is not None}
     weights = _weights(fields, distribution)
     if "capacity" not in fields:
         raise ValueError("there is no capacity: give --capacity, or capacity= in Python")
     asked = _one_of(
-        fields, *_REQUIREMENTS, hint=": give one as an option, such as --penalty 5 or penalty=5"
+        fields, *REQUIREMENTS, hint=": give one as an option, such as --penalty 5 or penalty=5"
     )
     reward, names = _one_of(fields, "rate", "profit"), fields.get("names")
     if not isinstance(names, list | tuple | None):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..core.arrays import Numbers
 from ..problems import Problem
-from .assembly import DISTRIBUTIONS, assemble
+from .assembly import DISTRIBUTIONS, REQUIREMENTS, assemble
 from .instances import is_item_list, is_json, item_list, json_records
 from .item_table import read_items
 from .matrices import read_matrix
@@ -34,7 +34,7 @@ def entries(
     **given: Numbers,
 ) -> Iterator[Entry]:
     """Each problem in turn. Only a fault of the whole file raises."""
-    if unknown := given.keys() - {"capacity", "penalty", "probability", "safety_factor"}:
+    if unknown := given.keys() - {"capacity", *REQUIREMENTS}:
         raise TypeError(f"unknown option {min(unknown)!r}")
     if distribution not in (None, *DISTRIBUTIONS):
         raise ValueError(

@@ -18,8 +18,9 @@ def read_matrix(source: Source, names: Sequence[str] | None, size: int, square: 
     has just the items' columns, in their order, after at most one column of labels.
     """
     grid = best_grid(source, None if source.is_workbook else source.text(), _widest, enough=size)
+    full = min(size, _widest(grid))
     start = next(
-        (i for i, (_, cells) in enumerate(grid.head) if _filled(cells) >= min(size, _widest(grid))),
+        (i for i, (_, cells) in enumerate(grid.head) if _filled(cells) >= full),
         0,
     )
     rows = [row for row in grid.rows_from(start) if square or not says_total(label(row[1][0]))]
@@ -32,12 +33,13 @@ def read_matrix(source: Source, names: Sequence[str] | None, size: int, square: 
         raise ValueError(f"{grid.name} has a header but no numbers")
     if square and len(rows) != size:
         raise ValueError(f"{grid.name} has {len(rows)} rows of numbers, but there are {size} items")
+    needed = max(positions) + 1
     for number, cells in rows:
-        if grid.delimiter and not all(map(blank, cells[max(width, max(positions) + 1) :])):
+        if grid.delimiter and not all(map(blank, cells[max(width, needed) :])):
             raise ValueError(
                 f"{grid.name}, row {number}: the row has {len(cells)} cells, not {width}"
             )
-        cells += [None] * (max(positions) + 1 - len(cells))
+        cells += [None] * (needed - len(cells))
     if square:
         rows = _in_item_order(rows, positions, names)
 

@@ -81,7 +81,7 @@ class Newton(Solver):
             keep, weight, profit, _ = lax.optimization_barrier(
                 (sound, weight_unit, profit_unit, state)
             )
-            source = lax.stop_gradient(given).map(lambda a, _: jnp.asarray(a, kept.dtype))
+            source = lax.stop_gradient(given).as_arrays()
             if not unchecked:
                 source = source.map(lambda a, _: jnp.where(keep, a, 1))
             scaled = source.in_units(weight, profit)

@@ -94,7 +94,7 @@ class Stochastic(Solver):
     def init(self, problem: Problem) -> State:
         """The state before the first step."""
         self.check(problem)
-        problem = _as_arrays(problem)
+        problem = problem.as_arrays()
         scales = measure(problem)
         x = scales.start if self.start is None else jnp.asarray(self.start, problem.dtype)
         x = jnp.where(problem.barred, 0, jnp.clip(jnp.nan_to_num(x), 0, 1))
@@ -108,7 +108,7 @@ class Stochastic(Solver):
 
         The value is that of x made feasible; where weights are not normal it is NaN.
         """
-        problem = _as_arrays(problem)
+        problem = problem.as_arrays()
         draws = problem.weights.sample(key, self.samples)
         reward = (
             problem.expected_profit
@@ -143,7 +143,7 @@ class Stochastic(Solver):
 
     def finish(self, problem: Problem, state: State, key: Array | None = None) -> Solution:
         """The chosen iterate, feasible and certified. Weights that are not normal need `key`."""
-        problem, state = _as_arrays(problem), lax.stop_gradient(state)
+        problem, state = problem.as_arrays(), lax.stop_gradient(state)
         if isinstance(problem.weights, Gaussian):
             return self._certified(problem, state)
         if key is None:
@@ -279,11 +279,6 @@ def _optional(name: str, value: Numbers, number: Number) -> Array | None:
     array = to_array(name, value)
     number.check(name, array)
     return place(array, np.dtype(np.float64))
-
-
-def _as_arrays(problem: Problem) -> Problem:
-    dtype = problem.dtype
-    return problem.map(lambda value, _: jnp.asarray(value, dtype))
 
 
 def _feasible_value(problem: Problem, x: Array) -> Array:

@@ -17,6 +17,7 @@ from ..relaxation.sampled import CONFIDENCE, judge_recourse, sure_overloads
 from ..weights import Scenarios, Weights
 from .exchange import improve_on_rows
 from .items import ScenarioItems
+from .kernels.terms import FIT_SLACK
 from .tree import Limits, Search
 
 _NODES = 20
@@ -92,7 +93,7 @@ def _passing(problem: Problem, x: np.ndarray, key: Array, risk: float) -> np.nda
     mean, std = np.asarray(problem.weights.mean), np.asarray(problem.weights.std)
     chosen = np.flatnonzero(x)
     chosen = chosen[np.argsort(-problem.expected_profit[chosen] / (mean + std + 1e-150)[chosen])]
-    capacity = float(problem.capacity) * (1 + 9e-13)
+    capacity = float(problem.capacity) * (1 + FIT_SLACK)
     spare, variance = capacity - np.cumsum(mean[chosen]), np.cumsum(std[chosen] ** 2)
     passes = (spare >= 0) & (variance * (1 - risk) <= risk * spare**2)  # by Cantelli's inequality
 
