@@ -92,11 +92,13 @@ def newton_step(program: Program, point: Point, margin: Array, slack: Array) -> 
     tight &= (corner != 0) | jnp.any(border != 0, axis=1)
     border, corner = jnp.where(tight[:, None], border, 0), jnp.where(tight, corner, 1)
 
-    def apply(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, rest = unknowns
+    # The unknowns are one vector: JAX cannot transpose a solve whose right side has a part that
+    # does not depend on the variable, as when only the profits or only the capacity vary.
+    def apply(unknowns: Array) -> Array:
+        step, rest = unknowns[: len(x)], unknowns[len(x) :]
         curved = beta * weights.covariance_times(jnp.where(free, step, 0)) + smoothing * step
         top = jnp.where(free, curved + jnp.sum(rest[:, None] * border, axis=0), step)
-        return top, jnp.sum(border * step, axis=1) + corner * rest
+        return jnp.concatenate([top, jnp.sum(border * step[None], axis=1) + corner * rest])
 
     # A fractional item that is certain has no curvature. The ridge makes it invertible, and two
     # rounds of refinement take the ridge's effect out again.
@@ -106,17 +108,17 @@ def newton_step(program: Program, point: Point, margin: Array, slack: Array) -> 
     frozen = lax.stop_gradient((weights, shift, mask, border, corner))
     rough = bordered_solver(frozen[0].shifted_solver(*frozen[1:3]), *frozen[3:])
 
-    def solve(apply: Callable, right: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, rest = rough(*right)
-        for _ in range(2):
-            top, bottom = apply((step, rest))
-            more, more_rest = rough(right[0] - top, right[1] - bottom)
-            step, rest = step + more, rest + more_rest
-        return step, rest
+    def solve(apply: Callable, right: Array) -> Array:
+        def refine(_: int, unknowns: Array) -> Array:
+            error = right - apply(unknowns)
+            return unknowns + jnp.concatenate(rough(error[: len(x)], error[len(x) :]))
+
+        return lax.fori_loop(0, 3, refine, jnp.zeros_like(right))
 
     slack = jnp.where(tight, jnp.concatenate([jnp.zeros_like(slack[:1]), slack]), 0)
-    right = (jnp.where(free, margin, 0), slack)
-    step, rest = lax.custom_linear_solve(apply, right, solve, symmetric=True)
+    right = jnp.concatenate([jnp.where(free, margin, 0), slack])
+    unknowns = lax.custom_linear_solve(apply, right, solve, symmetric=True)
+    step, rest = unknowns[: len(x)], unknowns[len(x) :]
     return Point(step, rest[1] / rate, None if program.rows is None else rest[2:])
 
 
