@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxknap.search.kernels.linear import _best_at
+from jaxknap.search.normal.lagrangian import best_response
+from jaxknap.search.normal.objective import Totals
+from jaxknap.search.normal.region import Counts
 
 from .timing import medians, show, timed
 
@@ -29,7 +31,9 @@ def rows() -> Iterator[tuple]:
     for size in (30, 300, 3000):
         table, out = np.random.default_rng(0).random((4, size)), np.empty((2, size))
         nodes = jnp.asarray(np.stack([table] * 8))
-        kernel = partial(_best_at, 1.0, 0.1, table, (0.0, 0.0, 0.0), (0, size), out)
+        kernel = partial(
+            best_response, 1.0, 0.1, table, Totals(0.0, 0.0, 0.0, 0.0), Counts(0, size), out
+        )
         kernel()
         compiling, _ = timed(batched, nodes, 1.0, 0.1)
         calls = (

@@ -12,10 +12,9 @@ from ..core.model import over_batch
 from ..core.solution import Solution, Status
 from ..problems import Problem
 from ..weights import Gaussian
-from .arrow_hurwicz import ArrowHurwicz
 from .newton import Newton
 from .solver import Solver
-from .stochastic_gradient import StochasticGradient
+from .stochastic import ArrowHurwicz, StochasticGradient
 
 SAMPLED_DEFAULTS: dict[str, Any] = {"steps": 2000, "samples": 64}
 """For weights that are not normal, where no closed form picks the best iterate."""

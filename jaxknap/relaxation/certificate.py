@@ -66,7 +66,7 @@ def _length(problem: Problem, y: Array, pull: Array) -> Array:
     return safe_sqrt(square)
 
 
-def margins(problem: Problem, level: Array, exposed: Array) -> Array:
+def reduced_costs(problem: Problem, level: Array, exposed: Array) -> Array:
     """Each item's profit, less what its mean and its exposure cost at a level."""
     prices = problem.prices(level)
     return problem.expected_profit - prices.mean * problem.weights.mean - prices.deviation * exposed
@@ -74,8 +74,8 @@ def margins(problem: Problem, level: Array, exposed: Array) -> Array:
 
 def dual_bound(problem: Problem, level: Array, exposed: Array) -> Array:
     """The bound at one level; differentiable."""
-    margin = margins(problem, level, exposed)
-    gain = jnp.sum(jnp.where(margin > 0, margin, 0))
+    reduced_cost = reduced_costs(problem, level, exposed)
+    gain = jnp.sum(jnp.where(reduced_cost > 0, reduced_cost, 0))
     return padded(problem.prices(level).mean * problem.capacity + gain)
 
 
@@ -90,7 +90,10 @@ def best_level(problem: Problem, exposed: Array, halvings: int | None = None) ->
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         load = problem.weights.mean + problem.prices(middle).slope * exposed
-        over = jnp.sum(jnp.where(margins(problem, middle, exposed) > 0, load, 0)) > problem.capacity
+        over = (
+            jnp.sum(jnp.where(reduced_costs(problem, middle, exposed) > 0, load, 0))
+            > problem.capacity
+        )
         return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
 
     top = jnp.full((), problem.level_range, exposed.dtype)
@@ -133,11 +136,11 @@ def certify(
     cost = safe_divide(prices.deviation, length)
 
     def dual_terms(v: Array, mean: Array, std: Array, column: Array) -> list[Array]:
-        margin = jnp.maximum(v - prices.mean * mean - pull_from(column, std, cost), 0)
+        reduced_cost = jnp.maximum(v - prices.mean * mean - pull_from(column, std, cost), 0)
         if smoothing is not None:
-            best = jnp.where(margin < smoothing, margin / smoothing, 1)
-            margin = best * (margin - smoothing / 2 * best)
-        return [margin, jnp.maximum(v, 0)]
+            best = jnp.where(reduced_cost < smoothing, reduced_cost / smoothing, 1)
+            reduced_cost = best * (reduced_cost - smoothing / 2 * best)
+        return [reduced_cost, jnp.maximum(v, 0)]
 
     bound, ceiling = totals(dual_terms, profit, weights.mean, weights.std, column)
     value += free_gain

@@ -53,7 +53,7 @@ def solve(
     >>> solution.x.tolist(), float(solution.value), float(solution.bound)
     ([1.0, 0.0, 1.0], 180.0, 180.0)
     """
-    from .host import Request, solve_all, stat_types  # loads Numba
+    from .dispatch import Request, solve_all, stat_types  # loads Numba
     from .tree import Limits
 
     require_problem(problem)
@@ -110,7 +110,7 @@ def _amount(name: str, value: Any, finite: bool) -> float:
 
 def _narrowed(request: Any, shapes: Solution, *arguments: Any) -> Solution:
     """The host's result in the precision of the caller."""
-    from .host import solve_all
+    from .dispatch import solve_all
 
     solution = solve_all(request, *jax.tree.map(np.asarray, arguments))
     return jax.tree.map(lambda value, shape: np.asarray(value, shape.dtype), solution, shapes)

@@ -1,21 +1,25 @@
-"""The branch-and-bound loop that every kind of node shares: incumbent, limits and progress."""
+"""The branch-and-bound loop that every kind of node shares: incumbent, limits and progress.
+
+Two rules keep every search right. A selection becomes the incumbent only through `Search.offer`,
+which rechecks it. Whatever is pruned goes through `Search.prunes`, so the final bound covers it.
+"""
 
 import heapq
 import itertools
 import math
 import sys
-import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..core.solution import Status
-from .kernels.terms import cutoff_above
+from .compiled import working_time
+from .gap import FINEST_GAP, GapRule, cutoff_above, final_bound, gap_rule, profit_step_of, status_of
 
 _MOST_BYTES = 200e6
 """Open nodes may take about this much. Beyond it, the search goes depth first."""
-_QUIET_SECONDS = 1.0
+QUIET_SECONDS = 1.0
 """A search shorter than this shows no progress."""
 
 
@@ -35,18 +39,18 @@ class Node(Protocol):
     def nbytes(self) -> int: ...
 
     def expand(self, search: "Search") -> Iterable["Node"]:
-        """Children that cover every selection of this node but those `search.drops` has noted."""
+        """Children that cover every selection of this node but those `search.prunes` has noted."""
 
 
 class Stop(Exception):
-    """A limit was reached."""
+    """A limit was reached. The argument is the `Status` that names it."""
 
 
 class Search:
-    """One solve's best selection, what it has proven, and its counts.
+    """One solve's incumbent `x` and its `value`, what is proven, and the counts.
 
-    `value_of` gives a selection's value in float64, or −inf if it does not fit. No selection gets
-    in without it. `grain` is the step between possible values, if there is one.
+    `value_of` gives a selection's value in float64, or −inf if it is infeasible. With `stepped`,
+    that value is a plain sum of profits. `finest` is the least gap that the bounds can resolve.
     """
 
     def __init__(
@@ -54,63 +58,89 @@ class Search:
         value_of: Callable[[np.ndarray], float],
         profit: np.ndarray,
         limits: Limits,
-        grain: float = 0.0,
+        stepped: bool,
+        finest: float = FINEST_GAP,
     ) -> None:
         self.value_of, self.limits = value_of, limits
-        self.rule = (limits.gap, 1e-14 * float(np.max(profit, initial=0)), grain)
+        step = profit_step_of(profit) if stepped else 0.0
+        self.rule = GapRule(*gap_rule(limits.gap, finest, float(profit.max(initial=0)), step))
         self.x = np.zeros(len(profit))
-        self.value, self.cutoff, self.ceiling = -math.inf, -math.inf, -math.inf
+        self.value = -math.inf
+        self.cutoff = -math.inf
+        """Selections worth no more than this are not worth finding."""
+        self.pruned_bound = -math.inf
+        """The largest bound of anything that was pruned."""
+        self.known_bound = float(np.maximum(profit, 0).sum())
+        """A bound on all selections, from outside the tree."""
         self.nodes = self.bounds = 0
-        self.open_bound: Callable[[], float] = lambda: float(np.maximum(profit, 0).sum())
-        self.status = Status.OPTIMAL
+        self.work = 0
+        """Inner steps of kernels: a clock that is the same on every machine."""
+        self.stopped = Status.NOT_CONVERGED
+        """The status if the gap stays open."""
+        self._heap: list[tuple[float, int, Node]] = []
+        self._stack: list[Node] = []
+        self._serial, self._held_bytes = itertools.count(0, -1), 0
+        self._in_hand = math.inf  # covers what is in neither container, whenever Ctrl-C comes
         self._bar: Any = None
         self.offer(self.x)
-        self.restart_clock()
+        self.started = working_time()
+        self._next_report = self.started + QUIET_SECONDS
 
-    def restart_clock(self) -> None:
-        """Count time from now, which leaves out the compilation of kernels."""
-        self.started = time.monotonic()
-        self._next_report = self.started + _QUIET_SECONDS
-
-    def offer(self, x: np.ndarray) -> None:
-        """Keep `x` if it is the best selection so far."""
+    def offer(self, x: np.ndarray) -> float:
+        """Keep `x` if it beats the incumbent. Returns its value."""
         value = self.value_of(x)
         if value > self.value:
             self.x, self.value, self.cutoff = x.copy(), value, cutoff_above(self.rule, value)
+        return value
 
-    def drops(self, bound: float) -> bool:
+    def prunes(self, bound: float) -> bool:
         """Whether selections with this bound can be left out. The final bound covers them."""
         if bound <= self.cutoff:
-            self.ceiling = max(self.ceiling, bound)
+            self.pruned_bound = max(self.pruned_bound, bound)
             return True
         return False
 
-    def settles(self, bound: float, margin: np.ndarray) -> np.ndarray:
-        """A mask of the items whose margin in `bound` is so large that its sign decides them."""
-        cost = np.abs(margin)
-        settled = cost >= bound - self.cutoff
-        self.drops(min(bound - float(cost.min(initial=math.inf, where=settled)), self.cutoff))
-        return settled
+    def fixes(self, bound: float, reduced_cost: np.ndarray) -> np.ndarray:
+        """Reduced-cost fixing: a mask of the items that the sign of their reduced cost decides.
+
+        A Lagrangian bound takes each item whose reduced cost rᵢ is positive. A selection that does
+        the opposite with item i is worth at most bound − |rᵢ|.
+        """
+        cost = np.abs(reduced_cost)
+        fixed = cost >= bound - self.cutoff
+        self.prunes(min(bound - float(cost.min(initial=math.inf, where=fixed)), self.cutoff))
+        return fixed
 
     @property
     def bound(self) -> float:
         """No selection is worth more than this."""
-        if self.value == -math.inf:
-            return max(self.ceiling, self.open_bound())
-        bound, grain = max(self.ceiling, self.open_bound()), self.rule[2]
-        if grain and abs(bound) < 1e10 * grain:
-            bound = grain * math.floor((bound + max(5e-10 * grain, 2e-12 * abs(bound))) / grain)
-            return bound if bound > self.value + grain / 2 else self.value
-        return max(bound, self.value) + 1e-14 * abs(self.value)  # what its sums may have rounded
+        waiting = [node.bound for node in self._stack] + [-entry[0] for entry in self._heap[:1]]
+        in_tree = max(self.pruned_bound, self._in_hand, *waiting)
+        return final_bound(self.rule, self.value, min(in_tree, self.known_bound))
+
+    @property
+    def status(self) -> Status:
+        return Status(int(status_of(self.rule, self.value, self.bound, self.stopped)))
+
+    @property
+    def seconds_left(self) -> float:
+        return self.limits.seconds - (working_time() - self.started)
 
     def tick(self) -> None:
         """Stop at the time limit, and show progress. Long steps call this often."""
-        now = time.monotonic()
+        now = working_time()
         if now - self.started >= self.limits.seconds:
             raise Stop(Status.TIME_LIMIT)
         if self.limits.progress and now > self._next_report:
             self._next_report = now + 0.25
             self._report()
+
+    def nodes_allowed(self, wanted: int) -> int:
+        """How many of these nodes the limits allow: at least one, or the search stops."""
+        if self.nodes >= self.limits.nodes:
+            raise Stop(Status.NODE_LIMIT)
+        self.tick()
+        return int(min(wanted, self.limits.nodes - self.nodes))
 
     def _report(self) -> None:
         bound = self.bound
@@ -129,38 +159,40 @@ class Search:
         try:
             work()
         except Stop as stop:
-            self.status = stop.args[0]
+            self.stopped = stop.args[0]
         except KeyboardInterrupt:
-            self.status = Status.INTERRUPTED
+            self.stopped = Status.INTERRUPTED
         finally:
             if self._bar is not None:
                 self._bar.close()
+                self._bar = None
 
-    def explore(self, root: Node) -> None:
-        """Expand nodes, best bound first, until none is left."""
-        heap: list[tuple[float, int, Node]] = []
-        stack, serial, held = [root], itertools.count(0, -1), 0
-        in_hand = root.bound  # covers the node that is in neither container, whenever Ctrl-C comes
-        self.open_bound = lambda: max(
-            in_hand, -heap[0][0] if heap else -math.inf, *(node.bound for node in stack)
-        )
+    def explore(self, root: Node, until: Callable[[], bool] = lambda: False) -> bool:
+        """Search from `root`, which covers all selections, in place of any earlier tree."""
+        self.known_bound, self._in_hand = min(self.known_bound, self.bound), math.inf
+        self._heap, self._stack, self._held_bytes = [], [root], 0
+        return self.resume(until)
+
+    def resume(self, until: Callable[[], bool] = lambda: False) -> bool:
+        """Expand nodes, best bound first. True once none is left, and False once `until` holds."""
+        heap, stack = self._heap, self._stack
         while stack or heap:
-            in_hand = (stack[-1] if stack else heap[0][2]).bound
+            self._in_hand = (stack[-1] if stack else heap[0][2]).bound
+            if until():
+                return False
             if stack:
                 node = stack.pop()
             else:
                 node = heapq.heappop(heap)[2]
-                held -= node.nbytes
-            if self.drops(node.bound):
+                self._held_bytes -= node.nbytes
+            if self.prunes(min(node.bound, self.known_bound)):
                 continue
-            if self.nodes >= self.limits.nodes:
-                raise Stop(Status.NODE_LIMIT)
-            self.tick()
-            self.nodes += 1
+            self.nodes += self.nodes_allowed(1)
             for child in node.expand(self):
-                if held > _MOST_BYTES:
+                if self._held_bytes > _MOST_BYTES:
                     stack.append(child)
                 else:
-                    heapq.heappush(heap, (-child.bound, next(serial), child))
-                    held += child.nbytes
-        in_hand = -math.inf
+                    heapq.heappush(heap, (-child.bound, next(self._serial), child))
+                    self._held_bytes += child.nbytes
+        self._in_hand = -math.inf
+        return True

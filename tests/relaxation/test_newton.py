@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import jaxknap as jk
-from jaxknap.relaxation import newton
+from jaxknap.relaxation.newton import solver as newton
 from tests import cases
 from tests.cases import (
     RELAXED,

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
-from jaxknap.search import block, independent, programme, tree
+from jaxknap.search import tree
+from jaxknap.search.correlated import diagonal_split as block
+from jaxknap.search.independent import branching as independent
+from jaxknap.search.independent import dynamic_programming as programme
 from tests import cases
 from tests.cases import (
     BINARY,

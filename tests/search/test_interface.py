@@ -84,7 +84,7 @@ def test_an_interrupt_ends_a_whole_batch(monkeypatch):
 
 
 def test_progress_shows_value_bound_and_gap(capsys, monkeypatch):
-    monkeypatch.setattr(tree, "_QUIET_SECONDS", -1.0)
+    monkeypatch.setattr(tree, "QUIET_SECONDS", -1.0)
     jk.solve(paper("recourse"), progress=True)
     shown = capsys.readouterr()
     assert shown.out == "" and all(word in shown.err for word in ("value", "bound", "gap"))

@@ -1,0 +1,5 @@
+"""`Newton`: exact relaxations in pure JAX, by the route that suits the weights."""
+
+from .solver import Newton
+
+__all__ = ["Newton"]

@@ -1,0 +1,187 @@
+"""The sure route for independent weights: one bracketed root search inside another.
+
+For a fixed t, replace the deviation s by its upper estimate s²/2t + t/2. The excess load then
+falls as the level rises, and where it jumps over 0, at a certain item, the selections at the
+bracket's two ends are blended. The outer search moves t until it is the deviation that results.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...core.arrays import by_precision, choose, epsilon, safe_divide
+from ...core.fusion import totals
+from ..certificate import Certified, certify
+from .best_response import BestResponse, Response
+
+
+class _Search(NamedTuple):
+    point: Array
+    low: Array
+    high: Array
+    last_step: Array
+    older_step: Array
+    tries: Array
+    done: Array
+    extra: Any
+
+
+class _Inner(NamedTuple):
+    low: Array
+    high: Array
+    x: Array
+    deviation: Array
+    passes: Array
+
+
+def _find_root(
+    function: Callable[[Array, Any], tuple[Array, Array, Array, Any]],
+    ends: tuple[Any, Any],
+    probes: tuple[Array, Array],
+    extra: Any,
+    go_on: Callable[[Array, Any], Array],
+) -> _Search:
+    """Bracket the root of a falling function, which may jump, by Newton steps and bisection.
+
+    `function(point, extra)` returns its value, its slope, whether the point will do, and a new
+    `extra`. The search starts at the two `probes`, and stops at an end that the root lies beyond.
+    """
+    first, second = probes
+    bottom, top = ends
+
+    def advance(it: _Search) -> _Search:
+        value, slope, good, extra = function(it.point, it.extra)
+        over = value > 0
+        good |= jnp.where(over, it.point >= top, it.point <= bottom)
+        low = jnp.where(over | good, it.point, it.low)
+        high = jnp.where(~over | good, it.point, it.high)
+        resolution = 2 * epsilon(first) * jnp.maximum(jnp.abs(it.point), 1)
+        size = jnp.where(slope < 0, jnp.maximum(jnp.abs(value / slope), resolution), jnp.inf)
+        sign = jnp.where(over, 1, -1)
+        brisk = (size < high - low) & (size <= it.older_step / 2)
+        inside = jnp.where(brisk, it.point + sign * size, (low + high) / 2)
+        # With one side still open, lengthen steps that crawl and shorten steps that leap.
+        size = jnp.where(it.tries > 4, jnp.maximum(size, 2 * it.last_step), size)
+        outside = it.point + sign * jnp.fmin(size, 1 + 3 * it.last_step * (it.tries > 0))
+        point = jnp.where(jnp.isfinite(high - low), inside, outside)
+        point = jnp.where((it.tries == 0) & (second > low) & (second < high), second, point)
+        point = jnp.clip(point, bottom, top)
+        older = jnp.where(it.tries < 2, jnp.inf, it.last_step)
+        done = high - low <= 2 * resolution
+        return _Search(
+            point, low, high, jnp.abs(point - it.point), older, it.tries + 1, done, extra
+        )
+
+    far = jnp.full_like(first, jnp.inf)
+    start = _Search(first, -far, far, jnp.ones_like(far), far, jnp.int32(0), far < 0, extra)
+    return lax.while_loop(lambda it: ~it.done & go_on(it.tries, it.extra), advance, start)
+
+
+def bracketing_search(
+    items: BestResponse, x: Array, level: Array, log_t: Array, most_passes: Array
+) -> tuple[Certified, Array]:
+    """The optimum, searched from any selection, level and log t, and the passes that it took."""
+    problem, weights, capacity = items.problem, items.problem.weights, items.capacity
+    top, eps = problem.level_range, epsilon(level)
+    floor = jnp.log(items.least_deviation)
+
+    def excess(mean: Array, variance: Array, slope: Array, t: Array) -> Array:
+        return (mean - capacity) + slope * (variance / t + t) / 2
+
+    def excess_by_level(at: Response, t: Array) -> Array:
+        curved = at.prices.slope_rate * (at.variance / t + t) / 2
+        return at.mean_by_level + at.prices.slope * at.half_variance_by_level / t + curved
+
+    def blend(low: Array, high: Array, log_t: Array) -> tuple[Array, Array]:
+        """The mix of the selections at two levels that meets the capacity, and its variance."""
+        # Another pass may round differently, so the ends step back from the jump between them.
+        pad = jnp.where(high > low, 2 * eps * jnp.maximum(jnp.abs(high), 1), 0)
+        heavy, light = lax.optimization_barrier(
+            (items.selection(low - pad, log_t), items.selection(high + pad, log_t))
+        )
+
+        def terms(mean: Array, std: Array, x: Array, more: Array) -> list[Array]:
+            base, added = std * x, std * more
+            return [mean * x, mean * more, base * base, base * added, added * added]
+
+        mean, more, base, cross, added = totals(
+            terms, weights.mean, weights.std, light, heavy - light
+        )
+        slope, t = problem.prices(high).slope, jnp.exp(log_t)
+        room = -excess(mean, base, slope, t) - 4 * eps * capacity
+        linear, square = more + slope * cross / t, slope * added / (2 * t)
+        root = jnp.sqrt(jnp.maximum(linear**2 + 4 * square * room, 0))
+        share = jnp.clip(safe_divide(2 * room, linear + root), 0, 1)
+        return light + share * (heavy - light), base + share * (2 * cross + share * added)
+
+    def at_log_t(log_t: Array, last: _Inner) -> tuple[Array, Array, Array, _Inner]:
+        t = jnp.exp(log_t)
+
+        def at_level(level: Array, _: None) -> tuple[Array, Array, Array, None]:
+            at = items.respond(level, log_t)
+            value = excess(at.mean, at.variance, at.prices.slope, t)
+            good = (value <= 0) & (value >= -4 * eps * capacity)
+            return value, excess_by_level(at, t), good, None
+
+        inner = _find_root(
+            at_level,
+            (-top, top),
+            (last.high, last.low),
+            None,
+            lambda count, _: (count == 0) | (last.passes + count < most_passes),
+        )
+        # Out of passes, one end may be open.
+        high = jnp.where(jnp.isfinite(inner.high), inner.high, inner.low)
+        low = jnp.where(jnp.isfinite(inner.low), inner.low, high)
+        x, variance = blend(low, high, log_t)
+        deviation = jnp.maximum(jnp.sqrt(variance), items.least_deviation)
+        mismatch = jnp.log(deviation) - log_t
+
+        at = items.respond(high, log_t)
+        slope = at.prices.slope
+        by_log_t = (
+            at.mean_by_log_t + slope * (at.half_variance_by_log_t + (t * t - variance) / 2) / t
+        )
+        by_level = excess_by_level(at, t)
+        jumped = excess(at.mean, at.variance, slope, t) < 1e3 * eps * (by_level - capacity)
+        follows = jnp.where(jumped | (jnp.abs(high) >= top), 0, -safe_divide(by_log_t, by_level))
+        rate = (at.half_variance_by_log_t + at.half_variance_by_level * follows) / deviation**2
+        good = jnp.abs(mismatch) <= by_precision(level, 1e-13, 4e-6)
+        return (
+            mismatch,
+            rate - 1,
+            good,
+            _Inner(low, high, x, deviation, last.passes + inner.tries + 2),
+        )
+
+    level = jnp.clip(jnp.nan_to_num(level), -top, top)
+    ceiling = jnp.log(jnp.maximum(2 * jnp.sqrt(jnp.sum(weights.std**2)), items.least_deviation))
+    log_t = jnp.clip(jnp.nan_to_num(log_t), floor, ceiling)
+    start = _Inner(level, level, x, log_t, jnp.int32(0))
+    found: _Inner = _find_root(
+        at_log_t,
+        (floor, ceiling),
+        (log_t, log_t),
+        start,
+        lambda _, last: last.passes < most_passes,
+    ).extra
+
+    # Shares that only the floors under the capacity and the deviation keep above 0 are 0.
+    dust = found.x < by_precision(level, 1e-20, 1e-7)
+    floored = (problem.capacity < items.least_capacity) | (
+        found.deviation <= 2 * items.least_deviation
+    )
+    x = jnp.where(dust & floored, 0, found.x)
+    largest = jnp.max(weights.std * found.x)
+    dual = found.x * safe_divide(2, largest)
+    result = certify(problem, items.smoothing, x, found.high, dual)
+    if problem.constrained and items.smoothing is None:
+        # With no capacity, only items that need none fit, however far below the floors others lie.
+        fitting = weights.mean + problem.delta * weights.std == 0
+        most = jnp.sum(jnp.where(fitting, jnp.maximum(problem.expected_profit, 0), 0))
+        exact = (problem.capacity == 0) & (result.value >= most * (1 - 64 * eps))
+        bound = jnp.maximum(most, result.value)
+        result = choose(exact, result._replace(bound=bound, gap=0 * bound), result)
+    return result, found.passes

@@ -1,0 +1,109 @@
+"""Values and bounds for weights that are not normal: exact on scenarios, otherwise estimated."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...core import normal
+from ...core.arrays import by_precision, epsilon, safe_divide, safe_sqrt, with_tangent_of
+from ...problems import ChanceConstrained, SimpleRecourse
+from ...weights.scenarios import allowed_overloads
+from ..certificate import padded, shrunk
+from ..fractional_knapsack import linear_bound
+
+CONFIDENCE = 0.99
+_NORMAL_QUANTILE = 2.3264
+_STUDENT_QUANTILE = 2.6025  # 15 degrees of freedom, for the 16 batches of `Weights.over_batches`
+
+
+class Judged(NamedTuple):
+    """A feasible selection, its value, a bound, and how sure each is."""
+
+    x: Array
+    value: Array
+    bound: Array
+    standard_error: Array | float = 0.0
+    bound_confidence: float = 1.0
+    feasibility_confidence: float = 1.0
+
+
+def judge_recourse(problem: SimpleRecourse, x: Array, key: Array) -> Judged:
+    """The value of `x`, and a bound from E[ϑ⁺] ≥ E[ξ·ϑ], which holds for every 0 ≤ ξ ≤ 1.
+
+    In each batch, ξ marks the draws that load `x` most, as many as make the bound least. That
+    bounds the batch's own optimum, whose expectation is at least the true one.
+    """
+    profit, weights = problem.expected_profit, problem.weights
+
+    def batch(rows: Array) -> tuple[Array, Array, Array]:
+        over = jnp.matmul(rows, x, precision="highest") - problem.capacity
+        overload = jnp.where(over > 0, over, 0)
+        rows, v, c, d = lax.stop_gradient((rows, profit, problem.capacity, problem.penalty))
+        marked = jnp.cumsum(rows[jnp.argsort(-lax.stop_gradient(over))], axis=0) / len(rows)
+        share = jnp.arange(1, len(rows) + 1, dtype=x.dtype) / len(rows)
+        bounds = d * c * share + jnp.sum(jnp.maximum(v - d * marked, 0), axis=1)
+        bound = jnp.minimum(jnp.min(bounds), jnp.sum(jnp.maximum(v, 0)))
+        return jnp.mean(overload), jnp.var(overload) / len(rows), bound
+
+    overloads, variances, bounds = weights.over_batches(key, batch)
+    value = jnp.sum(profit * x) - problem.penalty * jnp.mean(overloads)
+    bound = padded(jnp.mean(bounds))
+    if weights.exact:
+        return Judged(x, value, with_tangent_of(jnp.maximum(bound, value), value))
+    bound += _STUDENT_QUANTILE * jnp.std(bounds, ddof=1) / len(bounds) ** 0.5
+    error = problem.penalty * safe_sqrt(jnp.mean(variances) / len(variances))
+    return Judged(x, value, with_tangent_of(jnp.maximum(bound, value), value), error, CONFIDENCE)
+
+
+def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
+    """`x` scaled down until it fits, and a certified bound, which need not be tight."""
+    weights, risk = problem.weights, problem.risk
+    profit = jnp.where(problem.barred, 0, problem.expected_profit)
+    x = jnp.where(problem.barred, 0, x)
+    fractional = x * (1 - x)
+    both = jnp.stack([x, fractional], axis=1)
+    loads = weights.over_batches(key, lambda rows: jnp.matmul(rows, both, precision="highest"))
+    loads, marginal = loads.reshape(-1, 2).T
+    count = len(loads)
+
+    ordered, fixed_risk = lax.stop_gradient((jnp.sort(loads), risk))
+    if weights.exact:
+        quantile = ordered[count - 1 - allowed_overloads(fixed_risk, count).astype(int)]
+    else:
+        allowed = sure_overloads(fixed_risk, count)
+        observed = jnp.where(allowed >= 0, ordered[count - 1 - allowed.astype(int)], jnp.inf)
+        mean, deviation = lax.stop_gradient(weights.load(x))
+        cantelli = mean + deviation * safe_sqrt(safe_divide(1 - fixed_risk, fixed_risk))
+        quantile = jnp.minimum(observed, cantelli)
+    capacity = lax.stop_gradient(problem.capacity)
+    fits = quantile <= capacity * by_precision(x, 1 + 1e-13, 1.0)
+    factor = jnp.where(fits, 1, safe_divide(capacity, quantile) * (1 - 8 * epsilon(x)))
+    heavy = lax.stop_gradient(problem)
+    x = shrunk(heavy, x, factor)
+
+    # The envelope gradient. The quantile moves as the loads near it do, and the capacity's price
+    # is what the fractional items earn for each unit that they add to those loads.
+    width = jnp.std(ordered) * count**-0.2
+    near = lax.stop_gradient(normal.density(safe_divide(loads - quantile, width)))
+    density = safe_divide(jnp.mean(near), width)
+    near = safe_divide(near, jnp.sum(near))
+    price = safe_divide(jnp.sum(profit * fractional), jnp.sum(near * marginal))
+    price = lax.stop_gradient(jnp.where(quantile < capacity - 3 * width, 0, jnp.maximum(price, 0)))
+    slack = problem.capacity - factor * (jnp.sum(near * loads) - safe_divide(risk, density))
+    value = jnp.sum(profit * x)
+    value = with_tangent_of(value, value + price * slack)
+
+    cut, extra = weights.fit_cut(risk, x)
+    bound = padded(linear_bound(profit, cut, problem.capacity + extra))
+    sure = 1.0 if weights.exact else CONFIDENCE
+    return Judged(x, value, jnp.where(bound < value, value, bound), feasibility_confidence=sure)
+
+
+def sure_overloads(risk: Any, count: int) -> Any:
+    """The most overloads in `count` draws that show, at `CONFIDENCE`, at most this risk.
+
+    It is negative where the draws are too few to show it.
+    """
+    expected = count * risk
+    return (expected - _NORMAL_QUANTILE * (expected * (1 - risk)) ** 0.5 - 0.5) // 1

@@ -1,0 +1,45 @@
+"""A problem's own scales, from which the stochastic solvers take their defaults."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.arrays import safe_divide
+from ...problems import Problem
+from ..fractional_knapsack import critical_price
+
+
+class Scales(NamedTuple):
+    price: Array
+    """What a unit of load earns at the reduced_cost, were weights certain."""
+    gain: Array
+    """For each item, the factor that makes its gradient a number near 1."""
+    size: Array
+    """The typical weight of an item."""
+    sharpness: Array
+    """The change in all shares that moves the load by one deviation."""
+    deviation: Array
+    """The load's deviation at `start`."""
+    safety: Array
+    """The safety factor, or 0 where there is none."""
+    start: Array
+    """The same share of every profitable item, filling the capacity on average."""
+
+
+def measure(problem: Problem) -> Scales:
+    """The scales of one problem."""
+    weights = problem.weights
+    profit = jnp.where(problem.barred, 0, problem.expected_profit)
+    wanted = profit > 0
+    size = jnp.hypot(weights.mean, weights.std)
+    mass = jnp.sum(jnp.where(wanted, size, 0))
+    price = critical_price(profit, size, jnp.minimum(problem.capacity, 0.99 * mass))
+    price = jnp.minimum(price, problem.top_price)
+    gain = safe_divide(1, jnp.maximum(price * size, 0.01 * jnp.abs(profit)))
+    start = wanted * jnp.minimum(safe_divide(problem.capacity, mass), 1)
+    _, deviation = weights.load(start)
+    deviation = jnp.maximum(deviation, 1e-3 * problem.capacity)
+    sharpness = jnp.clip(safe_divide(deviation, mass), 1e-6, 1)
+    gain = jnp.where(problem.barred, 0, gain)
+    return Scales(price, gain, jnp.mean(size), sharpness, deviation, problem.delta, start)

@@ -1,0 +1,70 @@
+"""The paper's method for the recourse problem."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.arrays import Numbers, safe_divide
+from ...estimators import Estimator
+from ...problems import Problem, SimpleRecourse
+from .loop import State, Stochastic
+from .sample_bounds import Judged, judge_recourse
+
+
+class StochasticGradient(Stochastic):
+    """x ← clip(x + εₖ·(r∘χ − d·∇̂E[ϑ⁺]), 0, 1), for `SimpleRecourse`.
+
+    Args:
+        estimator: gives ∇̂; `Convolution()` by default.
+        steps: how many steps to take.
+        samples: how many draws each step averages.
+        optimizer: an optax optimiser, such as `optax.sgd(schedule)`, in place of the default steps.
+        start: the first x: one share for all items, or one for each.
+        iterate: which x to return: "best" by value, "averaged" or "last".
+        history: whether to keep each step's x, value and multiplier in `stats["history"]`.
+        gap: stop once (bound − value)/|value| is this small. The result is `ok` only then.
+        plain: take the paper's update as printed, without scaling or safeguards.
+
+    >>> import jax, jaxknap as jk
+    >>> problem = jk.SimpleRecourse(jk.Normal([10, 20], [1, 4]), 25, penalty=10, rate=[6, 5])
+    >>> round(float(jk.relax(problem, jk.StochasticGradient(), key=jax.random.key(0)).value))
+    123
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator | None = None,
+        *,
+        steps: int = 500,
+        samples: int = 1,
+        optimizer: Any = None,
+        start: Numbers = None,
+        iterate: str = "best",
+        history: bool = False,
+        gap: Numbers = None,
+        plain: bool = False,
+    ) -> None:
+        self._configure(estimator, steps, samples, optimizer, start, iterate, history, gap, plain)
+
+    def check(self, problem: Problem) -> None:
+        if not isinstance(problem, SimpleRecourse):
+            raise ValueError(
+                f"StochasticGradient solves SimpleRecourse: for {type(problem).__name__} "
+                f"use jk.ArrowHurwicz()"
+            )
+        super().check(problem)
+
+    def _cost(self, problem: Any, state: State, draws: Array) -> Array:
+        gradients = self.estimator.overload_gradient(problem, state.x, draws, state.steps)
+        return problem.penalty * jnp.mean(gradients, axis=0)
+
+    def _rate(self, problem: Any, state: State) -> tuple[Array, Array]:
+        scales = state.scales
+        noise = jnp.sqrt(1 + safe_divide(problem.penalty, scales.price) / self.samples)
+        if self.plain:
+            return safe_divide(1, scales.price * scales.size) / (state.steps + 1), noise
+        return self._decay(state, 0.5 / noise, 0.1 * scales.sharpness / noise), noise
+
+    def _judge(self, problem: Any, x: Array, key: Array) -> Judged:
+        return judge_recourse(problem, x, key)

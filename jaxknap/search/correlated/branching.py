@@ -1,0 +1,182 @@
+"""The search for correlated normal weights: convex quadratic bounds, and branching on items.
+
+No rule here assumes that an item adds deviation or that an unprofitable one is useless.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..normal.items import NormalItems
+from ..normal.objective import MEAN, PROFIT, prices_at
+from ..normal.region import Region
+from ..tree import Search
+from .diagonal_split import DENSE, Block
+from .quadratic_bound import Quadratic, certify, improve
+from .tabu_search import tabu_search
+
+# Tuning: any values keep the search right.
+_SHRINK = 0.7
+"""A subtree gets a new block once only this share of the old one's items is free."""
+_FEW = 12
+"""Below this many items, a better diagonal costs more than it saves."""
+
+
+def root_of(items: NormalItems, search: Search) -> "Branch":
+    """Offer a first selection, and return the root.
+
+    Means are not negative, so an item whose mean passes a constraint's capacity never fits. The
+    load's deviation is at most the sum of the items', which limits the variance.
+    """
+    capacity, constrained = items.objective.capacity, items.objective.constrained
+    index = np.flatnonzero(items.allowed & ((items.mean <= capacity) | (not constrained)))
+    block = Block.of(items, index, index[:0])
+    high = float(items.diagonal.sum() + np.square(np.abs(items.factors).sum(axis=0)).sum())
+    high = min(high, float(np.sqrt(items.variance).sum()) ** 2) * (1 + 1e-12)
+    high = items.fitting_variance(high)
+
+    profit, mean = block.table[PROFIT], block.table[MEAN]
+    order = np.argsort(-profit / (mean + np.sqrt(items.variance[index]) + 1e-150))
+    x = np.zeros(len(index))
+    x[order] = (np.cumsum(mean[order]) <= 0.9 * capacity) & (profit[order] > 0)
+    region, bound = Region(0.0, high, 0, len(index)), float(np.maximum(profit, 0).sum())
+    root = Branch(
+        bound, items, block, block, np.ones(len(index), bool), x, region, items.first_level()
+    )
+    root.seek_incumbent(search, moves=30)
+    return root
+
+
+@dataclass(slots=True)
+class Branch:
+    """The selections in `region` that agree with `x` on the block's items that are not `free`."""
+
+    bound: float
+    whole: NormalItems
+    first_block: Block
+    block: Block
+    free: np.ndarray
+    x: np.ndarray
+    """On free items, a guess of the relaxation's optimum."""
+    region: Region
+    level: float
+    depth: int = 0
+    """How many times an item was branched on."""
+    sharp: bool = False
+    """Whether the block's diagonal was fitted to a relaxed optimum."""
+
+    @property
+    def nbytes(self) -> int:
+        return 600 + 9 * len(self.x) + self.block.gram.nbytes // 8  # siblings share their block
+
+    def expand(self, search: Search) -> list["Branch"]:
+        if not self.free.any():
+            search.offer(self.block.selection(self.x, len(search.x)))
+            return []
+        bound, variance, reduced_cost = self._relax(search)
+        if search.prunes(self.bound):
+            return []
+
+        fractionality = self.x * (1 - self.x)
+        if fractionality.max() < 1e-6 or search.nodes < 16:
+            self.seek_incumbent(search, moves=30)
+        elif search.nodes % 64 == 0:
+            self.seek_incumbent(search, moves=500)
+        elif search.nodes % 8 == 0:
+            self.seek_incumbent(search, moves=4)
+        if search.prunes(self.bound):
+            return []
+
+        fixed = search.fixes(bound, reduced_cost)
+        self.free, self.x[fixed], fractionality[fixed] = (
+            self.free & ~fixed,
+            reduced_cost[fixed] > 0,
+            0,
+        )
+        return self._split(search, bound - search.value, variance, fractionality)
+
+    def _relax(self, search: Search) -> tuple[float, float, np.ndarray]:
+        """Solve the relaxation. Returns its bound, its variance, and the free reduced costs."""
+        self.x, reduced_cost = self.x.copy(), np.empty(len(self.x))
+        block, region = self.block, self.region
+        numbers = (block.table, block.gram, block.factors, block.base)
+        node = Quadratic(self.whole.objective, region.secant(), *numbers, region.counts, self.free)
+        tolerance = 0.003 * min(self.bound - search.value, 1e-3 * abs(self.bound))
+        for _ in range(50):
+            if improve(node, self.x, tolerance):
+                break
+            search.tick()
+        bound, self.level, variance = certify(node, self.x, self.level, reduced_cost)
+        search.bounds += 1
+        self.bound = min(self.bound, bound)
+        return bound, variance, reduced_cost
+
+    def _by_count(self, search: Search) -> list["Branch"]:
+        """Both sides of a fractional number of items, if that closes a fair part of the gap."""
+        pieces = self.region.by_count(round(float(self.x.sum()), 3))
+        children = [replace(self, region=piece) for piece in pieces]
+        for child in children:
+            child._relax(search)
+        left = sum(max(child.bound - search.cutoff, 0) ** 4 for child in children)
+        return children if left <= (self.bound - search.cutoff) ** 4 else []
+
+    def _split(
+        self, search: Search, gap: float, variance: float, fractionality: np.ndarray
+    ) -> list["Branch"]:
+        """Narrow the variance, refit the block, or branch on the count or on one item."""
+        region, (_, price, _) = self.region, prices_at(self.whole.objective, self.level)
+        left = np.count_nonzero(self.free)
+        if left == 0:
+            return [self]
+        if self.depth == 0:
+            error = region.secant_error() * 8
+        else:
+            alpha, beta = region.secant()
+            error = math.sqrt(max(variance, 0)) - alpha - beta * variance
+        if price * error > 0.4 * gap and region.high - region.low > 1e-12 * region.high:
+            pieces = region.around(variance, 0.02 * gap / price)
+            if len(pieces) > 1:
+                return [replace(self, region=piece) for piece in pieces]
+        worthwhile = _FEW <= left <= DENSE and fractionality.any()
+        if (worthwhile and not self.sharp) or (_FEW <= left <= _SHRINK * len(self.x)):
+            return [self._narrowed(fractionality)]
+        if self.depth == 0 and (children := self._by_count(search)):
+            return children
+
+        size = self.block.table[MEAN] + np.sqrt(self.whole.variance[self.block.items])
+        item = np.argmax(np.where(self.free, fractionality * size**2, -1))
+        free, children = self.free.copy(), []
+        free[item] = False
+        for share in (1, 0) if self.x[item] < 0.5 else (0, 1):
+            x = self.x.copy()
+            x[item] = share
+            children.append(replace(self, free=free, x=x, depth=self.depth + 1))
+        return children
+
+    def _narrowed(self, fractionality: np.ndarray) -> "Branch":
+        """The same selections on a block of the free items, with a diagonal that suits them."""
+        old, free = self.block, self.free
+        taken = old.items[~free & (self.x > 0)]
+        block = Block.of(self.whole, old.items[free], np.concatenate([old.taken, taken]))
+        if len(block.gram):
+            block = block.sharpened(self.whole.diagonal[block.items], fractionality[free] + 0.3)
+        low, high, fewest, most = self.region
+        region = Region(low, high, fewest - len(taken), most - len(taken))
+        return replace(
+            self, block=block, free=free[free], x=self.x[free], region=region, sharp=True
+        )
+
+    def seek_incumbent(self, search: Search, moves: int) -> None:
+        """Offer the rounded guess, improved by tabu search where the items are few enough."""
+        size = len(search.x)
+        x = self.block.selection(self.x > 0.5, size)
+        block = self.first_block if len(self.first_block.gram) else self.block
+        if len(block.gram):
+            start = x[block.items]
+            model = (self.whole.objective, block.table, block.gram, block.base, self.level)
+            if tabu_search(*model, moves, start) > search.value:
+                search.offer(block.selection(start, size))
+        else:
+            search.offer(x)
+            search.offer(self.block.selection(self.x >= 1, size))

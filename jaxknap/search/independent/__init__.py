@@ -1,0 +1,1 @@
+"""The search for independent normal weights."""

@@ -1,0 +1,1 @@
+"""What the searches for normal weights share: the objective, and bounds that are linear in x."""

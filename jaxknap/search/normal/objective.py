@@ -1,0 +1,76 @@
+"""Both problems as one function of a selection's profit P, mean load M and deviation S.
+
+The value is concave in (P, M, S), and never rises with M or S. Its tangent planes are
+
+    value ≤ P + a·(capacity − M) − b·S,
+
+where the multipliers (a, b) lie on a curve. One number, the level, runs along that curve: log a
+for a chance constraint, and for a penalty the z-score (M − capacity)/S at which the plane touches.
+"""
+
+import math
+from typing import NamedTuple
+
+from ..compiled import compiled
+
+PROFIT, MEAN, VARIANCE, COUNTED = range(4)
+"""The rows of an item table. COUNTED is 1 for the items that a limit on their number counts."""
+DEVIATION = VARIANCE
+"""That row's name once a secant has made the deviation linear in x."""
+
+
+class Objective(NamedTuple):
+    constrained: bool
+    """Whether M + safety_factor·S ≤ capacity must hold. If not, overload costs the penalty."""
+    capacity: float
+    safety_factor: float
+    penalty: float
+
+
+class Multipliers(NamedTuple):
+    mean: float
+    """a, the price of a unit of mean load."""
+    deviation: float
+    """b, the price of a unit of deviation."""
+    slope: float
+    """db/da: the deviations that the tangent plane keeps below the capacity."""
+
+
+class Totals(NamedTuple):
+    """Sums over a selection, or their change by one flip."""
+
+    profit: float
+    mean: float
+    variance: float
+    """Under a secant, the deviation."""
+    count: float
+
+
+@compiled
+def multipliers_at(objective: Objective, level: float) -> Multipliers:
+    if objective.constrained:
+        a = math.exp(level)
+        return Multipliers(a, a * objective.safety_factor, objective.safety_factor)
+    a = objective.penalty * 0.5 * math.erfc(-level * math.sqrt(0.5))
+    b = objective.penalty * math.exp(-0.5 * level * level) / math.sqrt(2 * math.pi)
+    return Multipliers(a, b, -level)
+
+
+@compiled
+def prices_at(objective: Objective, level: float) -> tuple[float, float, float]:
+    """`multipliers_at` as a plain tuple, which a kernel may hand to Python."""
+    a, b, slope = multipliers_at(objective, level)
+    return a, b, slope
+
+
+@compiled
+def value_at(objective: Objective, profit: float, mean: float, deviation: float) -> float:
+    """The value of a selection with these totals, or −inf if it does not fit."""
+    if objective.constrained:
+        fits = mean + objective.safety_factor * deviation <= objective.capacity
+        return profit if fits else -math.inf
+    excess = mean - objective.capacity
+    if abs(excess) >= 38 * deviation:  # the normal tail is 0 in float64
+        return profit - objective.penalty * max(excess, 0.0)
+    a, b, _ = multipliers_at(objective, excess / deviation)
+    return profit - max(a * excess + b * deviation, 0.0)

@@ -1,0 +1,68 @@
+"""Branching on totals: an interval of the load's variance, and a range of the number of items."""
+
+import math
+from typing import NamedTuple
+
+
+class Secant(NamedTuple):
+    """The line S = intercept + slope·V through two points of √V."""
+
+    intercept: float
+    slope: float
+
+
+class Counts(NamedTuple):
+    """How many of the counted items a selection may take."""
+
+    fewest: int
+    most: int
+
+
+class Region(NamedTuple):
+    """The selections with low ≤ variance ≤ high that take `fewest` to `most` counted items.
+
+    √V is concave, so inside the interval its secant lies below it. The value never rises with the
+    deviation, so the value under the secant is a bound. Outside, the secant lies above: a selection
+    that looks good there is at least as good in truth, so the interval need not be enforced.
+    """
+
+    low: float
+    high: float
+    fewest: int
+    most: int
+
+    @property
+    def counts(self) -> Counts:
+        return Counts(self.fewest, self.most)
+
+    def secant(self) -> Secant:
+        left, right = math.sqrt(self.low), math.sqrt(self.high)
+        if right == 0:
+            return Secant(0.0, 0.0)
+        return Secant(left * right / (left + right), 1 / (left + right))
+
+    def secant_error(self) -> float:
+        """The most by which the secant falls short of the deviation."""
+        left, right = math.sqrt(self.low), math.sqrt(self.high)
+        return (right - left) ** 2 / (4 * (left + right)) if right else 0.0
+
+    def cut_at(self, *variances: float) -> list["Region"]:
+        """The pieces between those cuts that lie inside the interval, in rising order."""
+        ends = [self.low, *(cut for cut in variances if self.low < cut < self.high), self.high]
+        return [Region(a, b, self.fewest, self.most) for a, b in zip(ends, ends[1:], strict=False)]
+
+    def around(self, variance: float, error: float) -> list["Region"]:
+        """A narrow piece about `variance`, ideally with this secant error, and the two sides."""
+        left, right = math.sqrt(self.low), math.sqrt(self.high)
+        centre = math.sqrt(min(max(variance, self.low), self.high))
+        half = min(max(math.sqrt(2 * centre * error), (right - left) / 64), (right - left) / 4)
+        centre = min(max(centre, left + half), right - half)
+        cuts = [cut for cut in (centre - half, centre + half) if left + half < cut < right - half]
+        return self.cut_at(*(cut * cut for cut in cuts))
+
+    def by_count(self, count: float) -> list["Region"]:
+        """The two sides of a fractional number of items; nothing if it is whole."""
+        whole = math.floor(count)
+        if not (1e-6 < count - whole < 1 - 1e-6 and self.fewest <= whole < self.most):
+            return []
+        return [self._replace(most=whole), self._replace(fewest=whole + 1)]
