@@ -1,5 +1,6 @@
-"""Generated problems, and the public sets in ../shared/data."""
+"""Generated problems, and the public sets from the folder that `--data` names."""
 
+import argparse
 import csv
 import json
 import sys
@@ -10,7 +11,44 @@ import numpy as np
 
 import jaxknap as jk
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+_parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+_parser.add_argument("parts", nargs="*", help="the parts to run; by default, all")
+_parser.add_argument(
+    "--data",
+    type=Path,
+    default=Path(__file__).resolve().parents[2] / "shared" / "data",
+    help="the folder of the public files that docs/benchmarks.md lists",
+)
+FAMILIES = ("count and budget", "at most one", "exactly one", "exclusions", "requirements")
+
+
+def arguments() -> argparse.Namespace:
+    return _parser.parse_known_args()[0]
+
+
+def run_parts(**parts: Any) -> None:
+    """Call the functions that the command line names, or all of them."""
+    chosen = arguments().parts or list(parts)
+    if unknown := set(chosen) - parts.keys():
+        sys.exit(f"There is no part {min(unknown)!r}, only {', '.join(parts)}.")
+    for name in chosen:
+        parts[name]()
+
+
+def public_file(name: str) -> Path:
+    path = arguments().data / name
+    if not path.exists():
+        sys.exit(f"This needs {path}: give its folder with --data. See docs/benchmarks.md.")
+    return path
+
+
+def records(name: str) -> list[dict]:
+    return [json.loads(line) for line in public_file(name).read_text().splitlines()]
+
+
+def cpu_usage() -> np.ndarray:
+    """A row every five minutes, and a column for each job."""
+    return np.loadtxt(public_file("cpu_usage.csv"), delimiter=",", skiprows=1)
 
 
 class Known(NamedTuple):
@@ -31,23 +69,43 @@ def generated(kind: str, *shape: int, seed: int = 0, weights: Any = jk.Normal) -
     return jk.SimpleRecourse(items, capacity, np.full(shape[:-1], 10.0), rate=rate)
 
 
+def with_constraints(kind: str, size: int, family: str, seed: int = 0) -> Any:
+    """A generated problem with one of the `FAMILIES`. Groups have five items, and pairs are random."""
+    problem, rng = generated(kind, size, seed=seed), np.random.default_rng(1000 + seed)
+    cost, groups = rng.uniform(1, 100, size), np.arange(size) // 5
+    pairs = [rng.choice(size, 2, replace=False) for _ in range(size)]
+    constraints = {
+        "count and budget": [
+            jk.Limit(1, at_most=size // 4),
+            jk.Limit(cost, at_most=0.2 * cost.sum()),
+        ],
+        "at most one": [jk.Groups(groups)],
+        "exactly one": [jk.Groups(groups, at_least=1, at_most=1)],
+        "exclusions": [jk.Rules(excludes=pairs)],
+        "requirements": [jk.Rules(requires=pairs[: size // 2])],
+    }[family]
+    # One item in five would never reach the usual capacity, so the groups get half of it.
+    capacity = problem.capacity * (0.5 if "one" in family else 1)
+    asked = {"probability": 0.95} if kind == "chance" else {"penalty": 10}
+    return type(problem)(
+        problem.weights, capacity, rate=problem.rate, constraints=constraints, **asked
+    )
+
+
 def public_set(name: str) -> list[Known]:
     """The problems of "recourse", "correlated" or "chance"."""
-    if not DATA.is_dir():
-        sys.exit("This benchmark needs the public instances in ../shared/data.")
     if name == "chance":
-        with open(DATA / "chance_optima.csv") as table:
+        with open(public_file("chance_optima.csv")) as table:
             return [
                 Known(
                     "_".join(row["file"].split("_")[: 2 if row["file"].startswith("RP") else 1]),
-                    jk.load(DATA / "chance" / row["file"]),
+                    jk.load(public_file("chance") / row["file"]),
                     float(row["optimum"]),
                 )
                 for row in csv.DictReader(table)
             ]
-    path = DATA / f"{name}.jsonl"
-    records = map(json.loads, path.read_text().splitlines())
+    problems = jk.load_all(public_file(f"{name}.jsonl"))
     return [
         Known(record["name"].split("-")[0], problem, record["best_known"])
-        for record, problem in zip(records, jk.load_all(path), strict=True)
+        for record, problem in zip(records(f"{name}.jsonl"), problems, strict=True)
     ]

@@ -11,9 +11,16 @@ import numpy as np
 from jax.scipy.special import ndtri
 from scipy import sparse
 
+from jaxknap.problems.rows import Rows
 
-def cvxpylayers_value_and_gradient(size: int, dense: bool = False) -> Callable[[Any], Any]:
-    """For a batch of chance problems: one DPP layer, data rescaled to order 1, and Clarabel."""
+
+def cvxpylayers_value_and_gradient(
+    size: int, dense: bool = False, rows: int = 0
+) -> Callable[[Any], Any]:
+    """For a batch of chance problems: one DPP layer, data rescaled to order 1, and Clarabel.
+
+    With `rows`, each problem has one `Limit` with that many rows and an upper limit.
+    """
     import cvxpy as cp
     from cvxpylayers.jax import CvxpyLayer
 
@@ -21,10 +28,11 @@ def cvxpylayers_value_and_gradient(size: int, dense: bool = False) -> Callable[[
     spread = cp.Parameter((size, size) if dense else size)
     tail = spread @ x if dense else cp.multiply(spread, x)
     capacity = cp.Parameter()
-    program = cp.Problem(
-        cp.Maximize(profit @ x), [mean @ x + cp.norm(tail) <= capacity, x >= 0, x <= 1]
-    )
-    layer = CvxpyLayer(program, [profit, mean, spread, capacity], [x])
+    constraints = [mean @ x + cp.norm(tail) <= capacity, x >= 0, x <= 1]
+    extra = [cp.Parameter((rows, size)), cp.Parameter(rows)] if rows else []
+    constraints += [extra[0] @ x <= extra[1]] if rows else []
+    program = cp.Problem(cp.Maximize(profit @ x), constraints)
+    layer = CvxpyLayer(program, [profit, mean, spread, capacity, *extra], [x])
 
     def total(problem: Any) -> Any:
         weights, gain = problem.weights, problem.expected_profit
@@ -36,6 +44,9 @@ def cvxpylayers_value_and_gradient(size: int, dense: bool = False) -> Callable[[
             root = factor[:, None] * weights.std
         scaled = gain / jax.lax.stop_gradient(gain.max(axis=1, keepdims=True))
         numbers = (scaled, weights.mean / unit[:, None], root, problem.capacity / unit)
+        for limit in problem.constraints:
+            row_unit = jax.lax.stop_gradient(limit.amounts.max(axis=2))
+            numbers += (limit.amounts / row_unit[..., None], limit.at_most / row_unit)
         (shares,) = layer(*numbers, solver_args={"solve_method": "Clarabel"})
         return jnp.sum(gain * shares)
 
@@ -95,7 +106,16 @@ def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, f
             float(value) * item for value, item in zip(values, x, strict=True)
         )
 
-    capacity, (_, delta, penalty) = float(host.capacity), host.host_terms()
+    capacity, _, _, delta, penalty = host.host_terms()
+    if host.constraints:
+        rows = Rows.of(host.constraints, host.size, float, sparse=True)
+        matrix = rows.matrix.to_scipy()
+        for index, (lower, upper) in enumerate(zip(*np.asarray(rows[1:]).tolist(), strict=True)):
+            span = slice(*matrix.indptr[index : index + 2])
+            pairs = zip(matrix.data[span].tolist(), matrix.indices[span], strict=True)
+            use = pyscipopt.quicksum(amount * x[item] for amount, item in pairs)
+            sides = (side if math.isfinite(side) else None for side in (lower, upper))
+            model.addCons(pyscipopt.ExprCons(use, *sides))
     mean, deviation, cost = model.addVar(), model.addVar(), model.addVar()
     model.addCons(mean == total(host.weights.mean))
     terms = zip((host.weights.std**2).tolist(), x, strict=True)
@@ -112,3 +132,37 @@ def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, f
     model.optimize()
     value = model.getObjVal() if model.getNSols() else math.nan
     return model.getSolvingTime(), value, model.getStatus() in ("optimal", "gaplimit")
+
+
+def best_of_scip(problem: Any, gap: float, seconds: float) -> tuple[float, float, bool]:
+    """`scip` with the faster of its two models, and with the limit as its time where both stop."""
+    first = scip(problem, gap, seconds, cone=False)
+    second = scip(problem, gap, first[0], cone=True)
+    taken, value, done = second if second[2] else first
+    return min(taken, seconds), value, done
+
+
+def highs_on_rows(problem: Any, seconds: float) -> tuple[float, float, bool]:
+    """For a chance constraint on rows: HiGHS's solving time, its value, and whether it is proven.
+
+    Each row has a 0/1 permit to overload. Of any k + 1 rows one fits, which gives each permit a
+    small big-M.
+    """
+    import time
+
+    from scipy import optimize
+
+    host = problem.on_host()
+    rows, capacity, profit = host.weights.samples, float(host.capacity), host.expected_profit
+    allowed = int(len(rows) * (1 - float(host.probability)) + 1e-9)
+    most = np.empty(len(rows))
+    for index, row in enumerate(rows):
+        given = [p * capacity + np.maximum(row - p * rows, 0).sum(axis=1) for p in (1, 1.2, 1.6)]
+        most[index] = min(np.partition(np.min(given, axis=0), allowed)[allowed], row.sum())
+    permits = sparse.diags(-np.maximum(most - capacity, 1e-6))
+    matrix = sparse.bmat([[rows, permits], [None, np.ones((1, len(rows)))]])
+    limits = optimize.LinearConstraint(matrix, ub=np.append(np.full(len(rows), capacity), allowed))
+    cost, start = np.append(-profit, np.zeros(len(rows))), time.perf_counter()
+    options = {"time_limit": seconds, "mip_rel_gap": 1e-6}
+    found = optimize.milp(cost, integrality=1, bounds=(0, 1), constraints=limits, options=options)
+    return min(time.perf_counter() - start, seconds), -(found.fun or 0), found.status == 0

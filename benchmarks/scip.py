@@ -22,13 +22,10 @@ def compare() -> Iterator[tuple]:
         for index in np.random.default_rng(0).choice(len(problems), SAMPLE, replace=False):
             problem = problems[index].problem
             seconds, found = timed(jk.solve, problem, gap=gap)
-            # SCIP is credited with the faster of two models, and with the limit where both stop.
-            first = rivals.scip(problem, gap, LIMIT, cone=False)
-            second = rivals.scip(problem, gap, first[0], cone=True)
-            best, value, done = second if second[2] else first
+            best, value, done = rivals.best_of_scip(problem, gap, LIMIT)
             assert not done or abs(value - found.value) <= 5e-4 * found.value
             ours.append(seconds)
-            theirs.append(min(best, LIMIT))
+            theirs.append(best)
             closed += done
         mean, other = geometric_mean(ours), geometric_mean(theirs)
         yield name, f"{closed} of {SAMPLE}", 1e3 * other, 1e3 * mean, other / mean

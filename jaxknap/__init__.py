@@ -24,8 +24,8 @@ from .analysis import (
 from .core.solution import Solution, Status
 from .estimators import Convolution, IntegrationByParts, Pathwise
 from .files import cohn_barnhart, load, load_all, save
-from .problems import ChanceConstrained, SimpleRecourse
-from .relaxation import ArrowHurwicz, ConicLayer, Newton, StochasticGradient, relax
+from .problems import ChanceConstrained, Groups, Limit, Rules, SimpleRecourse
+from .relaxation import ArrowHurwicz, ConicLayer, Newton, StochasticGradient, cvxpy_layer, relax
 from .search import solve
 from .weights import Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
 
@@ -38,12 +38,15 @@ __all__ = [
     "Convolution",
     "Evaluation",
     "Gamma",
+    "Groups",
     "IntegrationByParts",
+    "Limit",
     "LogNormal",
     "MultivariateNormal",
     "Newton",
     "Normal",
     "Pathwise",
+    "Rules",
     "Scenarios",
     "Sensitivity",
     "SimpleRecourse",
@@ -53,6 +56,7 @@ __all__ = [
     "StochasticGradient",
     "Sweep",
     "cohn_barnhart",
+    "cvxpy_layer",
     "evaluate",
     "load",
     "load_all",

@@ -5,14 +5,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core.arrays import Numbers, is_traced, to_array
+from ..core.backend import as_results, in_numpy, lax, xp
+from ..core.labels import labels_of, require_same_order
 from ..core.model import Number, describe, over_batch
 from ..problems import Problem
-from ..relaxation.api import require_problem
+from ..problems.rows import Rows, share_tolerance, single_rows
+from ..relaxation.api import is_small, require_problem
+from ..weights import Skewed, laplace
 
 _SHARE = Number(("item",), high=1.0)
 _LEEWAY = 1e-3
@@ -33,22 +36,35 @@ class Evaluation(eqx.Module):
     overload_probability: Array
     """1 − `fit_probability`, accurate when it is tiny."""
 
+    constraint_use: Array | None = eqx.field(default=None, kw_only=True)
+    """A·x for each row of the constraints; None if there are none."""
+    constraint_excess: Array | None = eqx.field(default=None, kw_only=True)
+    """By how much each row is broken: 0 where it holds."""
+
+    @property
+    def constraints_hold(self) -> Any:
+        """Whether all of the problem's `constraints` hold. The capacity is not one of them."""
+        if self.constraint_excess is None:
+            return np.ones(np.shape(self.value), bool)[()]
+        return (self.constraint_excess == 0).all(axis=-1)
+
     def _describe(self, name: str) -> str:
         return describe(getattr(self, name))
 
     def __repr__(self) -> str:
-        names = (field.name for field in dataclasses.fields(Evaluation))
-        return (
-            f"{type(self).__name__}(\n"
-            + "".join(f"  {n}={self._describe(n)},\n" for n in names)
-            + ")"
-        )
+        names = (field.name for field in dataclasses.fields(Evaluation) if not field.kw_only)
+        lines = [f"{name}={self._describe(name)}" for name in names]
+        if self.constraint_use is not None:
+            lines.append(f"constraint_use={describe(self.constraint_use)}")
+            lines.append(f"constraints_hold={self.constraints_hold}")
+        return f"{type(self).__name__}(\n" + "".join(f"  {line},\n" for line in lines) + ")"
 
 
 def evaluate(problem: Problem, x: Numbers) -> Evaluation:
-    """The value, load and risk of a selection, exactly. Differentiable in `problem` and `x`.
+    """The value, load and risk of a selection, without sampling. Differentiable in both arguments.
 
-    `Gamma` and `LogNormal` weights have no closed forms: use `simulate`.
+    With `Gamma` and `LogNormal` weights the figures are good to 1e-7. Where tails are too heavy for
+    that, it raises a ValueError, or gives NaN if traced.
 
     >>> import jaxknap as jk
     >>> problem = jk.SimpleRecourse(jk.Normal([10, 20], [3, 4]), 35, penalty=10, rate=[6, 5])
@@ -56,12 +72,27 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
     0.8413
     """
     x = checked_selection(problem, x)
-    return raising(problem, _evaluate(problem.replace(names=None), x))
+    built_in = type(problem.weights).__module__.startswith("jaxknap.")
+    if built_in and x.ndim == 1 and is_small(problem, x):
+        problem.check()
+        with in_numpy():
+            found = _figures(problem.on_host(), x, problem.single, single_rows(problem.constraints))
+        result = as_results(found, problem.dtype)
+    else:
+        result = raising(problem, _evaluate(problem.replace(names=None), x))
+    skewed = isinstance(problem.weights, Skewed)
+    if skewed and not is_traced(result) and np.isnan(result.overload).any():
+        raise ValueError(
+            f"these {type(problem.weights).__name__} weights have tails too heavy to evaluate to "
+            f"{laplace.tolerance(result.load):g}: use jk.simulate"
+        )
+    return result
 
 
 def checked_selection(problem: Problem, x: Numbers) -> Any:
     """`x` as an array with a share for each of the problem's items."""
     require_problem(problem)
+    require_same_order(problem.pandas_labels + labels_of("x", x, ("item",)))
     x = to_array("x", x)
     if x.shape[-1:] != (problem.size,):
         raise ValueError(f"x has shape {x.shape}, but there are {problem.size} items")
@@ -81,20 +112,47 @@ def raising(problem: Problem, result: Any) -> Any:
 def guarded(problem: Problem, x: Array) -> tuple[Problem, Array, Array]:
     """One batch member and its selection, replaced by harmless ones unless valid; and validity."""
     problem, valid = problem.sanitised()
-    x = jnp.asarray(x, problem.dtype)
-    valid &= jnp.all(jnp.abs(x - 0.5) <= 0.5 + _LEEWAY)
-    return problem, jnp.where(valid, x, 0), valid
+    x = xp.asarray(x, problem.dtype)
+    valid = valid & xp.all(xp.abs(x - 0.5) <= 0.5 + _LEEWAY)
+    return problem, xp.where(valid, x, 0), valid
+
+
+def constraint_figures(problem: Problem, x: Array, single: np.ndarray) -> dict[str, Array]:
+    """The constraints' fields of an `Evaluation`. `single` marks the rows given in float32."""
+    if not problem.row_count:
+        return {}
+    rows = Rows.of(problem.constraints, problem.size, x.dtype)
+    use, fixed = rows.times(x), lax.stop_gradient(rows)
+    excess = xp.maximum(use - rows.upper, rows.lower - use)
+    # Shares are a solver's result, and hold to its tolerance. Whole items hold to rounding.
+    like = np.zeros((), np.float32 if single.any() else x.dtype)
+    size = xp.maximum(fixed.with_entries(xp.abs).times(x), fixed.row_sums(xp.abs) / len(x))
+    shares = xp.any((x != 0) & (x != 1))
+    allowed = xp.where(
+        shares, 2 * share_tolerance(like) * xp.maximum(size, 1), fixed.allowance(x, single)
+    )
+    return {"constraint_use": use, "constraint_excess": xp.where(excess > allowed, excess, 0)}
+
+
+def _figures(problem: Problem, x: Array, single: bool, rows_single: np.ndarray) -> Evaluation:
+    """For one valid member, whose numbers were given in float32 if `single`."""
+    allowance, (weight_unit, profit_unit) = problem.allowance(single), problem.units()
+    scaled = problem.in_units(weight_unit, profit_unit)
+    overload, fit, over = scaled.weights.overload(x, scaled.capacity, allowance / weight_unit)
+    value = xp.sum(scaled.expected_profit * x)
+    value = value if problem.constrained else value - scaled.top_price * overload
+    load, load_std, overload = (
+        weight_unit * figure for figure in (*scaled.weights.load(x), overload)
+    )
+    rows = constraint_figures(problem, x, rows_single | single)
+    return Evaluation(profit_unit * value, load, load_std, overload, fit, over, **rows)
 
 
 @jax.jit
 def _evaluate(problem: Problem, x: Array) -> Evaluation:
-    def member(problem: Problem, x: Array) -> Evaluation:
-        problem, x, valid = guarded(problem, x)
-        weight_unit, profit_unit = problem.units()
-        problem = problem.in_units(weight_unit, profit_unit)
-        overload, fit, over = problem.weights.overload(x, problem.capacity)
-        loads = (weight_unit * figure for figure in (*problem.weights.load(x), overload))
-        figures = (profit_unit * problem.objective(x), *loads, fit, over)
-        return Evaluation(*(jnp.where(valid, figure, jnp.nan) for figure in figures))
+    def member(given: Problem, x: Array) -> Evaluation:
+        problem, x, valid = guarded(given, x)
+        found = _figures(problem, x, given.single, single_rows(given.constraints))
+        return jax.tree.map(lambda figure: xp.where(valid, figure, xp.nan), found)
 
     return over_batch(member, problem, (x, 1))

@@ -73,7 +73,7 @@ def _penalty(problem: ChanceConstrained) -> Array:
             posed = SimpleRecourse(
                 problem.weights, problem.capacity, jnp.exp(log_penalty), profit=profit
             )
-            return _risk(posed) - risk
+            return _risk(posed.replace(constraints=problem.constraints)) - risk
 
         def bisect(function: Callable[[Array], Array], middle: Array) -> Array:
             def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:

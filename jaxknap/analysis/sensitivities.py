@@ -1,5 +1,6 @@
 """The derivative of the relaxation's bound in every number of a problem."""
 
+import html
 from typing import Any
 
 import equinox as eqx
@@ -11,13 +12,15 @@ from jax import Array
 from ..core.arrays import is_traced, safe_divide
 from ..core.model import describe, over_batch
 from ..core.solution import Solution
-from ..core.text import html_table, item_names, text_table
+from ..core.text import html_table, item_names, printable, text_table
 from ..problems import Problem
 from ..relaxation import Solver, relax
-from ..relaxation.api import checked_key, default_solver, require_problem
+from ..relaxation.api import chosen_solver
 from ..weights import Gaussian
+from .padding import can_pad, padded_problem
 
 _PER_ITEM = ("mean", "std", "rate", "profit")
+_SHOWN = 30
 _SCALARS = ("capacity", "penalty", "probability", "safety_factor")
 
 
@@ -30,6 +33,8 @@ class Sensitivity(eqx.Module):
     derivatives: dict[str, Array]
     solution: Solution
     names: tuple[str, ...] | None = eqx.field(static=True)
+    row_names: tuple[str, ...] = eqx.field(static=True, default=())
+    """What each entry of `constraint_prices` belongs to."""
 
     def __getitem__(self, name: str) -> Array:
         return self.derivatives[name]
@@ -53,7 +58,15 @@ class Sensitivity(eqx.Module):
 
     def _heading(self) -> list[str]:
         lines = [f"Bound {describe(self.solution.bound)}, and its derivative in each parameter:"]
-        return lines + [f"{name}: {describe(value)}" for name, value in self.scalars().items()]
+        lines += [f"{name}: {describe(value)}" for name, value in self.scalars().items()]
+        if self.row_names and self._tabular():
+            prices = zip(self.row_names, np.asarray(self["constraint_prices"]), strict=True)
+            shown = [
+                (name, price) for name, price in prices if price or len(self.row_names) <= _SHOWN
+            ]
+            lines += [f"{printable(name)}: {describe(price + 0)}" for name, price in shown[:_SHOWN]]
+            lines += [f"… and {len(shown) - _SHOWN:,} more"] * (len(shown) > _SHOWN)
+        return lines
 
     def _tabular(self) -> bool:
         return not is_traced(self) and np.ndim(self.solution.x) == 1
@@ -63,7 +76,7 @@ class Sensitivity(eqx.Module):
 
     def _repr_html_(self) -> str | None:
         return (
-            f"<p>{'<br>'.join(self._heading())}</p>{html_table(self.table())}"
+            f"<p>{'<br>'.join(map(html.escape, self._heading()))}</p>{html_table(self.table())}"
             if self._tabular()
             else None
         )
@@ -78,16 +91,28 @@ def sensitivity(
     stretches an item about its mean and keeps its correlations. Where weights are not normal, the
     derivatives are those of the estimated optimal value, since the bound need not be tight.
 
+    With constraints, `constraint_prices` has each row's price: the derivative in its limit.
+    `at_most_0`, `amounts_0` and the like are the derivatives in the fields of constraint 0.
+
     >>> import jaxknap as jk
     >>> round(float(jk.sensitivity(jk.cohn_barnhart(penalty=5)).capacity), 2)
     1.99
     """
-    require_problem(problem)
-    solver = default_solver(problem) if solver is None else solver
-    key = checked_key(solver, problem, key)
+    solver, key = chosen_solver(problem, solver, key)
     problem.check()
-    derivatives, solution = _derivatives(problem.replace(names=None), solver, key)
-    return Sensitivity(derivatives, solution, problem.names)
+    bare = problem.replace(names=None)
+    if can_pad(problem, solver):
+        found = jax.device_get(_derivatives(padded_problem(bare), solver, key))
+        found = jax.device_put(jax.tree.map(lambda a: a[: problem.size] if a.ndim else a, found))
+    else:
+        found = _derivatives(bare, solver, key)
+    derivatives, solution = found
+    return Sensitivity(
+        derivatives,
+        solution,
+        problem.names,
+        tuple(problem.row_names() if problem.row_count else ()),
+    )
 
 
 def optimum_of(problem: Problem, solution: Solution) -> Array:
@@ -108,7 +133,11 @@ def _derivatives(problem: Problem, solver: Solver, key: Array | None) -> tuple[d
             problem, zeros, zeros + 1
         )
         derivatives = {"mean": mean, "std": safe_divide(stretch, problem.weights.std)}
-        derivatives |= {name: value for name, _, value in own.walk() if not name.startswith("_")}
+        derivatives |= {
+            name: value for name, _, value in own.walk_all() if not name.startswith("_")
+        }
+        if problem.row_count:
+            derivatives["constraint_prices"] = solution.stats["constraint_prices"]
         void = jnp.isnan(solution.value)
         return {
             name: jnp.where(void, jnp.nan, value) for name, value in derivatives.items()

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.arrays import Numbers, by_precision, safe_divide, safe_sqrt, whole_number
+from ..core.arrays import Numbers, safe_divide, safe_sqrt, whole_number
 from ..core.model import describe, over_batch
 from ..problems import Problem
+from ..problems.rows import single_rows
 from ..relaxation.api import typed_key
-from .evaluation import Evaluation, checked_selection, guarded, raising
+from .evaluation import Evaluation, checked_selection, constraint_figures, guarded, raising
 
 _ENTRIES = 2**18
 """About how many weights one batch member draws at a time."""
@@ -42,10 +43,12 @@ def simulate(problem: Problem, x: Numbers, *, key: Array, samples: int = 100_000
 
 @partial(jax.jit, static_argnums=3)
 def _simulate(problem: Problem, x: Array, key: Array, samples: int) -> Simulation:
-    def member(problem: Problem, x: Array, key: Array) -> Simulation:
-        problem, x, valid = guarded(problem, x)
+    def member(given: Problem, x: Array, key: Array) -> Simulation:
+        problem, x, valid = guarded(given, x)
         weight_unit, profit_unit = problem.units()
-        mean, variance = _moments(problem.in_units(weight_unit, profit_unit), x, key, samples)
+        allowance = problem.allowance(given.single) / weight_unit
+        scaled = problem.in_units(weight_unit, profit_unit)
+        mean, variance = _moments(scaled, x, key, samples, allowance)
         value, load, square, overload, over = mean
         errors = safe_sqrt(variance / samples)
         deviation = safe_sqrt(square)
@@ -57,12 +60,15 @@ def _simulate(problem: Problem, x: Array, key: Array, samples: int) -> Simulatio
         spread_error = safe_divide(errors[2], 2 * deviation)
         error = Evaluation(*figures(*errors[:2], spread_error, errors[3], errors[4], errors[4]))
         fields: list = [*figures(value, load, deviation, overload, 1 - over, over), error]
-        return Simulation(*fields)
+        rows = constraint_figures(problem, x, single_rows(given.constraints) | given.single)
+        return Simulation(*fields, **{k: jnp.where(valid, v, jnp.nan) for k, v in rows.items()})
 
     return over_batch(member, problem, (x, 1), (key, 0))
 
 
-def _moments(problem: Problem, x: Array, key: Array, samples: int) -> tuple[Array, Array]:
+def _moments(
+    problem: Problem, x: Array, key: Array, samples: int, allowance: Array
+) -> tuple[Array, Array]:
     """Mean and variance of the value, load, squared deviation, overload, and its indicator."""
     batches = -(-samples * problem.size // _ENTRIES)
     rows = -(-samples // batches)
@@ -70,12 +76,14 @@ def _moments(problem: Problem, x: Array, key: Array, samples: int) -> tuple[Arra
 
     def observe(index: Array) -> Array:
         weights = draw(jax.random.fold_in(key, index), rows)
-        load = jnp.sum(weights * x, axis=1)
-        rewards = problem.expected_profit if problem.rate is None else problem.rate * weights
-        over = load - problem.capacity > by_precision(x, 1e-12, 2.5e-7) * problem.capacity
+        load = jnp.sum(weights * x[None], axis=1)
+        gains = (
+            problem.expected_profit[None] if problem.rate is None else problem.rate[None] * weights
+        )
+        over = load - problem.capacity > allowance
         overload = jnp.where(over, load - problem.capacity, 0)
         value = (
-            jnp.sum(rewards * x, axis=-1)
+            jnp.sum(gains * x[None], axis=-1)
             - (0 if problem.constrained else problem.top_price) * overload
         )
         return jnp.stack([value, load, (load - centre) ** 2, overload, over.astype(x.dtype)])
@@ -85,7 +93,7 @@ def _moments(problem: Problem, x: Array, key: Array, samples: int) -> tuple[Arra
         """Chan's update of the mean and the sum of squared deviations."""
         mean, squares = state
         before = jnp.minimum(index.astype(x.dtype) * rows, samples)
-        wanted = jnp.arange(rows) < samples - before
+        wanted = (jnp.arange(rows, dtype=x.dtype) < samples - before).astype(x.dtype)[None]
         count, seen = jnp.sum(wanted, dtype=x.dtype), observe(index)
         own = seen[:, 0] + safe_divide(jnp.sum((seen - seen[:, :1]) * wanted, axis=1), count)
         share = count / (before + count)

@@ -5,25 +5,28 @@ import os
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..core.arrays import Numbers, to_array, whole_number
+from ..core.backend import in_numpy, xp
 from ..core.model import Number
 from ..core.output import write_csv
 from ..core.solution import Status
 from ..core.text import html_table, text_table
-from ..problems import Problem
+from ..problems import Groups, Limit, Problem
 from ..relaxation import Solver, relax
-from ..relaxation.api import checked_key, default_solver, require_problem
+from ..relaxation.api import chosen_solver, require_problem
 from ..search import solve
 from ..weights import Gaussian
+from .padding import USUAL_SIZE, can_pad, padded_problem
 from .sensitivities import optimum_of
 
 SCALES = ("mean_scale", "std_scale", "reward_scale")
 _ENTRIES = 2**20
 """About how many of the problems' numbers are in memory at a time."""
+_WIDTH, _LONG_WIDTH, _LONG_SIZE = 16, 256, 64
+"""The points in one call; and for a long grid of few items, the points and the padded size."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -87,7 +90,8 @@ def sweep(
 
     The parameters are `capacity`; `penalty`, or `probability` or `safety_factor`; and `mean_scale`,
     `std_scale` and `reward_scale`, which multiply those of all items, or of `item` (an index or a
-    name). With `binary`, each point also goes to `solve`, with `gap` and `time_limit`.
+    name). A constraint's limit goes by its `name`, by `at_most_0` or `at_least_0` for constraint 0,
+    or by `limit` if there is only one. With `binary`, each point also goes to `solve`, with `gap` and `time_limit`.
 
     >>> import jaxknap as jk
     >>> result = jk.sweep(jk.cohn_barnhart(penalty=5), penalty=[3, 5], std_scale=[0, 1, 2])
@@ -100,24 +104,29 @@ def sweep(
         raise ValueError(f"sweep takes one problem, not a batch of shape {problem.batch_shape}")
     axes = _checked_grid(problem, grid)
     chosen, problem = _chosen(problem, item), problem.replace(names=None)
-    method = default_solver(problem) if solver is None else solver
+    given_key = key
+    method, key = chosen_solver(problem, solver, key)
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     points = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
-    found = _relax_grid(problem, method, checked_key(method, problem, key), points, chosen)
-    *figures, slopes = jax.tree.map(lambda a: np.asarray(a).reshape(mesh[0].shape), found)
+    found = _relax_grid(problem, method, key, points, chosen)
+    *figures, slopes = jax.tree.map(lambda a: a.reshape(mesh[0].shape), found)
     result = Sweep(axes, figures[0], figures[1], figures[2], slopes)
     if not binary:
         return result
 
-    rows, host, stopped = [], problem.on_host(), False
-    extra = method if method.adds_constraints else None
+    # Each number keeps its precision, which decides what counts as a fit.
+    rows, stopped = [], False
+    host = jax.tree.map(np.asarray, method.unloaded(problem)[0])
+    sides = _limits_of(problem)
     for index, status in enumerate(result.status.flat):
         if stopped or status == Status.INVALID_INPUT:
             rows.append((np.nan, np.nan, Status.INTERRUPTED if stopped else status))
             continue
-        with jax.enable_x64(True):
-            posed = _at(host, {name: values[index] for name, values in points.items()}, chosen)
-        best = solve(posed, gap=gap, time_limit=time_limit, relaxation=extra, key=key)
+        with in_numpy():
+            posed = _at(
+                host, {name: values[index] for name, values in points.items()}, chosen, sides
+            )
+        best = solve(posed, gap=gap, time_limit=time_limit, key=given_key)
         rows.append((float(best.value), float(best.bound), int(best.status)))
         stopped = bool(best.status == Status.INTERRUPTED)
     value, bound, statuses = (
@@ -128,11 +137,26 @@ def sweep(
     )
 
 
+def _limits_of(problem: Problem) -> dict[str, tuple[int, str]]:
+    """For each name of a limit that can vary, its constraint's position and its side."""
+    found: dict[str, tuple[int, str]] = {}
+    aliases: list[tuple[str, tuple[int, str]]] = []
+    for position, each in enumerate(problem.constraints):
+        if isinstance(each, Groups) or (isinstance(each, Limit) and each.row_count == 1):
+            sides = [side for side in ("at_most", "at_least") if getattr(each, side) is not None]
+            found |= {f"{side}_{position}": (position, side) for side in sides}
+            names = [each.name, "limit" * isinstance(each, Limit)]
+            aliases += [(name, (position, sides[0])) for name in dict.fromkeys(names) if name]
+    taken = [name for name, _ in aliases] + [*SCALES, *problem.numbers]
+    return {name: place for name, place in aliases if taken.count(name) == 1} | found
+
+
 def _checked_grid(problem: Problem, grid: dict[str, Numbers]) -> dict[str, np.ndarray]:
     known = {n: number for n, number in problem.numbers.items() if not number.axes and n[0] != "_"}
     if not isinstance(problem.weights, Gaussian):
         known.pop("safety_factor", None)
     known |= dict.fromkeys(SCALES, Number())
+    known |= dict.fromkeys(_limits_of(problem), Number(low=-np.inf))
     if not 1 <= len(grid) <= 2 or not grid.keys() <= known.keys():
         raise ValueError(
             f"sweep takes one or two of {', '.join(known)}, "
@@ -161,36 +185,62 @@ def _chosen(problem: Problem, item: int | str | None) -> np.ndarray:
     return np.arange(problem.size) == item
 
 
-def _at(problem: Problem, point: dict[str, Any], chosen: Any) -> Problem:
-    """The problem at one point of the grid."""
-    dtype = problem.dtype
-    changes = {name: value for name, value in point.items() if name not in SCALES}
+def _at(
+    problem: Problem, point: dict[str, Any], chosen: Any, sides: dict[str, tuple[int, str]]
+) -> Problem:
+    """The problem at one point of the grid. `sides` is from `_limits_of`."""
+    dtype, constraints = problem.dtype, list(problem.constraints)
+    changes = {name: value for name, value in point.items() if name not in (*SCALES, *sides)}
+    for name in point.keys() & sides.keys():
+        position, side = sides[name]
+        value = xp.broadcast_to(point[name], getattr(constraints[position], side).shape)
+        constraints[position] = constraints[position].replace(**{side: value})
+    changes["constraints"] = tuple(constraints)
     if changes.keys() & {"probability", "safety_factor"}:
         changes = {"probability": None, "safety_factor": None, "_risk": None} | changes
-    mean, std, reward = (
-        jnp.where(chosen, point.get(name, 1.0), 1).astype(dtype) for name in SCALES
-    )
+    mean, std, reward = (xp.where(chosen, point.get(name, 1.0), 1).astype(dtype) for name in SCALES)
     changes["weights"] = problem.weights.adjusted((mean - 1) * problem.weights.mean, std)
     name = "profit" if problem.rate is None else "rate"
     return problem.replace(**changes, **{name: reward * getattr(problem, name)})
 
 
-@jax.jit
 def _relax_grid(
+    problem: Problem, solver: Solver, key: Array | None, points: dict, chosen: np.ndarray
+) -> tuple:
+    """Bound, value, status and slopes at each point, in calls whose shape ignores their number."""
+    count, width = len(next(iter(points.values()))), _WIDTH
+    if can_pad(problem, solver):
+        long = count > _LONG_WIDTH and problem.size <= _LONG_SIZE
+        problem = padded_problem(problem, _LONG_SIZE if long else USUAL_SIZE)
+        chosen, width = (
+            np.pad(chosen, (0, problem.size - len(chosen))),
+            _LONG_WIDTH if long else width,
+        )
+    # Samples and dense factorisations go one at a time.
+    alone = solver.random or not (problem.weights.independent and problem.weights.exact)
+    size = sum(map(np.size, jax.tree.leaves(problem)))
+    width = 1 if alone else max(min(width, _ENTRIES // size), 1)
+    rounds = -(-count // width)
+    table = {
+        name: np.resize(a, (rounds, width)).astype(problem.dtype) for name, a in points.items()
+    }
+    found = [
+        _relax_points(problem, solver, key, {name: a[i] for name, a in table.items()}, chosen)
+        for i in range(rounds)
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *jax.device_get(found))
+
+
+@jax.jit
+def _relax_points(
     problem: Problem, solver: Solver, key: Array | None, points: dict, chosen: Array
 ) -> tuple:
     def optimum(point: dict[str, Array]) -> tuple[Array, tuple]:
-        solution = relax(_at(problem, point, chosen), solver, key=key)
+        solution = relax(_at(problem, point, chosen, _limits_of(problem)), solver, key=key)
         return optimum_of(problem, solution), (solution.bound, solution.value, solution.status)
 
     def member(point: dict[str, Array]) -> tuple:
         slopes, figures = jax.grad(optimum, has_aux=True)(point)
         return *figures, slopes
 
-    count, size = len(next(iter(points.values()))), sum(map(jnp.size, jax.tree.leaves(problem)))
-    # Equal batches compile once; samples and dense factorisations go one at a time.
-    alone = solver.random or not problem.weights.independent
-    rounds = count if alone else min(count, -(-count * size // _ENTRIES))
-    width = -(-count // rounds)
-    padded = jax.tree.map(lambda a: jnp.resize(a, (rounds, width)).astype(problem.dtype), points)
-    return jax.tree.map(lambda a: a.ravel()[:count], lax.map(jax.vmap(member), padded))
+    return jax.vmap(member)(points)

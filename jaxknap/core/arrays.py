@@ -5,7 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from .backend import lax, numpy_form, xp
+from .labels import refuse_masked
 
 Numbers = Any
 """A JAX or NumPy array, a Python number, or nested lists of numbers."""
@@ -18,6 +21,7 @@ def is_traced(tree: Any) -> bool:
 
 def to_array(name: str, value: Numbers) -> Any:
     """`value` as a real array: JAX's if it is one or holds tracers, otherwise NumPy's."""
+    refuse_masked(name, value)
     try:
         array = value if isinstance(value, jax.Array) else np.asarray(value)
         if array.dtype == object and value is not None:
@@ -71,25 +75,26 @@ def by_precision(like: Any, double: float, single: float) -> float:
 
 def epsilon(like: Any) -> float:
     """The machine epsilon of `like`."""
-    return float(jnp.finfo(like.dtype).eps)
+    return float(np.finfo(like.dtype).eps)
 
 
 def safe_sqrt(value: Array) -> Array:
     """The square root, with value and every derivative 0 where `value` is not positive."""
     positive = value > 0
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, value, 1)), 0)
+    return xp.where(positive, xp.sqrt(xp.where(positive, value, 1)), 0)
 
 
 def safe_divide(top: Any, bottom: Array) -> Array:
     """`top / bottom`, with value and every derivative 0 where `bottom` is 0."""
     nonzero = bottom != 0
-    return jnp.where(nonzero, top / jnp.where(nonzero, bottom, 1), 0)
+    return xp.where(nonzero, top / xp.where(nonzero, bottom, 1), 0)
 
 
+@numpy_form(lambda value: np.ldexp(0.5, np.frexp(np.where(value >= 2.0**-1022, value, 1))[1]))
 def power_of_two(value: Array) -> Array:
     """The largest power of two up to `value`, or 1 for 0. Dividing by it rounds nothing."""
     info = jnp.finfo(value.dtype)
-    value = lax.stop_gradient(jnp.where(value >= info.tiny, value, 1))
+    value = lax.stop_gradient(xp.where(value >= info.tiny, value, 1))
     bits = lax.bitcast_convert_type(value, jnp.dtype(f"int{info.bits}"))
     return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, value.dtype)
 
@@ -99,6 +104,7 @@ def with_tangent_of(value: Array, surrogate: Array) -> Array:
     return lax.stop_gradient(value) + (surrogate - lax.stop_gradient(surrogate))
 
 
+@numpy_form(lambda condition, yes, no: yes if condition else no)
 def choose(condition: Array, yes: Any, no: Any) -> Any:
-    """`jnp.where` over two pytrees."""
+    """`where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

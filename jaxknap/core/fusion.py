@@ -13,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .backend import lax as either_lax
+from .backend import numpy_form
+
 Tree = TypeVar("Tree")
 _ROWS, _LANES = 8, 4
 
@@ -22,24 +25,31 @@ def _fold(arrays: Sequence[Array], combine: Callable = lax.add) -> tuple[Array, 
     return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(combine, a, b)), (0,))
 
 
+def _plain_totals(terms: Callable, *columns: np.ndarray, largest: bool = False) -> tuple:
+    return tuple(term.max(initial=0) if largest else term.sum() for term in terms(*columns))
+
+
+@numpy_form(_plain_totals)
 def totals(
-    terms: Callable[..., Sequence[Array]], *columns: Array, combine: Callable = lax.add
+    terms: Callable[..., Sequence[Array]], *columns: Array, largest: bool = False
 ) -> tuple[Array, ...]:
     """The sum over items of each array in `terms(*columns)`, in one pass that stores no summand.
 
     Columns are padded with zeros, whose terms must be 0.
-    With `combine=lax.max`, the largest entry, or 0 if that is larger.
+    With `largest`, the largest entry, or 0 if that is larger.
     """
     # Folding a few rows of whole vector registers onto each other lets the pass use them.
+    combine = lax.max if largest else lax.add
     size = columns[0].shape[0]
     width = math.ceil(size / (_ROWS * _LANES)) * _LANES
     padded = (jnp.pad(column, (0, -size % width)).reshape(-1, width) for column in columns)
     sums = _fold(terms(*padded), combine)
     if width <= 256:
         return _fold(sums, combine)
-    return tuple(jnp.sum(row) if combine is lax.add else jnp.max(row) for row in sums)
+    return tuple(jnp.max(row) if largest else jnp.sum(row) for row in sums)
 
 
+@numpy_form(lambda scalars: scalars)
 def together(scalars: Tree) -> Tree:
     """The same pytree of scalars, computed by one kernel rather than by one or more for each."""
     leaves, structure = jax.tree.flatten(scalars)
@@ -47,6 +57,7 @@ def together(scalars: Tree) -> Tree:
     return jax.tree.unflatten(structure, _fold([jnp.where(first, leaf, 0) for leaf in leaves]))
 
 
+@numpy_form(lambda *loop: either_lax.while_loop(*loop))
 def packed_while(
     go_on: Callable[[Tree], Any], advance: Callable[[Tree], Tree], start: Tree
 ) -> Tree:

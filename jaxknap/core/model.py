@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from .arrays import Numbers, is_traced, place, precision_of, to_array
+from .backend import lax, uses_numpy, xp
 from .fusion import totals
+from .labels import Labels, labels_of, require_same_order, warn_of_column
 
 
 class Number(NamedTuple):
@@ -65,16 +67,30 @@ class Model(eqx.Module):
         size = like.size if like else None
         per_item = [value for name, value in values.items() if self.numbers[name].axes]
         dtype = precision_of(*per_item, *jax.tree.leaves(like))
-        arrays = []
+        arrays, labels = [], like.pandas_labels if like else []
         for name, value in values.items():
             number = self.numbers[name]
             array = to_array(name, value)
+            labels = labels + labels_of(name, value, number.axes)
+            if number.axes == ("item",) and size is None and not is_traced(array):
+                warn_of_column(name, array.shape)
             if array.ndim == 0 and number.axes == ("item",) and size:
                 array = (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, (size,))
             size = _check_shape(name, number, array.shape, size)
             number.check(name, array)
             arrays.append(place(array, dtype))
+        self._remember_labels(labels)
         return arrays
+
+    def _remember_labels(self, labels: list[Labels]) -> None:
+        """Check pandas' labels, and keep them outside the pytree for models built on this one."""
+        require_same_order(labels)
+        if labels:
+            self.__dict__["_labels"] = labels
+
+    @property
+    def pandas_labels(self) -> list[Labels]:
+        return self.__dict__.get("_labels", [])
 
     def walk(self) -> Iterator[tuple[str, Number, Any]]:
         """Name, declaration and value of every number that is set, the parts' first."""
@@ -84,6 +100,10 @@ class Model(eqx.Module):
             if getattr(self, name) is not None:
                 yield name, number, getattr(self, name)
 
+    def walk_all(self) -> Iterator[tuple[str, Number, Any]]:
+        """`walk`, and then the numbers of any constraints: everything that `map` changes."""
+        return self.walk()
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. Nothing is checked."""
         copy = object.__new__(type(self))
@@ -91,6 +111,13 @@ class Model(eqx.Module):
             if name in self.__dict__:
                 object.__setattr__(copy, name, changes.get(name, self.__dict__[name]))
         return copy
+
+    @classmethod
+    def unchecked(cls, **fields: Any) -> Self:
+        """A model of these fields as they are, without the checks and conversions of a constructor."""
+        model = object.__new__(cls)
+        model.__dict__.update(fields)
+        return model
 
     def map(self, function: Callable[[Any, Number], Any]) -> Self:
         """A copy with `function(value, declaration)` in place of every number."""
@@ -113,12 +140,13 @@ class Model(eqx.Module):
     def dtype(self) -> np.dtype:
         """The precision in which JAX computes with this model."""
         per_item = [value for _, number, value in self.walk() if number.axes]
-        return jax.dtypes.canonicalize_dtype(precision_of(*per_item))
+        dtype = precision_of(*per_item)
+        return dtype if uses_numpy() else jax.dtypes.canonicalize_dtype(dtype)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of the fields, broadcast against each other."""
-        shapes = {name: leading_axes(value, number) for name, number, value in self.walk()}
+        shapes = {name: leading_axes(value, number) for name, number, value in self.walk_all()}
         try:
             return np.broadcast_shapes(*shapes.values())
         except ValueError:
@@ -139,23 +167,25 @@ class Model(eqx.Module):
         """The traceable form of `check`, for one batch member."""
         good = self._valid_together()
         for part in self.parts:
-            good &= getattr(self, part)._valid_together()
-        vectors = [(number, value) for _, number, value in self.walk() if len(number.axes) == 1]
+            good = good & getattr(self, part)._valid_together()
+        vectors = [(number, value) for _, number, value in self.walk() if number.axes == ("item",)]
         for _, number, value in self.walk():
-            if len(number.axes) != 1:
-                good &= jnp.all(number.admits(value))
+            if number.axes != ("item",):
+                good = good & xp.all(number.admits(value))
 
         def faults(*values: Array) -> list[Array]:
             pairs = zip(vectors, values, strict=True)
             return [(~number.admits(value)).astype(value.dtype) for (number, _), value in pairs]
 
+        if not vectors:
+            return good
         return good & (sum(totals(faults, *(value for _, value in vectors))) == 0)
 
     def _check_together(self) -> None:
         """Rules that concern more than one entry."""
 
     def _valid_together(self) -> Array:
-        return jnp.array(True)
+        return xp.array(True)
 
     def sanitised(self) -> tuple[Self, Array]:
         """This model in one precision, or a harmless stand-in if it is invalid; and its validity.
@@ -163,8 +193,8 @@ class Model(eqx.Module):
         The stand-in keeps NaN out of gradients that batch members share.
         """
         model = self.as_arrays()
-        valid = jax.lax.stop_gradient(model).valid()
-        return model.map(lambda value, _: jnp.where(valid, value, 1)), valid
+        valid = lax.stop_gradient(model).valid()
+        return model.map(lambda value, _: xp.where(valid, value, 1)), valid
 
     def in_units(self, weight: Any, profit: Any) -> Self:
         """The same model, with weights measured in `weight` and profits in `profit`."""
@@ -179,7 +209,7 @@ class Model(eqx.Module):
     def as_arrays(self) -> Self:
         """A copy that holds JAX arrays of one precision."""
         dtype = self.dtype
-        return self.map(lambda value, _: jnp.asarray(value, dtype))
+        return self.map(lambda value, _: xp.asarray(value, dtype))
 
     def on_host(self) -> Self:
         """A copy that holds float64 NumPy arrays."""
@@ -190,6 +220,7 @@ class Model(eqx.Module):
         for name in self.numbers:
             if not name.startswith("_") and getattr(self, name) is not None:
                 fields.append(f"{name}={describe(getattr(self, name))}")
+        fields += map(repr, getattr(self, "constraints", ()))
         body = "".join(f"{field},\n" for field in fields).replace("\n", "\n  ")
         return f"{type(self).__name__}(\n  {body.rstrip()}\n)"
 

@@ -1,30 +1,56 @@
 """The standard normal distribution, accurate far into its tails."""
 
 import math
+from statistics import NormalDist
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+
+from .backend import numpy_form, xp
+
+
+def _plain_tail(z: Any) -> Any:
+    if np.ndim(z) == 0:
+        return np.float64(0.5 * math.erfc(z * math.sqrt(0.5)))
+    from scipy import special  # slow to import, and a first `relax` has only scalars here
+
+    return 0.5 * special.erfc(z * math.sqrt(0.5))
+
+
+def _plain_tail_quantile(risk: Any) -> Any:
+    if np.ndim(risk) == 0 and 0 < risk < 1:
+        return -np.float64(NormalDist().inv_cdf(float(risk)))
+    from scipy import special
+
+    return -special.ndtri(risk)
 
 
 def density(z: Array) -> Array:
     """φ(z)."""
-    return jnp.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+    return xp.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
 
 
+@numpy_form(_plain_tail)
 def tail(z: Array) -> Array:
     """Φ(−z), computed without subtracting from 1."""
     return 0.5 * lax.erfc(z * math.sqrt(0.5))
 
 
-@jax.custom_jvp
+@numpy_form(_plain_tail_quantile)
 def tail_quantile(risk: Array) -> Array:
     """The z with Φ(−z) = `risk`."""
+    return _tail_quantile(risk)
+
+
+@jax.custom_jvp
+def _tail_quantile(risk: Array) -> Array:
     return -ndtri(risk)
 
 
-@tail_quantile.defjvp
+@_tail_quantile.defjvp
 def _tail_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     z = tail_quantile(*primals)
     return z, -tangents[0] / density(z)
@@ -32,9 +58,9 @@ def _tail_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 
 def overload(spare: Array, deviation: Array) -> tuple[Array, Array, Array]:
     """E[ϑ⁺], P(ϑ ≤ 0) and P(ϑ > 0) for ϑ ~ N(−spare, deviation²). The deviation may be 0."""
-    near = jnp.abs(spare) < 39 * deviation
-    z = jnp.where(near, spare, 0) / jnp.where(near, deviation, 1)
-    over = jnp.where(near, tail(z), spare < 0)
-    fit = jnp.where(near, tail(-z), spare >= 0)
-    expected = jnp.where(near, deviation * density(z), 0) - spare * over
-    return jnp.where(expected < 0, 0, expected), fit, over
+    near = xp.abs(spare) < 39 * deviation
+    z = xp.where(near, spare, 0) / xp.where(near, deviation, 1)
+    over = xp.where(near, tail(z), (spare < 0).astype(z.dtype))
+    fit = xp.where(near, tail(-z), (spare >= 0).astype(z.dtype))
+    expected = xp.where(near, deviation * density(z), 0) - spare * over
+    return xp.where(expected < 0, 0, expected), fit, over

@@ -4,11 +4,11 @@ import enum
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .arrays import is_traced
+from .backend import xp
 from .model import describe
 
 
@@ -62,7 +62,7 @@ class Solution(eqx.Module):
 
     def voided(self, keep: Array, status: Status) -> "Solution":
         """This solution where `keep` holds; otherwise NaN, with `status`."""
-        x, value, bound = (jnp.where(keep, a, jnp.nan) for a in (self.x, self.value, self.bound))
+        x, value, bound = (xp.where(keep, a, xp.nan) for a in (self.x, self.value, self.bound))
         return Solution(x, value, bound, status_if(keep, self.status, status), self.stats)
 
     def __repr__(self) -> str:
@@ -85,4 +85,4 @@ class Solution(eqx.Module):
 
 def status_if(condition: Any, yes: Any, no: Any) -> Array:
     """One of two statuses, as an int32 array."""
-    return jnp.where(condition, jnp.int32(yes), jnp.int32(no))
+    return xp.where(condition, xp.int32(yes), xp.int32(no))

@@ -10,7 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from .backend import matmul, numpy_form
+
+_SMALL = 24
+"""Up to this size, elimination on a whole batch is faster than members that take turns."""
 
 
 def _taking_turns(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -57,9 +63,36 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple,
     return (factor, inverse), (factor @ lower, -lower @ inverse)
 
 
+def _eliminated(matrix: Array) -> Array:
+    """The inverse of the Cholesky factor, by Gaussian elimination on [matrix, I]."""
+    size = len(matrix)
+    below = jnp.arange(size)
+
+    def step(k: Array, table: Array) -> Array:
+        row = table[k] * lax.rsqrt(table[k, k])
+        factors = jnp.where(below > k, row[:size], 0)
+        return jnp.where((below == k)[:, None], row[None], table - factors[:, None] * row[None])
+
+    start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    return lax.fori_loop(0, size, step, start)[:, size:]
+
+
+def _plain_inverse_factor(matrix: np.ndarray) -> np.ndarray:
+    from scipy.linalg import lapack
+
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    return np.full_like(matrix, np.nan) if failed else lapack.dtrtri(factor, lower=True)[0]
+
+
+@numpy_form(_plain_inverse_factor)
+def _inverse_factor(matrix: Array) -> Array:
+    matrix = lax.stop_gradient(matrix)
+    if len(matrix) <= _SMALL:
+        return _eliminated(matrix)
+    return _taking_turns(lambda matrix: _both(matrix)[1])(matrix)
+
+
 def solver_for(matrix: Array) -> Callable[[Array], Array]:
     """A function that multiplies rows by the inverse of a positive definite matrix."""
-    inverse = _taking_turns(lambda matrix: _both(matrix)[1])(lax.stop_gradient(matrix))
-    return lambda rows: jnp.matmul(
-        jnp.matmul(rows, inverse.T, precision="highest"), inverse, precision="highest"
-    )
+    inverse = _inverse_factor(matrix)
+    return lambda rows: matmul(matmul(rows, inverse.T), inverse)

@@ -2,17 +2,23 @@
 
 import abc
 import math
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax import Array, lax
+import jax
+import numpy as np
+from jax import Array
 
+from ..core import fit
 from ..core.arrays import Numbers, power_of_two
+from ..core.backend import in_numpy, lax, xp
 from ..core.fusion import totals
+from ..core.labels import labels_of
 from ..core.model import Model, Number
+from ..core.text import item_names
 from ..weights import Weights
+from .constraints import Constraint, bound_constraints
 
 
 class Prices(NamedTuple):
@@ -34,13 +40,27 @@ class Prices(NamedTuple):
     """The derivative of `slope` in the level."""
 
 
+class HostTerms(NamedTuple):
+    """Numbers in float64: floats for one problem, and arrays for a batch."""
+
+    capacity: Any
+    allowance: Any
+    """By how much a load may pass the capacity of a constraint."""
+    risk: Any
+    """The probability of overload that is allowed."""
+    safety_factor: Any
+    penalty: Any
+    """0 for a constraint."""
+
+
 class Problem(Model):
-    """Items with random weights, a reward for each, and a capacity."""
+    """Items with random weights, a reward for each, a capacity, and any further constraints."""
 
     weights: Weights
     capacity: Array
     rate: Array | None
     profit: Array | None
+    constraints: tuple[Constraint, ...]
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     numbers: ClassVar = {
@@ -58,6 +78,7 @@ class Problem(Model):
         rate: Numbers,
         profit: Numbers,
         names: Sequence[str] | None,
+        constraints: Sequence[Constraint] | None,
         **scalars: Numbers,
     ) -> list[Array]:
         """Set the shared fields, and return the other `scalars` than the capacity, checked."""
@@ -77,7 +98,58 @@ class Problem(Model):
         self.names = None if names is None else tuple(map(str, names))
         if self.names is not None and len(self.names) != weights.size:
             raise ValueError(f"names has {len(self.names)} entries for {weights.size} items")
+        self.constraints = bound_constraints(constraints, weights.size, self.names)
+        others = (
+            [each.pandas_labels for each in constraints]
+            if isinstance(constraints, list | tuple)
+            else []
+        )
+        self._remember_labels(
+            sum(others, self.pandas_labels + labels_of("names", names, ("item",)))
+        )
         return rest
+
+    def walk_all(self) -> Iterator[tuple[str, Number, Any]]:
+        yield from self.walk()
+        for position, constraint in enumerate(self.constraints):
+            for name, number, value in constraint.walk():
+                yield f"{name}_{position}", number, value
+
+    def map(self, function: Callable[[Any, Number], Any]) -> Self:
+        mapped = super().map(function)
+        if not self.constraints:
+            return mapped
+        return mapped.replace(constraints=tuple(each.map(function) for each in self.constraints))
+
+    def check(self) -> None:
+        super().check()
+        for constraint in self.constraints:
+            constraint.check()
+
+    def valid(self) -> Array:
+        good = super().valid()
+        for constraint in self.constraints:
+            good = good & constraint.valid()
+        return good
+
+    @property
+    def row_count(self) -> int:
+        """How many linear rows the constraints stand for."""
+        return sum(constraint.row_count for constraint in self.constraints)
+
+    def row_names(self) -> list[str]:
+        """What reports call each of those rows."""
+        names = item_names(self.names, self.size)
+        return [row for i, each in enumerate(self.constraints) for row in each.row_names(names, i)]
+
+    @property
+    def single(self) -> bool:
+        """Whether the weights or the capacity are float32, which decides what counts as a fit."""
+        return fit.is_single(self.capacity, *jax.tree.leaves(self.weights))
+
+    def allowance(self, single: bool) -> Array:
+        """By how much a load may pass the capacity and still fit."""
+        return lax.stop_gradient(fit.allowance(self.capacity, single, self.weights.whole()))
 
     @property
     def expected_profit(self) -> Array:
@@ -90,7 +162,7 @@ class Problem(Model):
     def units(self) -> tuple[Array, Array]:
         """Powers of two near the largest weight and the largest profit."""
         columns = lax.stop_gradient((self.weights.mean, self.weights.std, self.expected_profit))
-        weight, profit = totals(lambda m, s, v: [jnp.maximum(m, s), v], *columns, combine=lax.max)
+        weight, profit = totals(lambda m, s, v: [xp.maximum(m, s), v], *columns, largest=True)
         return power_of_two(weight), power_of_two(profit)
 
     def in_units(self, weight: Array, profit: Array) -> Self:
@@ -100,23 +172,25 @@ class Problem(Model):
     @property
     def barred(self) -> Array:
         """The items that no feasible selection takes any share of, whatever the capacity."""
-        return jnp.zeros(self.size, bool)
+        return xp.zeros(self.size, bool)
 
     @property
     def delta(self) -> Array:
         """The safety factor that the constraint asks for; 0 where there is none."""
-        return jnp.zeros_like(self.capacity)
+        return xp.zeros_like(self.capacity)
 
     def canonical(self) -> Self:
         """The same problem in the form that `prices` and the normal solvers take."""
         return self.replace(rate=None, profit=self.expected_profit)
 
-    @abc.abstractmethod
-    def host_terms(self) -> tuple[float, float, float]:
-        """In float64 and without JAX: the allowed risk, the safety factor and the penalty.
-
-        A constraint has an infinite penalty, and a cost allows any risk.
-        """
+    def host_terms(self) -> "HostTerms":
+        """What the searches need beside the items, for a concrete problem or a batch of them."""
+        host = self.on_host()
+        with in_numpy():
+            allowance = host.allowance(self.single) * self.constrained
+            risk, penalty = (host.risk, 0.0) if self.constrained else (1.0, host.top_price)  # type: ignore[attr-defined]
+            terms = (host.capacity, allowance, risk, np.abs(host.delta), penalty)
+        return HostTerms(*(term if np.ndim(term) else float(term) for term in terms))
 
     @abc.abstractmethod
     def objective(self, x: Array) -> Array:

@@ -1,26 +1,37 @@
 """The chance-constrained problem: the load must fit with a given probability."""
 
-import math
 from collections.abc import Sequence
-from statistics import NormalDist
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..core import normal
-from ..core.arrays import Numbers, by_precision, epsilon, place, to_array, with_tangent_of
+from ..core import fit, normal
+from ..core.arrays import (
+    Numbers,
+    by_precision,
+    epsilon,
+    is_traced,
+    place,
+    to_array,
+    with_tangent_of,
+)
+from ..core.backend import lax, uses_numpy, xp
 from ..core.model import Number
 from ..weights import Gaussian, Weights
 from .base import Prices, Problem
+from .constraints import Constraint
+
+_SINGLE_SPACING = 2.0**-24
+"""The distance between float32 probabilities."""
 
 
 class ChanceConstrained(Problem):
     """Maximise v·x subject to P(χ·x ≤ capacity) ≥ probability.
 
     Give the reward as `rate` or as `profit`, and the requirement as `probability`, from 0.5 to 1,
-    or, with normal weights, as `safety_factor` = Φ⁻¹(probability).
+    or, with normal weights, as `safety_factor` = Φ⁻¹(probability). `constraints` is a list of
+    `Limit`, `Groups` and `Rules`.
 
     >>> import jaxknap as jk
     >>> weights = jk.Normal([10, 20, 30], [1, 4, 3])
@@ -51,11 +62,12 @@ class ChanceConstrained(Problem):
         rate: Numbers = None,
         profit: Numbers = None,
         names: Sequence[str] | None = None,
+        constraints: Sequence[Constraint] | None = None,
     ) -> None:
         if (probability is None) == (safety_factor is None):
             raise ValueError("give exactly one of probability= and safety_factor=")
         self.probability = self.safety_factor = self._risk = None
-        items = (weights, rate, profit, names)
+        items = (weights, rate, profit, names, constraints)
         if probability is None:
             (self.safety_factor,) = self._set_items(
                 *items, capacity=capacity, safety_factor=safety_factor
@@ -66,6 +78,10 @@ class ChanceConstrained(Problem):
                     f"give probability= with {type(weights).__name__}"
                 )
         else:
+            widened = fit.is_single(probability) and not is_traced(probability)
+            if widened and isinstance(weights, Weights) and weights.finite:
+                # Rows are counted, so float32's 0.99 must not come to mean 0.99000001.
+                probability = np.asarray(probability).astype(str).astype(float)
             (self.probability,) = self._set_items(
                 *items, capacity=capacity, probability=probability
             )
@@ -77,13 +93,15 @@ class ChanceConstrained(Problem):
     def risk(self) -> Array:
         """The probability of overload that is allowed."""
         if self.probability is None:
-            return normal.tail(jnp.asarray(self.safety_factor))
-        risk = 1 - jnp.asarray(self.probability)
-        if self._risk is None or jnp.shape(self._risk) != risk.shape:
+            return normal.tail(xp.asarray(self.safety_factor))
+        risk = 1 - xp.asarray(self.probability)
+        if self._risk is None or xp.shape(self._risk) != risk.shape:
             return risk
         # A probability that was changed after construction no longer matches the stored digits.
-        matches = jnp.abs(risk - self._risk) <= epsilon(risk) / 2
-        return with_tangent_of(jnp.where(matches, self._risk, risk), risk)
+        probability, digits = xp.asarray(self.probability), xp.asarray(self._risk, risk.dtype)
+        rounded = probability.astype(np.float32).astype(risk.dtype) == probability
+        matches = rounded & (xp.abs(risk - digits) <= _SINGLE_SPACING)
+        return with_tangent_of(xp.where(matches, digits, risk), risk)
 
     @property
     def delta(self) -> Array:
@@ -91,36 +109,30 @@ class ChanceConstrained(Problem):
         if self.safety_factor is not None:
             return self.safety_factor
         risk = self.risk
-        return normal.tail_quantile(jnp.where(risk > 0, risk, 0.5))
+        return normal.tail_quantile(xp.where(risk > 0, risk, 0.5))
 
     @property
     def barred(self) -> Array:
         """The items that probability 1 rules out."""
         applies = self.probability is not None and not self.weights.finite
-        return (applies and self.risk <= 0) & (self.weights.std > 0)
+        return xp.asarray(applies and self.risk <= 0) & (self.weights.std > 0)
 
     def canonical(self) -> Self:
         profit = self.expected_profit
         if self.probability is not None:
-            profit = jnp.where(self.barred, -1, profit)
+            profit = xp.where(self.barred, -1, profit)
         return self.replace(
             rate=None, profit=profit, probability=None, _risk=None, safety_factor=self.delta
         )
 
-    def host_terms(self) -> tuple[float, float, float]:
-        if self.probability is None:
-            assert self.safety_factor is not None
-            delta = float(self.safety_factor)
-            return math.erfc(delta / math.sqrt(2)) / 2, delta, math.inf
-        probability = float(self.probability)
-        risk = 1 - probability
-        rounded = self._risk is not None and probability == float(np.float32(probability))
-        if rounded and abs(risk - (digits := float(np.asarray(self._risk)))) <= 2.0**-24:
-            risk = digits
-        return risk, abs(NormalDist().inv_cdf(risk)) if risk > 0 else math.inf, math.inf
+    def allowed_overloads(self, count: int) -> Any:
+        """How many of `count` rows may overload. A share that is the risk but for rounding may."""
+        rounding = _SINGLE_SPACING if fit.is_single(self.probability) else 1e-15
+        risk = self.on_host().risk if uses_numpy() else lax.stop_gradient(self.risk)
+        return xp.floor(count * (risk + rounding))
 
     def objective(self, x: Array) -> Array:
-        return jnp.sum(self.expected_profit * x)
+        return xp.sum(self.expected_profit * x)
 
     @property
     def level_range(self) -> float:
@@ -128,11 +140,11 @@ class ChanceConstrained(Problem):
 
     def prices(self, level: Array) -> Prices:
         """The level is log λ: a = λ and b = λδ."""
-        a = jnp.where(level > -self.level_range, jnp.exp(level), 0)
-        return Prices(a, a * self.delta, self.delta, a, jnp.zeros_like(level))
+        a = xp.where(level > -self.level_range, xp.exp(level), 0)
+        return Prices(a, a * self.delta, self.delta, a, xp.zeros_like(level))
 
     def level_near(self, price: Array) -> Array:
-        return jnp.clip(jnp.log(price), -self.level_range, self.level_range)
+        return xp.clip(xp.log(price), -self.level_range, self.level_range)
 
     def prices_at(self, price: Array, headroom: Array) -> tuple[Array, Prices]:
         level = self.level_near(price)
@@ -140,11 +152,11 @@ class ChanceConstrained(Problem):
 
     @property
     def top_price(self) -> Array:
-        return jnp.full_like(self.capacity, jnp.inf)
+        return xp.full_like(self.capacity, xp.inf)
 
     def settle(self, profit: Array, mean: Array, deviation: Array) -> tuple[Array, Array]:
         need = lax.stop_gradient(mean + self.delta * deviation)
         fits = need <= self.capacity * by_precision(need, 1 + 1e-13, 1.0)
-        shrink = lax.stop_gradient(self.capacity) / jnp.where(fits, 1, need)
-        factor = jnp.where(fits, 1, shrink * (1 - 2 * epsilon(need)))
+        shrink = lax.stop_gradient(self.capacity) / xp.where(fits, 1, need)
+        factor = xp.where(fits, 1, shrink * (1 - 2 * epsilon(need)))
         return factor, factor * profit

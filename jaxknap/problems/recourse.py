@@ -3,20 +3,22 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from ..core import normal
 from ..core.arrays import Numbers, by_precision
+from ..core.backend import xp
 from ..core.model import Number
 from ..weights import Weights
 from .base import Prices, Problem
+from .constraints import Constraint
 
 
 class SimpleRecourse(Problem):
     """Maximise v·x − penalty · E[(χ·x − capacity)⁺].
 
     Give the reward as `rate` (per unit of weight, so v = rate · mean) or as `profit` (v itself).
+    `constraints` is a list of `Limit`, `Groups` and `Rules`.
 
     >>> import jaxknap as jk
     >>> weights = jk.Normal([10, 20, 30], [1, 4, 3])
@@ -39,17 +41,15 @@ class SimpleRecourse(Problem):
         rate: Numbers = None,
         profit: Numbers = None,
         names: Sequence[str] | None = None,
+        constraints: Sequence[Constraint] | None = None,
     ) -> None:
         (self.penalty,) = self._set_items(
-            weights, rate, profit, names, capacity=capacity, penalty=penalty
+            weights, rate, profit, names, constraints, capacity=capacity, penalty=penalty
         )
-
-    def host_terms(self) -> tuple[float, float, float]:
-        return 1.0, 0.0, float(self.penalty)
 
     def objective(self, x: Array) -> Array:
         overload, _, _ = self.weights.overload(x, self.capacity)
-        return jnp.sum(self.expected_profit * x) - self.penalty * overload
+        return xp.sum(self.expected_profit * x) - self.penalty * overload
 
     @property
     def level_range(self) -> float:
@@ -58,18 +58,18 @@ class SimpleRecourse(Problem):
     def prices(self, level: Array) -> Prices:
         """The level is −z: a = d·Φ(−z) and b = d·φ(z)."""
         b = self.penalty * normal.density(level)
-        return Prices(self.penalty * normal.tail(-level), b, -level, b, -jnp.ones_like(level))
+        return Prices(self.penalty * normal.tail(-level), b, -level, b, -xp.ones_like(level))
 
     def level_near(self, price: Array) -> Array:
-        share = jnp.clip(jnp.nan_to_num(price / self.penalty, nan=0.5), 1e-30, 0.9)
+        share = xp.clip(xp.nan_to_num(price / self.penalty, nan=0.5), 1e-30, 0.9)
         # Pólya's approximation to Φ, inverted.
-        size = jnp.sqrt(-jnp.pi / 2 * jnp.minimum(jnp.log(4 * share * (1 - share)), 0))
-        return jnp.where(share < 0.5, -size, size)
+        size = xp.sqrt(-xp.pi / 2 * xp.minimum(xp.log(4 * share * (1 - share)), 0))
+        return xp.where(share < 0.5, -size, size)
 
     def prices_at(self, price: Array, headroom: Array) -> tuple[Array, Prices]:
         penalty = price + headroom
-        size = normal.tail_quantile(jnp.minimum(price, headroom) / penalty)
-        level = jnp.where(price < headroom, -size, size)
+        size = normal.tail_quantile(xp.minimum(price, headroom) / penalty)
+        level = xp.where(price < headroom, -size, size)
         return level, self.replace(penalty=penalty).prices(level)
 
     @property
@@ -78,4 +78,4 @@ class SimpleRecourse(Problem):
 
     def settle(self, profit: Array, mean: Array, deviation: Array) -> tuple[Array, Array]:
         overload, _, _ = normal.overload(self.capacity - mean, deviation)
-        return jnp.ones_like(profit), profit - self.penalty * overload
+        return xp.ones_like(profit), profit - self.penalty * overload

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..core.arrays import is_traced
+from ..core.backend import as_results, in_numpy
 from ..core.model import over_batch
 from ..core.solution import Solution, Status
 from ..problems import Problem
@@ -18,23 +19,26 @@ from .stochastic import ArrowHurwicz, StochasticGradient
 
 SAMPLED_DEFAULTS: dict[str, Any] = {"steps": 2000, "samples": 64}
 """For weights that are not normal, where no closed form picks the best iterate."""
+_FEW_ITEMS, _FEW_NUMBERS = 20_000, 1_200_000
+"""Up to these, NumPy is done long before XLA would have compiled."""
 
 
 def relax(problem: Problem, solver: Solver | None = None, *, key: Array | None = None) -> Solution:
     """Solve the problem over x ∈ [0,1]ⁿ. Works under `jit`, `vmap` and differentiation.
 
-    The default solver is `Newton` for normal weights. For others it is `StochasticGradient` or
-    `ArrowHurwicz`, which need a `key`. Leading axes on the fields or the key make a batch.
+    The default solver is `Newton`. With weights that are not normal, a chance constraint goes to
+    `ArrowHurwicz`, which needs a `key`, and recourse goes to `StochasticGradient` if there is a
+    `key`. Leading axes on the fields or the key make a batch.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])
     >>> [round(share, 3) for share in jk.relax(problem).x.tolist()]
     [1.0, 0.587]
     """
-    require_problem(problem)
-    if solver is None:
-        solver = default_solver(problem)
-    key = checked_key(solver, problem, key)
+    solver, key = chosen_solver(problem, solver, key)
+    if solver.runs_in_numpy(problem) and is_small(problem, solver):
+        problem.check()
+        return as_results(relax_in_numpy(problem, solver), problem.dtype)
     solution = _relax(problem.replace(names=None), solver, key)
     if (
         not is_traced(solution.status)
@@ -42,6 +46,20 @@ def relax(problem: Problem, solver: Solver | None = None, *, key: Array | None =
     ):
         problem.check()
     return solution
+
+
+def is_small(problem: Problem, *more: Any) -> bool:
+    """Whether this is one concrete problem that is not worth a compilation."""
+    if is_traced((problem, more)) or problem.batch_shape or problem.size > _FEW_ITEMS:
+        return False
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(problem)) <= _FEW_NUMBERS
+
+
+def relax_in_numpy(problem: Problem, solver: Solver) -> Solution:
+    """One valid problem, in float64 and with no JAX operation. `solver.runs_in_numpy` must hold."""
+    solver = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), solver)
+    with in_numpy():
+        return solver.run(problem.on_host(), None)
 
 
 def require_problem(problem: object) -> None:
@@ -52,21 +70,31 @@ def require_problem(problem: object) -> None:
         )
 
 
-def default_solver(problem: Problem) -> Solver:
+def default_solver(problem: Problem, has_key: bool) -> Solver:
     """The solver that fits a problem."""
-    if isinstance(problem.weights, Gaussian):
+    sampled = has_key and not isinstance(problem.weights, Gaussian)
+    if problem.row_count or (Newton.takes(problem) and not sampled):
         return Newton()
     return (ArrowHurwicz if problem.constrained else StochasticGradient)(**SAMPLED_DEFAULTS)
 
 
-def checked_key(solver: Solver, problem: Problem, key: Array | None) -> Array | None:
-    """Check that the solver fits the problem, and return the typed key if it takes one."""
+def chosen_solver(
+    problem: Problem, solver: Solver | None, key: Array | None
+) -> tuple[Solver, Array | None]:
+    """The solver or the default, checked against the problem; and the typed key if it takes one."""
+    require_problem(problem)
+    if solver is None:
+        solver = default_solver(problem, key is not None)
     if not isinstance(solver, Solver):
         raise ValueError(f"expected a solver such as jk.Newton(), not {solver!r:.60}")
     solver.check(problem)
+    name = type(solver).__name__
+    if problem.row_count and not solver.keeps_constraints:
+        other = "jk.Newton()" if Newton.takes(problem) else "jk.solve, without relaxation="
+        raise ValueError(f"{name} does not keep a problem's constraints: use {other}")
     if not solver.random:
-        return None
-    return typed_key(key, f"{type(solver).__name__} on {type(problem.weights).__name__} weights")
+        return solver, None
+    return solver, typed_key(key, f"{name} on {type(problem.weights).__name__} weights")
 
 
 def typed_key(key: Array | None, user: str) -> Array:

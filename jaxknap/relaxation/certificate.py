@@ -1,33 +1,44 @@
 """Feasible values and certified bounds for normal weights, from any point.
 
-For every level of the problem's price curve and every u with ‖u‖ ≤ 1, where RᵀR = Σ,
+The level is the place on a problem's curve of multipliers (a, b): see `problems.Prices`. For every
+level, every u with ‖u‖ ≤ 1 where RᵀR = Σ, and any prices y of the constraints' rows A,
 
-    optimum ≤ a·c + Σᵢ max(0, vᵢ − a·μᵢ − b·(Rᵀu)ᵢ).
+    optimum ≤ a·c + y·limits + Σᵢ max(0, vᵢ − a·μᵢ − b·(Rᵀu)ᵢ − (Aᵀy)ᵢ).
 
-All functions here take a problem in canonical form, and in the units of `Problem.units`.
+The deviation is at least (Rᵀu)·x by Cauchy and Schwarz, and the rest is weak duality. (Rᵀu)ᵢ is
+item i's exposure, and the term under the sum its reduced cost. All functions here take a rescaled
+problem in canonical form.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..core.arrays import by_precision, epsilon, safe_divide, safe_sqrt
+from ..core.backend import lax, xp
 from ..core.fusion import totals
 from ..problems import Problem
+from .program import Program
+
+
+class Point(NamedTuple):
+    """A selection with its multipliers: the level, and a price for each row if there are any."""
+
+    x: Array
+    level: Array
+    row_prices: Any = None
 
 
 class Certified(NamedTuple):
     """A candidate optimum and what is proven about it."""
 
-    x: Array
-    level: Array
+    point: Point
     shrink: Array
-    """The factor on uncertain or heavy items that makes `x` feasible: 1, but for rounding."""
+    """The factor on uncertain or heavy items that makes x feasible: 1, but for rounding."""
     value: Array
+    """−inf if a row fails."""
     bound: Array
     gap: Array
-    """bound − value, relative to the larger of the value and the unit of profit; never NaN."""
 
 
 def tolerance(like: Array, tight: bool = True) -> float:
@@ -38,16 +49,22 @@ def tolerance(like: Array, tight: bool = True) -> float:
     return by_precision(like, 1e-9, 1e-4) if tight else by_precision(like, 1e-7, 1e-3)
 
 
+def relative_gap(value: Array, bound: Array) -> Array:
+    """bound − value, relative to the larger of the value and the unit of profit; never NaN."""
+    gap = (bound - value) / xp.maximum(xp.abs(value), 1)
+    return xp.where(xp.isnan(gap), xp.inf, gap)
+
+
 def shrunk(problem: Problem, x: Array, factor: Array) -> Array:
     """`x` scaled by `factor`, but for items that weigh nothing."""
-    return jnp.where(problem.weights.mean + problem.weights.std > 0, factor * x, x)
+    return xp.where(problem.weights.mean + problem.weights.std > 0, factor * x, x)
 
 
 def repair(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """The factor for `shrunk` that makes `x` feasible, and the value of the result."""
+    """The factor for `shrunk` that makes `x` fit the capacity, and the value of the result."""
     profit = problem.expected_profit
-    weightless = jnp.sum(profit * shrunk(problem, x, jnp.zeros((), x.dtype)))
-    factor, value = problem.settle(jnp.sum(profit * x) - weightless, *problem.weights.load(x))
+    weightless = xp.sum(profit * shrunk(problem, x, xp.zeros((), x.dtype)))
+    factor, value = problem.settle(xp.sum(profit * x) - weightless, *problem.weights.load(x))
     return factor, value + weightless
 
 
@@ -59,29 +76,30 @@ def exposure(problem: Problem, x: Array) -> Array:
 
 def _length(problem: Problem, y: Array, pull: Array) -> Array:
     """‖Ry‖ from `pull` = Σy, raised by what rounding may hide where correlated terms cancel."""
-    square = jnp.sum(y * pull)
+    square = xp.sum(y * pull)
     if not problem.weights.independent:
-        hidden = 2 * epsilon(y) * jnp.sum((problem.weights.std * y) ** 2)
-        square = jnp.maximum(square, 0) + lax.stop_gradient(hidden)
+        hidden = 2 * epsilon(y) * xp.sum((problem.weights.std * y) ** 2)
+        square = xp.maximum(square, 0) + lax.stop_gradient(hidden)
     return safe_sqrt(square)
 
 
-def reduced_costs(problem: Problem, level: Array, exposed: Array) -> Array:
-    """Each item's profit, less what its mean and its exposure cost at a level."""
-    prices = problem.prices(level)
-    return problem.expected_profit - prices.mean * problem.weights.mean - prices.deviation * exposed
+def reduced_costs(program: Program, level: Array, exposed: Array, row_prices: Any = None) -> Array:
+    """Each item's profit, less what its mean, its exposure and its rows cost."""
+    prices, profit = program.problem.prices(level), program.net_profit(row_prices)
+    return profit - prices.mean * program.weights.mean - prices.deviation * exposed
 
 
-def dual_bound(problem: Problem, level: Array, exposed: Array) -> Array:
-    """The bound at one level; differentiable."""
-    reduced_cost = reduced_costs(problem, level, exposed)
-    gain = jnp.sum(jnp.where(reduced_cost > 0, reduced_cost, 0))
-    return padded(problem.prices(level).mean * problem.capacity + gain)
+def dual_bound(program: Program, level: Array, exposed: Array, row_prices: Any = None) -> Array:
+    """The bound on the unsmoothed problem at these multipliers; differentiable."""
+    problem, reduced_cost = program.problem, reduced_costs(program, level, exposed, row_prices)
+    gain = xp.sum(xp.where(reduced_cost > 0, reduced_cost, 0))
+    income = problem.prices(level).mean * problem.capacity
+    return padded(income + gain, program.row_income(row_prices))
 
 
-def padded(bound: Array) -> Array:
-    """A bound raised by more than its sums are likely to have rounded."""
-    return bound + 8 * epsilon(bound) * jnp.abs(bound)
+def padded(bound: Array, more: Any = 0.0) -> Array:
+    """`bound` + `more`, raised by more than their sums are likely to have rounded."""
+    return bound + more + 8 * epsilon(bound) * (xp.abs(bound) + abs(more))
 
 
 def best_level(problem: Problem, exposed: Array, halvings: int | None = None) -> Array:
@@ -90,25 +108,22 @@ def best_level(problem: Problem, exposed: Array, halvings: int | None = None) ->
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         load = problem.weights.mean + problem.prices(middle).slope * exposed
-        over = (
-            jnp.sum(jnp.where(reduced_costs(problem, middle, exposed) > 0, load, 0))
-            > problem.capacity
-        )
-        return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
+        taken = reduced_costs(Program(problem), middle, exposed) > 0
+        over = xp.sum(xp.where(taken, load, 0)) > problem.capacity
+        return xp.where(over, middle, ends[0]), xp.where(over, ends[1], middle)
 
-    top = jnp.full((), problem.level_range, exposed.dtype)
+    top = xp.full((), problem.level_range, exposed.dtype)
     low, high = lax.fori_loop(0, halvings or int(by_precision(top, 60, 30)), halve, (-top, top))
-    return jnp.where(low == -top, low, high)
+    return xp.where(low == -top, low, high)
 
 
-def certify(
-    problem: Problem, smoothing: Array | None, x: Array, level: Array, dual: Array | None = None
-) -> Certified:
-    """The value of `x` and the bound at `level`, both less the smoothing term. Not differentiable.
+def certify(program: Program, point: Point, dual: Array | None = None) -> Certified:
+    """The value of a point and its bound, both less the smoothing term. Not differentiable.
 
     The bound takes u = R·`dual`, shortened to length 1 if need be; by default u = Rx/‖Rx‖.
     """
-    weights, profit = problem.weights, problem.expected_profit
+    problem, weights, x = program.problem, program.weights, point.x
+    profit = problem.expected_profit
 
     def column_for(y: Array) -> Array:
         """Σy; but for independent items y, from which each pass forms Σy without storing it."""
@@ -119,7 +134,7 @@ def certify(
 
     def primal_terms(v: Array, mean: Array, std: Array, x: Array, column: Array) -> list[Array]:
         heavy, pull = (mean > 0) | (std > 0), pull_from(column, std)
-        return [jnp.where(heavy, v * x, 0), jnp.where(heavy, 0, v * x), mean * x, x * pull]
+        return [xp.where(heavy, v * x, 0), xp.where(heavy, 0, v * x), mean * x, x * pull]
 
     column = column_for(x)
     gain, free_gain, mean, variance = totals(
@@ -131,21 +146,25 @@ def certify(
         length = deviation if weights.independent else _length(problem, x, column)
     else:
         column = column_for(dual)
-        length = jnp.maximum(_length(problem, dual, pull_from(column, weights.std)), 1)
-    prices = problem.prices(level)
+        length = xp.maximum(_length(problem, dual, pull_from(column, weights.std)), 1)
+    prices = problem.prices(point.level)
     cost = safe_divide(prices.deviation, length)
 
-    def dual_terms(v: Array, mean: Array, std: Array, column: Array) -> list[Array]:
-        reduced_cost = jnp.maximum(v - prices.mean * mean - pull_from(column, std, cost), 0)
-        if smoothing is not None:
-            best = jnp.where(reduced_cost < smoothing, reduced_cost / smoothing, 1)
-            reduced_cost = best * (reduced_cost - smoothing / 2 * best)
-        return [reduced_cost, jnp.maximum(v, 0)]
+    def dual_terms(v: Array, net: Array, mean: Array, std: Array, column: Array) -> list[Array]:
+        # A second bound takes every profitable item. With no capacity at all, a constraint admits
+        # only items that need none, and no finite price would show it.
+        need = mean + problem.delta * std if weights.independent else mean
+        shut_out = (problem.capacity == 0) & (need > 0) & problem.constrained
+        reduced_cost = net - prices.mean * mean - pull_from(column, std, cost)
+        return [program.gains(reduced_cost), xp.where(shut_out, 0, program.gains(v))]
 
-    bound, ceiling = totals(dual_terms, profit, weights.mean, weights.std, column)
-    value += free_gain
-    if smoothing is not None:
-        value -= smoothing / 2 * jnp.sum(shrunk(problem, x, shrink) ** 2)
-    bound = jnp.maximum(padded(jnp.minimum(bound + prices.mean * problem.capacity, ceiling)), value)
-    gap = (bound - value) / jnp.maximum(jnp.abs(value), 1)
-    return Certified(x, level, shrink, value, bound, jnp.where(jnp.isnan(gap), jnp.inf, gap))
+    net = program.net_profit(point.row_prices)
+    bound, ceiling = totals(dual_terms, profit, net, weights.mean, weights.std, column)
+    bound = padded(bound + prices.mean * problem.capacity, program.row_income(point.row_prices))
+    bound, value = xp.fmin(bound, padded(ceiling)), value + free_gain
+    if program.smoothing is not None:
+        value = value - program.smoothing / 2 * xp.sum(shrunk(problem, x, shrink) ** 2)
+    if program.rows is not None:
+        value = xp.where(program.rows.nearly_hold(shrunk(problem, x, shrink)), value, -xp.inf)
+    bound = xp.maximum(bound, value)
+    return Certified(point, shrink, value, bound, relative_gap(value, bound))

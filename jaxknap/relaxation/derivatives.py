@@ -1,39 +1,78 @@
 """Derivatives of an optimum that was found without them, to any order and in either mode."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
 import jax
-from jax import Array, lax
+from jax import Array
 
-from .optimality import Point, Program, lagrangian, newton_step, residuals
+from ..core.backend import lax, numpy_form, xp
+from .program import Program
 
 
-@jax.custom_jvp
-def optimal_point(program: Program, found: Point) -> Point:
+class Conditions(NamedTuple):
+    """The optimality conditions of one kind of program, as functions of it and a point."""
+
+    lagrangian: Callable[[Program, Any], Array]
+    """Its derivative in the program, at a fixed optimal point, is the optimal value's."""
+    residuals: Callable[[Program, Any], Array]
+    """A vector that is 0 at the optimum, for the fractional items and the tight constraints."""
+    newton_step: Callable[[Program, Any, Array], Any]
+    """The change of the point that cancels such a vector."""
+
+
+@numpy_form(lambda conditions, program, found: found)
+def optimal_point(conditions: Conditions, program: Program, found: Any) -> Any:
     """`found`, moving with the program as the implicit function theorem says."""
+    return _optimal_point(conditions, program, found)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _optimal_point(conditions: Conditions, program: Program, found: Any) -> Any:
     return found
 
 
-@optimal_point.defjvp
-def _optimal_point_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+@_optimal_point.defjvp
+def _optimal_point_jvp(conditions: Conditions, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     program, found = primals
-    point = optimal_point(program, found)
-    _, change = jax.jvp(lambda program: residuals(program, point), (program,), tangents[:1])
-    return point, newton_step(program, point, *change)
+    point = _optimal_point(conditions, program, found)
+    _, change = jax.jvp(lambda moved: conditions.residuals(moved, point), (program,), tangents[:1])
+    return point, conditions.newton_step(program, point, change)
 
 
-def optimal_values(program: Program, found: Point, *values: Array) -> tuple[Array, ...]:
+@numpy_form(lambda conditions, program, found, *values: values)
+def optimal_values(conditions: Conditions, program: Program, found: Any, *values: Array) -> tuple:
     """`values`, each moving with the program as its optimal value does."""
-    return _optimal_values(program, *lax.stop_gradient((found, values)))
+    return _optimal_values(conditions, program, *lax.stop_gradient((found, values)))
 
 
-@jax.custom_jvp
-def _optimal_values(program: Program, found: Point, values: tuple[Array, ...]) -> tuple[Array, ...]:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _optimal_values(conditions: Conditions, program: Program, found: Any, values: tuple) -> tuple:
     return values
 
 
 @_optimal_values.defjvp
-def _optimal_values_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _optimal_values_jvp(conditions: Conditions, primals: tuple, tangents: tuple) -> tuple:
     # The envelope theorem needs no linear solve. The point's own rule enters at second order.
     program, found, values = primals
-    point = optimal_point(program, found)
-    _, change = jax.jvp(lambda program: lagrangian(program, point), (program,), tangents[:1])
-    return _optimal_values(program, found, values), (change,) * len(values)
+    point = _optimal_point(conditions, program, found)
+    _, change = jax.jvp(lambda moved: conditions.lagrangian(moved, point), (program,), tangents[:1])
+    return _optimal_values(conditions, program, found, values), (change,) * len(values)
+
+
+def refined_solve(
+    apply: Callable[[Array], Array], rough: Callable[[Array], Array], right: Array, rounds: int
+) -> Array:
+    """Solves a symmetric system differentiably, by iterative refinement of a `rough` solver.
+
+    The right side is one vector: JAX cannot transpose a solve if a part of it is constant, as it
+    is when only the profits or only the capacity vary.
+    """
+
+    def solve(apply: Callable[[Array], Array], right: Array) -> Array:
+        return lax.fori_loop(
+            0, rounds, lambda _, y: y + rough(right - apply(y)), xp.zeros_like(right)
+        )
+
+    return lax.custom_linear_solve(apply, right, solve, symmetric=True)

@@ -1,74 +1,52 @@
-"""The optimality conditions on a fixed set of fractional items, and their linearisation.
+"""For normal weights, the optimality conditions on a fixed set of fractional items.
 
 One linear system serves implicit derivatives, and the polishing of interior-point results.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..core.arrays import by_precision, epsilon, safe_divide
-from ..problems import Problem
-from ..weights import Gaussian
-from .certificate import exposure, reduced_costs
-
-
-class Program(NamedTuple):
-    """A canonical problem with normal weights, and what a solver adds to it."""
-
-    problem: Problem
-    smoothing: Array | None = None
-    rows: Any = None
-    """With `limits`, the extra constraints rows @ x ≤ limits."""
-    limits: Any = None
-
-    @property
-    def weights(self) -> Gaussian:
-        assert isinstance(self.problem.weights, Gaussian)
-        return self.problem.weights
-
-
-class Point(NamedTuple):
-    """A selection with its multipliers: the level, and one for each extra constraint."""
-
-    x: Array
-    level: Array
-    row_prices: Any = None
+from ..core.backend import lax, xp
+from ..problems.rows import Rows
+from .certificate import Point, exposure, reduced_costs
+from .derivatives import Conditions, refined_solve
+from .linear_systems import with_border, with_rows
+from .program import Program
 
 
 def lagrangian(program: Program, point: Point) -> Array:
-    """Its derivative in the program, at a fixed optimal point, is the optimal value's."""
     problem, x = program.problem, point.x
     prices = problem.prices(point.level)
     mean, deviation = problem.weights.load(x)
-    total = jnp.sum(problem.expected_profit * x)
-    total += prices.mean * (problem.capacity - mean) - prices.deviation * deviation
+    total = xp.sum(program.net_profit(point.row_prices) * x) + program.row_income(point.row_prices)
+    total = total + prices.mean * (problem.capacity - mean) - prices.deviation * deviation
+    return total if program.smoothing is None else total - program.smoothing / 2 * xp.sum(x * x)
+
+
+def residuals(program: Program, point: Point) -> Array:
+    """Each item's reduced cost, the slack of each row, 0 for the deviation, and the spare capacity."""
+    problem, x, rows = program.problem, point.x, program.rows
+    reduced_cost = reduced_costs(program, point.level, exposure(problem, x), point.row_prices)
     if program.smoothing is not None:
-        total -= program.smoothing / 2 * jnp.sum(x * x)
-    if program.rows is not None:
-        total += jnp.sum(point.row_prices * (program.limits - program.rows @ x))
-    return total
-
-
-def residuals(program: Program, point: Point) -> tuple[Array, Array]:
-    """Each item's reduced cost, and the slack of the capacity and of each extra constraint."""
-    problem, x = program.problem, point.x
-    reduced_cost = reduced_costs(problem, point.level, exposure(problem, x))
+        reduced_cost = reduced_cost - program.smoothing * x
     mean, deviation = problem.weights.load(x)
-    slack = (problem.capacity - mean - problem.prices(point.level).slope * deviation)[None]
-    if program.smoothing is not None:
-        reduced_cost -= program.smoothing * x
-    if program.rows is not None:
-        reduced_cost -= point.row_prices @ program.rows
-        slack = jnp.concatenate([slack, program.limits - program.rows @ x])
-    return reduced_cost, slack
+    spare = problem.capacity - mean - problem.prices(point.level).slope * deviation
+    slack = [] if rows is None else [rows.binding(point.row_prices) - rows.times(x)]
+    return xp.concatenate([reduced_cost, *slack, xp.stack([xp.zeros_like(spare), spare])])
 
 
-def newton_step(program: Program, point: Point, reduced_cost: Array, slack: Array) -> Point:
-    """The change of `point` that cancels these residuals on fractional items and tight rows."""
-    problem, weights, x = program.problem, program.weights, point.x
+def tight_rows(rows: Rows, prices: Array, free: Array) -> tuple[Rows, Array]:
+    """The rows that bind fractional items, cut down to those items; and a mask of them."""
+    priced = (prices != 0) | (rows.lower == rows.upper)
+    cut = rows.masked(priced.astype(prices.dtype), free.astype(prices.dtype))
+    return cut, lax.stop_gradient(cut).row_sums(xp.abs) > 0
+
+
+def newton_step(program: Program, point: Point, residual: Array) -> Point:
+    """The unknowns are the changes of x, of the rows' prices, of the deviation and of the price a."""
+    problem, weights, x, size = program.problem, program.weights, point.x, len(point.x)
     free = (x > 0) & (x < 1)
     prices = problem.prices(point.level)
     _, deviation = weights.load(x)
@@ -76,84 +54,60 @@ def newton_step(program: Program, point: Point, reduced_cost: Array, slack: Arra
     beta = safe_divide(prices.deviation, deviation)
     smoothing = 0.0 if program.smoothing is None else program.smoothing
 
-    # The unknowns beside x: the changes of the deviation, of the price a, and of the rows' prices.
-    moving = (jnp.abs(point.level) < problem.level_range) & (
+    moving = (xp.abs(point.level) < problem.level_range) & (
         prices.mean_rate > by_precision(x, 1e-100, 1e-15)
     )
-    rate = jnp.where(moving, prices.mean_rate, 1)
-    border = jnp.stack([-beta * exposed, weights.mean + prices.slope * exposed])
-    corner = jnp.stack([beta, prices.slope_rate * deviation / rate])
-    tight = jnp.stack([beta > 0, moving])
-    if program.rows is not None and point.row_prices is not None:
-        border = jnp.concatenate([border, program.rows])
-        corner = jnp.concatenate([corner, jnp.zeros_like(point.row_prices)])
-        tight = jnp.concatenate([tight, point.row_prices > 0])
-    border = jnp.where(free, border, 0)
-    tight &= (corner != 0) | jnp.any(border != 0, axis=1)
-    border, corner = jnp.where(tight[:, None], border, 0), jnp.where(tight, corner, 1)
+    rate = xp.where(moving, prices.mean_rate, 1)
+    border = xp.stack([-beta * exposed, weights.mean + prices.slope * exposed])
+    corner = xp.stack([beta, prices.slope_rate * deviation / rate])
+    border = xp.where(free[None], border, 0)
+    tight = xp.stack([beta > 0, moving]) & ((corner != 0) | xp.any(border != 0, axis=1))
+    border, corner = xp.where(tight[:, None], border, 0), xp.where(tight, corner, 1)
+    rows, binding = None, xp.zeros(0, bool)
+    if program.rows is not None:
+        rows, binding = tight_rows(program.rows, point.row_prices, free)
 
-    # The unknowns are one vector: JAX cannot transpose a solve whose right side has a part that
-    # does not depend on the variable, as when only the profits or only the capacity vary.
     def apply(unknowns: Array) -> Array:
-        step, rest = unknowns[: len(x)], unknowns[len(x) :]
-        curved = beta * weights.covariance_times(jnp.where(free, step, 0)) + smoothing * step
-        top = jnp.where(free, curved + jnp.sum(rest[:, None] * border, axis=0), step)
-        return jnp.concatenate([top, jnp.sum(border * step[None], axis=1) + corner * rest])
+        step, price_step, rest = unknowns[:size], unknowns[size:-2], unknowns[-2:]
+        top = beta * weights.covariance_times(xp.where(free, step, 0)) + smoothing * step
+        top, middle = top + xp.sum(rest[:, None] * border, axis=0), price_step
+        if rows is not None:
+            top, middle = top + rows.cost(price_step), xp.where(binding, rows.times(step), -middle)
+        bottom = xp.sum(border * step[None], axis=1) + corner * rest
+        return xp.concatenate([xp.where(free, top, step), middle, bottom])
 
     # A fractional item that is certain has no curvature. The ridge makes it invertible, and two
     # rounds of refinement take the ridge's effect out again.
-    size = jnp.abs(problem.expected_profit) + prices.mean * weights.mean
-    ridge = epsilon(x) ** 0.75 * jnp.where(size > 0, size, 1)
-    shift, mask = jnp.where(free, smoothing + ridge, 1), jnp.where(free, jnp.sqrt(beta), 0)
-    frozen = lax.stop_gradient((weights, shift, mask, border, corner))
-    rough = bordered_solver(frozen[0].shifted_solver(*frozen[1:3]), *frozen[3:])
+    scale = xp.abs(problem.expected_profit) + prices.mean * weights.mean
+    ridge = epsilon(x) ** (0.75 if rows is None else 0.55) * xp.where(scale > 0, scale, 1)
+    shift, mask = xp.where(free, smoothing + ridge, 1), xp.where(free, xp.sqrt(beta), 0)
+    frozen: Any = lax.stop_gradient
+    inner = frozen(weights).shifted_solver(*frozen((shift, mask)))
+    if rows is not None:
+        inner = with_rows(
+            inner, frozen(rows), xp.where(binding, epsilon(x) ** 0.55, 1).astype(x.dtype)
+        )
+    blocks = with_border(inner, frozen(xp.pad(border, ((0, 0), (0, len(binding))))), frozen(corner))
 
-    def solve(apply: Callable, right: Array) -> Array:
-        def refine(_: int, unknowns: Array) -> Array:
-            error = right - apply(unknowns)
-            return unknowns + jnp.concatenate(rough(error[: len(x)], error[len(x) :]))
+    right = xp.where(xp.concatenate([free, binding, tight]), residual, 0)
+    found = refined_solve(apply, lambda r: xp.concatenate(blocks(r[:-2], r[-2:])), right, 3)
+    return Point(found[:size], found[-1] / rate, None if rows is None else found[size:-2])
 
-        return lax.fori_loop(0, 3, refine, jnp.zeros_like(right))
 
-    slack = jnp.where(tight, jnp.concatenate([jnp.zeros_like(slack[:1]), slack]), 0)
-    right = jnp.concatenate([jnp.where(free, reduced_cost, 0), slack])
-    unknowns = lax.custom_linear_solve(apply, right, solve, symmetric=True)
-    step, rest = unknowns[: len(x)], unknowns[len(x) :]
-    return Point(step, rest[1] / rate, None if program.rows is None else rest[2:])
+NORMAL = Conditions(lagrangian, residuals, newton_step)
 
 
 def polish(program: Program, point: Point) -> Point:
     """Newton steps on the fractional items, which take a nearly optimal point to rounding."""
-    top = program.problem.level_range
+    top, rows = program.problem.level_range, program.rows
 
     def advance(_: int, point: Point) -> Point:
-        step = newton_step(program, point, *residuals(program, point))
-        row_prices = (
-            None if point.row_prices is None else jnp.maximum(point.row_prices + step.row_prices, 0)
-        )
-        level = jnp.clip(point.level + step.level, -top, top)
-        return Point(jnp.clip(point.x + step.x, 0, 1), level, row_prices)
+        step, prices = newton_step(program, point, residuals(program, point)), None
+        if rows is not None:  # a price keeps its sign, unless its row is an equation
+            prices = point.row_prices + step.row_prices
+            keep = (prices * point.row_prices > 0) | (rows.lower == rows.upper)
+            prices = xp.where(keep, prices, 0)
+        level = xp.clip(point.level + step.level, -top, top)
+        return Point(xp.clip(point.x + step.x, 0, 1), level, prices)
 
     return lax.fori_loop(0, 2, advance, point)
-
-
-def bordered_solver(
-    inner: Callable[[Array], Array], border: Array, corner: Array
-) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """Solves [[K, Bᵀ], [B, diag(corner)]], given a solver for K and the few rows B."""
-    solved = inner(border)
-    schur = jnp.diag(corner) - jnp.sum(border[:, None] * solved, axis=-1)
-    if len(corner) == 2:
-        (a, b), (c, d) = schur
-        inverse = safe_divide(jnp.array([[d, -b], [-c, a]]), a * d - b * c)
-    else:
-        # Constraints may repeat each other, which a pseudo-inverse takes in its stride.
-        scale = safe_divide(1, jnp.sqrt(jnp.max(jnp.abs(schur), axis=1)))
-        inverse = jnp.linalg.pinv(scale[:, None] * schur * scale, epsilon(corner), hermitian=True)
-        inverse = scale[:, None] * inverse * scale
-
-    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-        rest = jnp.sum(inverse * (bottom - jnp.sum(solved * top, axis=1)), axis=1)
-        return inner(top[None])[0] - jnp.sum(rest[:, None] * solved, axis=0), rest
-
-    return solve

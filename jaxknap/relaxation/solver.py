@@ -4,7 +4,6 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
-import numpy as np
 from jax import Array
 
 from ..core.solution import Solution, Status
@@ -17,6 +16,8 @@ class Solver(eqx.Module):
 
     random: ClassVar[bool] = False
     """Whether the solver needs a key."""
+    keeps_constraints: ClassVar[bool] = False
+    """Whether `run` honours a problem's `constraints`. If not, `relax` refuses them."""
 
     @abc.abstractmethod
     def check(self, problem: Problem) -> None:
@@ -31,19 +32,19 @@ class Solver(eqx.Module):
         problem, valid = problem.sanitised()
         return self.run(problem, key).voided(valid, Status.INVALID_INPUT)
 
-    @property
-    def adds_constraints(self) -> bool:
-        """Whether this solver has constraints of its own, beside the problem's."""
+    def runs_in_numpy(self, problem: Problem) -> bool:
+        """Whether `run` is written on `core/backend.py` throughout, for this problem."""
         return False
 
-    def admits(self, x: np.ndarray) -> bool:
-        """Whether `x` meets the constraints that this solver adds to the problem's."""
-        return True
+    def unloaded(self, problem: Problem) -> "tuple[Problem, Solver | None]":
+        """The problem with any constraints of the solver's own; and then None for the solver."""
+        return problem, self
 
     def _require_normal(self, problem: Problem) -> None:
         if not isinstance(problem.weights, Gaussian):
             other = "ArrowHurwicz" if problem.constrained else "StochasticGradient"
+            advice = "jk.solve" if problem.row_count else f"jk.{other}() with a key"
             raise ValueError(
                 f"{type(self).__name__} needs normal weights, not {type(problem.weights).__name__}:"
-                f" use jk.{other}() with a key, or approximate with weights.normal_fit()"
+                f" use {advice}, or approximate with weights.normal_fit()"
             )

@@ -6,7 +6,6 @@ interrupt that arrives while Numba builds a returned object would surface as a `
 
 import contextlib
 import hashlib
-import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -60,8 +59,8 @@ def compiled(function: Callable[..., Any]) -> Any:
     return kernel
 
 
-class _Compiling(event.Listener, threading.local):
-    """How long each thread has spent compiling or loading kernels, or waiting for one that does."""
+class _Compiling(event.Listener):
+    """How long the process has spent compiling or loading kernels."""
 
     seconds, depth, since = 0.0, 0, 0.0
 

@@ -2,56 +2,78 @@
 
 Every node keeps the problem's shape, so the solver compiles once. A fixed item gets a large bonus
 or fine instead of leaving. The bonuses come off the bound again, which is valid whatever their size
-and however roughly the solver works.
+and however roughly the solver works: on the node's own selections they add a constant.
+
+The search runs no solver itself. It pauses and asks for one, so that traced code can run the solver
+outside any callback.
 """
 
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..core.solution import Solution
-from ..problems import Problem
-from ..relaxation import Solver, relax
+from ..core.solution import Solution, Status
+from . import dispatch
+from .instance import Instance
+from .linear.branch_and_cut import offer_any_selection
+from .linear.core_program import Core
+from .linear.side_constraints import FREE, LEFT, TAKEN
 from .normal.items import NormalItems
-from .normal.lagrangian import lagrangian_bound
-from .normal.objective import Totals
+from .normal.lagrangian import REDUCED_COST, Lagrangian, lagrangian_bound
+from .normal.objective import COUNTED, Totals
 from .normal.region import Counts
-from .scenarios.items import ScenarioItems
-from .tree import Search
+from .tree import Limits, Search
 
 _MOST_TRIALS = 64
 """How many items the rounding of one relaxed solution tries to add."""
 
 
-class Relaxer:
-    """Runs a solver on nodes. `problem` holds NumPy arrays, and `bits` any key's data."""
+class PaperScheme:
+    """One search. Call `question`, give the relaxation of those profits to `answer`, and repeat."""
 
-    def __init__(
-        self, problem: Problem, items: NormalItems | ScenarioItems, solver: Solver, bits: Any
-    ) -> None:
-        self.problem, self.items, self.solver, self.bits = problem, items, solver, bits
-        self.bonus = 4 * (float(np.abs(items.profit).sum()) or 1.0)
-        if not problem.constrained:
-            self.bonus += problem.host_terms()[2] * float(np.max(problem.weights.mean))
-        # Only with independent items does adding one never help to fit.
-        self.monotone = problem.weights.independent and not solver.adds_constraints
+    def __init__(self, instance: Instance, limits: Limits) -> None:
+        _, self.items, self.search = dispatch.start(instance, limits)
+        self.profit, self.sides = instance.profit, instance.sides
+        self.bonus = 4 * (float(np.abs(self.profit).sum()) or 1.0)
+        self.bonus += instance.terms.penalty * float(np.max(instance.weights.mean))
+        self.monotone = instance.weights.independent
+        """Whether adding an item never helps to fit."""
+        self.waiting: Fixing | None = None
+        self._started = False
 
-    def root(self, search: Search) -> "Fixing":
-        return Fixing(search.bound, np.zeros(len(search.x), np.int8), self)
+    def _advance(self) -> None:
+        def asks() -> bool:
+            return self.waiting is not None
 
-    def solve(self, fixed: np.ndarray, search: Search) -> tuple[np.ndarray, float]:
-        """The solver's shares, and its bound."""
-        with jax.enable_x64(True):
-            key = None
-            if self.solver.random:
-                key = jax.random.fold_in(jax.random.wrap_key_data(self.bits), search.bounds)
-            posed = self.problem.replace(rate=None, profit=self.items.profit + self.bonus * fixed)
-            found: Solution = jax.device_get(relax(posed, self.solver, key=key))
-        search.bounds += 1
-        return np.asarray(found.x), float(found.bound) - self.bonus * np.count_nonzero(fixed > 0)
+        if self._started:
+            self.search.resume(asks)
+        elif self.sides is None or offer_any_selection(self.sides, self.search):
+            self._started = True
+            self.search.explore(
+                Fixing(self.search.bound, np.zeros(len(self.profit), np.int8), self), asks
+            )
+
+    def question(self) -> np.ndarray | None:
+        """The profits with which to run the solver next, or None once the search is over."""
+        if self.search.stopped == Status.NOT_CONVERGED:
+            self.search.guarded(self._advance)
+        if self.waiting is None or self.search.stopped != Status.NOT_CONVERGED:
+            return None
+        return self.profit + self.bonus * self.waiting.fixed
+
+    def answer(self, x: Any, bound: Any) -> None:
+        """Take the solver's shares and bound, in whatever precision it worked."""
+        node, self.waiting = self.waiting, None
+        assert node is not None
+        taken = np.count_nonzero(node.fixed == TAKEN)
+        rounding = float(np.finfo(x.dtype).eps) * self.bonus * (taken + 1) * (x.dtype != np.float64)
+        node.relaxed = (np.asarray(x, float), float(bound) - self.bonus * taken + rounding)
+        self.search.bounds += 1
+
+    def outcome(self) -> Solution:
+        return dispatch.outcome(self.search)
 
     def exposure(self, x: np.ndarray) -> np.ndarray | None:
         """For normal weights, the certificate's vector Rᵀu at `x`."""
@@ -65,70 +87,71 @@ class Relaxer:
 
 @dataclass(slots=True)
 class Fixing:
-    """The selections that take the items where `fixed` is 1, and none of those where it is −1."""
+    """The selections that agree with `fixed`."""
 
     bound: float
     fixed: np.ndarray
-    relaxer: Relaxer
+    scheme: PaperScheme
     exposed: np.ndarray | None = None
     """From the last relaxation solved here or above. Its certificate holds for every descendant."""
+    relaxed: tuple[np.ndarray, float] | None = None
+    """The solver's shares and bound for this node, once they have come."""
 
     @property
     def nbytes(self) -> int:
         return 300 + 5 * len(self.fixed)
 
     def _closed(self, search: Search) -> bool:
-        """Fix items by their margins in the certificate at hand. True if nothing is left to do."""
-        items, free = self.relaxer.items, np.flatnonzero(self.fixed == 0)
+        """Fix items by the certificate at hand and by propagation. True if nothing is left to do."""
+        scheme, items, free = self.scheme, self.scheme.items, np.flatnonzero(self.fixed == FREE)
         if self.exposed is not None and isinstance(items, NormalItems):
             table = np.stack([items.profit, items.mean, self.exposed, np.ones(len(self.fixed))])
-            base, out = (
-                Totals(*(table[:3] @ (self.fixed > 0)).tolist(), 0.0),
-                np.empty((2, len(free))),
-            )
-            model = (items.objective, table.take(free, axis=1), base, Counts(0, len(free)))
-            bound = lagrangian_bound(*model, items.first_level(), out)[0]
+            base = Totals(*(table[:COUNTED] @ (self.fixed == TAKEN)).tolist(), 0.0)
+            out, counts = np.empty((2, len(free))), Counts(0, len(free))
+            model = (items.objective, table.take(free, axis=1), base, counts)
+            bound = Lagrangian(*lagrangian_bound(*model, items.first_level(), out)).bound
             self.bound = min(self.bound, bound)
             if search.prunes(self.bound):
                 return True
-            settled = search.fixes(bound, out[0])
-            self.fixed[free[settled]] = np.sign(out[0, settled])
-        taken = (self.fixed > 0).astype(float)
+            decided = search.fixes(bound, out[REDUCED_COST])
+            self.fixed[free[decided]] = np.sign(out[REDUCED_COST, decided])
+        if scheme.sides is not None:
+            if (core := Core.of(scheme.sides, self.fixed, scheme.sides.limits)) is None:
+                return True
+            self.fixed = core.fixed
+        taken = (self.fixed == TAKEN).astype(float)
         search.offer(taken)
-        return bool(self.fixed.all()) or (
-            self.relaxer.monotone and search.value_of(taken) == -math.inf
-        )
+        return bool(self.fixed.all()) or (scheme.monotone and items.value_of(taken) == -math.inf)
 
     def expand(self, search: Search) -> list["Fixing"]:
-        if self._closed(search):
-            return []
-        x, bound = self.relaxer.solve(self.fixed, search)
+        if self.relaxed is None:
+            if self._closed(search):
+                return []
+            self.scheme.waiting, search.nodes = self, search.nodes - 1  # it counts when it returns
+            return [self]
+        (x, bound), self.relaxed = self.relaxed, None
         if math.isnan(bound):  # the solver failed, which proves nothing
             x = np.full(len(x), 0.5)
         else:
             self.bound = min(self.bound, bound)
-        x = np.where(self.fixed == 0, x, self.fixed > 0)
+        x = np.where(self.fixed == FREE, x, self.fixed == TAKEN)
         self._round(search, x)
-        self.exposed = self.relaxer.exposure(x)
+        self.exposed = self.scheme.exposure(x)
         if search.prunes(self.bound) or self._closed(search):
             return []
-        free = self.fixed == 0
-        doubt = np.minimum(x, 1 - x) + 1e-6
-        item = np.argmax(np.where(free, doubt * (np.abs(self.relaxer.items.profit) + 1e-300), -1))
-        children = []
-        for side in (-1, 1):
-            fixed = self.fixed.copy()
-            fixed[item] = side
-            children.append(replace(self, fixed=fixed))
+        stake = (np.minimum(x, 1 - x) + 1e-6) * (np.abs(self.scheme.profit) + 1e-300)
+        item, children = np.argmax(np.where(self.fixed == FREE, stake, -1)), []
+        for side in (LEFT, TAKEN):
+            children.append(replace(self, fixed=self.fixed.copy()))
+            children[-1].fixed[item] = side
         return children
 
     def _round(self, search: Search, shares: np.ndarray) -> None:
         """Take the items that are all but whole, then each further one that pays."""
         x = (shares > 0.999).astype(float)
         value, rest = search.value_of(x), np.flatnonzero(x == 0)
-        for item in rest[np.lexsort((-self.relaxer.items.profit[rest], -shares[rest]))][
-            :_MOST_TRIALS
-        ]:
+        order = np.lexsort((-self.scheme.profit[rest], -shares[rest]))
+        for item in rest[order][:_MOST_TRIALS]:
             x[item] = 1
             trial = search.value_of(x)
             x[item], value = trial > value, max(trial, value)

@@ -28,6 +28,8 @@ class Limits(NamedTuple):
     seconds: float
     nodes: float
     progress: bool
+    work: float = math.inf
+    """Stops the search as the node limit does: see `Search.work`."""
 
 
 class Node(Protocol):
@@ -75,6 +77,8 @@ class Search:
         self.nodes = self.bounds = 0
         self.work = 0
         """Inner steps of kernels: a clock that is the same on every machine."""
+        self.most_work = math.inf
+        """Long steps give up here, where another method is to take over."""
         self.stopped = Status.NOT_CONVERGED
         """The status if the gap stays open."""
         self._heap: list[tuple[float, int, Node]] = []
@@ -137,7 +141,7 @@ class Search:
 
     def nodes_allowed(self, wanted: int) -> int:
         """How many of these nodes the limits allow: at least one, or the search stops."""
-        if self.nodes >= self.limits.nodes:
+        if self.nodes >= self.limits.nodes or self.work >= self.limits.work:
             raise Stop(Status.NODE_LIMIT)
         self.tick()
         return int(min(wanted, self.limits.nodes - self.nodes))

@@ -4,7 +4,7 @@ from .base import Gaussian, Weights
 from .correlated import FactorNormal, MultivariateNormal
 from .normal import Normal
 from .scenarios import Scenarios
-from .skewed import Gamma, LogNormal
+from .skewed import Gamma, LogNormal, Skewed
 
 __all__ = [
     "FactorNormal",
@@ -14,5 +14,6 @@ __all__ = [
     "MultivariateNormal",
     "Normal",
     "Scenarios",
+    "Skewed",
     "Weights",
 ]

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import normal
-from ..core.arrays import by_precision, safe_divide, safe_sqrt
+from ..core import fit, normal
+from ..core.arrays import safe_divide, safe_sqrt
+from ..core.backend import lax, xp
 from ..core.model import Model, Number
 
 PER_ITEM_WEIGHT = Number(("item",), weight=1)
@@ -25,7 +25,7 @@ class Weights(Model):
     independent: ClassVar[bool] = False
     """Whether items are independent of each other."""
     exact: ClassVar[bool] = True
-    """Whether `overload` can be computed without sampling."""
+    """Whether `overload` is cheap and exact. If not, the stochastic solvers judge by sampling."""
     finite: ClassVar[bool] = False
     """Whether the weights take finitely many values, so that uncertain items can surely fit."""
 
@@ -51,16 +51,16 @@ class Weights(Model):
         apply = jax.checkpoint(lambda key: function(draw(key, 2048)))
         return jax.lax.map(apply, jax.random.split(key, 16))
 
-    def fit_cut(self, risk: Array, x: Array) -> tuple[Array, Array]:
+    def cantelli_cut(self, risk: Array, x: Array) -> tuple[Array, Array]:
         """w and e, such that w·y ≤ c + e for every y that overloads c with at most this risk.
 
         This is Cantelli's inequality, with a tangent near `x` in place of the deviation. It holds
         for independent items.
         """
-        reach = safe_sqrt(risk / (1 - risk))
-        t = safe_sqrt(jnp.sum(self.std**2 * x))
-        t = jax.lax.stop_gradient(jnp.where(t > 0, t, jnp.max(self.std)))
-        return self.mean - reach * self.std * safe_divide(self.std, 2 * t), reach * t / 2
+        factor = safe_sqrt(risk / (1 - risk))
+        t = safe_sqrt(xp.sum(self.std**2 * x))
+        t = lax.stop_gradient(xp.where(t > 0, t, xp.max(self.std)))
+        return self.mean - factor * self.std * safe_divide(self.std, 2 * t), factor * t / 2
 
     def adjusted(self, shift: Array, stretch: Array) -> Self:
         """These weights with `shift` added to each mean, and each deviation times `stretch`."""
@@ -72,10 +72,19 @@ class Weights(Model):
 
     def load(self, x: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation of the load χ·x."""
-        return jnp.sum(self.mean * x), safe_sqrt(jnp.sum(x * self.covariance_times(x)))
+        return xp.sum(self.mean * x), safe_sqrt(xp.sum(x * self.covariance_times(x)))
 
-    def overload(self, x: Array, capacity: Array) -> tuple[Array, Array, Array]:
-        """The expected overload, and the probabilities of fit and of overload."""
+    def whole(self) -> Array:
+        """Whether the weights that are certain are all whole numbers."""
+        return xp.all(fit.is_whole(self.mean) | (self.std > 0), axis=-1)
+
+    def overload(
+        self, x: Array, capacity: Array, allowance: Any = 0.0
+    ) -> tuple[Array, Array, Array]:
+        """The expected overload, and the probabilities of fit and of overload.
+
+        A load that is certain still fits if it passes the capacity by the `allowance`.
+        """
         raise ValueError(
             f"{type(self).__name__} weights have no closed form for the load: use jk.simulate"
         )
@@ -91,16 +100,21 @@ class Gaussian(Weights):
         """The items at `index`, and one more that is the sum of those marked in `merged`."""
         raise NotImplementedError("only dense weights condense")
 
-    def overload(self, x: Array, capacity: Array) -> tuple[Array, Array, Array]:
+    def overload(
+        self, x: Array, capacity: Array, allowance: Any = 0.0
+    ) -> tuple[Array, Array, Array]:
         mean, deviation = self.load(x)
-        expected, fit, over = normal.overload(capacity - mean, deviation)
-        rounding = by_precision(mean, 1e-12, 2.5e-7)
-        sure = (deviation == 0) & (mean <= capacity * (1 + rounding))
-        return expected, jnp.where(sure, 1, fit), jnp.where(sure, 0, over)
+        expected, fits, over = normal.overload(capacity - mean, deviation)
+        sure = (deviation == 0) & (mean - capacity <= allowance)
+        return expected, xp.where(sure, 1, fits), xp.where(sure, 0, over)
 
     @abc.abstractmethod
     def shifted_solver(self, shift: Array, mask: Array) -> Callable[[Array], Array]:
         """Solves (diag(shift) + diag(mask) Σ diag(mask)) y = r for the rows r of a matrix."""
+
+    @abc.abstractmethod
+    def roots(self) -> tuple[Array, Array]:
+        """Differentiably, r and an n×`rank` matrix F with Σ = diag(r²) + FFᵀ."""
 
     @abc.abstractmethod
     def split(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,22 +1,27 @@
 """Correlated normal weights, from a full covariance or from a diagonal plus factors."""
 
+import logging
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.arrays import Numbers, by_precision, epsilon, is_traced, safe_divide, safe_sqrt
+from ..core.arrays import Numbers, by_precision, epsilon, is_traced, place, safe_divide, safe_sqrt
+from ..core.backend import matmul, xp
 from ..core.model import Number
 from ..core.triangular import cholesky, is_definite, solver_for
 from .base import PER_ITEM_WEIGHT, Gaussian, Sampler
 
+_MOST_LIFT = 0.01
+
 
 class MultivariateNormal(Gaussian):
     """Weights χ ~ N(mean, covariance). Negative correlations and singular matrices are valid.
+
+    A matrix that is indefinite only by its printed digits gets a slightly larger diagonal.
 
     >>> MultivariateNormal([10, 20], [[4, -3], [-3, 9]]).std.tolist()
     [2.0, 3.0]
@@ -34,7 +39,11 @@ class MultivariateNormal(Gaussian):
     def __init__(self, mean: Numbers, covariance: Numbers) -> None:
         self.mean, self.covariance = self._accept(mean=mean, covariance=covariance)
         if not is_traced(self.covariance):
-            self._check_together()
+            try:
+                self._check_together()
+            except ValueError:
+                self.covariance = place(_lifted_if_printed(self.covariance), self.covariance.dtype)
+                self._check_together()
 
     @staticmethod
     def from_factors(mean: Numbers, diagonal: Numbers, factors: Numbers) -> "FactorNormal":
@@ -46,7 +55,7 @@ class MultivariateNormal(Gaussian):
 
     @property
     def std(self) -> Array:
-        return safe_sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        return safe_sqrt(xp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     def _check_together(self) -> None:
         rounding = _rounding(self.covariance)
@@ -65,42 +74,47 @@ class MultivariateNormal(Gaussian):
                 values, vectors = np.linalg.eigh(matrix)
                 raise ValueError(
                     f"covariance is not positive semidefinite: it has the eigenvalue "
-                    f"{values[0]:.3g}, mostly along item {np.abs(vectors[:, 0]).argmax()}"
+                    f"{values[0]:.3g}, mostly along item {np.abs(vectors[:, 0]).argmax()}. If it was "
+                    f"rounded, give it with more digits, or add {-1.1 * values[0]:.2g} to its diagonal"
                 ) from None
 
     def _valid_together(self) -> Array:
         rounding = _rounding(self.covariance)
-        scaled = _normalised(jnp, self.covariance, rounding)
-        lifted = (scaled + scaled.T) / 2 + rounding * jnp.eye(self.size, dtype=scaled.dtype)
-        return jnp.all(jnp.abs(scaled - scaled.T) <= rounding) & is_definite(lifted)
+        scaled = _normalised(xp, self.covariance, rounding)
+        lifted = (scaled + scaled.T) / 2 + rounding * xp.eye(self.size, dtype=scaled.dtype)
+        return xp.all(xp.abs(scaled - scaled.T) <= rounding) & is_definite(lifted)
 
     def in_units(self, weight: Any, profit: Any) -> "MultivariateNormal":
         symmetric = (self.covariance + self.covariance.T) * (0.5 / weight) / weight
         return self.replace(mean=self.mean / weight, covariance=symmetric)
 
     def covariance_times(self, x: Array) -> Array:
-        return jnp.matmul(self.covariance, x, precision="highest")
+        return matmul(self.covariance, x)
 
     def sampler(self) -> Sampler:
         factors = self._root()
 
         def draw(key: Array, count: int) -> Array:
-            return self.mean + jax.random.normal(key, (count, self.size), self.dtype) @ factors.T
+            noise = jax.random.normal(key, (count, self.size), self.dtype)
+            return self.mean[None] + matmul(noise, factors.T)
 
         return draw
 
     def shifted_solver(self, shift: Array, mask: Array) -> Callable[[Array], Array]:
-        matrix = mask[:, None] * self.covariance * mask
+        matrix = mask[:, None] * self.covariance * mask[None]
         # The relative term keeps the factorisation going where Σ is singular.
-        ridge = shift + self.size * epsilon(shift) * jnp.diagonal(matrix)
-        return solver_for(matrix + jnp.diag(ridge))
+        ridge = shift + self.size * epsilon(shift) * xp.diagonal(matrix)
+        return solver_for(matrix + xp.diag(ridge))
 
     def condensed(self, index: Array, merged: Array) -> "MultivariateNormal":
         pull = self.covariance_times(merged)
-        block = jnp.column_stack([self.covariance[index][:, index], pull[index]])
-        covariance = jnp.vstack([block, jnp.append(pull[index], jnp.sum(merged * pull))])
-        mean = jnp.append(self.mean[index], jnp.sum(merged * self.mean))
+        block = xp.column_stack([self.covariance[index][:, index], pull[index]])
+        covariance = xp.vstack([block, xp.append(pull[index], xp.sum(merged * pull))])
+        mean = xp.append(self.mean[index], xp.sum(merged * self.mean))
         return self.replace(mean=mean, covariance=covariance)
+
+    def roots(self) -> tuple[Array, Array]:
+        return xp.zeros_like(self.mean), self._root()
 
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         covariance = np.asarray(self.covariance, np.float64)
@@ -128,17 +142,17 @@ class MultivariateNormal(Gaussian):
 
     def adjusted(self, shift: Array, stretch: Array) -> "MultivariateNormal":
         return self.replace(
-            mean=self.mean + shift, covariance=self.covariance * jnp.outer(stretch, stretch)
+            mean=self.mean + shift, covariance=self.covariance * xp.outer(stretch, stretch)
         )
 
     def _root(self) -> Array:
         """A matrix F with FFᵀ = Σ, up to rounding."""
         std = self.std
         inverse = safe_divide(1, std)
-        correlation = inverse[:, None] * self.covariance * inverse
-        eye = jnp.eye(self.size, dtype=std.dtype)
+        correlation = inverse[:, None] * self.covariance * inverse[None]
+        eye = xp.eye(self.size, dtype=std.dtype)
         slight = 4 * self.size * epsilon(std)
-        ridge = jnp.where(is_definite(correlation + slight * eye), slight, 2 * _rounding(std))
+        ridge = xp.where(is_definite(correlation + slight * eye), slight, 2 * _rounding(std))
         return std[:, None] * cholesky(correlation + ridge * eye)[0]
 
 
@@ -162,30 +176,33 @@ class FactorNormal(Gaussian):
 
     @property
     def std(self) -> Array:
-        return safe_sqrt(self.diagonal + jnp.sum(self.factors**2, axis=-1))
+        return safe_sqrt(self.diagonal + xp.sum(self.factors**2, axis=-1))
 
     def covariance_times(self, x: Array) -> Array:
-        with jax.default_matmul_precision("highest"):
-            return self.diagonal * x + self.factors @ (x @ self.factors)
+        return self.diagonal * x + matmul(self.factors, matmul(x, self.factors))
 
     def sampler(self) -> Sampler:
-        own, factors = safe_sqrt(jnp.asarray(self.diagonal)), self.factors
+        own, factors = safe_sqrt(xp.asarray(self.diagonal)), self.factors
 
         def draw(key: Array, count: int) -> Array:
             noise = jax.random.normal(key, (count, sum(factors.shape)), self.dtype)
-            return self.mean + own * noise[:, : self.size] + noise[:, self.size :] @ factors.T
+            joint = matmul(noise[:, self.size :], factors.T)
+            return self.mean[None] + own[None] * noise[:, : self.size] + joint
 
         return draw
 
     def shifted_solver(self, shift: Array, mask: Array) -> Callable[[Array], Array]:
         factors = mask[:, None] * self.factors
         # Woodbury's identity cancels badly where the diagonal is tiny beside the factors.
-        floor = epsilon(shift) ** 0.75 * jnp.sum(factors**2, axis=1)
+        floor = epsilon(shift) ** 0.75 * xp.sum(factors**2, axis=1)
         inverse = 1 / (shift + mask**2 * self.diagonal + floor)
         scaled = inverse[:, None] * factors
-        core = jnp.eye(factors.shape[1], dtype=shift.dtype) + factors.T @ scaled
+        core = xp.eye(factors.shape[1], dtype=shift.dtype) + matmul(factors.T, scaled)
         solve = solver_for(core)
-        return lambda rows: rows * inverse - solve(rows @ scaled) @ scaled.T
+        return lambda rows: rows * inverse[None] - matmul(solve(matmul(rows, scaled)), scaled.T)
+
+    def roots(self) -> tuple[Array, Array]:
+        return safe_sqrt(self.diagonal), self.factors
 
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(self.diagonal, np.float64), np.asarray(self.factors, np.float64)
@@ -207,9 +224,43 @@ def _rounding(like: Any) -> float:
     return by_precision(like, 1e-10, 1e-4)
 
 
-def _normalised(xp: Any, matrix: Any, rounding: float) -> Any:
+def _normalised(numpy: Any, matrix: Any, rounding: float) -> Any:
     """The matrix with a diagonal of 1, but for variances that are rounding beside the largest."""
-    size = xp.abs(xp.diagonal(matrix))
-    largest = xp.max(xp.abs(matrix))
-    unit = xp.sqrt(xp.maximum(size, rounding**0.5 * xp.where(largest > 0, largest, 1)))
-    return matrix / unit / unit[:, None]
+    size, largest = abs(numpy.diagonal(matrix)), abs(matrix).max()
+    unit = numpy.sqrt(numpy.maximum(size, rounding**0.5 * numpy.where(largest > 0, largest, 1)))
+    return matrix / unit[None] / unit[:, None]
+
+
+def _lifted_if_printed(covariance: Any) -> np.ndarray:
+    """The matrices, each with the least larger diagonal that undoes a rounding to few digits.
+
+    Entries that are off by E move an eigenvalue by at most ‖E‖. A matrix that is further from
+    semidefinite than that, or than `_MOST_LIFT` of its variances, is left as it is.
+    """
+    lifted = np.array(covariance, np.float64)
+    for matrix in lifted.reshape(-1, *lifted.shape[-2:]):
+        unit = np.sqrt(np.abs(np.diagonal(matrix)))
+        scale = np.outer(*[np.where(unit > 0, unit, 1)] * 2)
+        lift = -np.linalg.eigvalsh(matrix / scale)[0]
+        error = _half_of_last_digit(matrix, 4 * epsilon(covariance))
+        if 0 < lift <= min(np.linalg.norm(error / scale), _MOST_LIFT):
+            matrix += np.diag(lift * unit**2)
+            logging.getLogger("jaxknap").warning(
+                "The covariance is indefinite by its rounding: its variances were raised by %.1g "
+                "of themselves.",
+                lift,
+            )
+    return lifted
+
+
+def _half_of_last_digit(matrix: np.ndarray, noise: float) -> np.ndarray:
+    """How far printing may have moved each entry, with fixed decimals or significant digits."""
+    leading = 10.0 ** np.floor(np.log10(np.abs(np.where(matrix == 0, 1e-290, matrix))))
+    error = np.zeros_like(matrix)
+    for first in (np.full_like(matrix, leading.max()), leading):
+        for digits in range(13):
+            units = matrix / (first * 10.0**-digits)
+            if (np.abs(units - np.rint(units)) <= noise * np.abs(units)).all():
+                error = np.maximum(error, first * 10.0**-digits / 2)
+                break
+    return error

@@ -29,13 +29,17 @@ class Normal(Gaussian):
 
     def sampler(self) -> Sampler:
         def draw(key: Array, count: int) -> Array:
-            return self.mean + self.std * jax.random.normal(key, (count, self.size), self.dtype)
+            noise = jax.random.normal(key, (count, self.size), self.dtype)
+            return self.mean[None] + self.std[None] * noise
 
         return draw
 
     def shifted_solver(self, shift: Array, mask: Array) -> Callable[[Array], Array]:
         inverse = 1 / (shift + (mask * self.std) ** 2)
-        return lambda rows: rows * inverse
+        return lambda rows: rows * inverse[None]
+
+    def roots(self) -> tuple[Array, Array]:
+        return self.std, self.std[:, None][:, :0]
 
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(self.std, np.float64) ** 2, np.zeros((self.size, 0))

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
-from jaxknap.relaxation.conic.program import layer_for
+from jaxknap.relaxation.conic.cone_program import layer_for
 from tests import cases
 from tests.cases import all_finite, approx, by_clarabel, correlated, regular
 

@@ -1,31 +1,38 @@
-"""The paper's second-order cone program as a layer, with room for extra linear constraints."""
+"""The paper's second-order cone program as a solver, with room for extra linear constraints."""
 
 import math
 from functools import partial
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.arrays import Numbers, by_precision, choose, place, to_array, with_tangent_of
+from ...core.arrays import Numbers, choose, place, to_array, with_tangent_of
+from ...core.bridge import call_for_each, shaped
 from ...core.model import Number
 from ...core.solution import Solution, Status, status_if
-from ...problems import Problem
-from ..certificate import dual_bound, exposure, repair, shrunk, tolerance
+from ...problems import Limit, Problem
+from ..certificate import Point, certify, dual_bound, relative_gap, shrunk, tolerance
 from ..derivatives import optimal_point, optimal_values
-from ..optimality import Point, Program, polish
+from ..optimality import NORMAL, polish
+from ..program import Program, rescaled
 from ..solver import Solver
-from .program import Answer, layer_for, solve_cone
+from .cone_program import Answer, ConeData, layer_for, solve_cone
 
 _ROWS, _LIMITS = Number(("row", "item"), low=-math.inf), Number(("row",), low=-math.inf)
 
 
 class ConicLayer(Solver):
-    """Solves `ChanceConstrained` through cvxpy, cvxpylayers and Clarabel, on the host.
+    """Solves `ChanceConstrained` as the paper's cone program, on the host.
 
-    It is far slower than `Newton`, but takes extra constraints `A @ x ≤ b`, and is differentiable
-    in `A` and `b` too. If they leave no feasible selection, the status is `FAILED`.
+    cvxpy states the program, and Clarabel solves it. cvxpylayers only compiles it to matrices, once
+    for each shape; where that would be too large, or its private parts have changed, cvxpy does so
+    at each call. Derivatives are jaxknap's own, as `Newton`'s are. For a real `CvxpyLayer`, see
+    `cvxpy_layer`.
+
+    It is far slower than `Newton`. `A @ x ≤ b` adds to the problem's constraints, and results are
+    differentiable in `A` and `b` too. If no selection is feasible, the status is `FAILED`.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])
@@ -36,6 +43,8 @@ class ConicLayer(Solver):
 
     A: Array | None
     b: Array | None
+
+    keeps_constraints: ClassVar[bool] = True
 
     def __init__(self, A: Numbers = None, b: Numbers = None) -> None:
         if (A is None) != (b is None):
@@ -64,107 +73,56 @@ class ConicLayer(Solver):
                 f"A has {self.A.shape[-1]} columns, but there are {problem.size} items"
             )
 
-    @property
-    def adds_constraints(self) -> bool:
-        return self.A is not None
-
-    def admits(self, x: np.ndarray) -> bool:
+    def unloaded(self, problem: Problem) -> tuple[Problem, Solver | None]:
         if self.A is None:
-            return True
-        rows, limits = np.asarray(self.A, np.float64), np.asarray(self.b, np.float64)
-        return bool((rows @ x - limits <= 1e-12 * (np.abs(rows) @ x)).all())
+            return problem, self
+        # Built from zeros, so that numbers that are not finite give a status rather than an error.
+        limit = Limit(np.zeros(self.A.shape), at_most=0).replace(amounts=self.A, at_most=self.b)
+        return problem.replace(constraints=(*problem.constraints, limit)), None
+
+    def guarded(self, problem: Problem, key: Array | None) -> Solution:
+        own_rows = problem.row_count
+        problem, valid = self.unloaded(problem)[0].sanitised()
+        return _solve(problem, own_rows).voided(valid, Status.INVALID_INPUT)
 
     def run(self, problem: Problem, key: Array | None) -> Solution:
-        barred, (weight_unit, profit_unit) = problem.barred, problem.units()
-        program, valid = (
-            Program(problem.in_units(weight_unit, profit_unit).canonical()),
-            jnp.array(True),
-        )
-        if self.A is not None and self.b is not None:
-            valid = jnp.isfinite(self.A).all() & jnp.isfinite(self.b).all()
-            rows, limits = (jnp.where(valid, a, 1).astype(problem.dtype) for a in (self.A, self.b))
-            program = program._replace(rows=rows, limits=limits)
+        return self.guarded(problem, key)
 
-        fixed = lax.stop_gradient(program)
-        answer = _ask_host(fixed, barred)
-        level = fixed.problem.level_near(answer.price)
-        rough = Point(answer.settled, level, answer.row_prices if self.adds_constraints else None)
-        exact = polish(fixed, rough)
-        bound = jnp.fmin(
-            _bound(fixed, barred, rough, answer.exposed),
-            _bound(fixed, barred, exact, exposure(fixed.problem, exact.x)),
-        )
-        first, second = _feasible(fixed, answer.x), _feasible(fixed, exact.x)
-        take = second[1] >= first[1] - tolerance(level) / 2 * jnp.maximum(jnp.abs(bound), 1)
-        (x, value), point = choose(take, (second, exact), (first, rough))
 
-        found = answer.solved & (value > -jnp.inf)
-        value, bound = jnp.where(found, value, 0), jnp.where(found, jnp.maximum(bound, value), 0)
-        closed = bound - value <= tolerance(x, tight=False) * jnp.maximum(jnp.abs(value), 1)
-        moving = optimal_point(program, point)
-        value, bound = optimal_values(program, point, value, bound)
-        price = program.problem.prices(moving.level).mean * (profit_unit / weight_unit)
-        solution = Solution(
-            with_tangent_of(x, moving.x),
-            value * profit_unit,
-            bound * profit_unit,
-            status_if(closed, Status.OPTIMAL, Status.NOT_CONVERGED),
-            {"steps": answer.steps, "capacity_price": price},
-        )
-        return solution.voided(found, Status.FAILED).voided(valid, Status.INVALID_INPUT)
+def _solve(problem: Problem, own_rows: int) -> Solution:
+    """Solve a valid problem. Its first `own_rows` rows are the user's, and get their prices."""
+    program, units = rescaled(problem, sparse=False)
+    fixed = lax.stop_gradient(program)
+    answer = _ask_host(fixed, problem.barred)
+    prices = None if program.rows is None else answer.row_prices
+    rough = Point(answer.settled, fixed.problem.level_near(answer.price), prices)
+    first, exact = certify(fixed, rough._replace(x=answer.x)), certify(fixed, polish(fixed, rough))
+    bound = jnp.fmin(dual_bound(fixed, rough.level, answer.exposed, prices), exact.bound)
+    take = exact.value >= first.value - tolerance(bound) / 2 * jnp.maximum(jnp.abs(bound), 1)
+    best, point = choose(take, (exact, exact.point), (first, rough))
+
+    found = answer.solved & (best.value > -jnp.inf)
+    value, bound = (jnp.where(found, a, 0) for a in (best.value, jnp.maximum(bound, best.value)))
+    closed = relative_gap(value, bound) <= tolerance(bound, tight=False)
+    moving = optimal_point(NORMAL, program, point)
+    value, bound = optimal_values(NORMAL, program, point, value, bound)
+    stats = units.stats(answer.steps, program.problem.prices(moving.level).mean, moving.row_prices)
+    if (prices := stats.pop("constraint_prices", None)) is not None and own_rows:
+        stats["constraint_prices"] = prices[:own_rows]
+    x = with_tangent_of(shrunk(fixed.problem, best.point.x, best.shrink), moving.x)
+    status = status_if(closed, Status.OPTIMAL, Status.NOT_CONVERGED)
+    solution = Solution(x, value * units.profit, bound * units.profit, status, stats)
+    return solution.voided(found, Status.FAILED)
 
 
 def _ask_host(program: Program, barred: Array) -> Answer:
     problem, dtype = program.problem, program.problem.dtype
-    extra = () if program.rows is None else (program.rows, program.limits)
-    count = 0 if program.rows is None else len(program.rows)
-    layer = layer_for(problem.size, program.weights.rank, count)
-    items, shape = jax.ShapeDtypeStruct((problem.size,), dtype), jax.ShapeDtypeStruct
-    shapes = Answer(
-        shape((), bool),
-        shape((), np.int32),
-        items,
-        items,
-        shape((), dtype),
-        shape((count,), dtype),
-        items,
+    count = 0 if program.rows is None else len(program.rows.lower)
+    layer: Any = layer_for(problem.size, program.weights.rank, count)
+    items, rows = shaped((problem.size,), dtype), shaped((count,), dtype)
+    results = Answer(
+        shaped((), bool), shaped((), np.int32), items, items, shaped((), dtype), rows, items
     )
     numbers = (problem.expected_profit, problem.capacity, problem.delta, 1 - barred.astype(dtype))
-    return jax.pure_callback(
-        partial(_on_host, layer, shapes),
-        shapes,
-        program.weights,
-        *numbers,
-        extra,
-        vmap_method="sequential",
-    )
-
-
-def _on_host(layer: object, shapes: Answer, *arguments: object) -> Answer:
-    answer = solve_cone(
-        layer, *jax.tree.map(lambda value: np.asarray(value, np.float64), arguments)
-    )
-    return Answer(
-        *(np.asarray(value, shape.dtype) for value, shape in zip(answer, shapes, strict=True))
-    )
-
-
-def _bound(program: Program, barred: Array, point: Point, exposed: Array) -> Array:
-    """The certificate, with the extra constraints priced into the profits."""
-    problem = program.problem
-    if program.rows is None or point.row_prices is None:
-        return dual_bound(problem, point.level, exposed)
-    profit = jnp.where(barred, -1, problem.expected_profit - point.row_prices @ program.rows)
-    bound = dual_bound(problem.replace(profit=profit), point.level, exposed)
-    return bound + jnp.sum(point.row_prices * program.limits)
-
-
-def _feasible(program: Program, x: Array) -> tuple[Array, Array]:
-    """`x` shrunk to fit the capacity, and its value: −inf if an extra constraint then fails."""
-    factor, value = repair(program.problem, x)
-    x = shrunk(program.problem, x, factor)
-    if program.rows is not None:
-        size = jnp.maximum(jnp.abs(program.rows) @ x, jnp.max(jnp.abs(program.rows), axis=1))
-        holds = program.rows @ x - program.limits <= by_precision(x, 1e-9, 1e-5) * size
-        value = jnp.where(holds.all(), value, -jnp.inf)
-    return x, jnp.where(jnp.isnan(value), -jnp.inf, value)
+    data = ConeData(program.weights, *numbers, program.rows)
+    return call_for_each(partial(solve_cone, layer), results, data)

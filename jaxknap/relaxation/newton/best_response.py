@@ -9,10 +9,10 @@ The optimum is where this x has deviation t and meets the capacity.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from ...core.arrays import by_precision, epsilon
+from ...core.backend import xp
 from ...core.fusion import totals
 from ...problems import Prices, Problem
 
@@ -44,30 +44,30 @@ class BestResponse(NamedTuple):
         """The capacity to aim at: never quite 0, so that its price is the one-sided slope."""
         capacity = self.problem.capacity
         margin = by_precision(capacity, 0.0, 4 * epsilon(capacity))
-        return jnp.maximum(capacity * (1 - margin), self.least_capacity)
+        return xp.maximum(capacity * (1 - margin), self.least_capacity)
 
     @property
     def least_deviation(self) -> Array:
         """Below this, a deviation counts as 0."""
-        return by_precision(self.problem.capacity, 1e-30, 1e-8) * jnp.minimum(self.capacity, 1)
+        return by_precision(self.problem.capacity, 1e-30, 1e-8) * xp.minimum(self.capacity, 1)
 
     def _curvature(self, beta: Array, std: Array) -> Array:
         """Never quite 0, so that a certain item's share is a steep ramp."""
         curvature = (beta * std) * std
         if self.smoothing is not None:
-            curvature += self.smoothing
-        return jnp.maximum(curvature, by_precision(curvature, 1e-200, 1e-30))
+            curvature = curvature + self.smoothing
+        return xp.maximum(curvature, by_precision(curvature, 1e-200, 1e-30))
 
     def respond(self, level: Array, log_t: Array) -> Response:
         """One pass over the items."""
         prices = self.problem.prices(level)
-        inverse_t = jnp.exp(-log_t)
+        inverse_t = xp.exp(-log_t)
         beta = prices.deviation * inverse_t
 
         def terms(profit: Array, mean: Array, std: Array) -> list[Array]:
             inverse = 1 / self._curvature(beta, std)
-            x = jnp.clip((profit - prices.mean * mean) * inverse, 0, 1)
-            give = jnp.where((x > 0) & (x < 1), inverse, 0)
+            x = xp.clip((profit - prices.mean * mean) * inverse, 0, 1)
+            give = xp.where((x > 0) & (x < 1), inverse, 0)
             pull = std * (std * x)
             return [mean * x, pull * x, give * mean * mean, give * mean * pull, give * pull * pull]
 
@@ -93,6 +93,6 @@ class BestResponse(NamedTuple):
         """x a small step from (level, log_t). The step may be finer than the level can resolve."""
         prices, weights = self.problem.prices(level), self.problem.weights
         a_step = prices.mean_rate * level_step
-        beta = (prices.deviation + prices.slope * a_step) * jnp.exp(-log_t) * jnp.exp(-log_t_step)
+        beta = (prices.deviation + prices.slope * a_step) * xp.exp(-log_t) * xp.exp(-log_t_step)
         gain = (self.problem.expected_profit - prices.mean * weights.mean) - a_step * weights.mean
-        return jnp.clip(gain / self._curvature(beta, weights.std), 0, 1)
+        return xp.clip(gain / self._curvature(beta, weights.std), 0, 1)

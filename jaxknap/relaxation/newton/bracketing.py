@@ -8,12 +8,13 @@ bracket's two ends are blended. The outer search moves t until it is the deviati
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ...core.arrays import by_precision, choose, epsilon, safe_divide
+from ...core.arrays import by_precision, epsilon, safe_divide
+from ...core.backend import lax, xp
 from ...core.fusion import totals
-from ..certificate import Certified, certify
+from ..certificate import Certified, Point, certify
+from ..program import Program
 from .best_response import BestResponse, Response
 
 
@@ -54,28 +55,26 @@ def _find_root(
     def advance(it: _Search) -> _Search:
         value, slope, good, extra = function(it.point, it.extra)
         over = value > 0
-        good |= jnp.where(over, it.point >= top, it.point <= bottom)
-        low = jnp.where(over | good, it.point, it.low)
-        high = jnp.where(~over | good, it.point, it.high)
-        resolution = 2 * epsilon(first) * jnp.maximum(jnp.abs(it.point), 1)
-        size = jnp.where(slope < 0, jnp.maximum(jnp.abs(value / slope), resolution), jnp.inf)
-        sign = jnp.where(over, 1, -1)
+        good = good | xp.where(over, it.point >= top, it.point <= bottom)
+        low = xp.where(over | good, it.point, it.low)
+        high = xp.where(~over | good, it.point, it.high)
+        resolution = 2 * epsilon(first) * xp.maximum(xp.abs(it.point), 1)
+        size = xp.where(slope < 0, xp.maximum(xp.abs(value / slope), resolution), xp.inf)
+        sign = xp.where(over, 1, -1)
         brisk = (size < high - low) & (size <= it.older_step / 2)
-        inside = jnp.where(brisk, it.point + sign * size, (low + high) / 2)
+        inside = xp.where(brisk, it.point + sign * size, (low + high) / 2)
         # With one side still open, lengthen steps that crawl and shorten steps that leap.
-        size = jnp.where(it.tries > 4, jnp.maximum(size, 2 * it.last_step), size)
-        outside = it.point + sign * jnp.fmin(size, 1 + 3 * it.last_step * (it.tries > 0))
-        point = jnp.where(jnp.isfinite(high - low), inside, outside)
-        point = jnp.where((it.tries == 0) & (second > low) & (second < high), second, point)
-        point = jnp.clip(point, bottom, top)
-        older = jnp.where(it.tries < 2, jnp.inf, it.last_step)
+        size = xp.where(it.tries > 4, xp.maximum(size, 2 * it.last_step), size)
+        outside = it.point + sign * xp.fmin(size, 1 + 3 * it.last_step * (it.tries > 0))
+        point = xp.where(xp.isfinite(high - low), inside, outside)
+        point = xp.where((it.tries == 0) & (second > low) & (second < high), second, point)
+        point = xp.clip(point, bottom, top)
+        older = xp.where(it.tries < 2, xp.inf, it.last_step)
         done = high - low <= 2 * resolution
-        return _Search(
-            point, low, high, jnp.abs(point - it.point), older, it.tries + 1, done, extra
-        )
+        return _Search(point, low, high, xp.abs(point - it.point), older, it.tries + 1, done, extra)
 
-    far = jnp.full_like(first, jnp.inf)
-    start = _Search(first, -far, far, jnp.ones_like(far), far, jnp.int32(0), far < 0, extra)
+    far = xp.full_like(first, xp.inf)
+    start = _Search(first, -far, far, xp.ones_like(far), far, xp.int32(0), far < 0, extra)
     return lax.while_loop(lambda it: ~it.done & go_on(it.tries, it.extra), advance, start)
 
 
@@ -85,7 +84,7 @@ def bracketing_search(
     """The optimum, searched from any selection, level and log t, and the passes that it took."""
     problem, weights, capacity = items.problem, items.problem.weights, items.capacity
     top, eps = problem.level_range, epsilon(level)
-    floor = jnp.log(items.least_deviation)
+    floor = xp.log(items.least_deviation)
 
     def excess(mean: Array, variance: Array, slope: Array, t: Array) -> Array:
         return (mean - capacity) + slope * (variance / t + t) / 2
@@ -97,7 +96,7 @@ def bracketing_search(
     def blend(low: Array, high: Array, log_t: Array) -> tuple[Array, Array]:
         """The mix of the selections at two levels that meets the capacity, and its variance."""
         # Another pass may round differently, so the ends step back from the jump between them.
-        pad = jnp.where(high > low, 2 * eps * jnp.maximum(jnp.abs(high), 1), 0)
+        pad = xp.where(high > low, 2 * eps * xp.maximum(xp.abs(high), 1), 0)
         heavy, light = lax.optimization_barrier(
             (items.selection(low - pad, log_t), items.selection(high + pad, log_t))
         )
@@ -109,15 +108,15 @@ def bracketing_search(
         mean, more, base, cross, added = totals(
             terms, weights.mean, weights.std, light, heavy - light
         )
-        slope, t = problem.prices(high).slope, jnp.exp(log_t)
+        slope, t = problem.prices(high).slope, xp.exp(log_t)
         room = -excess(mean, base, slope, t) - 4 * eps * capacity
         linear, square = more + slope * cross / t, slope * added / (2 * t)
-        root = jnp.sqrt(jnp.maximum(linear**2 + 4 * square * room, 0))
-        share = jnp.clip(safe_divide(2 * room, linear + root), 0, 1)
+        root = xp.sqrt(xp.maximum(linear**2 + 4 * square * room, 0))
+        share = xp.clip(safe_divide(2 * room, linear + root), 0, 1)
         return light + share * (heavy - light), base + share * (2 * cross + share * added)
 
     def at_log_t(log_t: Array, last: _Inner) -> tuple[Array, Array, Array, _Inner]:
-        t = jnp.exp(log_t)
+        t = xp.exp(log_t)
 
         def at_level(level: Array, _: None) -> tuple[Array, Array, Array, None]:
             at = items.respond(level, log_t)
@@ -133,11 +132,11 @@ def bracketing_search(
             lambda count, _: (count == 0) | (last.passes + count < most_passes),
         )
         # Out of passes, one end may be open.
-        high = jnp.where(jnp.isfinite(inner.high), inner.high, inner.low)
-        low = jnp.where(jnp.isfinite(inner.low), inner.low, high)
+        high = xp.where(xp.isfinite(inner.high), inner.high, inner.low)
+        low = xp.where(xp.isfinite(inner.low), inner.low, high)
         x, variance = blend(low, high, log_t)
-        deviation = jnp.maximum(jnp.sqrt(variance), items.least_deviation)
-        mismatch = jnp.log(deviation) - log_t
+        deviation = xp.maximum(xp.sqrt(variance), items.least_deviation)
+        mismatch = xp.log(deviation) - log_t
 
         at = items.respond(high, log_t)
         slope = at.prices.slope
@@ -146,9 +145,9 @@ def bracketing_search(
         )
         by_level = excess_by_level(at, t)
         jumped = excess(at.mean, at.variance, slope, t) < 1e3 * eps * (by_level - capacity)
-        follows = jnp.where(jumped | (jnp.abs(high) >= top), 0, -safe_divide(by_log_t, by_level))
+        follows = xp.where(jumped | (xp.abs(high) >= top), 0, -safe_divide(by_log_t, by_level))
         rate = (at.half_variance_by_log_t + at.half_variance_by_level * follows) / deviation**2
-        good = jnp.abs(mismatch) <= by_precision(level, 1e-13, 4e-6)
+        good = xp.abs(mismatch) <= by_precision(level, 1e-13, 4e-6)
         return (
             mismatch,
             rate - 1,
@@ -156,10 +155,10 @@ def bracketing_search(
             _Inner(low, high, x, deviation, last.passes + inner.tries + 2),
         )
 
-    level = jnp.clip(jnp.nan_to_num(level), -top, top)
-    ceiling = jnp.log(jnp.maximum(2 * jnp.sqrt(jnp.sum(weights.std**2)), items.least_deviation))
-    log_t = jnp.clip(jnp.nan_to_num(log_t), floor, ceiling)
-    start = _Inner(level, level, x, log_t, jnp.int32(0))
+    level = xp.clip(xp.nan_to_num(level), -top, top)
+    ceiling = xp.log(xp.maximum(2 * xp.sqrt(xp.sum(weights.std**2)), items.least_deviation))
+    log_t = xp.clip(xp.nan_to_num(log_t), floor, ceiling)
+    start = _Inner(level, level, x, log_t, xp.int32(0))
     found: _Inner = _find_root(
         at_log_t,
         (floor, ceiling),
@@ -173,15 +172,8 @@ def bracketing_search(
     floored = (problem.capacity < items.least_capacity) | (
         found.deviation <= 2 * items.least_deviation
     )
-    x = jnp.where(dust & floored, 0, found.x)
-    largest = jnp.max(weights.std * found.x)
+    x = xp.where(dust & floored, 0, found.x)
+    largest = xp.max(weights.std * found.x)
     dual = found.x * safe_divide(2, largest)
-    result = certify(problem, items.smoothing, x, found.high, dual)
-    if problem.constrained and items.smoothing is None:
-        # With no capacity, only items that need none fit, however far below the floors others lie.
-        fitting = weights.mean + problem.delta * weights.std == 0
-        most = jnp.sum(jnp.where(fitting, jnp.maximum(problem.expected_profit, 0), 0))
-        exact = (problem.capacity == 0) & (result.value >= most * (1 - 64 * eps))
-        bound = jnp.maximum(most, result.value)
-        result = choose(exact, result._replace(bound=bound, gap=0 * bound), result)
-    return result, found.passes
+    point = Point(x, found.high)
+    return certify(Program(problem, items.smoothing), point, dual), found.passes

@@ -5,8 +5,9 @@ A vector is held as (t, y, Σy). Every operation needs only inner products, whic
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from ...core.backend import xp
 
 
 class Vector(NamedTuple):
@@ -27,7 +28,7 @@ class Vector(NamedTuple):
 
     def cross(self, other: "Vector") -> Array:
         """The inner product of the two tails."""
-        return jnp.sum(self.body * other.image)
+        return xp.sum(self.body * other.image)
 
     def dot(self, other: "Vector") -> Array:
         return self.head * other.head + self.cross(other)
@@ -48,7 +49,7 @@ class Vector(NamedTuple):
         """1/α for the largest α that keeps self + α·step in the cone; at most 0 if none ends it."""
         size = self.determinant()
         half = (self.head * step.head - self.cross(step)) / size
-        return jnp.sqrt(jnp.maximum(half**2 - step.determinant() / size, 0)) - half
+        return xp.sqrt(xp.maximum(half**2 - step.determinant() / size, 0)) - half
 
 
 class Scaling(NamedTuple):
@@ -59,10 +60,10 @@ class Scaling(NamedTuple):
 
     @classmethod
     def between(cls, primal: Vector, dual: Vector) -> "Scaling":
-        primal_size, dual_size = jnp.sqrt(primal.determinant()), jnp.sqrt(dual.determinant())
+        primal_size, dual_size = xp.sqrt(primal.determinant()), xp.sqrt(dual.determinant())
         primal, dual = primal.times(1 / primal_size), dual.times(1 / dual_size)
-        point = primal.plus(1, dual.mirrored()).times(1 / jnp.sqrt(2 + 2 * primal.dot(dual)))
-        return cls(point, jnp.sqrt(primal_size / dual_size))
+        point = primal.plus(1, dual.mirrored()).times(1 / xp.sqrt(2 + 2 * primal.dot(dual)))
+        return cls(point, xp.sqrt(primal_size / dual_size))
 
     def inverse(self) -> "Scaling":
         return Scaling(self.point.mirrored(), 1 / self.size)

@@ -1,37 +1,75 @@
-"""The default solver for normal weights."""
+"""`Newton`: rescale, take the route that suits the problem, and attach derivatives."""
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from ...core.arrays import Numbers, choose, is_traced, place, to_array, whole_number
+from ...core.arrays import (
+    Numbers,
+    choose,
+    is_traced,
+    place,
+    to_array,
+    whole_number,
+    with_tangent_of,
+)
+from ...core.backend import lax, xp
 from ...core.model import Number
 from ...core.solution import Solution, Status, status_if
 from ...problems import Problem
-from ..certificate import Certified, certify, dual_bound, exposure, shrunk, tolerance
+from ...weights import FactorNormal, Gaussian, MultivariateNormal, Normal, Scenarios, Skewed
+from ..certificate import (
+    Certified,
+    Point,
+    certify,
+    dual_bound,
+    exposure,
+    relative_gap,
+    shrunk,
+    tolerance,
+)
 from ..derivatives import optimal_point, optimal_values
-from ..optimality import Point, Program
+from ..optimality import NORMAL
+from ..program import Program, Units, rescaled
 from ..solver import Solver
+from . import recourse_program
 from .best_response import BestResponse
 from .bracketing import bracketing_search
+from .interior_point import interior_point
+from .recourse_interior_point import recourse_interior_point
 from .two_variable_newton import two_variable_newton
 from .working_set import working_set
 
 _SMOOTHING = Number()
-_JOINT_PASSES = 32
+_FAST_PASSES = 32
 _MANY = 2**18
 """From this many items, fresh memory for rescaled copies costs more than all the passes."""
 
 
-class Newton(Solver):
-    """Solves the relaxation for normal weights to rounding, in pure JAX, with implicit derivatives.
+class _Optimum(NamedTuple):
+    """What a route found for the smoothed program, with derivatives attached."""
 
-    `smoothing` ε subtracts (ε/2)·‖x‖² from the objective, so that more items are fractional and
-    `x` has useful derivatives. It is in units of profit. The value and the bound are still the
-    unsmoothed problem's. `max_steps` limits the passes over the items.
+    x: Array
+    value: Array
+    bound: Array
+    unsmoothed_bound: Callable[[], Array]
+    capacity_price: Array
+    row_prices: Any
+    solved: Array
+    steps: Array
+
+
+class Newton(Solver):
+    """Solves the relaxation to rounding, in pure JAX, with implicit derivatives.
+
+    It takes both problems with normal weights, and recourse with any. `smoothing` ε subtracts
+    (ε/2)·‖x‖² from the objective, so that more items are fractional and `x` has useful derivatives.
+    It is in units of profit. The value and the bound are still the unsmoothed problem's.
+    `max_steps` limits the passes over the items.
 
     >>> import jaxknap as jk
     >>> problem = jk.SimpleRecourse(jk.Normal([10, 20], [1, 4]), 25, penalty=10, rate=[6, 5])
@@ -42,98 +80,149 @@ class Newton(Solver):
     smoothing: Array | None
     max_steps: int = eqx.field(static=True)
 
+    keeps_constraints: ClassVar[bool] = True
+
     def __init__(self, smoothing: Numbers = 0.0, *, max_steps: int = 10_000) -> None:
         array = to_array("smoothing", smoothing)
         if array.ndim:
             raise ValueError(f"smoothing must be one number, but has shape {array.shape}")
         _SMOOTHING.check("smoothing", array)
-        unused = not is_traced(array) and array == 0
-        self.smoothing = None if unused else place(array, jnp.dtype("float64"))
+        unused = not is_traced(array) and np.asarray(array) == 0
+        self.smoothing = None if unused else place(array, np.dtype(np.float64))
         self.max_steps = whole_number("max_steps", max_steps)
 
+    @staticmethod
+    def takes(problem: Problem) -> bool:
+        """Whether the relaxation is convex, and its weights have the closed forms that it needs."""
+        kinds = Gaussian if problem.constrained else (Gaussian, Scenarios, Skewed)
+        return isinstance(problem.weights, kinds)
+
     def check(self, problem: Problem) -> None:
-        self._require_normal(problem)
+        if not self.takes(problem):
+            self._require_normal(problem)
+
+    def runs_in_numpy(self, problem: Problem) -> bool:
+        return type(problem.weights) in (Normal, MultivariateNormal, FactorNormal, Scenarios)
 
     def guarded(self, problem: Problem, key: Array | None) -> Solution:
         kept, valid = problem.sanitised()
         return self._run(kept, problem, valid).voided(valid, Status.INVALID_INPUT)
 
     def run(self, problem: Problem, key: Array | None) -> Solution:
-        return self._run(problem, problem, jnp.array(True))
+        return self._run(problem, problem, xp.array(True))
 
     def _run(self, kept: Problem, given: Problem, sound: Array) -> Solution:
         """Solve `kept`, which is `given` if that is `sound`, and otherwise all ones."""
-        weight_unit, profit_unit = kept.units()
-        problem = kept.in_units(weight_unit, profit_unit).canonical()
-        smoothing, valid = None, jnp.array(True)
+        normal = isinstance(kept.weights, Gaussian)
+        # Sparse rows are factorised together with a diagonal, so only independent items have them.
+        program, units = rescaled(kept, None if normal and kept.weights.independent else False)
+        smoothing, valid = None, xp.array(True)
         if self.smoothing is not None:
             valid = _SMOOTHING.admits(self.smoothing)
-            smoothing = jnp.where(valid, self.smoothing, 0).astype(problem.dtype) / profit_unit
-        program = Program(problem, smoothing)
-
-        fixed = lax.stop_gradient(program)
-
-        def items_at(state: Array, unchecked: bool = False) -> BestResponse:
-            """The items for one pass of a loop. Many are rescaled there rather than stored."""
-            if problem.size < _MANY:
-                return BestResponse(fixed.problem, fixed.smoothing)
-            # Tied to the loop's state, or XLA would move the rescaling out of the loop.
-            keep, weight, profit, _ = lax.optimization_barrier(
-                (sound, weight_unit, profit_unit, state)
-            )
-            source = lax.stop_gradient(given).as_arrays()
-            if not unchecked:
-                source = source.map(lambda a, _: jnp.where(keep, a, 1))
-            scaled = source.in_units(weight, profit)
-            return BestResponse(scaled.canonical(), fixed.smoothing)
-
-        if problem.weights.independent:
-            found, passes = _independent(fixed, items_at, self.max_steps)
+            smoothing = xp.where(valid, self.smoothing, 0).astype(kept.dtype) / units.profit
+        program = program._replace(smoothing=smoothing)
+        if normal:
+            found = _normal(program, partial(_items_at, given, sound, units), self.max_steps)
         else:
-            found, passes = working_set(fixed, self.max_steps)
+            found = _recourse(program, self.max_steps)
 
-        start = Point(found.x, found.level)
-        point = optimal_point(program, start)
-        x = shrunk(problem, point.x, found.shrink)
-        value, bound = optimal_values(program, start, found.value, found.bound)
+        x, value, bound = found.x, found.value, found.bound
         if smoothing is not None:
-            value += smoothing / 2 * jnp.sum(x * x)
+            value = value + smoothing / 2 * xp.sum(x * x)
             # Smoothing takes at most ε/2 from each item, which bounds the optimum a second way.
-            direct = dual_bound(problem, point.level, exposure(problem, point.x))
-            direct = jnp.minimum(direct, bound + smoothing * (problem.size / 2))
-            bound = jnp.where(smoothing > 0, jnp.where(direct < value, value, direct), bound)
-        solved = found.gap <= tolerance(x, tight=problem.weights.independent)
-        status = status_if(solved, Status.OPTIMAL, Status.NOT_CONVERGED)
-        price = problem.prices(point.level).mean * (profit_unit / weight_unit)
-        stats = {"steps": passes, "capacity_price": price}
-        solution = Solution(x, value * profit_unit, bound * profit_unit, status, stats)
+            direct = xp.minimum(found.unsmoothed_bound(), bound + smoothing * (kept.size / 2))
+            bound = xp.where(smoothing > 0, xp.where(direct < value, value, direct), bound)
+        status = status_if(found.solved, Status.OPTIMAL, Status.NOT_CONVERGED)
+        stats = units.stats(found.steps, found.capacity_price, found.row_prices)
+        solution = Solution(x, value * units.profit, bound * units.profit, status, stats)
+        if program.rows is not None or not normal:
+            solution = solution.voided(value > -xp.inf, Status.FAILED)
         return solution if smoothing is None else solution.voided(valid, Status.INVALID_INPUT)
+
+
+def _normal(program: Program, items_at: Callable[..., BestResponse], most_steps: int) -> _Optimum:
+    problem, fixed = program.problem, lax.stop_gradient(program)
+    simple = problem.weights.independent and program.rows is None
+    if simple:
+        found, steps = _independent(fixed, partial(items_at, fixed), most_steps)
+    elif program.rows is None:
+        found, steps = working_set(fixed, most_steps)
+    else:
+        found, steps = interior_point(fixed, most_steps)
+    point = optimal_point(NORMAL, program, found.point)
+    value, bound = optimal_values(NORMAL, program, found.point, found.value, found.bound)
+    return _Optimum(
+        shrunk(problem, point.x, found.shrink),
+        value,
+        bound,
+        lambda: dual_bound(program, point.level, exposure(problem, point.x), point.row_prices),
+        problem.prices(point.level).mean,
+        point.row_prices,
+        found.gap <= tolerance(point.x, tight=simple),
+        steps,
+    )
+
+
+def _recourse(program: Program, most_steps: int) -> _Optimum:
+    found, steps = recourse_interior_point(lax.stop_gradient(program), most_steps)
+    conditions = recourse_program.RECOURSE
+    point = optimal_point(conditions, program, found.point)
+    value, bound = optimal_values(conditions, program, found.point, found.value, found.bound)
+    cut = recourse_program.cut_at(program, point)
+    return _Optimum(
+        with_tangent_of(found.x, point.x),
+        value,
+        bound,
+        lambda: recourse_program.dual_bound(program._replace(smoothing=None), point, cut),
+        program.problem.top_price * cut.probability,
+        point.row_prices,
+        relative_gap(found.value, found.bound) <= tolerance(found.x, tight=False),
+        steps,
+    )
+
+
+def _items_at(
+    given: Problem,
+    sound: Array,
+    units: Units,
+    fixed: Program,
+    state: Array,
+    unchecked: bool = False,
+) -> BestResponse:
+    """The items for one pass of a loop. Many are rescaled there rather than stored."""
+    if given.size < _MANY:
+        return BestResponse(fixed.problem, fixed.smoothing)
+    # Tied to the loop's state, or XLA would move the rescaling out of the loop.
+    keep, weight, profit, _ = lax.optimization_barrier((sound, units.weight, units.profit, state))
+    source = lax.stop_gradient(given).as_arrays()
+    if not unchecked:
+        source = source.map(lambda a, _: xp.where(keep, a, 1))
+    return BestResponse(source.in_units(weight, profit).canonical(), fixed.smoothing)
 
 
 def _independent(
     program: Program, items_at: Callable[..., BestResponse], most_passes: int
 ) -> tuple[Certified, Array]:
     """Try the fast route, then the sure one if need be. Returns the result and the passes taken."""
-    problem = program.problem
-    items = BestResponse(problem, program.smoothing)
+    items = BestResponse(program.problem, program.smoothing)
     # The fast route ends on any numbers, and the certificate judges it, so it may read bad ones.
-    last = two_variable_newton(
-        items, partial(items_at, unchecked=True), min(most_passes, _JOINT_PASSES)
-    )
+    unchecked = partial(items_at, unchecked=True)
+    last = two_variable_newton(items, unchecked, min(most_passes, _FAST_PASSES))
     x = items.selection(last.level, last.log_t, last.level_step, last.log_t_step)
-    found = certify(problem, program.smoothing, x, last.level + last.level_step)
+    found = certify(program, Point(x, last.level + last.level_step))
     enough = tolerance(x) / 4
 
     def retry(state: tuple[Certified, Array, Array]) -> tuple[Certified, Array, Array]:
         found, passes, _ = state
         other, more = bracketing_search(
-            items_at(passes), found.x, last.level, last.log_t, most_passes - passes
+            items_at(passes), found.point.x, last.level, last.log_t, most_passes - passes
         )
-        better = other.gap <= jnp.maximum(found.gap, enough)
-        return choose(better, other, found), passes + more, jnp.array(False)
+        better = other.gap <= xp.maximum(found.gap, enough)
+        return choose(better, other, found), passes + more, xp.array(False)
 
     # A loop that runs at most once: unlike `lax.cond`, it is skipped under `vmap` too.
-    doubtful = (last.done == 0) | (found.gap > enough) | (problem.capacity < items.least_capacity)
-    passes = last.passes.astype(jnp.int32)
+    doubtful = (last.done == 0) | (found.gap > enough)
+    doubtful = doubtful | (program.problem.capacity < items.least_capacity)
+    passes = last.passes.astype(np.int32)
     state = (found, passes, doubtful & (passes < most_passes))
     return lax.while_loop(lambda state: state[-1], retry, state)[:2]

@@ -7,10 +7,10 @@ counts only if the certificate accepts it.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from ...core.arrays import by_precision, choose, epsilon, safe_divide
+from ...core.backend import xp
 from ...core.fusion import packed_while, together, totals
 from .best_response import BestResponse
 
@@ -49,9 +49,9 @@ def two_variable_newton(
         level, log_t = it.level + it.level_step, it.log_t + it.log_t_step
         at = items_at(it.passes).respond(level, log_t)
         prices = at.prices
-        deviation = jnp.maximum(jnp.sqrt(at.variance), items.least_deviation)
+        deviation = xp.maximum(xp.sqrt(at.variance), items.least_deviation)
         excess = (at.mean - capacity) + prices.slope * deviation
-        mismatch = jnp.log(deviation) - log_t
+        mismatch = xp.log(deviation) - log_t
         inverse = 1 / deviation
         tilt = prices.slope * inverse
         by_level = (
@@ -60,41 +60,41 @@ def two_variable_newton(
         by_log_t = at.mean_by_log_t + tilt * at.half_variance_by_log_t
 
         # Eliminate log t, which leaves one equation in the level.
-        give = 1 / jnp.maximum(1 - at.half_variance_by_log_t * inverse * inverse, 1e-4)
+        give = 1 / xp.maximum(1 - at.half_variance_by_log_t * inverse * inverse, 1e-4)
         drift = at.half_variance_by_level * inverse * inverse
         reduced = excess + by_log_t * mismatch * give
         newton = safe_divide(reduced, -(by_level + by_log_t * drift * give))
 
         over = reduced > 0
-        sign = jnp.where(over, 1, -1)
+        sign = xp.where(over, 1, -1)
         # The far end's excess counts for less each time that it stays: the Illinois rule.
         far = choose(
             over == (it.near.excess > 0), it.far._replace(excess=it.far.excess / 2), it.near
         )
-        bracketed = jnp.abs(far.level) <= top
+        bracketed = xp.abs(far.level) <= top
         # It was judged at another t, so it gives way by what that can account for.
         window = 0.25 * safe_divide(prices.deviation * deviation, prices.mean_rate * at.mean)
-        room = jnp.abs(far.level - level) + window * jnp.abs(far.log_t - log_t)
-        room = jnp.where(bracketed, room, 4 * it.stride)
+        room = xp.abs(far.level - level) + window * xp.abs(far.log_t - log_t)
+        room = xp.where(bracketed, room, 4 * it.stride)
 
         # The local slope holds while the fractional items can absorb the excess. Beyond that, the
         # slope between the bracket's ends, or the one that all items' ratios suggest, is better.
-        share = jnp.clip(reduced / (reduced - far.excess), 0.4, 0.8)
+        share = xp.clip(reduced / (reduced - far.excess), 0.4, 0.8)
         average = density * prices.mean_rate - prices.slope_rate * deviation * prices.mean
-        coarse = jnp.fmin(jnp.maximum(jnp.abs(reduced), half_item) * prices.mean / average, 1)
-        coarse = sign * jnp.where(bracketed, share * room, coarse * it.stride)
-        usable = (newton * sign > 0) & (jnp.abs(newton) < 0.45 * room)
-        step = jnp.where(usable, newton, coarse)
-        step = jnp.clip(step, -top - level, top - level)
+        coarse = xp.fmin(xp.maximum(xp.abs(reduced), half_item) * prices.mean / average, 1)
+        coarse = sign * xp.where(bracketed, share * room, coarse * it.stride)
+        usable = (newton * sign > 0) & (xp.abs(newton) < 0.45 * room)
+        step = xp.where(usable, newton, coarse)
+        step = xp.clip(step, -top - level, top - level)
 
-        log_t_step = jnp.where(usable, (mismatch + drift * step) * give, mismatch)
-        log_t_step = jnp.clip(log_t_step, -1.5, 1.5)
-        settled = jnp.abs(mismatch) <= close
-        met = jnp.abs(excess) <= close * (capacity + at.mean)
-        met |= usable & (jnp.abs(step) <= 4 * epsilon(level))
-        at_end = jnp.where(over, level >= top, level <= -top)
+        log_t_step = xp.where(usable, (mismatch + drift * step) * give, mismatch)
+        log_t_step = xp.clip(log_t_step, -1.5, 1.5)
+        settled = xp.abs(mismatch) <= close
+        met = xp.abs(excess) <= close * (capacity + at.mean)
+        met = met | (usable & (xp.abs(step) <= 4 * epsilon(level)))
+        at_end = xp.where(over, level >= top, level <= -top)
         done = (met & settled) | at_end
-        step = jnp.where(done & ~usable, 0, step)
+        step = xp.where(done & ~usable, 0, step)
         stride = it.stride * 2
         return Iterate(
             level,
@@ -108,7 +108,7 @@ def two_variable_newton(
             done.astype(level.dtype),
         )
 
-    zero, one = jnp.zeros_like(level), jnp.ones_like(level)
+    zero, one = xp.zeros_like(level), xp.ones_like(level)
     unknown = End(2 * top * one, zero, one)
     start = Iterate(level, log_t, zero, zero, unknown, unknown, one, zero, zero)
     return packed_while(lambda it: (it.done == 0) & (it.passes < most_passes), advance, start)
@@ -121,21 +121,21 @@ def _first_guess(items: BestResponse) -> tuple[Array, Array, Array, Array]:
     def terms(profit: Array, mean: Array, std: Array) -> list[Array]:
         wanted = (profit > 0) & (mean + std > 0)
         squared = profit * profit / (mean + 0.01 * std)
-        return [jnp.where(wanted, term, 0) for term in (mean, std * std, profit, squared, std)]
+        return [xp.where(wanted, term, 0) for term in (mean, std * std, profit, squared, std)]
 
     mean, variance, profit, squared, std = totals(
         terms, problem.expected_profit, problem.weights.mean, problem.weights.std
     )
-    mass = jnp.maximum(mean + 0.01 * std, items.least_capacity)
+    mass = xp.maximum(mean + 0.01 * std, items.least_capacity)
     ratio = profit / mass
-    width = jnp.sqrt(3 * jnp.clip(safe_divide(squared, profit * ratio) - 1, 1e-4, 0.3))
-    whole = jnp.maximum(jnp.sqrt(variance), items.least_deviation)
+    width = xp.sqrt(3 * xp.clip(safe_divide(squared, profit * ratio) - 1, 1e-4, 0.3))
+    whole = xp.maximum(xp.sqrt(variance), items.least_deviation)
     slope = problem.prices(problem.level_near(ratio)).slope
-    share = jnp.minimum(capacity / mass, 1)
-    share = jnp.clip((capacity - slope * whole * jnp.sqrt(share)) / mass, share / 4, 1)
-    deviation = jnp.minimum(whole * jnp.sqrt(share), capacity / jnp.maximum(slope, 0.1))
+    share = xp.minimum(capacity / mass, 1)
+    share = xp.clip((capacity - slope * whole * xp.sqrt(share)) / mass, share / 4, 1)
+    deviation = xp.minimum(whole * xp.sqrt(share), capacity / xp.maximum(slope, 0.1))
     level = problem.level_near(ratio * (1 + width * (1 - 2 * share)))
 
-    lowest = jnp.full_like(level, -problem.level_range)
+    lowest = xp.full_like(level, -problem.level_range)
     fits = mean + problem.prices(lowest).slope * whole <= capacity
-    return jnp.where(fits, lowest, level), jnp.log(deviation), mass, mass / (2 * width)
+    return xp.where(fits, lowest, level), xp.log(deviation), mass, mass / (2 * width)

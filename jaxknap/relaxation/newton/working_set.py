@@ -7,12 +7,12 @@ the result on the whole problem, and if it stays open, the method runs on all it
 
 import math
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ...core.arrays import choose, safe_divide
-from ..certificate import Certified, best_level, certify, exposure, reduced_costs, tolerance
-from ..optimality import Program
+from ...core.backend import lax, with_entries, xp
+from ..certificate import Certified, Point, best_level, certify, exposure, reduced_costs, tolerance
+from ..program import Program
 from .interior_point import interior_point
 
 _ROUNDS = 4
@@ -30,18 +30,18 @@ def working_set(program: Program, most_steps: int) -> tuple[Certified, Array]:
         state: tuple[Certified, Array, Array, Array],
     ) -> tuple[Certified, Array, Array, Array]:
         found, around, steps, rounds = state
-        x, level, more = _solve_doubtful(program, found.x, around, found.level, width, most_steps)
-        return certify(problem, program.smoothing, x, level), x, steps + more, rounds + 1
+        point, more = _solve_doubtful(program, found.point, around, width, most_steps)
+        return certify(program, point), point.x, steps + more, rounds + 1
 
     def whole(state: tuple[Certified, Array, Array]) -> tuple[Certified, Array, Array]:
         # Tied to the loop's state, or XLA would move the work out of the loop and always do it.
         held, state = lax.optimization_barrier((program, state))
         other, more = interior_point(held, most_steps)
-        return choose(other.gap <= state[0].gap, other, state[0]), state[1] + more, jnp.array(False)
+        return choose(other.gap <= state[0].gap, other, state[0]), state[1] + more, xp.array(False)
 
     vertex, average, level = _first_guess(program)
-    far, none = jnp.full_like(level, jnp.inf), jnp.int32(0)
-    start = (Certified(vertex, level, far, -far, far, far), average, none, none)
+    far, none = xp.full_like(level, xp.inf), xp.int32(0)
+    start = (Certified(Point(vertex, level), far, -far, far, far), average, none, none)
     found, _, steps, _ = lax.while_loop(
         lambda s: (s[0].gap > enough) & (s[3] < _ROUNDS), refine, start
     )
@@ -56,39 +56,38 @@ def _first_guess(program: Program) -> tuple[Array, Array, Array]:
 
     def advance(count: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         vertex, x, _ = state
-        x += (vertex - x) / jnp.maximum(count, 1).astype(x.dtype)
+        x = x + (vertex - x) / xp.maximum(count, 1).astype(x.dtype)
         exposed = exposure(problem, x)
         level = best_level(problem, exposed, halvings=20)
-        return (reduced_costs(problem, level, exposed) > threshold).astype(x.dtype), x, level
+        return (reduced_costs(program, level, exposed) > threshold).astype(x.dtype), x, level
 
     wanted = (problem.expected_profit > 0).astype(problem.dtype)
-    return lax.fori_loop(0, 5, advance, (wanted, wanted, jnp.zeros_like(problem.capacity)))
+    return lax.fori_loop(0, 5, advance, (wanted, wanted, xp.zeros_like(problem.capacity)))
 
 
 def _solve_doubtful(
-    program: Program, x: Array, around: Array, level: Array, width: int, most_steps: int
-) -> tuple[Array, Array, Array]:
-    """Solve for the `width` items that `x` is least sure of, by their reduced costs at `around`."""
-    problem, weights = program.problem, program.weights
+    program: Program, point: Point, around: Array, width: int, most_steps: int
+) -> tuple[Point, Array]:
+    """Solve for the `width` items that are least sure, by their reduced costs at `around`."""
+    problem, weights, (x, level, _) = program.problem, program.weights, point
     smoothing = 0.0 if program.smoothing is None else program.smoothing
     prices, reduced_cost = (
         problem.prices(level),
-        reduced_costs(problem, level, exposure(problem, around)),
+        reduced_costs(program, level, exposure(problem, around)),
     )
     # How far an item's reduced cost can move: by its own share, and by an error in the price.
     leeway = safe_divide(prices.deviation * weights.std**2, weights.load(around)[1])
-    leeway += 0.02 * (prices.mean * weights.mean + jnp.abs(problem.expected_profit)) + smoothing
-    sureness = safe_divide(jnp.where(x > 0, reduced_cost - smoothing, -reduced_cost), leeway)
-    _, index = lax.top_k(
-        jnp.where((x > 0) & (x < 1), jnp.inf, -sureness).astype(jnp.float32), width
+    leeway = (
+        leeway + 0.02 * (prices.mean * weights.mean + xp.abs(problem.expected_profit)) + smoothing
     )
+    sureness = safe_divide(xp.where(x > 0, reduced_cost - smoothing, -reduced_cost), leeway)
+    _, index = lax.top_k(xp.where((x > 0) & (x < 1), xp.inf, -sureness).astype(xp.float32), width)
 
-    merged = jnp.round(x).at[index].set(0)
-    gain = jnp.sum(problem.expected_profit * merged) - smoothing * (jnp.sum(merged) - 1)
+    merged = with_entries(xp.round(x), index, 0)
+    gain = xp.sum(problem.expected_profit * merged) - smoothing * (xp.sum(merged) - 1)
     # An empty merged item gets a profit, so that it settles at 1 like any other.
-    profit = jnp.append(
-        problem.expected_profit[index], jnp.where(merged.any(), gain, 1 + smoothing)
-    )
+    profit = xp.append(problem.expected_profit[index], xp.where(merged.any(), gain, 1 + smoothing))
     small = problem.replace(weights=weights.condensed(index, merged), profit=profit)
     found, steps = interior_point(Program(small, program.smoothing), most_steps)
-    return (merged * found.x[-1]).at[index].set(found.x[:-1]), found.level, steps
+    x, level, _ = found.point
+    return Point(with_entries(merged * x[-1], index, x[:-1]), level), steps

@@ -1,6 +1,7 @@
 """The loop that both stochastic solvers share."""
 
 import abc
+import re
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -15,8 +16,10 @@ from ...core.solution import Solution, Status, status_if
 from ...estimators import Convolution, Estimator
 from ...problems import Problem
 from ...weights import Gaussian
-from ..certificate import best_level, dual_bound, exposure, repair, shrunk
-from ..optimality import Point, Program, lagrangian
+from ..certificate import Point, best_level, dual_bound, exposure, repair, shrunk
+from ..newton import Newton
+from ..optimality import lagrangian
+from ..program import Program
 from ..solver import Solver
 from .sample_bounds import Judged
 from .scales import Scales, measure
@@ -83,6 +86,11 @@ class Stochastic(Solver):
         self.iterate, self.history, self.plain = iterate, bool(history), bool(plain)
 
     def check(self, problem: Problem) -> None:
+        if problem.row_count:
+            other = "jk.Newton()" if Newton.takes(problem) else "jk.solve, without relaxation="
+            raise ValueError(
+                f"{type(self).__name__} keeps only the capacity: for constraints, use {other}"
+            )
         self.estimator.check(problem.weights, fit=problem.constrained)
         if self.start is not None and np.shape(self.start) not in ((), (problem.size,)):
             raise ValueError(
@@ -207,7 +215,7 @@ class Stochastic(Solver):
         fixed = lax.stop_gradient(problem)
         average = jnp.clip(state.average, 0, 1)
         iterates = jnp.stack([state.best, average, state.x])
-        iterates = jnp.where(barred, 0, iterates)
+        iterates = jnp.where(barred[None], 0, iterates)
         factors, values = jax.vmap(lambda x: repair(fixed, x))(iterates)
         index = jnp.argmax(values) if self.iterate == "best" else _ITERATES.index(self.iterate)
         x = shrunk(fixed, iterates[index], factors[index])
@@ -215,7 +223,7 @@ class Stochastic(Solver):
         def bound_from(x: Array) -> tuple[Array, Array]:
             exposed = exposure(fixed, x)
             level = best_level(fixed, exposed)
-            return dual_bound(fixed, level, exposed), level
+            return dual_bound(Program(fixed), level, exposed), level
 
         bounds, levels = jax.vmap(bound_from)(iterates[:2])
         envelope = lagrangian(Program(problem), Point(x, levels[jnp.argmin(bounds)]))
@@ -270,6 +278,20 @@ def checked_optimizer(name: str, optimizer: Any) -> Any:
             f"{name} must be an optax optimiser, such as optax.sgd(step_size_or_schedule), "
             f"not {optimizer!r:.60}"
         )
+    if optimizer is not None:
+        point = jax.ShapeDtypeStruct((1,), np.float32)
+        try:
+            jax.eval_shape(lambda x: optimizer.update(x, optimizer.init(x), x), point)
+        except TypeError as error:
+            if not (missing := re.search(r"missing .*argument.*", str(error))):
+                return optimizer
+            raise ValueError(
+                f"{name} needs more than a gradient ({missing[0]}). Optimisers that take the "
+                f"objective's value or search along a line, such as optax.lbfgs and "
+                f"optax.polyak_sgd, cannot follow sampled gradients: use optax.sgd or optax.adam"
+            ) from None
+        except ValueError:
+            pass  # it may hold arrays with an entry for each item
     return optimizer
 
 

@@ -8,9 +8,9 @@ from jax import Array, lax
 from ...core import normal
 from ...core.arrays import by_precision, epsilon, safe_divide, safe_sqrt, with_tangent_of
 from ...problems import ChanceConstrained, SimpleRecourse
-from ...weights.scenarios import allowed_overloads
+from ...weights import Scenarios
 from ..certificate import padded, shrunk
-from ..fractional_knapsack import linear_bound
+from ..fractional_knapsack import bound_on_rows, dantzig_bound
 
 CONFIDENCE = 0.99
 _NORMAL_QUANTILE = 2.3264
@@ -42,7 +42,7 @@ def judge_recourse(problem: SimpleRecourse, x: Array, key: Array) -> Judged:
         rows, v, c, d = lax.stop_gradient((rows, profit, problem.capacity, problem.penalty))
         marked = jnp.cumsum(rows[jnp.argsort(-lax.stop_gradient(over))], axis=0) / len(rows)
         share = jnp.arange(1, len(rows) + 1, dtype=x.dtype) / len(rows)
-        bounds = d * c * share + jnp.sum(jnp.maximum(v - d * marked, 0), axis=1)
+        bounds = d * c * share + jnp.sum(jnp.maximum(v[None] - d * marked, 0), axis=1)
         bound = jnp.minimum(jnp.min(bounds), jnp.sum(jnp.maximum(v, 0)))
         return jnp.mean(overload), jnp.var(overload) / len(rows), bound
 
@@ -69,7 +69,7 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
 
     ordered, fixed_risk = lax.stop_gradient((jnp.sort(loads), risk))
     if weights.exact:
-        quantile = ordered[count - 1 - allowed_overloads(fixed_risk, count).astype(int)]
+        quantile = ordered[count - 1 - problem.allowed_overloads(count).astype(int)]
     else:
         allowed = sure_overloads(fixed_risk, count)
         observed = jnp.where(allowed >= 0, ordered[count - 1 - allowed.astype(int)], jnp.inf)
@@ -94,13 +94,18 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
     value = jnp.sum(profit * x)
     value = with_tangent_of(value, value + price * slack)
 
-    cut, extra = weights.fit_cut(risk, x)
-    bound = padded(linear_bound(profit, cut, problem.capacity + extra))
+    if isinstance(weights, Scenarios):
+        overloads = problem.allowed_overloads(count)
+        bound = bound_on_rows(profit, weights.samples, problem.capacity, overloads, x)
+    else:
+        cut, extra = weights.cantelli_cut(risk, x)
+        bound = dantzig_bound(profit, cut, problem.capacity + extra)
+    bound = padded(bound)
     sure = 1.0 if weights.exact else CONFIDENCE
     return Judged(x, value, jnp.where(bound < value, value, bound), feasibility_confidence=sure)
 
 
-def sure_overloads(risk: Any, count: int) -> Any:
+def sure_overloads(risk: Any, count: Any) -> Any:
     """The most overloads in `count` draws that show, at `CONFIDENCE`, at most this risk.
 
     It is negative where the draws are too few to show it.

@@ -1,1 +1,30 @@
-"""The search for correlated normal weights."""
+"""The search for correlated normal weights.
+
+With few items, `branching.py` gets only a part of the time that enumeration takes.
+"""
+
+import math
+
+import numpy as np
+
+from ..normal import enumeration
+from ..normal.estimates import search_with_sides
+from ..normal.items import NormalItems
+from ..tree import Search
+from .branching import root_of
+
+_SELECTIONS_PER_NODE = 100_000
+"""Tuning: how many selections enumeration tries in the time of one node."""
+
+
+def run(items: NormalItems, search: Search) -> None:
+    if items.instance.sides is not None:
+        return search_with_sides(items, search)
+    index = np.flatnonzero(items.allowed)
+    few = len(index) <= enumeration.MOST_ITEMS
+    nodes = 2 ** len(index) // _SELECTIONS_PER_NODE if few else math.inf
+    if nodes < 2 and search.limits.nodes > 0:
+        return enumeration.enumerate_all(items, index, np.zeros(len(search.x)), search)
+    if not search.explore(root_of(items, search), lambda: search.nodes >= nodes):
+        enumeration.enumerate_all(items, index, np.zeros(len(search.x)), search)
+    return None

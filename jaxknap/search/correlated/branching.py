@@ -26,21 +26,20 @@ _FEW = 12
 def root_of(items: NormalItems, search: Search) -> "Branch":
     """Offer a first selection, and return the root.
 
-    Means are not negative, so an item whose mean passes a constraint's capacity never fits. The
-    load's deviation is at most the sum of the items', which limits the variance.
+    Means are not negative, so an item whose mean passes a constraint's capacity never fits.
     """
     capacity, constrained = items.objective.capacity, items.objective.constrained
     index = np.flatnonzero(items.allowed & ((items.mean <= capacity) | (not constrained)))
     block = Block.of(items, index, index[:0])
-    high = float(items.diagonal.sum() + np.square(np.abs(items.factors).sum(axis=0)).sum())
-    high = min(high, float(np.sqrt(items.variance).sum()) ** 2) * (1 + 1e-12)
-    high = items.fitting_variance(high)
 
     profit, mean = block.table[PROFIT], block.table[MEAN]
     order = np.argsort(-profit / (mean + np.sqrt(items.variance[index]) + 1e-150))
     x = np.zeros(len(index))
     x[order] = (np.cumsum(mean[order]) <= 0.9 * capacity) & (profit[order] > 0)
-    region, bound = Region(0.0, high, 0, len(index)), float(np.maximum(profit, 0).sum())
+    region, bound = (
+        Region(0.0, items.most_variance(), 0, len(index)),
+        float(np.maximum(profit, 0).sum()),
+    )
     root = Branch(
         bound, items, block, block, np.ones(len(index), bool), x, region, items.first_level()
     )

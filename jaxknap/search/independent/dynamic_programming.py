@@ -42,6 +42,7 @@ class Programme:
         progress["best_secant_variance"] = start.variance
         progress["cutoff"] = max(cutoff, cutoff_above(model.gap, max(secant_value, value)))
         progress["pruned_bound"] = -math.inf
+        budget = min(budget, search.most_work - search.work)
         while True:
             arrays = (self._flips, self._planes, self._states, self._links, self._record)
             work = advance(model, *arrays, int(min(budget, _SLICE)))

@@ -1,1 +1,44 @@
-"""The search for gamma and lognormal weights."""
+"""The search for gamma and lognormal weights: branch-and-cut over boxes of the load's moments."""
+
+import math
+
+import numpy as np
+
+from ..linear.branch_and_cut import branch_and_cut
+from ..linear.side_constraints import FREE, LEFT
+from ..tree import Search
+from .estimates import SkewedEstimates
+from .items import SkewedItems
+
+__all__ = ["SkewedItems", "run"]
+
+
+def run(items: SkewedItems, search: Search) -> None:
+    """Weights are never negative, so without side constraints an item that earns nothing is left."""
+    instance = items.instance
+    unwanted = (items.profit <= 0) & (instance.sides is None)
+    barred = (items.variance > 0) & (instance.terms.risk == 0)
+    fixed = np.where(unwanted | barred, LEFT, FREE).astype(np.int8)
+    _offer_greedy(items, items.order[fixed[items.order] == FREE], search)
+    estimates = SkewedEstimates(items)
+    try:
+        branch_and_cut(estimates, instance.sides, estimates.root(), fixed, search)
+    finally:
+        search.pruned_bound = max(search.pruned_bound, items.undecided)
+
+
+def _offer_greedy(items: SkewedItems, order: np.ndarray, search: Search) -> None:
+    """The first items of the order, as many as pay, found by bisection."""
+
+    def value_of_first(count: int) -> float:
+        x = np.zeros(len(items.profit))
+        x[order[:count]] = 1
+        search.offer(x)
+        return items.value_of(x)
+
+    low, high = 0, len(order)
+    while low < high:
+        middle = (low + high + 1) // 2
+        value = value_of_first(middle)
+        pays = value > (-math.inf if items.instance.constrained else value_of_first(middle - 1))
+        low, high = (middle, high) if pays else (low, middle - 1)

@@ -1,0 +1,414 @@
+"""Linear constraints on a selection: limits, groups and rules.
+
+Each stands for some rows of lower ≤ A·x ≤ upper. Amounts and limits are leaves, and which items a
+row holds is static. A problem binds its constraints to its items, which settles sizes and names.
+"""
+
+import abc
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..core.arrays import Numbers, is_traced, place, precision_of, to_array
+from ..core.backend import with_entries, xp
+from ..core.labels import labels_of
+from ..core.model import Model, Number, describe
+
+_ANY = Number(low=-math.inf)
+_SIDES = ("at_least", "at_most")
+Item = int | str
+
+
+class Pattern:
+    """The row and the column of each entry of a sparse matrix. Hashable, so that it is static."""
+
+    def __init__(self, row: Any, column: Any, shape: tuple[int, int]) -> None:
+        self.row, self.column = np.array(row, np.int32), np.array(column, np.int32)
+        self.shape = (int(shape[0]), int(shape[1]))
+        self._key = (self.row.tobytes(), self.column.tobytes(), self.shape)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+
+class Constraint(Model):
+    """Rows of lower ≤ A·x ≤ upper. All methods but `bound_to` are for one bound batch member."""
+
+    @abc.abstractmethod
+    def bound_to(self, size: int, names: Sequence[str] | None) -> Self:
+        """This constraint for these items, or a ValueError that says why it does not fit them."""
+
+    @property
+    @abc.abstractmethod
+    def row_count(self) -> int: ...
+
+    @abc.abstractmethod
+    def entries(self, size: int) -> tuple[Pattern, Any]:
+        """Where A has entries, and their values."""
+
+    @abc.abstractmethod
+    def sides(self) -> tuple[Any, Any]:
+        """Each row's lower and upper limit, infinite where there is none."""
+
+    @abc.abstractmethod
+    def row_names(self, names: Sequence[str], position: int) -> list[str]:
+        """What reports call each row, given the items' names and this constraint's position."""
+
+    def dense(self, size: int) -> Any:
+        """A, as a matrix."""
+        pattern, values = self.entries(size)
+        if isinstance(values, np.ndarray):  # a constant, which needs no operation of JAX's
+            matrix = np.zeros(pattern.shape, values.dtype)
+            matrix[pattern.row, pattern.column] = values
+            return matrix
+        zeros = xp.zeros(pattern.shape, values.dtype)
+        return with_entries(zeros, (pattern.row, pattern.column), values)
+
+
+class _Sided(Constraint):
+    """A constraint whose limits the user gives."""
+
+    at_least: Array | None
+    at_most: Array | None
+    name: str | None = eqx.field(static=True)
+
+    def _set_sides(self, name: str | None, at_least: Numbers, at_most: Numbers) -> None:
+        kind, self.name = type(self).__name__, None if name is None else str(name)
+        if at_least is None and at_most is None:
+            raise ValueError(f"{kind} needs at_most=, at_least= or both")
+        sides = []
+        for side, value in zip(_SIDES, (at_least, at_most), strict=True):
+            if value is not None:
+                array = to_array(side, value)
+                if self.numbers[side].axes:
+                    array = _for_each_row(side, array, self.row_count)
+                self.numbers[side].check(side, array)
+                value = place(array, precision_of(value))
+            sides.append(value)
+        self.at_least, self.at_most = sides
+        if not is_traced(sides):
+            self._check_together()
+
+    def _check_together(self) -> None:
+        if self.at_least is None or self.at_most is None:
+            return
+        least, most = np.broadcast_arrays(np.asarray(self.at_least), np.asarray(self.at_most))
+        if (wrong := least > most).any():
+            raise ValueError(
+                f"{self.name or type(self).__name__}: at_least is {least[wrong][0]:g}, "
+                f"which is above at_most, {most[wrong][0]:g}"
+            )
+
+    def _valid_together(self) -> Array:
+        if self.at_least is None or self.at_most is None:
+            return xp.array(True)
+        return xp.all(self.at_least <= self.at_most)
+
+    def sides(self) -> tuple[Any, Any]:
+        lower, upper = (
+            np.full(self.row_count, default)
+            if side is None
+            else xp.broadcast_to(side, (self.row_count,))
+            for side, default in ((self.at_least, -np.inf), (self.at_most, np.inf))
+        )
+        return lower, upper
+
+
+class Limit(_Sided):
+    """at_least ≤ amounts·x ≤ at_most: a budget, a number of slots, or any linear rows.
+
+    `amounts` is one number for all items, one for each, or a matrix with a row for each limit. A
+    SciPy sparse matrix stays sparse. `name` is what reports and `sweep` call it.
+
+    >>> import jaxknap as jk
+    >>> budget = jk.Limit([30, 50, 20], at_most=60)
+    >>> weights = jk.Normal([10, 20, 30], [1, 4, 3])
+    >>> problem = jk.ChanceConstrained(weights, 70, 0.9, rate=[6, 5, 4], constraints=[budget])
+    >>> jk.solve(problem).x.tolist()
+    [1.0, 0.0, 1.0]
+    """
+
+    amounts: Array
+    axes: tuple[str, ...] = eqx.field(static=True)
+    """Those of `amounts` in one batch member."""
+    pattern: Pattern | None = eqx.field(static=True)
+    """For a sparse matrix, where its `amounts` stand."""
+
+    def __init__(
+        self,
+        amounts: Numbers,
+        *,
+        at_least: Numbers = None,
+        at_most: Numbers = None,
+        name: str | None = None,
+    ) -> None:
+        self.pattern, given = None, amounts
+        if hasattr(amounts, "tocoo"):
+            matrix = amounts.reshape(-1, amounts.shape[-1]).tocoo(copy=True)
+            matrix.sum_duplicates()
+            self.pattern, amounts = Pattern(matrix.row, matrix.col, matrix.shape), matrix.data
+        array = to_array("amounts", amounts)
+        if array.ndim > 2:
+            raise ValueError(
+                f"amounts must be one number, one for each item, or a matrix of rows, but has "
+                f"shape {array.shape}: for a batch of them, use jax.vmap"
+            )
+        self.axes = ("entry",) if self.pattern else ("row", "item")[2 - array.ndim :]
+        self.numbers["amounts"].check("amounts", array)
+        self.amounts = place(array, precision_of(amounts))
+        self._remember_labels(labels_of("amounts", given, self.axes))
+        self._set_sides(name, at_least, at_most)
+
+    @property
+    def numbers(self) -> dict[str, Number]:  # type: ignore[override]
+        side = _ANY._replace(axes=("row",) * (self.axes[:1] in (("row",), ("entry",))))
+        return {"amounts": _ANY._replace(axes=self.axes), "at_least": side, "at_most": side}
+
+    @property
+    def row_count(self) -> int:
+        if self.pattern:
+            return self.pattern.shape[0]
+        return self.amounts.shape[-2] if len(self.axes) == 2 else 1
+
+    def bound_to(self, size: int, names: Sequence[str] | None) -> Self:
+        shape = self.pattern.shape if self.pattern else np.shape(self.amounts)
+        if self.axes and shape[-1] != size:
+            raise ValueError(f"amounts has shape {shape}, but there are {size} items")
+        return self
+
+    def dense(self, size: int) -> Any:
+        if self.pattern:
+            return super().dense(size)
+        return xp.broadcast_to(self.amounts, (self.row_count, size))
+
+    def entries(self, size: int) -> tuple[Pattern, Any]:
+        if self.pattern:
+            return self.pattern, self.amounts
+        row, column = np.divmod(np.arange(self.row_count * size), size)
+        return Pattern(row, column, (self.row_count, size)), self.dense(size).ravel()
+
+    def row_names(self, names: Sequence[str], position: int) -> list[str]:
+        name = self.name or f"limit {position}"
+        return [name] if self.row_count == 1 else [f"{name}[{i}]" for i in range(self.row_count)]
+
+
+class Groups(_Sided):
+    """From `at_least` to `at_most` items of each group. `labels` has each item's group.
+
+    An item whose label is None, NaN or "" is in no group. `at_most=None` sets no upper limit.
+
+    >>> import jaxknap as jk
+    >>> one_tent = jk.Groups(["tent", "tent", "stove"], at_least=1, at_most=1)
+    >>> weights = jk.Normal([10, 20, 30], [1, 4, 3])
+    >>> problem = jk.ChanceConstrained(weights, 70, 0.9, rate=[6, 5, 4], constraints=[one_tent])
+    >>> jk.solve(problem).x.tolist()
+    [0.0, 1.0, 1.0]
+    """
+
+    pattern: Pattern = eqx.field(static=True)
+    groups: tuple[Any, ...] = eqx.field(static=True)
+    """The distinct labels, in the order of their first item."""
+
+    numbers = {"at_least": Number(), "at_most": Number()}
+
+    def __init__(
+        self,
+        labels: Iterable[Any],
+        at_least: Numbers = 0,
+        at_most: Numbers = 1,
+        *,
+        name: str | None = None,
+    ) -> None:
+        self._remember_labels(labels_of("labels", labels, ("item",)))
+        listed, rows, items = _listed("labels", labels), [], []
+        index: dict[Any, int] = {}
+        for item, label in enumerate(listed):
+            if isinstance(label, list | dict | set):
+                raise ValueError(f"labels needs one label for each item, not {label!r:.40}")
+            if label is not None and str(label) not in ("", "nan", "<NA>", "NaT"):
+                rows.append(index.setdefault(label, len(index)))
+                items.append(item)
+        self.pattern, self.groups = Pattern(rows, items, (len(index), len(listed))), tuple(index)
+        self._set_sides(name, at_least, at_most)
+
+    @property
+    def labels(self) -> list[Any]:
+        rows = dict(zip(self.pattern.column.tolist(), self.pattern.row.tolist(), strict=True))
+        return [self.groups[rows[i]] if i in rows else None for i in range(self.pattern.shape[1])]
+
+    @property
+    def row_count(self) -> int:
+        return len(self.groups)
+
+    def bound_to(self, size: int, names: Sequence[str] | None) -> Self:
+        if self.pattern.shape[1] != size:
+            raise ValueError(f"labels has {self.pattern.shape[1]} entries for {size} items")
+        return self
+
+    def entries(self, size: int) -> tuple[Pattern, Any]:
+        return self.pattern, np.ones(len(self.pattern.row))
+
+    def row_names(self, names: Sequence[str], position: int) -> list[str]:
+        return [f"{self.name or 'group'} {label}" for label in self.groups]
+
+
+class Rules(Constraint):
+    """Items to `take` or to `leave`, and pairs of items. Each item is an index or a name.
+
+    `requires=[(a, b)]` allows a only with b, and `excludes=[(a, b)]` allows at most one of them.
+
+    >>> import jaxknap as jk
+    >>> weights, names = jk.Normal([10, 20, 30], [1, 4, 3]), ["tent", "stove", "rope"]
+    >>> rules = jk.Rules(take=["tent"], excludes=[("tent", "rope")])
+    >>> problem = jk.SimpleRecourse(weights, 70, 9, rate=5, names=names, constraints=[rules])
+    >>> jk.solve(problem).x.tolist()
+    [1.0, 1.0, 0.0]
+    """
+
+    take: tuple[Any, ...] = eqx.field(static=True)
+    leave: tuple[Any, ...] = eqx.field(static=True)
+    requires: tuple[tuple[Any, Any], ...] = eqx.field(static=True)
+    excludes: tuple[tuple[Any, Any], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        take: Iterable[Item] = (),
+        leave: Iterable[Item] = (),
+        requires: Iterable[Sequence[Item]] = (),
+        excludes: Iterable[Sequence[Item]] = (),
+    ) -> None:
+        self.take, self.leave = _items("take", take), _items("leave", leave)
+        self.requires, self.excludes = _pairs("requires", requires), _pairs("excludes", excludes)
+
+    def bound_to(self, size: int, names: Sequence[str] | None) -> Self:
+        positions: dict[str, list[int]] = {}
+        for position, name in enumerate(names or ()):
+            positions.setdefault(name, []).append(position)
+
+        def index_of(rule: str, item: Item) -> int:
+            if not isinstance(item, str):
+                if not 0 <= item < size:
+                    raise ValueError(f"{rule} has item {item}, but there are {size} items, from 0")
+                return item
+            found = positions.get(item, [])
+            if len(found) != 1:
+                cause = (
+                    f"{len(found) or 'no'} items have that name" if names else "there are no names"
+                )
+                raise ValueError(f"{rule} has {item!r}, but {cause}")
+            return found[0]
+
+        changes: dict[str, Any] = {
+            rule: tuple(dict.fromkeys(index_of(rule, item) for item in getattr(self, rule)))
+            for rule in ("take", "leave")
+        }
+        for rule in ("requires", "excludes"):
+            pairs = tuple((index_of(rule, a), index_of(rule, b)) for a, b in getattr(self, rule))
+            if same := [a for a, b in pairs if a == b]:
+                item = names[same[0]] if names else same[0]
+                raise ValueError(f"{rule} pairs item {item!r} with itself")
+            changes[rule] = pairs
+        return self.replace(**changes)
+
+    # The rows: Σx ≥ their number over `take`, and Σx ≤ 0 over `leave`, if there are any such items;
+    # then xₐ − x_b ≤ 0 for each pair of `requires`, and xₐ + x_b ≤ 1 for each of `excludes`.
+
+    @property
+    def row_count(self) -> int:
+        return bool(self.take) + bool(self.leave) + len(self.requires) + len(self.excludes)
+
+    def entries(self, size: int) -> tuple[Pattern, Any]:
+        lists = [items for items in (self.take, self.leave) if items]
+        lists += [*self.requires, *self.excludes]
+        row = np.repeat(np.arange(len(lists)), [len(items) for items in lists])
+        values = [1.0] * (len(self.take) + len(self.leave))
+        values += [1.0, -1.0] * len(self.requires) + [1.0, 1.0] * len(self.excludes)
+        columns = [item for items in lists for item in items]
+        return Pattern(row, columns, (len(lists), size)), np.array(values)
+
+    def sides(self) -> tuple[Any, Any]:
+        lower = np.full(self.row_count, -np.inf)
+        lower[: bool(self.take)] = len(self.take)
+        upper = [np.inf] * bool(self.take) + [0.0] * (bool(self.leave) + len(self.requires))
+        return lower, np.array(upper + [1.0] * len(self.excludes))
+
+    def row_names(self, names: Sequence[str], position: int) -> list[str]:
+        rows = [
+            f"{rule} {', '.join(dict.fromkeys(names[i] for i in items[:20]))}"
+            + ", …" * (len(items) > 20)
+            for rule, items in (("take", self.take), ("leave", self.leave))
+            if items
+        ]
+        rows += [f"{names[a]} requires {names[b]}" for a, b in self.requires]
+        return rows + [f"{names[a]} excludes {names[b]}" for a, b in self.excludes]
+
+    def __repr__(self) -> str:
+        rules = ((rule, getattr(self, rule)) for rule in ("take", "leave", "requires", "excludes"))
+        shown = (f"{k}={list(v) if len(v) <= 8 else f'<{len(v):,}>'}" for k, v in rules if v)
+        return f"Rules({', '.join(shown)})"
+
+
+def _for_each_row(side: str, array: Any, count: int) -> Any:
+    if array.ndim == 0:
+        return (xp if isinstance(array, Array) else np).broadcast_to(array, (count,))
+    if array.shape[-1] != count:
+        raise ValueError(f"{side} has shape {array.shape}, but amounts has {count} rows")
+    return array
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    if is_traced(values):
+        raise ValueError(f"{name} must be concrete, not traced: close over it instead")
+    values = np.asarray(values).tolist() if isinstance(values, Array | np.ndarray) else values
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise ValueError(f"{name} must be a list, not {describe(values):.40}")
+    return [
+        value.item() if isinstance(value, np.generic | Array) and not value.ndim else value
+        for value in values
+    ]
+
+
+def _items(rule: str, items: Any) -> tuple[Item, ...]:
+    listed = _listed(rule, [items] if isinstance(items, str | int | np.integer) else items)
+    for item in listed:
+        if isinstance(item, bool) or not isinstance(item, int | str):
+            raise ValueError(f"{rule} needs items' indices or names, not {item!r:.40}")
+    return tuple(listed)
+
+
+def _pairs(rule: str, pairs: Any) -> tuple[tuple[Item, Item], ...]:
+    found = [_items(rule, pair) for pair in _listed(rule, pairs)]
+    if wrong := [pair for pair in found if len(pair) != 2]:
+        raise ValueError(
+            f"{rule} needs a list of pairs, such as [(1, 2)], but has {wrong[0]!r:.40}"
+        )
+    return tuple((a, b) for a, b in found)
+
+
+def bound_constraints(
+    constraints: Any, size: int, names: Sequence[str] | None
+) -> tuple[Constraint, ...]:
+    """What a user gave as `constraints=`, checked against the items."""
+    if constraints is None or isinstance(constraints, Constraint):
+        constraints = [] if constraints is None else [constraints]
+    if not isinstance(constraints, list | tuple):
+        raise ValueError(f"constraints must be a list, not {constraints!r:.60}")
+    bound = []
+    for position, constraint in enumerate(constraints):
+        if not isinstance(constraint, Constraint):
+            raise ValueError(
+                f"constraint {position} must be a jk.Limit, jk.Groups or jk.Rules, "
+                f"not {constraint!r:.60}"
+            )
+        try:
+            bound.append(constraint.bound_to(size, names))
+        except ValueError as error:
+            raise ValueError(f"constraint {position}: {error}") from None
+    return tuple(bound)

@@ -1,0 +1,140 @@
+"""All of a problem's constraints as one system, lower ≤ A·x ≤ upper."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..core import fit
+from ..core.arrays import by_precision, power_of_two
+from ..core.backend import lax, matmul, segment_sum, xp
+from .constraints import Constraint, Pattern
+
+MOST_DENSE_ROWS = 200
+"""Larger systems are held as sparse matrices."""
+
+
+class Sparse(eqx.Module):
+    values: Array
+    pattern: Pattern = eqx.field(static=True)
+
+    def to_scipy(self) -> Any:
+        from scipy import sparse
+
+        index = (self.pattern.row, self.pattern.column)
+        matrix = sparse.csr_array((np.asarray(self.values, float), index), self.pattern.shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+
+class Rows(NamedTuple):
+    """Limits that are absent are infinite. A row's price is positive where its upper limit binds."""
+
+    matrix: Array | Sparse
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(
+        cls, constraints: Sequence[Constraint], size: int, dtype: Any, sparse: bool | None = None
+    ) -> "Rows":
+        """The rows of one batch member's constraints, in order."""
+
+        def joined(parts: Any) -> Array:
+            return xp.concatenate([xp.asarray(part, dtype) for part in parts])
+
+        lower, upper = map(joined, zip(*(each.sides() for each in constraints), strict=True))
+        if not (len(lower) > MOST_DENSE_ROWS if sparse is None else sparse):
+            return cls(joined(each.dense(size) for each in constraints), lower, upper)
+        patterns, values = zip(*(each.entries(size) for each in constraints), strict=True)
+        starts = np.cumsum([0, *(pattern.shape[0] for pattern in patterns)])
+        row = np.concatenate([p.row + start for p, start in zip(patterns, starts, strict=False)])
+        pattern = Pattern(row, np.concatenate([p.column for p in patterns]), (len(lower), size))
+        return cls(Sparse(joined(values), pattern), lower, upper)
+
+    def times(self, x: Array) -> Array:
+        """A·x."""
+        if isinstance(self.matrix, Sparse):
+            pattern = self.matrix.pattern
+            return segment_sum(self.matrix.values * x[pattern.column], pattern.row, len(self.lower))
+        return matmul(self.matrix, x)
+
+    def cost(self, prices: Array) -> Array:
+        """Aᵀ·prices: what the rows charge each item."""
+        if isinstance(self.matrix, Sparse):
+            pattern = self.matrix.pattern
+            charges = self.matrix.values * prices[pattern.row]
+            return segment_sum(charges, pattern.column, pattern.shape[1])
+        return matmul(prices, self.matrix)
+
+    def binding(self, prices: Array) -> Array:
+        """The limit that each price belongs to; 0 where that limit is absent."""
+        limit = xp.where(prices < 0, self.lower, self.upper)
+        return xp.where(xp.isfinite(limit), limit, 0)
+
+    def with_entries(self, function: Any) -> "Rows":
+        """A copy with an elementwise function, which keeps zeros, applied to A."""
+        if isinstance(self.matrix, Sparse):
+            return self._replace(matrix=Sparse(function(self.matrix.values), self.matrix.pattern))
+        return self._replace(matrix=function(self.matrix))
+
+    def masked(self, rows: Array, items: Array) -> "Rows":
+        """A copy with A's rows and columns multiplied by these factors. The limits stay."""
+        if isinstance(self.matrix, Sparse):
+            pattern = self.matrix.pattern
+            return self.with_entries(lambda a: a * rows[pattern.row] * items[pattern.column])
+        return self.with_entries(lambda a: a * rows[:, None] * items[None])
+
+    def row_sums(self, function: Any) -> Array:
+        """For each row, the sum of an elementwise function of its entries that keeps zeros."""
+        if isinstance(self.matrix, Sparse):
+            row = self.matrix.pattern.row
+            return segment_sum(function(self.matrix.values), row, len(self.lower))
+        return xp.sum(function(self.matrix), axis=1)
+
+    def normalised(self, usable: Array) -> tuple["Rows", Array]:
+        """For solvers: the rows over the `usable` items, each divided by its unit; and the units.
+
+        A limit that no selection can pass is dropped, so that it never has a price. A row with none
+        left gets one out of reach, because interior-point methods need a limit on each.
+        """
+        fixed = lax.stop_gradient(self)
+        count = fixed.row_sums(lambda a: (a != 0).astype(a.dtype))
+        unit = power_of_two(fixed.row_sums(xp.abs) / xp.maximum(count, 1))
+        rows = self.masked(1 / unit, usable.astype(unit.dtype))
+        least, most = (
+            lax.stop_gradient(rows).row_sums(lambda a, side=side: side(a, 0))
+            for side in (xp.minimum, xp.maximum)
+        )
+        lower, upper = (xp.where(xp.isfinite(s), s, 0) / unit for s in (self.lower, self.upper))
+        has_lower = xp.isfinite(self.lower) & (lower > least)
+        has_upper = xp.isfinite(self.upper) & (upper < most)
+        upper = xp.where(has_upper, upper, xp.where(has_lower, xp.inf, most + 1))
+        return Rows(rows.matrix, xp.where(has_lower, lower, -xp.inf), upper), unit
+
+    def nearly_hold(self, x: Array) -> Array:
+        """Whether shares meet normalised rows as closely as a relaxation solver can."""
+        use, size = self.times(x), xp.maximum(self.with_entries(xp.abs).times(x), 1)
+        return xp.all(xp.maximum(use - self.upper, self.lower - use) <= share_tolerance(x) * size)
+
+    def allowance(self, x: Array, single: Any) -> Array:
+        """By how much each row may pass its limits at `x`, by the rule of `core/fit.py`.
+
+        `single` marks the rows whose numbers were given in float32.
+        """
+        size = self.with_entries(xp.abs).times(x)
+        whole = self.row_sums(lambda a: (~fit.is_whole(a)).astype(a.dtype)) == 0
+        return xp.where(single, fit.allowance(size, True, whole), fit.allowance(size, False, whole))
+
+
+def share_tolerance(like: Array) -> float:
+    """The part of a row's size by which the shares of a relaxation may pass its limits."""
+    return by_precision(like, 1e-9, 1e-5)
+
+
+def single_rows(constraints: Sequence[Constraint]) -> np.ndarray:
+    """Marks the rows whose amounts or limits are float32."""
+    marks = [fit.is_single(*(value for _, _, value in each.walk())) for each in constraints]
+    return np.repeat(marks, [each.row_count for each in constraints]).astype(bool)

@@ -1,0 +1,194 @@
+"""The paper's cone program on the host: stated in cvxpy, laid out by cvxpylayers, run by Clarabel.
+
+The layer's own call runs JAX operations, which may deadlock inside a callback, and it raises for
+a whole batch if one member fails. So its matrices are filled and solved here, in NumPy.
+"""
+
+import functools
+import logging
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...problems.rows import Rows
+from ...weights import Gaussian
+
+_MOST_PAIRS = 2e7
+
+
+class ConeData(NamedTuple):
+    """One problem, in units near 1."""
+
+    weights: Gaussian
+    profit: Any
+    capacity: Any
+    safety_factor: Any
+    upper: Any
+    """Each item's largest share: 0 if it is barred."""
+    rows: Rows | None
+
+
+class Answer(NamedTuple):
+    """The cone solver's point and multipliers; zeros unless `solved`."""
+
+    solved: Any
+    steps: Any
+    x: Any
+    settled: Any
+    """`x`, with the items that a limit holds put on that limit."""
+    price: Any
+    row_prices: Any
+    exposed: Any
+    """Rᵀu for the cone's dual vector u, with ‖u‖ ≤ 1."""
+
+
+class Terms(NamedTuple):
+    """The program's data: cvxpy parameters, arrays, or their shapes. None leaves a part out."""
+
+    profit: Any
+    mean: Any
+    scaled_std: Any
+    """δ times each item's own deviation, as one parameter, which keeps the program DPP."""
+    upper: Any
+    capacity: Any
+    scaled_factors: Any
+    """δFᵀ."""
+    matrix: Any
+    limits: Any
+
+    def present(self) -> list[Any]:
+        return [term for term in self if term is not None]
+
+
+def cone_constraints(terms: Terms, x: Any) -> list[Any]:
+    """The box, the capacity with its reserve for the deviation, the cone, and matrix·x ≤ limits."""
+    import cvxpy as cp
+
+    reserve, tail = cp.Variable(), [cp.multiply(terms.scaled_std, x)]
+    tail += [] if terms.scaled_factors is None else [terms.scaled_factors @ x]
+    return [
+        x >= 0,
+        x <= terms.upper,
+        terms.mean @ x + reserve <= terms.capacity,
+        cp.SOC(reserve, cp.hstack(tail)),
+        *([] if terms.matrix is None else [terms.matrix @ x <= terms.limits]),
+    ]
+
+
+def _state(terms: Terms) -> Any:
+    import cvxpy as cp
+
+    x = cp.Variable(terms.profit.shape)
+    return cp.Problem(cp.Maximize(terms.profit @ x), cone_constraints(terms, x))
+
+
+def shapes_for(size: int, rank: int, rows: int) -> Terms:
+    """For this many items, factors and rows. Each row stands twice, once for each side."""
+    factors = (rank, size) if rank else None
+    sides = ((2 * rows, size), (2 * rows,)) if rows else (None, None)
+    return Terms((size,), (size,), (size,), (size,), (), factors, *sides)
+
+
+@functools.lru_cache(maxsize=32)
+def layer_for(size: int, rank: int, rows: int) -> Any:
+    """cvxpylayers' compiled form of the program, or None if cvxpy must state it at each call.
+
+    Compiling needs memory for every pair of a variable and a parameter. Its result is private to
+    cvxpylayers, so it is used only if it gives the same matrices as cvxpy on trial data.
+    """
+    import cvxpy as cp
+
+    if size * size * (4 + rank + 2 * rows) > _MOST_PAIRS:
+        return None
+    shapes, rng = shapes_for(size, rank, rows), np.random.default_rng(0)
+    parameters = Terms(*(None if shape is None else cp.Parameter(shape) for shape in shapes))
+    trial = Terms(*(None if shape is None else 1 + rng.random(shape) for shape in shapes))
+    problem, expected = _state(parameters), _standard_form(None, trial)
+    try:
+        from cvxpylayers.jax import CvxpyLayer
+
+        with jax.ensure_compile_time_eval():
+            outputs = problem.variables()[:1]
+            layer = CvxpyLayer(problem, parameters.present(), outputs, canon_backend="COO").ctx
+        pairs = list(zip(_standard_form(layer, trial), expected, strict=True))
+        same_cones = (found := pairs.pop())[0] == found[1]
+        if same_cones and all(abs(one - other).max() < 1e-9 for one, other in pairs):
+            return layer
+    except Exception as error:  # private parts can change in any way
+        logging.getLogger("jaxknap").info("cvxpylayers failed with %r", error)
+    logging.getLogger("jaxknap").info("ConicLayer states its program through cvxpy alone.")
+    return None
+
+
+def solve_cone(layer: Any, data: ConeData) -> Answer:
+    """Solve one problem."""
+    weights, profit, capacity, delta, upper, rows = jax.tree.map(
+        lambda a: np.asarray(a, float), data
+    )
+    size, count = weights.size, 0 if rows is None else len(rows.lower)
+    diagonal, some = weights.split()
+    own, factors = np.sqrt(diagonal), np.zeros((size, weights.rank))
+    factors[:, : some.shape[1]] = some
+    matrix = limits = None
+    if rows is not None:  # a side that is absent becomes 0 ≤ 1
+        sides = np.concatenate([rows.upper, -rows.lower])
+        matrix = np.concatenate([rows.matrix, -rows.matrix]) * np.isfinite(sides)[:, None]
+        limits = np.where(np.isfinite(sides), sides, 1)
+    scaled_factors = delta * factors.T if weights.rank else None
+    terms = Terms(
+        profit, weights.mean, delta * own, upper, capacity, scaled_factors, matrix, limits
+    )
+
+    result = _run(layer, terms)
+    if result is None:
+        zeros = np.zeros(size)
+        return Answer(False, 0, zeros, zeros, 0.0, np.zeros(count), zeros)
+    # Rows come in the order of the constraints, the linear ones before the cone.
+    cuts = np.cumsum([size, size, 1, 2 * count, 1, size])
+    low, high, price, side_prices, head, dual, joint = np.split(np.array(result.z), cuts)
+    _, _, spare, slack, *_ = np.split(np.array(result.s), cuts)
+    x = np.clip(np.array(result.x)[:size], 0, upper)
+    settled = np.where((x < low) | (upper == 0), 0, np.where(1 - x < high, 1, x))
+    length = max(head[0], np.sqrt(dual @ dual + joint @ joint), 1e-300)
+    exposed = -(own * dual + factors @ joint) / length
+    idle = price[0] * max(capacity, 1) < spare[0] / max(capacity, 1e-300) * max(profit @ x, 1)
+    idle &= spare[0] > 1e-6 * capacity > 0
+    side_prices = np.where(side_prices > slack, side_prices, 0)
+    row_prices = side_prices[:count] - side_prices[count:]
+    return Answer(True, result.iterations, x, settled, price[0] * (not idle), row_prices, exposed)
+
+
+def _standard_form(layer: Any, terms: Terms) -> tuple:
+    """c, A, b and the cones' sizes for: minimise c·y with b − Ay in the cones. y starts with x."""
+    from scipy import sparse
+
+    if layer is None:
+        data = _state(terms).get_problem_data("CLARABEL")[0]
+        return data["c"], data["A"], data["b"], (data["dims"].nonneg, *data["dims"].soc)
+    pairs = zip(layer.user_order_to_col_order, terms.present(), strict=True)
+    ordered = sorted(pairs, key=lambda pair: pair[0])
+    stacked = np.concatenate([*(np.ravel(value, order="F") for _, value in ordered), [1.0]])
+    context, entries = layer.solver_ctx, layer.reduced_A.reduced_mat @ stacked
+    matrix = sparse.csc_matrix((entries, *context.A_structure), context.A_shape, copy=True)
+    matrix.eliminate_zeros()
+    sizes = (context.dims.nonneg, *context.dims.soc)
+    return (layer.q @ stacked)[:-1], -matrix[:, :-1], matrix[:, -1].toarray().ravel(), sizes
+
+
+def _run(layer: Any, terms: Terms) -> Any:
+    """Clarabel's result for these numbers, or None if it has no usable point."""
+    import clarabel
+    from scipy import sparse
+
+    if not all(np.isfinite(value).all() for value in terms.present()):
+        return None
+    cost, matrix, limits, (linear, *conic) = _standard_form(layer, terms)
+    cones = [clarabel.NonnegativeConeT(linear), *map(clarabel.SecondOrderConeT, conic)]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+    empty = sparse.csc_matrix((len(cost), len(cost)))
+    result = clarabel.DefaultSolver(empty, cost, matrix, limits, cones, settings).solve()
+    usable = "Infeasible" not in str(result.status) and np.isfinite([*result.x, *result.z]).all()
+    return result if usable else None

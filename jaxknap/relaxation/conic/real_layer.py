@@ -1,0 +1,129 @@
+"""`cvxpy_layer`: the paper's cone program as a true `CvxpyLayer`, through public interfaces."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.arrays import is_traced
+from ...core.model import over_batch
+from ...problems import ChanceConstrained, Problem
+from ...weights import Gaussian
+from ..program import rescaled
+from .cone_program import Terms, cone_constraints, shapes_for
+
+_SETTINGS = {
+    "solve_method": "Clarabel",
+    "tol_gap_abs": 1e-11,
+    "tol_gap_rel": 1e-11,
+    "tol_feas": 1e-11,
+}
+
+
+def cvxpy_layer(
+    problem: Problem, constraints: Callable[[Any], Iterable[Any]] | None = None
+) -> Callable[[Problem], Array]:
+    """A function from a problem like this one to its relaxed `x`, on a real `CvxpyLayer`.
+
+    `problem` is a `ChanceConstrained` with normal weights. It gives the shapes, and its own
+    constraints count. `constraints` maps the cvxpy variable x to a list of any convex constraints.
+
+    The function takes batches along leading axes, and works under `jax.grad` and `jax.vjp`.
+    cvxpylayers supports neither `jit`, `vmap` nor forward mode, and raises if a member is
+    infeasible. The result carries no certificate.
+
+    >>> import cvxpy as cp, jaxknap as jk
+    >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])
+    >>> layer = jk.cvxpy_layer(problem, constraints=lambda x: [cp.norm(x) <= 0.5])
+    >>> [round(share, 3) for share in layer(problem).tolist()]
+    [0.257, 0.429]
+    """
+    import cvxpy as cp
+    from cvxpylayers.jax import CvxpyLayer
+
+    shapes = _shapes_of(problem)
+    terms = Terms(*(None if shape is None else cp.Parameter(shape) for shape in shapes))
+    x = cp.Variable(problem.size)
+    program = cp.Problem(
+        cp.Maximize(terms.profit @ x), cone_constraints(terms, x) + _added(constraints, x)
+    )
+    layer = CvxpyLayer(program, terms.present(), [x])
+
+    def shares(problem: Problem) -> Array:
+        if (found := _shapes_of(problem)) != shapes:
+            raise ValueError(
+                f"this layer was built for {_described(shapes)}, not for {_described(found)}"
+            )
+        problem.check()
+        shape, values = problem.batch_shape, _terms_of(problem.replace(names=None)).present()
+        if shape:  # the layer takes one batch axis
+            values = [value.reshape(-1, *value.shape[len(shape) :]) for value in values]
+        try:
+            (x,) = layer(*values, solver_args=_SETTINGS | {"mode": "dense"})
+        except jax.errors.JAXTypeError as error:
+            if not is_traced(values):
+                raise
+            raise ValueError(
+                "cvxpy_layer works under jax.grad and on batches along leading axes, but not "
+                "under jit or vmap: for those, use jk.relax"
+            ) from error
+        return jnp.clip(x.reshape(*shape, -1).astype(problem.dtype), 0, 1)
+
+    return shares
+
+
+def _shapes_of(problem: Any) -> Terms:
+    if not (isinstance(problem, ChanceConstrained) and isinstance(problem.weights, Gaussian)):
+        raise ValueError(
+            "cvxpy_layer needs a ChanceConstrained with normal weights, the problem that is a "
+            "cone program: for others, use jk.relax"
+        )
+    return shapes_for(problem.size, problem.weights.rank, problem.row_count)
+
+
+def _described(shapes: Terms) -> str:
+    rank, rows = ((shape or (0,))[0] for shape in (shapes.scaled_factors, shapes.limits))
+    return f"{shapes.profit[0]} items with {rank} factors and {rows // 2} rows of constraints"
+
+
+def _added(constraints: Any, x: Any) -> list[Any]:
+    """The user's constraints on `x`, checked."""
+    import cvxpy as cp
+
+    if constraints is not None and not callable(constraints):
+        raise ValueError("constraints must be a function of x, such as lambda x: [cp.sum(x) <= 3]")
+    added = [] if constraints is None else constraints(x)
+    added = [added] if isinstance(added, cp.Constraint) else list(added)
+    for position, constraint in enumerate(added):
+        if not isinstance(constraint, cp.Constraint) or not constraint.is_dcp():
+            raise ValueError(
+                f"constraint {position} is not a convex cvxpy constraint: {constraint}"
+            )
+        if constraint.parameters():
+            raise ValueError(f"constraint {position} has a cvxpy Parameter: give it as a number")
+    return added
+
+
+@jax.jit
+def _terms_of(problem: Problem) -> Terms:
+    """The layer's parameters. On unscaled data its gradients are far off, so they are of order 1."""
+
+    def member(problem: Problem) -> Terms:
+        problem = problem.as_arrays()
+        (scaled, _, rows), _ = rescaled(problem, sparse=False)
+        weights: Any = scaled.weights
+        own, factors = weights.roots()
+        matrix = limits = None
+        if rows is not None:  # a side that is absent becomes 0 ≤ 1
+            sides = jnp.concatenate([rows.upper, -rows.lower])
+            matrix = jnp.concatenate([rows.matrix, -rows.matrix])
+            matrix = jnp.where(jnp.isfinite(sides)[:, None], matrix, 0)
+            limits = jnp.where(jnp.isfinite(sides), sides, 1)
+        upper, delta = 1 - problem.barred.astype(own.dtype), scaled.delta
+        factors = delta * factors.T if weights.rank else None
+        numbers = (weights.mean, delta * own, upper, scaled.capacity, factors, matrix, limits)
+        return Terms(scaled.expected_profit, *numbers)
+
+    return over_batch(member, problem)

@@ -1,0 +1,94 @@
+"""The symmetric systems behind interior-point steps and implicit derivatives, solved in blocks.
+
+    ⎡ K   Aᵀ  Bᵀ ⎤    K is a covariance plus a diagonal, which the weights factorise as suits them.
+    ⎢ A  −C   0  ⎥    A holds the constraints' rows, and C ≥ 0 is diagonal.
+    ⎣ B   0   E  ⎦    B is two rows, for the load's mean and deviation, and E is diagonal.
+
+A `Solve` maps each row of a matrix of right sides to its solution.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..core.arrays import epsilon, safe_divide
+from ..core.backend import matmul, uses_numpy, xp
+from ..core.bridge import call_for_each, shaped
+from ..core.triangular import solver_for
+from ..problems.rows import Rows, Sparse
+
+Solve = Callable[[Array], Array]
+
+
+def definite_solver(matrix: Array) -> Solve:
+    """For a matrix that is semidefinite but for rounding, as it is where rows repeat each other."""
+    ridge = 4 * epsilon(matrix) * len(matrix) ** 0.5 * xp.diagonal(matrix)
+    return solver_for(matrix + xp.diag(ridge))
+
+
+def with_rows(inner: Solve, rows: Rows, give: Array) -> Solve:
+    """Solves [[K, Aᵀ], [A, −diag(give)]], given a solver for K. For a sparse A, K is diagonal."""
+    if isinstance(rows.matrix, Sparse):
+        inverse = inner(xp.ones((1, rows.matrix.pattern.shape[1]), give.dtype))[0]
+        return _sparse_solver(inverse, rows.matrix, give)
+    size, solved = rows.matrix.shape[1], inner(rows.matrix)
+    schur = definite_solver(xp.diag(give) + matmul(rows.matrix, solved.T))
+
+    def solve(right: Array) -> Array:
+        top = right[:, :size]
+        prices = schur(matmul(top, solved.T) - right[:, size:])
+        return xp.concatenate([inner(top) - matmul(prices, solved), prices], axis=1)
+
+    return solve
+
+
+def _sparse_solver(inverse: Array, matrix: Sparse, give: Array) -> Solve:
+    """JAX has no sparse factorisation, so SciPy's runs on the host."""
+    if uses_numpy():
+        return _factorised(inverse, matrix, give)
+
+    def on_host(right: np.ndarray, *system: Any) -> np.ndarray:
+        return _factorised(*system)(right)
+
+    each = partial(call_for_each, on_host)
+    return lambda right: each(shaped(right.shape, right.dtype), right, inverse, matrix, give)
+
+
+def _factorised(inverse: Any, matrix: Sparse, give: Any) -> Solve:
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    inverse, rows = np.asarray(inverse, float), matrix.to_scipy()
+    solved = rows @ sparse.diags_array(inverse)
+    schur = solved @ rows.T + sparse.diags_array(np.asarray(give, float))
+    schur = (schur + sparse.diags_array(1e-14 * schur.diagonal())).tocsc()
+    try:
+        factor = splu(schur, "COLAMD", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:  # a diverging iterate, which the certificate will not accept
+        return lambda right: np.full_like(right, np.nan)
+
+    def solve(right: Any) -> Any:
+        top, bottom = np.split(np.asarray(right, float).T, [len(inverse)])
+        with np.errstate(all="ignore"):
+            prices = factor.solve(solved @ top - bottom)
+            return np.concatenate([inverse[:, None] * top - solved.T @ prices, prices]).T
+
+    return solve
+
+
+def with_border(
+    inner: Solve, border: Array, corner: Array
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """Solves [[M, Bᵀ], [B, diag(corner)]] for one right side, given a solver for M."""
+    solved = inner(border)
+    (a, b), (c, d) = xp.diag(corner) - xp.sum(border[:, None] * solved[None], axis=-1)
+    inverse = safe_divide(xp.array([[d, -b], [-c, a]]), a * d - b * c)
+
+    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+        rest = xp.sum(inverse * (bottom - xp.sum(solved * top[None], axis=1))[None], axis=1)
+        return inner(top[None])[0] - xp.sum(rest[:, None] * solved, axis=0), rest
+
+    return solve

@@ -1,0 +1,115 @@
+"""Runs the searches over a batch: small members together, and the rest one by one."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.backend import in_numpy
+from ..core.model import leading_axes
+from ..core.solution import Solution, Status
+from ..problems import Problem
+from .gap import status_of
+from .independent import batch as small
+from .instance import Instance
+from .tree import QUIET_SECONDS, Limits
+
+SolveMember = Callable[[Instance, Limits, tuple[int, ...]], Solution]
+"""Solves the member at an index."""
+
+
+def member_of(problem: Problem, shape: tuple[int, ...], index: tuple[int, ...]) -> Problem:
+    """One member of a problem whose fields broadcast to this batch shape."""
+
+    def pick(value: np.ndarray, number: Any) -> np.ndarray:
+        own = value.shape[len(leading_axes(value, number)) :]
+        return np.array(np.broadcast_to(value, shape + own)[index])
+
+    return problem.map(pick)
+
+
+class _Progress:
+    """A bar over the members, which appears once the batch has taken a while."""
+
+    def __init__(self, count: int, shown: bool) -> None:
+        self._bar = None
+        if shown:
+            from tqdm import tqdm
+
+            self._bar = tqdm(
+                total=count, unit="problem", delay=QUIET_SECONDS, leave=False, file=sys.stderr
+            )
+
+    def reach(self, done: int) -> None:
+        if self._bar is not None:
+            self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def solve_batch(
+    problem: Problem, shape: tuple[int, ...], limits: Limits, solve_member: SolveMember, plain: bool
+) -> Solution:
+    """Solve every member. After Ctrl-C, the rest get only a first selection.
+
+    `problem` holds NumPy arrays. With `plain`, small members may go to the compiled search.
+    """
+    count, interrupted = math.prod(shape), False
+    stats = {name: np.zeros(count, np.int64) for name in ("nodes", "bounds")}
+    found: Any = Solution(
+        np.zeros((count, problem.size)),
+        *np.zeros((2, count)),
+        np.full(count, Status.NOT_CONVERGED, np.int32),
+        stats,
+    )  # type: ignore
+    progress = _Progress(count, limits.progress and count > 1)
+    try:
+        if plain and count and small.applies(problem, limits):
+            interrupted = _solve_small(problem, shape, limits.gap, found, progress)
+        left = np.flatnonzero(found.status != Status.OPTIMAL)
+        for done, position in enumerate(left, count - len(left) + 1):
+            index = tuple(map(int, np.unravel_index(position, shape)))
+            member = member_of(problem, shape, index) if shape else problem
+            solution = None
+            while solution is None:
+                try:
+                    own = limits._replace(nodes=0) if interrupted else limits
+                    solution = solve_member(Instance.of(member), own, index)
+                except KeyboardInterrupt:  # it came outside a search, which would have caught it
+                    if interrupted:
+                        raise
+                    interrupted = True
+            for column, value in zip(
+                jax.tree.leaves(found), jax.tree.leaves(solution), strict=True
+            ):
+                column[position] = value
+            if interrupted and solution.status == Status.NODE_LIMIT:
+                found.status[position] = Status.INTERRUPTED
+            interrupted |= bool(solution.status == Status.INTERRUPTED)
+            progress.reach(done)
+    finally:
+        progress.close()
+    return jax.tree.map(lambda column: column.reshape(shape + column.shape[1:])[()], found)
+
+
+def _solve_small(
+    problem: Problem, shape: tuple[int, ...], gap: float, found: Any, progress: _Progress
+) -> bool:
+    """Write the compiled search's results into `found`. True if Ctrl-C stopped it."""
+    with in_numpy():
+        batch, interrupted = small.SmallBatch(problem, shape, gap), False
+    try:
+        batch.run(progress.reach)
+    except KeyboardInterrupt:
+        interrupted = True
+    results = batch.results
+    found.x[:], found.value[:] = batch.x, results["value"]
+    found.bound[:] = np.where(batch.done, results["bound"], np.inf)
+    found.status[:] = status_of(batch.rule, found.value, found.bound, Status.NOT_CONVERGED)
+    found.stats["nodes"][:], found.stats["bounds"][:] = results["nodes"], results["bounds"]
+    return interrupted

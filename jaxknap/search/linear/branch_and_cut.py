@@ -1,0 +1,292 @@
+"""Branch-and-cut: a tree over regions and fixings, whose leaves go to the compiled search.
+
+A node solves its linear program, adding cuts while they matter, and then takes the first step that
+applies:
+
+1. Split its region, if the estimates there flatter the program's solution by much of the gap.
+2. Fix items and rows by their reduced costs.
+3. Search a small core of the cheapest items for an incumbent, and come back with a larger one.
+4. Search all free items. If the estimates flatter too many candidates, split the region at one of
+   them, or else branch on an item. If the side constraints are what is hard, hand over to HiGHS.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..tree import Search
+from . import depth_first
+from .core_program import Core, CoreProgram, Cut, Relaxed
+from .highs import SparseProgram, any_selection
+from .side_constraints import FREE, LEFT, TAKEN, Limits, SideConstraints
+
+FINEST_GAP = 1e-10
+"""What a gap of 0 means where bounds come from the simplex method."""
+
+# Tuning: any values keep the search right.
+_FIRST_CORE = 16
+"""How many items with a reduced cost join the first core. Each later core has twice as many."""
+_SPLIT_ABOVE, _CUT_ABOVE = 0.25, 0.02
+"""Flattery beyond these shares of the gap is worth a split, and a cut."""
+_CUT_ROUNDS, _MOST_FLATTERED = 60, 40
+_SLICE = 10_000_000
+"""The work between two looks at the clock."""
+_TRIAL_WORK, _HARD_WORK, _HARD_ROWS = 30_000_000, 600_000_000, 30
+"""The work for a small core; and that after which a core with so many rows goes to HiGHS."""
+_DOUBT_WORK = 20_000_000
+"""After this much work without any selection, HiGHS is asked whether there is one."""
+
+
+class Estimate(Protocol):
+    """Linear lower estimates of the capacity's cost θ, or of its constraint, in one region."""
+
+    def first_cuts(self) -> list[Cut]: ...
+
+    def cut_at(self, x: np.ndarray) -> Cut | None:
+        """The strongest cut at `x`, if that can be another than the first ones."""
+
+    def split(self, x: np.ndarray, tolerance: float) -> list[Any]:
+        """Regions that cover this one, if `x` is flattered by more than `tolerance` of profit."""
+
+
+class Estimates(Protocol):
+    """What a kind of weights supplies."""
+
+    profit: np.ndarray
+    size: np.ndarray
+    """How large each item is. The largest is branched on first."""
+    most_cost: float
+    """No selection's θ is larger."""
+    pool: int
+    """How many cuts a program should hold."""
+
+    def within(self, region: Any, fixed: np.ndarray, guess: np.ndarray | None) -> Estimate | None:
+        """For the selections in `region` with these fixings; None if there are none.
+
+        `guess` is the solution of an earlier program nearby.
+        """
+
+
+class _Shared(NamedTuple):
+    estimates: Estimates
+    sides: SideConstraints
+
+
+def branch_and_cut(
+    estimates: Estimates,
+    sides: SideConstraints | None,
+    region: Any,
+    fixed: np.ndarray,
+    search: Search,
+) -> None:
+    """Search all selections that agree with `fixed`, which `region` must cover."""
+    sides = sides or SideConstraints.none()
+    root = _Node(search.bound, _Shared(estimates, sides), region, fixed, sides.limits)
+    start = search.work
+    if search.explore(
+        root, lambda: search.value == -math.inf and search.work > start + _DOUBT_WORK
+    ):
+        return
+    if offer_any_selection(sides, search):
+        search.resume()
+
+
+def offer_any_selection(sides: SideConstraints, search: Search) -> bool:
+    """Try a selection that meets the side constraints. If there is none, the search is over."""
+    x = any_selection(sides, len(search.x), search.tick)
+    if x is None:
+        search.known_bound = -math.inf
+    else:
+        search.offer(x)
+    return x is not None
+
+
+def _violation(cut: Cut, x: np.ndarray, cost: float) -> float:
+    """By how much a cut is broken, or 0 if that may be rounding."""
+    excess = float(cut.amounts @ x) - cut.limit - cost * cut.priced
+    return excess if excess > 1e-11 * (float(np.abs(cut.amounts) @ x) + abs(cut.limit)) else 0.0
+
+
+@dataclass(slots=True)
+class _Node:
+    """The selections in `region` that agree with `fixed`, and whose rows lie within `limits`."""
+
+    bound: float
+    shared: _Shared
+    region: Any
+    fixed: np.ndarray
+    limits: Limits
+    guess: np.ndarray | None = None
+    core_size: int = _FIRST_CORE
+    cuts: tuple[Cut, ...] = ()
+    """The last cuts that were found in this region."""
+
+    @property
+    def nbytes(self) -> int:
+        return 1000 + (9 + 8 * len(self.cuts)) * len(self.fixed) + 16 * len(self.limits.lower)
+
+    def expand(self, search: Search) -> list["_Node"]:
+        core = Core.of(self.shared.sides, self.fixed, self.limits)
+        if core is None:
+            return []
+        self.fixed = core.fixed
+        if not len(core.free):
+            search.offer(core.selection(np.zeros(0)))
+            return []
+        estimate = self.shared.estimates.within(self.region, self.fixed, self.guess)
+        if estimate is None:
+            return []
+        relaxed = self._relax(search, core, estimate)
+        if search.prunes(self.bound):
+            return []
+
+        costs, aim = self._costs(core, relaxed), self._aim(search, core, relaxed)
+        fixed = search.fixes(relaxed.bound, costs)
+        self.fixed, self.limits = self._narrowed(core, relaxed, fixed)
+        if regions := estimate.split(relaxed.x, _SPLIT_ABOVE * aim):
+            return self._in_regions(regions)
+        beyond = np.abs(costs) > aim
+        # A core that holds nearly all free items is no quicker than all of them.
+        if np.count_nonzero(beyond & ~fixed) > self.core_size // 2:
+            self._search(search, estimate, *self._narrowed(core, relaxed, beyond | fixed), True)
+            return [replace(self, core_size=2 * self.core_size)]
+        return self._search(search, estimate, self.fixed, self.limits, False)
+
+    def _in_regions(self, regions: list[Any]) -> list["_Node"]:
+        return [replace(self, region=region, cuts=()) for region in regions]
+
+    def _program(self, search: Search, core: Core, estimate: Estimate, sparse: bool) -> Any:
+        estimates, cuts = self.shared.estimates, [*estimate.first_cuts(), *self.cuts]
+        # A selection whose θ exceeds all profit less the incumbent's value is not worth finding.
+        most = float(np.maximum(estimates.profit, 0).sum()) - search.value
+        arguments = (core, estimates.profit, max(min(estimates.most_cost, 1.001 * most), 0.0))
+        program = (
+            SparseProgram(*arguments, search.tick)
+            if sparse
+            else CoreProgram(*arguments, len(cuts) + estimates.pool)
+        )
+        for cut in cuts:
+            program.add(cut)
+        return program
+
+    def _keep(self, cut: Cut) -> None:
+        self.cuts = (*self.cuts, cut)[-self.shared.estimates.pool :]
+
+    def _relax(self, search: Search, core: Core, estimate: Estimate) -> Relaxed:
+        """Solve the program, with rounds of cuts for as long as they lower the bound."""
+        program, previous = self._program(search, core, estimate, core.is_large), math.inf
+        for _ in range(_CUT_ROUNDS):
+            relaxed = program.relax()
+            search.bounds += 1
+            self.bound, self.guess = min(self.bound, relaxed.bound), relaxed.x
+            cut = None if self.bound <= search.cutoff else estimate.cut_at(relaxed.x)
+            if cut is None or not (excess := _violation(cut, relaxed.x, relaxed.cost)):
+                break
+            progress = excess if cut.priced else previous - relaxed.bound
+            if progress < _CUT_ABOVE * self._aim(search, core, relaxed):
+                break
+            previous = relaxed.bound
+            program.add(cut)
+            self._keep(cut)
+        search.work += 100_000
+        return relaxed
+
+    def _costs(self, core: Core, relaxed: Relaxed) -> np.ndarray:
+        """The least loss if each item, and then each whole row, leaves its better limit."""
+        return np.append(relaxed.reduced_cost, relaxed.row_prices * core.sides.whole[core.rows])
+
+    def _aim(self, search: Search, core: Core, relaxed: Relaxed) -> float:
+        """The gap to work with: the true one, or the cost that delimits the next core."""
+        costs = np.abs(self._costs(core, relaxed))
+        costs = costs[costs > 1e-9 * np.abs(relaxed.bound) / len(self.fixed)]
+        gap = relaxed.bound - search.value
+        if len(costs) > self.core_size:
+            return min(gap, float(np.partition(costs, self.core_size)[self.core_size]))
+        return min(gap, 0.05 * abs(relaxed.bound) + float(costs.max(initial=0)))
+
+    def _narrowed(
+        self, core: Core, relaxed: Relaxed, held: np.ndarray
+    ) -> tuple[np.ndarray, Limits]:
+        """The fixings and limits with these items, and then rows, held at their better limit."""
+        fixed, (lower, upper) = self.fixed.copy(), self.limits
+        items, rows = held[: len(core.free)], held[len(core.free) :]
+        fixed[core.free[items]] = np.where(relaxed.reduced_cost[items] > 0, TAKEN, LEFT)
+        if rows.any():
+            lower, upper = lower.copy(), upper.copy()
+            at_upper = core.rows[rows & (relaxed.row_prices > 0)]
+            at_lower = core.rows[rows & (relaxed.row_prices < 0)]
+            # A price may belong to the end of a row's range rather than to a limit.
+            at_upper = at_upper[self._is_limit(core, at_upper, upper, 1)]
+            at_lower = at_lower[self._is_limit(core, at_lower, lower, -1)]
+            lower[at_upper], upper[at_lower] = upper[at_upper], lower[at_lower]
+        return fixed, Limits(lower, upper)
+
+    def _is_limit(self, core: Core, rows: np.ndarray, limit: np.ndarray, sign: int) -> np.ndarray:
+        """Whether the free items can take each row's total as far as this limit."""
+        matrix = core.sides.matrix
+        state = core.fixed[matrix.columns]
+        entries = matrix.values * (
+            (state == TAKEN) | ((state == FREE) & (sign * matrix.values > 0))
+        )
+        ends = np.add.reduceat(np.append(entries, 0), matrix.starts[:-1])[rows]
+        return sign * ends >= sign * limit[rows]
+
+    def _search(
+        self, search: Search, estimate: Estimate, fixed: np.ndarray, limits: Limits, trial: bool
+    ) -> list["_Node"]:
+        """Search these fixings whole, and return what is left. A `trial` only seeks an incumbent."""
+        core = Core.of(self.shared.sides, fixed, limits)
+        if core is None or not len(core.free):
+            if core is not None:
+                search.offer(core.selection(np.zeros(0)))
+            return []
+        if core.is_large:
+            return [] if trial else self._by_highs(search, core, estimate)
+        program, seen, flattered = self._program(search, core, estimate, False), set(), 0
+        hard = len(core.rows) > _HARD_ROWS and search.limits.gap >= 1e-7
+        while program.work < (_TRIAL_WORK if trial else _HARD_WORK if hard else math.inf):
+            before = program.work
+            event, nodes = program.explore(search.cutoff, search.nodes_allowed(_SLICE), _SLICE)
+            search.nodes, search.bounds = search.nodes + nodes, search.bounds + nodes
+            search.work += program.work - before + 10_000
+            if event == depth_first.EXHAUSTED:
+                search.prunes(-math.inf if trial else min(program.pruned_bound, search.cutoff))
+                return []
+            if event == depth_first.CANDIDATE:
+                x, incumbent = program.candidate, search.value
+                search.offer(x)
+                cut = estimate.cut_at(x)
+                if cut and _violation(cut, x, program.cost) and hash(x.tobytes()) not in seen:
+                    seen.add(hash(x.tobytes()))
+                    program.add(cut)
+                    self._keep(cut)
+                elif search.value == incumbent and (flattered := flattered + 1) > _MOST_FLATTERED:
+                    return self._in_regions(estimate.split(x, 0.0)) or self._by_item(core)
+        return [] if trial else self._by_highs(search, core, estimate)
+
+    def _by_item(self, core: Core) -> list["_Node"]:
+        item, children = core.free[np.argmax(self.shared.estimates.size[core.free])], []
+        for side in (LEFT, TAKEN):
+            children.append(replace(self, fixed=core.fixed.copy()))
+            children[-1].fixed[item] = side
+        return children
+
+    def _by_highs(self, search: Search, core: Core, estimate: Estimate) -> list["_Node"]:
+        """Outer approximation: solve with whole items, cut off the result, and solve again."""
+        program = self._program(search, core, estimate, True)
+        while True:
+            allowed = search.nodes_allowed(2**31)
+            bound, x, cost, nodes = program.solve_whole(search.limits.gap / 2, allowed)
+            search.nodes, search.bounds = search.nodes + min(nodes, allowed), search.bounds + nodes
+            self.bound = min(self.bound, bound)
+            if x is not None:
+                search.offer(x)
+            if search.prunes(self.bound):
+                return []
+            cut = None if x is None else estimate.cut_at(x)
+            if x is None or cut is None or _violation(cut, x, cost) < 1e-7 * abs(cut.limit):
+                regions = [] if x is None else estimate.split(x, 0.0)
+                return self._in_regions(regions) or self._by_item(core)
+            program.add(cut)

@@ -1,0 +1,185 @@
+"""The linear program of one node, over its free items and the capacity's cost θ."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from . import depth_first, dual_simplex
+from .side_constraints import FREE, TAKEN, Limits, SideConstraints, fill_dense, propagate
+
+MOST_ENTRIES = 4_000_000
+"""Larger programs are too slow as dense tableaus."""
+
+
+class Cut(NamedTuple):
+    """amounts·x ≤ limit + θ if it is `priced`, and otherwise amounts·x ≤ limit."""
+
+    amounts: np.ndarray
+    limit: float
+    priced: bool
+
+
+class Core(NamedTuple):
+    """What is left of the side constraints after propagation."""
+
+    sides: SideConstraints
+    fixed: np.ndarray
+    free: np.ndarray
+    rows: np.ndarray
+    """The rows that can still fail."""
+    limits: Limits
+    """Theirs, less what the taken items use."""
+
+    @classmethod
+    def of(cls, sides: SideConstraints, fixed: np.ndarray, limits: Limits) -> "Core | None":
+        """None if the fixings contradict the limits."""
+        fixed, taken, needed = fixed.copy(), np.empty(len(sides.whole)), sides.whole.copy()
+        if not propagate(sides.matrix, limits, fixed, taken, needed):
+            return None
+        rows = np.flatnonzero(needed)
+        left = Limits(limits.lower[rows] - taken[rows], limits.upper[rows] - taken[rows])
+        return cls(sides, fixed, np.flatnonzero(fixed == FREE), rows, left)
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.rows) > 50 and len(self.rows) * len(self.free) > MOST_ENTRIES
+
+    def selection(self, shares: np.ndarray) -> np.ndarray:
+        x = (self.fixed == TAKEN).astype(float)
+        x[self.free] = shares
+        return x
+
+    def restricted(self, cut: Cut) -> Cut:
+        """A cut over the free items alone. Its limit is raised by what the sum may round."""
+        taken = cut.amounts[self.fixed == TAKEN]
+        limit = cut.limit - taken.sum() + 4e-15 * (abs(cut.limit) + np.abs(taken).sum())
+        return Cut(cut.amounts[self.free], limit, cut.priced)
+
+
+class Relaxed(NamedTuple):
+    """A solution of a node's program."""
+
+    bound: float
+    x: np.ndarray
+    cost: float
+    """θ."""
+    reduced_cost: np.ndarray
+    """Of the free items."""
+    row_prices: np.ndarray
+    """Of the core's rows."""
+
+
+class CoreProgram:
+    """Maximise profit·x − θ with 0 ≤ θ ≤ `most_cost`. It holds the last `pool` cuts that bind.
+
+    The first row counts the items. It limits nothing, but can be branched on.
+    """
+
+    def __init__(self, core: Core, profit: np.ndarray, most_cost: float, pool: int) -> None:
+        self.core, count, size = core, 1 + len(core.rows), len(core.free)
+        self._offset = float(profit[core.fixed == TAKEN].sum())
+        own = profit[core.free]
+        self._unit = float(own.max(initial=0)) or float(np.abs(own).max(initial=0)) or 1.0
+        self._first_cut, self._added, self._pool = count, 0, pool
+        self._age = np.zeros(pool)
+
+        matrix, position = np.zeros((count + pool, size + 1)), np.full(len(profit), -1)
+        matrix[0, :size], position[core.free] = 1, np.arange(size)
+        fill_dense(core.sides.matrix, core.rows, position, matrix[1:])
+        largest = np.abs(matrix[:count]).max(axis=1)
+        whole = np.append(True, core.sides.whole[core.rows]) & (largest <= 4)
+        self._row_units = np.where(whole | (largest == 0), 1, np.ldexp(1.0, np.frexp(largest)[1]))
+        matrix[:count] /= self._row_units[:, None]
+        lower, upper = np.zeros((2, size + 1 + count + pool))
+        upper[:size], upper[size] = 1, most_cost / self._unit
+        rows = slice(size + 1, size + 1 + count)
+        least, most = np.minimum(matrix[:count], 0).sum(1), np.maximum(matrix[:count], 0).sum(1)
+        pad = 1e-9 * ~whole  # so that a sum in another order stays inside
+        lower[rows] = np.maximum(np.append(0, core.limits.lower) / self._row_units, least - pad)
+        upper[rows] = np.minimum(np.append(size, core.limits.upper) / self._row_units, most + pad)
+        self._whole = np.concatenate([np.ones(size, bool), [False], whole, np.zeros(pool, bool)])
+        self._tableau = dual_simplex.Tableau(
+            matrix=matrix,
+            objective=np.append(own / self._unit, -1.0),
+            lower=lower,
+            upper=upper,
+            body=np.empty_like(matrix),
+            reduced=np.empty(size + 1),
+            basic=np.empty(count + pool, np.int64),
+            nonbasic=np.empty(size + 1, np.int64),
+            value=np.zeros_like(lower),
+            cost=np.zeros_like(lower),
+            ratio=np.empty(size + 1),
+            candidates=np.empty(size + 1, np.int64),
+            counters=np.array([(count, 0, 0)], dual_simplex.COUNTERS),
+        )
+        self._tree: depth_first.Tree | None = None
+        dual_simplex.reset(self._tableau)
+
+    def add(self, cut: Cut) -> None:
+        """Add a cut, in place of the oldest one that does not bind if the pool is full."""
+        t, size = self._tableau, len(self.core.free)
+        amounts, limit, priced = self.core.restricted(cut)
+        row = np.append(amounts, -self._unit * priced)
+        unit = float(np.abs(row).max()) or abs(limit) or 1.0
+        slot = self._added
+        if slot >= self._pool:
+            loose = t.basic[t.basic > size + self._first_cut] - (size + 1 + self._first_cut)
+            if not len(loose):
+                dual_simplex.reset(t)
+            slot = loose[np.argmin(self._age[loose])] if len(loose) else np.argmin(self._age)
+        at, self._age[slot], self._added = self._first_cut + int(slot), self._added, self._added + 1
+        t.matrix[at] = row / unit
+        least = np.minimum(t.matrix[at, :size], 0).sum() + t.matrix[at, size] * t.upper[size]
+        t.lower[size + 1 + at], t.upper[size + 1 + at] = min(least, limit / unit) - 1, limit / unit
+        dual_simplex.replace_row(t, at)
+
+    def _value(self, scaled: float) -> float:
+        return scaled * self._unit + self._offset
+
+    @property
+    def cost(self) -> float:
+        """θ in the last solution."""
+        return float(self._tableau.value[len(self.core.free)]) * self._unit
+
+    @property
+    def work(self) -> int:
+        return int(self._tableau.counters["work"][0])
+
+    def relax(self) -> Relaxed:
+        t, size = self._tableau, len(self.core.free)
+        bound = self._value(dual_simplex.solve(t))
+        x, cost = self.core.selection(np.clip(t.value[:size], 0, 1)), t.cost * self._unit
+        prices = cost[size + 1 : size + 1 + self._first_cut] / self._row_units
+        return Relaxed(
+            math.inf if math.isnan(bound) else bound, x, self.cost, cost[:size], prices[1:]
+        )
+
+    def explore(self, cutoff: float, nodes: int, work: int) -> tuple[int, int]:
+        """Go on with the depth-first search. Returns why it stopped, and the nodes that it took."""
+        if self._tree is None:
+            depth = 3 * len(self._whole) + 2
+            self._tree = depth_first.Tree(
+                self._whole,
+                np.empty(depth, depth_first.CHANGE),
+                np.empty(depth, depth_first.BRANCH),
+                np.full(len(self.core.free), -1.0),
+                np.array([(0, 0, 0, -math.inf)], depth_first.POSITION),
+            )
+        before = int(self._tree.position["nodes"][0])
+        cutoff = (cutoff - self._offset) / self._unit
+        event = depth_first.explore(
+            self._tableau, self._tree, cutoff, before + nodes, self.work + work
+        )
+        return event, int(self._tree.position["nodes"][0]) - before
+
+    @property
+    def candidate(self) -> np.ndarray:
+        assert self._tree is not None
+        return self.core.selection(self._tree.candidate)
+
+    @property
+    def pruned_bound(self) -> float:
+        assert self._tree is not None
+        return self._value(float(self._tree.position["pruned_bound"][0]))

@@ -1,0 +1,240 @@
+"""The dual simplex method on a dense tableau, and a bound that does not rest on its accuracy.
+
+The program is: maximise objective·z, where z and the rows' totals r = matrix·z all lie between
+finite limits. Variables are numbered with z first. As each has two limits, any basis becomes dual
+feasible once every non-basic variable sits at the limit that its reduced cost favours.
+
+For any row prices y, objective·z = (objective − matrixᵀy)·z + y·r. Taking each term at its better
+limit gives a bound. It is computed from the original matrix, so the tableau's rounding can weaken
+it but not make it wrong (Neumaier and Shcherbina).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiled import compiled
+
+FEASIBLE = 1e-9
+"""Rows are scaled to entries near 1, and may be off by this."""
+_LEAST_PIVOT, _TINY = 1e-9, 1e-14
+_REFRESH = 500
+"""After this many pivots beyond those of a fresh solve, the tableau is rebuilt."""
+COUNTERS = np.dtype([("rows", "i8"), ("pivots", "i8"), ("work", "i8")])
+
+
+class Tableau(NamedTuple):
+    """Arrays have room for more rows than `counters` says are in use."""
+
+    matrix: np.ndarray
+    objective: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    body: np.ndarray
+    """Basic variable i equals body[i] times the non-basic ones."""
+    reduced: np.ndarray
+    """The objective in terms of the non-basic variables."""
+    basic: np.ndarray
+    nonbasic: np.ndarray
+    value: np.ndarray
+    cost: np.ndarray
+    """Each variable's reduced cost in the last bound; for a row, its price."""
+    ratio: np.ndarray
+    candidates: np.ndarray
+    counters: np.ndarray
+
+
+@compiled
+def reset(t: Tableau) -> None:
+    """Start again from the basis of all rows."""
+    size = len(t.objective)
+    for j in range(size):
+        t.nonbasic[j], t.reduced[j] = j, t.objective[j]
+        t.value[j] = t.upper[j] if t.objective[j] > 0 else t.lower[j]
+    for i in range(t.counters[0].rows):
+        total = 0.0
+        for j in range(size):
+            t.body[i, j] = t.matrix[i, j]
+            total += t.matrix[i, j] * t.value[j]
+        t.basic[i], t.value[size + i] = size + i, total
+    t.counters[0].pivots = 0
+
+
+@compiled
+def replace_row(t: Tableau, row: int) -> None:
+    """Take in a new `matrix[row]`. The old one's total must be basic, unless the row is new."""
+    size, rows = len(t.objective), t.counters[0].rows
+    at = row
+    for i in range(rows):
+        at = i if t.basic[i] == size + row else at
+    for j in range(size):
+        t.body[at, j] = t.matrix[row, t.nonbasic[j]] if t.nonbasic[j] < size else 0.0
+    for i in range(rows):
+        if t.basic[i] < size and t.matrix[row, t.basic[i]] != 0:
+            factor = t.matrix[row, t.basic[i]]
+            for j in range(size):
+                t.body[at, j] += factor * t.body[i, j]
+    total = 0.0
+    for j in range(size):
+        total += t.matrix[row, j] * t.value[j]
+    t.basic[at], t.value[size + row], t.counters[0].rows = size + row, total, max(rows, row + 1)
+
+
+@compiled
+def _move(
+    body: np.ndarray, basic: np.ndarray, value: np.ndarray, rows: int, column: int, change: float
+) -> None:
+    for i in range(rows):
+        value[basic[i]] += body[i, column] * change
+
+
+@compiled
+def _entering(t: Tableau, row: int, shortfall: float) -> int:
+    """The long-step ratio test: the column to enter, or −1 if the row cannot reach its limit.
+
+    The cheapest columns move to their other limit for as long as the row still falls short. They
+    are found by quickselect on the ratios, weighted by how far each moves the row.
+    """
+    body, value, lower, upper, order, ratio = (
+        t.body,
+        t.value,
+        t.lower,
+        t.upper,
+        t.candidates,
+        t.ratio,
+    )
+    count, left = 0, abs(shortfall)
+    for j in range(len(t.objective)):
+        v, rate = t.nonbasic[j], body[row, j] if shortfall > 0 else -body[row, j]
+        if abs(rate) > _LEAST_PIVOT and (value[v] < upper[v] if rate > 0 else value[v] > lower[v]):
+            order[count], ratio[j], count = j, abs(t.reduced[j] / rate), count + 1
+    first, end, chosen = 0, count, -1
+    while first < end and chosen < 0:
+        middle, split, reach = (first + end) // 2, first, 0.0
+        pivot = order[middle]
+        order[middle] = order[end - 1]
+        for k in range(first, end - 1):
+            j = order[k]
+            # Among equal ratios, the smaller pivots pass first.
+            if ratio[j] < ratio[pivot] or (
+                ratio[j] == ratio[pivot] and (abs(body[row, j]), j) < (abs(body[row, pivot]), pivot)
+            ):
+                order[k], order[split], split = order[split], j, split + 1
+                reach += abs(body[row, j]) * (upper[t.nonbasic[j]] - lower[t.nonbasic[j]])
+        order[end - 1], order[split] = order[split], pivot
+        own = abs(body[row, pivot]) * (upper[t.nonbasic[pivot]] - lower[t.nonbasic[pivot]])
+        if reach >= left - FEASIBLE / 2 and split > first:
+            end = split
+        elif reach + own >= left - FEASIBLE / 2:
+            first, chosen = split, pivot
+        else:
+            first, left = split + 1, left - reach - own
+    for k in range(first if chosen >= 0 else 0):
+        v = t.nonbasic[order[k]]
+        other = lower[v] if value[v] == upper[v] else upper[v]
+        _move(body, t.basic, value, t.counters[0].rows, order[k], other - value[v])
+        value[v] = other
+    return chosen
+
+
+@compiled
+def _pivot(t: Tableau, row: int, column: int, target: float) -> None:
+    """Exchange the variables of this row and column. The one that leaves goes to `target`."""
+    body, reduced, counters, size = t.body, t.reduced, t.counters[0], len(t.objective)
+    leaving, entering, inverse = t.basic[row], t.nonbasic[column], 1 / body[row, column]
+    change = (target - t.value[leaving]) * inverse
+    _move(body, t.basic, t.value, counters.rows, column, change)
+    t.value[entering] += change
+    t.value[leaving], t.basic[row], t.nonbasic[column] = target, entering, leaving
+    new = t.ratio
+    for j in range(size):
+        new[j] = -body[row, j] * inverse
+    new[column] = inverse
+    for i in range(counters.rows):
+        factor, line = body[i, column], body[i]
+        line[column] = 0.0
+        if abs(factor) > _TINY and i != row:
+            for j in range(size):
+                line[j] += factor * new[j]
+            counters.work += size // 8
+    factor, reduced[column] = reduced[column], 0.0
+    for j in range(size):
+        body[row, j] = new[j]
+        reduced[j] += factor * new[j]
+    counters.pivots += 1
+    counters.work += 4 * size + 4 * counters.rows
+
+
+@compiled
+def _safe_bound(t: Tableau, prices: np.ndarray, weight: float, own_row: int, own: float) -> float:
+    """The heading's bound on weight·objective·z. `prices` has one for each non-basic variable."""
+    size, rows, cost = len(t.objective), t.counters[0].rows, t.cost
+    for j in range(size):
+        cost[j] = weight * t.objective[j]
+    for i in range(rows):
+        cost[size + i] = own if i == own_row else 0.0
+    for j in range(size):
+        if t.nonbasic[j] >= size:
+            cost[t.nonbasic[j]] = prices[j]
+    for i in range(rows):
+        price, line = cost[size + i], t.matrix[i]
+        if price != 0:
+            for j in range(size):
+                cost[j] -= price * line[j]
+    bound = magnitude = 0.0
+    for v in range(size + rows):
+        term = cost[v] * (t.upper[v] if cost[v] > 0 else t.lower[v])
+        bound, magnitude = (
+            bound + term,
+            magnitude + abs(term) + (abs(cost[v]) if v >= size else 0.0),
+        )
+    return bound + 4e-15 * magnitude
+
+
+@compiled
+def _proves_infeasible(t: Tableau, row: int, sign: float) -> bool:
+    """Farkas' lemma: with this tableau row as prices, the bound on 0·z is negative."""
+    size = len(t.objective)
+    for j in range(size):
+        t.ratio[j] = sign * t.body[row, j]
+    return _safe_bound(t, t.ratio, 0.0, t.basic[row] - size, -sign) < 0
+
+
+@compiled
+def solve(t: Tableau) -> float:
+    """Optimise from the present basis. Returns a bound, which is −inf if nothing is feasible."""
+    size, counters, value = len(t.objective), t.counters[0], t.value
+    rows, fresh = counters.rows, False
+    if counters.pivots > _REFRESH + 4 * rows:
+        reset(t)
+    for j in range(size):
+        v = t.nonbasic[j]
+        up = t.reduced[j] > 0 if abs(t.reduced[j]) > _TINY else value[v] >= t.upper[v]
+        wanted = t.upper[v] if up else t.lower[v]
+        if wanted != value[v]:
+            _move(t.body, t.basic, value, rows, j, wanted - value[v])
+            value[v] = wanted
+    counters.work += 4 * size + 4 * rows
+    for _ in range(100 + 10 * rows):  # where it cycles, the bound is weak but still holds
+        row, worst = -1, FEASIBLE
+        for i in range(rows):
+            v = t.basic[i]
+            violation = max(t.lower[v] - value[v], value[v] - t.upper[v])
+            if violation > worst:
+                row, worst = i, violation
+        if row < 0:
+            break
+        v = t.basic[row]
+        target = t.lower[v] if value[v] < t.lower[v] else t.upper[v]
+        column = _entering(t, row, target - value[v])
+        if column >= 0:
+            _pivot(t, row, column, target)
+        elif _proves_infeasible(t, row, 1.0 if target > value[v] else -1.0):
+            return -math.inf
+        elif fresh:
+            break
+        else:
+            reset(t)
+            fresh = True
+    return _safe_bound(t, t.reduced, 1.0, -1, 0.0)

@@ -1,0 +1,140 @@
+"""A problem's `constraints` on the host: the exact check, propagation, and their core."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core import fit
+from ...core.backend import in_numpy
+from ...problems import Problem
+from ...problems.rows import Rows, Sparse, single_rows
+from ..compiled import compiled
+
+LEFT, FREE, TAKEN = -1, 0, 1
+"""The states of an item in an array of fixings."""
+
+
+class Csr(NamedTuple):
+    """A sparse matrix by rows: row r has the entries from `starts[r]` up to `starts[r + 1]`."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, row: Any, column: Any, values: Any, count: int) -> "Csr":
+        order = np.flatnonzero(values)
+        order = order[np.argsort(row[order], kind="stable")]
+        starts = np.searchsorted(row[order], np.arange(count + 1))
+        return cls(starts, column[order].astype(np.int64), values[order].astype(float))
+
+    def to_scipy(self, size: int) -> Any:
+        from scipy import sparse
+
+        shape = (len(self.starts) - 1, size)
+        return sparse.csr_array((self.values, self.columns, self.starts), shape)
+
+
+class Limits(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class SideConstraints(NamedTuple):
+    """`hold` judges selections. Bounds use `matrix` and `limits`, which admit all that it does."""
+
+    matrix: Csr
+    limits: Limits
+    whole: np.ndarray
+    """Marks the rows whose totals are whole numbers."""
+    given: Rows | None = None
+    single: np.ndarray | None = None
+
+    @classmethod
+    def none(cls) -> "SideConstraints":
+        nothing = np.zeros(0)
+        return cls(Csr.of(nothing, nothing, nothing, 0), Limits(nothing, nothing), nothing > 0)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "SideConstraints":
+        single = single_rows(problem.constraints)
+        with in_numpy():
+            rows = Rows.of(problem.on_host().constraints, problem.size, np.float64, sparse=True)
+            whole = rows.row_sums(lambda a: 1.0 * ~fit.is_whole(a)) == 0
+            whole &= rows.row_sums(np.abs) < 2.0**53
+            # No selection has a larger allowance than all items; a whole row's may be up to 2⁻¹⁰.
+            slack = rows.allowance(np.ones(problem.size), single) + 2.0**-10 * whole
+        assert isinstance(rows.matrix, Sparse)
+        pattern = rows.matrix.pattern
+        matrix = Csr.of(pattern.row, pattern.column, np.asarray(rows.matrix.values), len(whole))
+        limits = Limits(rows.lower - slack, rows.upper + slack)
+        _round_inwards(matrix, whole, limits)
+        return cls(matrix, limits, whole, rows, single)
+
+    def hold(self, x: np.ndarray) -> bool:
+        if (rows := self.given) is None:
+            return True
+        with in_numpy():
+            use = rows.times(x)
+            excess = np.maximum(use - rows.upper, rows.lower - use)
+            return bool((excess <= 0).all() or (excess <= rows.allowance(x, self.single)).all())
+
+    def only(self, keep: np.ndarray) -> "SideConstraints":
+        """For bounds alone: the same system, without limits on the rows that are not kept."""
+        lower, upper = self.limits
+        limits = Limits(np.where(keep, lower, -np.inf), np.where(keep, upper, np.inf))
+        return SideConstraints(self.matrix, limits, self.whole)
+
+
+@compiled
+def _round_inwards(matrix: Csr, whole: np.ndarray, limits: Limits) -> None:
+    """A whole row's total is a multiple of its entries' greatest common divisor."""
+    for r in range(len(whole)):
+        if whole[r]:
+            divisor = 0
+            for k in range(matrix.starts[r], matrix.starts[r + 1]):
+                divisor = np.gcd(divisor, int(abs(matrix.values[k])))
+            divisor = max(divisor, 1)
+            limits.lower[r] = np.ceil(limits.lower[r] / divisor) * divisor
+            limits.upper[r] = np.floor(limits.upper[r] / divisor) * divisor
+
+
+@compiled
+def propagate(
+    matrix: Csr, limits: Limits, fixed: np.ndarray, taken: np.ndarray, needed: np.ndarray
+) -> bool:
+    """Fix every item that one row alone decides. False if a row cannot be met.
+
+    A row's total lies between its taken part plus its free negative entries, and that part plus its
+    free positive ones. An item is decided if its own entry is larger than the room that one end
+    leaves. `taken` receives each row's taken part, and `needed` whether it can still fail.
+    """
+    changed = True
+    while changed:
+        changed = False
+        for r in range(len(taken)):
+            base = least = most = 0.0
+            for k in range(matrix.starts[r], matrix.starts[r + 1]):
+                value, state = matrix.values[k], fixed[matrix.columns[k]]
+                base += value * (state == TAKEN)
+                least += min(value, 0.0) * (state == FREE)
+                most += max(value, 0.0) * (state == FREE)
+            above, below = limits.upper[r] - (base + least), (base + most) - limits.lower[r]
+            if above < 0 or below < 0 or limits.lower[r] > limits.upper[r]:
+                return False
+            taken[r], needed[r] = base, min(above, below) < most - least
+            for k in range(matrix.starts[r], matrix.starts[r + 1] if needed[r] else 0):
+                value, item = matrix.values[k], matrix.columns[k]
+                if fixed[item] == FREE and abs(value) > min(above, below):
+                    fixed[item] = LEFT if (value > 0) == (abs(value) > above) else TAKEN
+                    changed = True
+    return True
+
+
+@compiled
+def fill_dense(matrix: Csr, rows: np.ndarray, position: np.ndarray, out: np.ndarray) -> None:
+    """Copy these rows to `out`. `position` has each item's column there, or −1."""
+    for i in range(len(rows)):
+        for k in range(matrix.starts[rows[i]], matrix.starts[rows[i] + 1]):
+            if position[matrix.columns[k]] >= 0:
+                out[i, position[matrix.columns[k]]] = matrix.values[k]

@@ -1,0 +1,109 @@
+"""Linear estimates for normal weights, which branch-and-cut uses under side constraints.
+
+Three steps make the capacity linear, and each errs on the safe side:
+
+1. For a 0/1 selection the variance is V = d·x + ‖Fᵀx‖², and a tangent lies below the square.
+2. Within a `Region`, its secant lies below √V.
+3. A constraint is M + δ·S ≤ capacity. A penalty lies above each tangent plane of `objective.py`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linear.branch_and_cut import branch_and_cut
+from ..linear.core_program import Cut
+from ..linear.side_constraints import FREE, LEFT, TAKEN
+from ..tree import Search
+from .items import NormalItems
+from .objective import prices_at
+from .region import Region
+
+_FIRST_LEVELS = (-2.0, -1.0, 0.0, 1.5)
+_NEAR_LEVELS = (-0.3, -0.1, 0.0, 0.1, 0.3)
+"""Where the first tangent planes touch: without a guess, and about the level of one."""
+
+
+def search_with_sides(items: NormalItems, search: Search) -> None:
+    """An item that is barred, or whose mean passes a constraint's capacity, is never taken."""
+    objective = items.objective
+    fits = items.allowed & ((items.mean <= objective.capacity) | (not objective.constrained))
+    fixed = np.where(fits, FREE, LEFT).astype(np.int8)
+    region = Region(0.0, items.most_variance(), 0, 0)
+    branch_and_cut(NormalEstimates(items), items.instance.sides, region, fixed, search)
+
+
+class NormalEstimates:
+    def __init__(self, items: NormalItems) -> None:
+        self.items, self.profit = items, items.profit
+        self.size = items.mean + np.sqrt(items.variance)
+        self.most_cost = items.objective.penalty * float(self.size.sum())
+        self.pool = 8 + min(3 * items.factors.shape[1], 80)
+
+    def within(
+        self, region: Region, fixed: np.ndarray, guess: np.ndarray | None
+    ) -> "_Estimate | None":
+        items = self.items
+        if not items.factors.any():  # variances only add
+            low = max(region.low, float(items.variance @ (fixed == TAKEN)) * (1 - 1e-12))
+            high = min(region.high, float(items.variance @ (fixed != LEFT)) * (1 + 1e-12))
+            if low > high:
+                return None
+            region = region._replace(low=low, high=high)
+        return _Estimate(items, region, guess)
+
+
+class _Estimate(NamedTuple):
+    items: NormalItems
+    region: Region
+    guess: np.ndarray | None
+
+    def _variance(self, x: np.ndarray) -> float:
+        return float(self.items.diagonal @ x + np.square(x @ self.items.factors).sum())
+
+    def _level(self, x: np.ndarray) -> float:
+        secant = self.region.secant()
+        deviation = secant.intercept + secant.slope * self._variance(x)
+        excess = float(self.items.mean @ x) - self.items.objective.capacity
+        return min(max(excess / max(deviation, 1e-200), -37.0), 37.0)
+
+    def _cut(self, x: np.ndarray, level: float) -> Cut:
+        items, secant, joint = self.items, self.region.secant(), x @ self.items.factors
+        deviation = secant.slope * (items.diagonal + 2 * (items.factors @ joint))
+        constant = secant.intercept - secant.slope * float(joint @ joint)
+        a, b, _ = prices_at(items.objective, 0.0 if items.objective.constrained else level)
+        limit = a * items.objective.capacity - b * constant
+        return Cut(a * items.mean + b * deviation, limit, not items.objective.constrained)
+
+    def first_cuts(self) -> list[Cut]:
+        x = np.zeros_like(self.items.mean) if self.guess is None else self.guess
+        if self.items.objective.constrained:
+            return [self._cut(x, 0.0)]
+        if self.guess is None:
+            return [self._cut(x, level) for level in _FIRST_LEVELS]
+        centre = min(max(self._level(x), -3.0), 3.0)
+        return [self._cut(x, centre + shift) for shift in _NEAR_LEVELS]
+
+    def cut_at(self, x: np.ndarray) -> Cut | None:
+        exact = self.items.objective.constrained and not self.items.factors.size
+        return None if exact else self._cut(x, self._level(x))
+
+    def split(self, x: np.ndarray, tolerance: float) -> list[Region]:
+        items, region, variance = self.items, self.region, self._variance(x)
+        secant = region.secant()
+        error = math.sqrt(variance) - secant.intercept - secant.slope * variance
+        if items.objective.constrained:  # a unit of load earns about the mean rate of those taken
+            load = float(items.mean @ x) + items.objective.safety_factor * math.sqrt(variance)
+            price = items.objective.safety_factor * float(np.abs(items.profit) @ x) / (load or 1.0)
+            price *= load > items.objective.capacity
+        else:
+            _, price, _ = prices_at(items.objective, self._level(x))
+        if error <= 1e-13 * math.sqrt(variance) or not price * error > tolerance:
+            return []
+        pieces = (
+            region.around(variance, 0.4 * tolerance / price)
+            if tolerance
+            else region.cut_at(variance)
+        )
+        return pieces if len(pieces) > 1 else []

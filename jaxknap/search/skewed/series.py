@@ -1,0 +1,99 @@
+"""The overload of every selection from one table, with limits on its error.
+
+On a fixed line Re s = const, the logarithm of the load's Laplace transform is linear in a 0/1
+selection: L(x) = Σ xᵢ·Lᵢ. As in `weights/laplace.py`, a trapezoid sum over points sₖ of that line gives
+
+    E[(c − G)⁺] ≈ Re Σₖ wₖ·exp(Lₖ(x)),    wₖ = 2·exp(sₖ·c) / (period·sₖ²).
+
+Here the sum has no filter, so that both of its errors have bounds:
+
+- The period exceeds c, so only later periods add to it. The j-th adds exp(−j·A) times the room at
+  c + j·period, which is c + j·period − M, plus an overload of at most S/2 + (M − c − period)⁺.
+- Gamma and lognormal laws are mixtures of gamma convolutions, so the size of each item's transform
+  falls along the line. The terms that are left out are at most the last size times their weights.
+
+For a constraint, E[(c + h − G)⁺] − E[(c − G)⁺] ≥ h·P(G ≤ c), and the reverse holds with −h.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.backend import in_numpy
+from ...weights import Skewed, laplace
+
+_DAMPING = 22.0
+"""A."""
+_ALIAS = math.exp(-_DAMPING) / (1 - math.exp(-_DAMPING))
+
+# Tuning: the limits hold for any values.
+_REACH, _LEAST_TERMS, _MOST_TERMS, _MOST_ENTRIES = 13.0, 96, 2048, 2_000_000
+"""The sum runs to this many times the inverse of a typical deviation, within these counts."""
+_NUDGE = 1e-3
+"""h, in typical deviations."""
+
+
+class Sum(NamedTuple):
+    """Re Σₖ weightsₖ·exp(Lₖ(x)), with at most `tail`·|exp(L(x))| at the last point left out."""
+
+    weights: np.ndarray
+    tail: float
+
+
+class Series:
+    """`logs` has a row for each item. They are shifted so that sₖ·c is best added to their sum."""
+
+    def __init__(self, weights: Skewed, capacity: float, deviation: float) -> None:
+        self.capacity, self.period = capacity, capacity + 16 * deviation
+        spacing = 2 * math.pi / self.period
+        count = min(_REACH / deviation / spacing, _MOST_TERMS, _MOST_ENTRIES / weights.size)
+        self.points = _DAMPING / self.period + 1j * spacing * np.arange(
+            max(int(count), _LEAST_TERMS)
+        )
+        with in_numpy():
+            ones = np.ones(weights.size)
+            origins, logs = laplace.log_transforms(weights, ones, self.points)
+            self.noise = 1e-15 * weights.size + float(weights.transform_error(ones))
+        # Any branch of the logarithm gives the same products, and a smooth one the best estimates.
+        self.logs = logs.real + 1j * np.unwrap(logs.imag, axis=1) - np.outer(origins, self.points)
+        factors = 2 * np.exp(self.points * capacity) / self.period / self.points**2
+        factors[0] /= 2
+        # Σ 1/k² from the first point left out is below 1/(its number − 1).
+        tail = (
+            2
+            * math.exp(self.points[0].real * capacity)
+            / self.period
+            / spacing**2
+            / (len(factors) - 1)
+        )
+        self.room = Sum(factors, tail)
+        """For E[(c − G)⁺]."""
+        nudge = _NUDGE * deviation
+        self.fit_above, self.fit_below = (
+            Sum(factors * np.expm1(self.points * h) / h, 2.1 * tail / nudge)
+            for h in (nudge, -nudge)
+        )
+        """For limits on P(G ≤ c)."""
+
+    def total(self, series: Sum, logs: np.ndarray) -> tuple[float, float]:
+        """The sum at these logs, and a limit on its error from the tail and from rounding."""
+        terms = series.weights * np.exp(logs)
+        error = series.tail * math.exp(logs[-1].real) + self.noise * float(np.abs(terms).sum())
+        return float(terms.sum().real), error
+
+    def overload_offset(self) -> tuple[float, float]:
+        """u and v, with E[(G − c)⁺] = u·M + v + the `room` sum − the later periods' overloads."""
+        later = _ALIAS * self.capacity + _ALIAS * (1 + _ALIAS) * self.period
+        return 1 + _ALIAS, -self.capacity - later
+
+    def later_overloads(self, mean: float, variance: float) -> float:
+        """The most that those can be, for a load with at most this mean and variance."""
+        return _ALIAS * (math.sqrt(variance) / 2 + max(mean - self.capacity - self.period, 0))
+
+    def risk_limits(self, logs: np.ndarray) -> tuple[float, float]:
+        """P(G > c) lies between these. The later periods add at most `_ALIAS` to a fit."""
+        (most, high_error), (least, low_error) = (
+            self.total(s, logs) for s in (self.fit_above, self.fit_below)
+        )
+        return 1 - most - high_error, 1 - least + low_error + _ALIAS
