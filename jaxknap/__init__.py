@@ -5,20 +5,25 @@ Describe the weights (`Normal`, …) and the problem (`SimpleRecourse` or `Chanc
 """
 
 from .analysis import (
+    Backtest,
     Evaluation,
     Sensitivity,
     Simulation,
     Sweep,
+    backtest,
     evaluate,
     map_chunks,
     matching_penalty,
     matching_probability,
+    plot_backtest,
     plot_convergence,
     plot_load,
     plot_sensitivity,
     plot_sweep,
+    regret,
     sensitivity,
     simulate,
+    spo_plus_loss,
     sweep,
 )
 from .core.solution import Solution, Status
@@ -33,6 +38,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ArrowHurwicz",
+    "Backtest",
     "ChanceConstrained",
     "ConicLayer",
     "Convolution",
@@ -55,6 +61,7 @@ __all__ = [
     "Status",
     "StochasticGradient",
     "Sweep",
+    "backtest",
     "cohn_barnhart",
     "cvxpy_layer",
     "evaluate",
@@ -63,14 +70,17 @@ __all__ = [
     "map_chunks",
     "matching_penalty",
     "matching_probability",
+    "plot_backtest",
     "plot_convergence",
     "plot_load",
     "plot_sensitivity",
     "plot_sweep",
+    "regret",
     "relax",
     "save",
     "sensitivity",
     "simulate",
     "solve",
+    "spo_plus_loss",
     "sweep",
 ]

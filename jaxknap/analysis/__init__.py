@@ -1,27 +1,34 @@
-"""Studying a problem: the risk of a selection, derivatives, sweeps, large batches and plots."""
+"""Studying a problem: the risk of a selection, derivatives, sweeps, backtests, losses and plots."""
 
+from .backtests import Backtest, backtest
 from .chunks import map_chunks
 from .evaluation import Evaluation, evaluate
+from .losses import regret, spo_plus_loss
 from .matching import matching_penalty, matching_probability
-from .plots import plot_convergence, plot_load, plot_sensitivity, plot_sweep
+from .plots import plot_backtest, plot_convergence, plot_load, plot_sensitivity, plot_sweep
 from .sensitivities import Sensitivity, sensitivity
 from .simulation import Simulation, simulate
 from .sweeps import Sweep, sweep
 
 __all__ = [
+    "Backtest",
     "Evaluation",
     "Sensitivity",
     "Simulation",
     "Sweep",
+    "backtest",
     "evaluate",
     "map_chunks",
     "matching_penalty",
     "matching_probability",
+    "plot_backtest",
     "plot_convergence",
     "plot_load",
     "plot_sensitivity",
     "plot_sweep",
+    "regret",
     "sensitivity",
     "simulate",
+    "spo_plus_loss",
     "sweep",
 ]

@@ -13,6 +13,7 @@ from ..core.text import printable
 from ..problems import Problem
 from ..relaxation.api import typed_key
 from ..weights import Gaussian, Scenarios
+from .backtests import Backtest
 from .evaluation import checked_selection, evaluate
 from .sensitivities import Sensitivity
 from .sweeps import Sweep
@@ -118,6 +119,22 @@ def plot_convergence(
     ax.set(xlabel="step", ylabel="best value so far" if best else "value")
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
+    return ax
+
+
+def plot_backtest(result: Backtest, ax: "Axes | None" = None) -> "Axes":
+    """Each model's promised and realised risk as bars, with a dot for each fold, and its values."""
+    ax, table, at = _axes(ax), result.table(), np.arange(len(result.models))
+    for shift, kind in ((-0.2, "promised"), (0.2, "realised")):
+        ax.bar(at + shift, 100 * table[f"{kind}_risk"], 0.4, label=kind)
+    folds = result.realised_risk.shape[1]
+    ax.plot(np.repeat(at + 0.2, folds), 100 * result.realised_risk.ravel(), "k.", label="one fold")
+    if result.target_risk is not None:
+        ax.axhline(100 * result.target_risk, color="k", linestyle="--", linewidth=1, label="target")
+    values = zip(result.models, table["promised_value"], table["realised_value"], strict=True)
+    ax.set_xticks(at, [f"{model}\nvalue {one:.4g} → {other:.4g}" for model, one, other in values])
+    ax.set(ylabel="chance of overload, %", ylim=(0, 1.25 * ax.get_ylim()[1]))
+    ax.legend(ncols=4, loc="upper center")
     return ax
 
 

@@ -2,17 +2,21 @@
 
 import argparse
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import __version__
 from ..files.assembly import DISTRIBUTIONS
-from ..files.numerals import readings
+from ..files.headers import FIELDS, field_called
+from ..files.numerals import plain_number
 
+PICTURED = ("sweep", "sensitivity", "backtest")
+"""The commands that can write a picture."""
 _MOST_POINTS = 10_000
 _ITEMS = """\
-FILE is a table of items (CSV, TSV or xlsx; - reads standard input), such as
+FILE is a table of items (CSV, aligned text, xlsx or JSON; - reads standard input), such as
 
   name,mean,std,profit      in place of std: variance
   tent,2.5,0.3,40           in place of profit: rate, per unit of weight
@@ -28,6 +32,8 @@ _COMMANDS = {
         "solve items.csv --capacity 2000 --penalty 5",
         "solve items.xlsx --capacity 2000 --probability 95% --output chosen.csv",
         "solve items.csv --capacity 2000 --penalty 5 --observations past.csv",
+        "solve jobs.csv --capacity 40 --penalty 5 --column mean=Hours --column profit=Fee --std 10%",
+        "solve items.csv --capacity 9 --penalty 5 --limit 'cost<=500' --group 'kind<=1' --take tent",
     ),
     "relax": (
         "choose shares of items, which bounds the best whole choice",
@@ -44,16 +50,36 @@ _COMMANDS = {
         "sweep items.csv --capacity 2000 --vary penalty=1:10:19 --binary",
         "sweep items.csv --vary capacity=1500:2500:21 --vary probability=0.6,0.9 --output grid.png",
     ),
+    "backtest": (
+        "choose on some past observations, and measure the risk on the others",
+        "backtest items.csv --observations past.csv --capacity 2000 --probability 95%",
+    ),
 }
 
 
 def number(text: str) -> float:
-    options = set(readings(text).values())
-    if len(options) > 1 and "," not in text:
-        return readings(text)["."]
-    if len(options) != 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a plain number, such as 2000 or 0.5")
-    return options.pop()
+    try:
+        return plain_number(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def deviation(text: str) -> str:
+    """A number or a percentage, kept as text."""
+    if share(text) < 0:
+        raise argparse.ArgumentTypeError(f"it must be at least 0, not {text}")
+    return text.strip()
+
+
+def column(text: str) -> tuple[str, str]:
+    """FIELD=HEADER."""
+    field, _, heading = text.partition("=")
+    try:
+        if not heading.strip():
+            raise ValueError(f"write FIELD=HEADER, such as mean=Hours, not {text!r}")
+        return field_called(field), heading
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def share(text: str) -> float:
@@ -116,12 +142,11 @@ def build_parser() -> argparse.ArgumentParser:
             **style,
         )
         _add_problem(command)
-        _add_method(command, name)
+        _add_constraints(command)
+        _add_backtest(command) if name == "backtest" else _add_method(command, name)
         add = command.add_argument_group("results").add_argument
         add("--json", action="store_true", help="print one JSON object for each problem")
-        kinds = ".csv, .json or .jsonl" + ", or a .png, .svg or .pdf picture" * (
-            name in ("sweep", "sensitivity")
-        )
+        kinds = ".csv, .json or .jsonl" + ", or a .png, .svg or .pdf picture" * (name in PICTURED)
         add("-o", "--output", metavar="FILE", help=f"also write {kinds}")
     demo = commands.add_parser("demo", help="solve the paper's instance of 15 items", **style)
     demo.add_argument("--json", action="store_true", help="print one JSON object for each result")
@@ -140,19 +165,66 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
     add("--safety-factor", type=number, metavar="K", help="the deviations to keep in reserve")
     add = command.add_argument_group("the weights (independent normals by default)").add_argument
     add("--distribution", type=str.lower, choices=list(DISTRIBUTIONS))
+    add(
+        "--std",
+        type=deviation,
+        metavar="S",
+        help="for a table without deviations: 0.5, or 10%% of each mean",
+    )
     add("--covariance", metavar="FILE", help="the items' covariance matrix")
     add("--observations", metavar="FILE", help="past weights, with a column for each item")
     add = command.add_argument_group("reading (where the file leaves it open)").add_argument
+    add(
+        "--column",
+        type=column,
+        action="append",
+        default=[],
+        metavar="FIELD=HEADER",
+        help=f"which column gives a field: {', '.join(FIELDS)}",
+    )
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--sheet", metavar="NAME", help="the workbook's sheet")
+
+
+def _add_constraints(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("constraints (each as often as needed)")
+    add = partial(group.add_argument, action="append", default=[])
+    add(
+        "--limit",
+        metavar="HEADER<=N",
+        help="on a column's total, or on count; also >=, = and M<=HEADER<=N",
+    )
+    add(
+        "--group",
+        metavar="HEADER<=N",
+        help="on the number of items with each label in a column; likewise",
+    )
+    add("--take", metavar="ITEM")
+    add("--leave", metavar="ITEM")
+    add("--requires", nargs=2, metavar=("A", "B"), help="A only with B; see also --column")
+    add("--excludes", nargs=2, metavar=("A", "B"), help="at most one of A and B; likewise")
+
+
+def _add_backtest(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the method").add_argument
+    add(
+        "--folds",
+        type=int,
+        default=5,
+        metavar="N",
+        help="blocks of rows to hold out in turn (default: 5)",
+    )
+    add("--gap", type=share, default=1e-4, help="for each search (default: 1e-4)")
+    add("--time-limit", type=number, default=2.0, metavar="SECONDS", help="likewise (default: 2)")
 
 
 def _add_method(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("the method").add_argument
     if name == "sweep":
         names = (
-            "capacity, penalty, probability, safety-factor, mean-scale, std-scale or reward-scale"
+            "capacity, penalty, probability, safety-factor, mean-scale, std-scale, reward-scale, "
+            "or the HEADER of a limit or a group"
         )
         add(
             "--vary",

@@ -1,5 +1,6 @@
 """What each command computes for one problem."""
 
+import dataclasses
 from argparse import Namespace
 from functools import partial
 from typing import Any
@@ -8,25 +9,28 @@ import jax
 import numpy as np
 
 from ..analysis import (
-    Evaluation,
+    backtest,
     evaluate,
+    plot_backtest,
     plot_sensitivity,
     plot_sweep,
     sensitivity,
     simulate,
     sweep,
 )
+from ..analysis.backtests import too_few_rows
 from ..core.solution import Solution, Status
 from ..core.text import text_table
 from ..estimators import Convolution, IntegrationByParts, Pathwise
+from ..files.cells import warn
+from ..files.copies import Copies
 from ..problems import Problem
 from ..relaxation import ArrowHurwicz, ConicLayer, Newton, Solver, StochasticGradient, relax
 from ..relaxation.api import SAMPLED_DEFAULTS
 from ..search import solve
-from ..weights import Gaussian
-from .reports import Report, selection_report, status_words
+from ..weights import Gaussian, Scenarios, Skewed
+from .reports import Report, selection_report, status_words, with_conflict
 
-_SMALL = 20_000
 _ESTIMATORS = {"convolution": Convolution, "by-parts": IntegrationByParts, "pathwise": Pathwise}
 
 
@@ -53,42 +57,74 @@ def _solver(problem: Problem, options: Namespace) -> Solver | None:
 
 
 def _key(problem: Problem, solver: Solver | None, options: Namespace) -> Any:
+    """A key if the solver, or the default that stands in for None, draws samples."""
     if not -(2**63) <= options.seed < 2**63:
         raise ValueError(f"--seed must fit in 64 bits, which {options.seed} does not")
-    random = not isinstance(problem.weights, Gaussian) or (solver is not None and solver.random)
+    random = not Newton.takes(problem) if solver is None else solver.random
     return jax.random.key(options.seed) if random else None
 
 
-def _report(problem: Problem, solution: Solution, key: Any) -> Report:
-    x = np.nan_to_num(solution.x)
-    if problem.weights.exact:
-        return selection_report(problem, solution, evaluate(problem, x))
-    return selection_report(problem, solution, simulate(problem, x, key=jax.random.fold_in(key, 1)))
+def _report(problem: Problem, solution: Solution, copies: Copies | None, seed: int) -> Report:
+    x, simulated = np.nan_to_num(solution.x), False
+    try:
+        figures = evaluate(problem, x)
+    except ValueError:  # the tails are too heavy
+        figures, simulated = simulate(problem, x, key=jax.random.key(seed)), True
+    report = selection_report(problem, solution, figures, copies, simulated)
+    return with_conflict(report, problem) if report.status == Status.FAILED else report
 
 
-@partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-def _relax_small(problem: Problem, solver: Solver | None) -> tuple[Solution, Evaluation]:
-    """One unoptimised compilation, since compiling is nearly all of a small problem's time."""
-    solution = relax(problem, solver)
-    return solution, evaluate(problem, solution.x)
+def run_relax(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+    solver = _solver(problem, options)
+    solution = relax(problem, solver, key=_key(problem, solver, options))
+    if isinstance(
+        problem.weights, Scenarios | Skewed
+    ):  # their record has these fields with any solver
+        sure = {
+            "last_value": solution.value,
+            "standard_error": 0.0,
+            "bound_confidence": 1.0,
+            "feasibility_confidence": 1.0,
+        }
+        solution = dataclasses.replace(solution, stats=sure | solution.stats)
+    return _report(problem, solution, copies, options.seed)
 
 
-def run_relax(problem: Problem, options: Namespace) -> Report:
+def run_solve(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
     solver = _solver(problem, options)
     key = _key(problem, solver, options)
-    if key is None and problem.weights.independent and problem.size <= _SMALL:
-        return selection_report(problem, *_relax_small(problem.replace(names=None), solver))
-    return _report(problem, relax(problem, solver, key=key), key)
-
-
-def run_solve(problem: Problem, options: Namespace) -> Report:
-    solver = _solver(problem, options)
-    key = _key(problem, solver, options)
+    if isinstance(
+        problem.weights, Skewed
+    ):  # with no limit given, a long search ends as an estimate
+        key = jax.random.key(options.seed)
+    if line := too_few_rows(problem):
+        warn(line)
     limits = {name: getattr(options, name) for name in ("gap", "time_limit", "node_limit")}
-    return _report(problem, solve(problem, relaxation=solver, key=key, **limits), key)
+    return _report(
+        problem, solve(problem, relaxation=solver, key=key, **limits), copies, options.seed
+    )
 
 
-def run_sensitivity(problem: Problem, options: Namespace) -> Report:
+def run_backtest(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+    result = backtest(problem, options.folds, gap=options.gap, time_limit=options.time_limit)
+    table, status = result.table(), Status(int(result.status.max()))
+    lines = [
+        f"Means over {options.folds} blocks of rows, each judged by a choice on the others:",
+        "",
+        repr(result),
+    ]
+    if result.probability is not None:
+        advice = "No probability meets the target on held-out rows: lower the capacity, or gather more rows."
+        if not np.isnan(result.probability):
+            advice = f"To meet the target on held-out rows, ask for --probability {result.probability:.12g}."
+        lines += ["", advice, "That is no guarantee, least of all if the weights drift."]
+    if status != Status.OPTIMAL:
+        lines.append(f"Some searches: {status_words(status)}")
+    record = table | {"probability": result.probability, "status": status.name.lower()}
+    return Report("\n".join(lines), record, table, status, partial(plot_backtest, result))
+
+
+def run_sensitivity(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
     solver = _solver(problem, options)
     result = sensitivity(problem, solver, key=_key(problem, solver, options))
     solution, table = result.solution, result.table()
@@ -103,17 +139,23 @@ def run_sensitivity(problem: Problem, options: Namespace) -> Report:
         "names": problem.names,
         "derivatives": {k: v for k, v in result.derivatives.items() if v.ndim < 2},
     }
+    if problem.row_count:
+        record["constraint_names"] = result.row_names
     scalars = {name: np.full(problem.size, value) for name, value in result.scalars().items()}
     text = f"{result!r}\nStatus: {status_words(status)}"
     return Report(text, record, table | scalars, status, partial(plot_sensitivity, result))
 
 
-def run_sweep(problem: Problem, options: Namespace) -> Report:
+def run_sweep(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
     solver, grid, item = _solver(problem, options), dict(options.vary), options.item
     if len(grid) < len(options.vary):
         raise ValueError("--vary names the same parameter twice")
     if unknown := grid.keys() & {"problem", "solver", "key", "item", "binary", "gap", "time_limit"}:
         raise ValueError(f"--vary cannot vary {min(unknown)}")
+    # The option's parser turns hyphens into underscores, which a column's heading may not have.
+    headings = {str(getattr(each, "name", "")) for each in problem.constraints}
+    spelled = {heading.replace("-", "_"): heading for heading in headings}
+    grid = {spelled.get(name, name): values for name, values in grid.items()}
     if problem.names is None and item is not None and item.isdecimal():
         item = int(item)
     search = {name: getattr(options, name) for name in ("binary", "gap", "time_limit")}
@@ -140,4 +182,5 @@ COMMANDS = {
     "solve": run_solve,
     "sensitivity": run_sensitivity,
     "sweep": run_sweep,
+    "backtest": run_backtest,
 }

@@ -6,6 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..core.output import replacing, write_csv
+from .arguments import PICTURED
 from .reports import Report, to_json
 
 _DATA, _PICTURES = (".csv", ".json", ".jsonl"), (".png", ".svg", ".pdf")
@@ -16,7 +17,7 @@ def check_destination(options: Namespace) -> None:
     for source in (options.file, options.covariance, options.observations):
         if source is not None and path.exists() and _is_same(source, path):
             raise ValueError(f"--output {path} is an input file, and would overwrite it")
-    kinds = _DATA + _PICTURES * (options.command in ("sweep", "sensitivity"))
+    kinds = _DATA + _PICTURES * (options.command in PICTURED)
     if path.suffix.lower() not in kinds:
         raise ValueError(f"--output must end in one of {', '.join(kinds)}, but is {path}")
     if path.is_dir() or not path.parent.is_dir():

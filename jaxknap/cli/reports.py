@@ -8,14 +8,20 @@ import jax
 import numpy as np
 
 from ..analysis import Evaluation
+from ..core.backend import in_numpy
 from ..core.solution import Solution, Status
-from ..core.text import Columns, item_names, text_table
+from ..core.text import Columns, item_names, printable, text_table
+from ..files.copies import Copies
 from ..problems import Problem
+from ..problems.rows import Rows
+
+_SHOWN = 200
+"""How many rows of a table are printed."""
 
 _STATUS_WORDS = {
     Status.OPTIMAL: "optimal",
     Status.FINISHED: "finished its steps; the bound is certified",
-    Status.ESTIMATED: "estimated from samples",
+    Status.ESTIMATED: "an estimate, not proven to the gap that was asked for",
     Status.NOT_CONVERGED: "not converged; the selection is feasible and the bound holds",
     Status.TIME_LIMIT: "stopped at the time limit; this is the best selection found",
     Status.NODE_LIMIT: "stopped at the node limit; this is the best selection found",
@@ -44,6 +50,8 @@ def to_json(record: Any) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
             return {name: plain(entry) for name, entry in value.items()}
+        if isinstance(value, list):
+            return list(map(plain, value))
         if isinstance(value, np.ndarray | np.generic | jax.Array | float):
             array = np.asarray(value)
             return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
@@ -52,63 +60,124 @@ def to_json(record: Any) -> str:
     return json.dumps(plain(record), allow_nan=False)
 
 
-def selection_report(problem: Problem, solution: Solution, figures: Evaluation) -> Report:
-    """A selection with its value, bound, load and risk."""
+def selection_report(
+    problem: Problem,
+    solution: Solution,
+    figures: Evaluation,
+    copies: Copies | None,
+    simulated: bool,
+) -> Report:
+    """A selection with its value, bound, load, risk and constraints."""
     x, status = np.asarray(solution.x), Status(int(solution.status))
-    value, bound = float(solution.value), float(solution.bound)
-    host, names = problem.on_host(), item_names(problem.names, problem.size)
-    table: dict[str, Any] = {
-        "item": names,
-        "x": x,
-        "mean": host.weights.mean,
-        "std": host.weights.std,
-        "profit": host.expected_profit,
-    }
-    table = {
-        name: column if name == "item" else np.asarray(column) for name, column in table.items()
-    }
-    risks = ("load", "load_std", "overload", "overload_probability")
     record = {
         "x": x,
-        "value": value,
-        "bound": bound,
+        "value": float(solution.value),
+        "bound": float(solution.bound),
         "status": status.name.lower(),
         "ok": bool(solution.ok),
     }
-    record |= {name: getattr(figures, name) for name in risks}
+    found = not np.isnan(record["value"])
+    risks = ("load", "load_std", "overload", "overload_probability")
+    record |= {name: getattr(figures, name) if found else None for name in risks}
     record |= {"names": problem.names, "stats": solution.stats}
+    table, lines = _item_table(problem, x, copies), {"Status": status_words(status)}
+    if copies is not None:
+        record["counts"] = dict.fromkeys(copies.names, 0.0)
+        for name, count in zip(copies.names, copies.counts(x).tolist(), strict=True):
+            record["counts"][name] += count
+    parts = []
+    if found:
+        chosen = np.flatnonzero(table["x"] > 0)
+        lines |= _summary(problem, solution, figures, simulated)
+        lines["Selection"] = f"{np.count_nonzero(x):,} of {problem.size:,} items"
+        parts = [_chosen_rows(table, chosen, copies is not None)] * bool(len(chosen))
+    if found and problem.row_count:
+        rows = _constraint_table(problem, figures)
+        record["constraints"] = [
+            dict(zip(rows, row, strict=True)) for row in zip(*rows.values(), strict=True)
+        ]
+        shown = {k: [v if v == v else "" for v in column[:_SHOWN]] for k, column in rows.items()}
+        parts.append(text_table(shown, _SHOWN, problem.row_count))
+    text = "\n".join(f"{name + ':':20}{line}" for name, line in lines.items())
+    return Report("\n\n".join([text, *parts]), record, table, status)
 
-    chosen = np.flatnonzero(x > 0)
-    shown = {name: [column[i] for i in chosen] for name, column in table.items()}
-    shown = {"share" if name == "x" else name: column for name, column in shown.items()}
-    if (x[chosen] == 1).all():
+
+def _item_table(problem: Problem, x: np.ndarray, copies: Copies | None) -> dict[str, Any]:
+    """A row for each item; with quantities, for each row of the table, whose `x` is its count."""
+    host = problem.on_host()
+    with in_numpy():
+        numbers = {
+            "mean": host.weights.mean,
+            "std": host.weights.std,
+            "profit": host.expected_profit,
+        }
+    if copies is None:
+        return {"item": item_names(problem.names, problem.size), "x": x} | numbers
+    rows, first = np.unique(copies.row_of, return_index=True)
+    table = {"item": [copies.names[row] for row in rows], "x": copies.counts(x)[rows]}
+    return (
+        table
+        | {"quantity": copies.quantity[rows]}
+        | {name: a[first] for name, a in numbers.items()}
+    )
+
+
+def _chosen_rows(table: dict[str, Any], chosen: np.ndarray, counted: bool) -> str:
+    headings = {"x": "count" if counted else "share"}
+    shown = {
+        headings.get(name, name): [column[i] for i in chosen[:_SHOWN]]
+        for name, column in table.items()
+    }
+    if not counted and (table["x"][chosen] == 1).all():
         del shown["share"]
-    stats = {name: float(figure) for name, figure in solution.stats.items()}
-    value_note = (
-        f" ± {stats['standard_error']:.2g} (standard error)" if stats.get("standard_error") else ""
+    return text_table(shown, _SHOWN, len(chosen))
+
+
+def _constraint_table(problem: Problem, figures: Evaluation) -> dict[str, list]:
+    """Each row's use and limits, which are NaN where there is none."""
+    with in_numpy():
+        rows = Rows.of(problem.on_host().constraints, problem.size, np.float64, sparse=True)
+    sides = (
+        np.where(np.isfinite(side), side, np.nan).tolist() for side in (rows.lower, rows.upper)
     )
-    bound_note = (
-        f" (gap {(bound - value) / abs(value):.1e})"
-        if value and bound - value > 1e-9 * abs(value)
-        else ""
-    )
+    columns = (problem.row_names(), np.asarray(figures.constraint_use).tolist(), *sides)
+    return dict(zip(("constraint", "use", "at_least", "at_most"), columns, strict=True))
+
+
+def _summary(
+    problem: Problem, solution: Solution, figures: Evaluation, simulated: bool
+) -> dict[str, str]:
+    value, bound = float(solution.value), float(solution.bound)
+    stats = {name: float(figure) for name, figure in solution.stats.items() if not np.ndim(figure)}
+    value_note = bound_note = ""
+    if stats.get("standard_error"):
+        value_note = f" ± {stats['standard_error']:.2g} (standard error)"
+    if value and bound - value > 1e-9 * abs(value):
+        bound_note = f" (gap {(bound - value) / abs(value):.1e})"
     if stats.get("bound_confidence", 1) < 1:
         bound_note += f", at {stats['bound_confidence']:.0%} confidence"
-    risk = f"{100 * float(figures.overload_probability):.4g}%"
-    if not problem.weights.exact:
-        risk += ", by simulation"
+    risk = f"{100 * float(figures.overload_probability):.4g}%" + ", by simulation" * simulated
     if stats.get("feasibility_confidence", 1) < 1:
         risk += f"; within the limit at {stats['feasibility_confidence']:.0%} confidence"
-    lines = {
-        "Status": status_words(status),
+    return {
         "Value": f"{value:.10g}{value_note}",
         "Bound": f"{bound:.10g}{bound_note}",
         "Expected load": f"{float(figures.load):.7g} of {float(problem.capacity):.10g}, "
         f"with deviation {float(figures.load_std):.4g}",
         "Chance of overload": risk,
-        "Selection": f"{len(chosen):,} of {problem.size:,} items",
     }
-    text = "\n".join(f"{name + ':':20}{line}" for name, line in lines.items())
-    return Report(
-        f"{text}\n\n{text_table(shown, 200)}" if len(chosen) else text, record, table, status
+
+
+def with_conflict(report: Report, problem: Problem) -> Report:
+    """A report of failure, with the constraints that cannot hold together if they can be named."""
+    from ..search.conflicts import conflicting  # loads Numba
+
+    if not (names := conflicting(problem)):
+        return report
+    shown = "; ".join(map(printable, names[:20])) + f"; and {len(names) - 20:,} more" * (
+        len(names) > 20
+    )
+    return report._replace(
+        text=f"{report.text}\n{'In conflict:':20}{shown}",
+        record=report.record | {"conflict": names},
     )

@@ -6,6 +6,7 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 
@@ -14,12 +15,13 @@ from ..core.text import printable
 from ..files import cohn_barnhart
 from ..files.assembly import REQUIREMENTS
 from ..files.loading import Entry, entries
+from ..problems import Rules
 from .arguments import build_parser
 from .commands import COMMANDS
 from .destination import check_destination, write_results
 from .reports import Report, to_json
 
-_READING = ("distribution", "covariance", "observations", "encoding", "decimal", "sheet")
+_READING = ("distribution", "covariance", "observations", "encoding", "decimal", "sheet", "std")
 _INTERRUPTED = 130
 
 
@@ -63,7 +65,9 @@ def _over_file(options: Namespace) -> int:
         rivals = REQUIREMENTS if name in REQUIREMENTS else (name,)
         if name in ("capacity", *REQUIREMENTS) and all(given[rival] is None for rival in rivals):
             given[name] = values[0]
-    found = entries(options.file, **given)
+    if len(columns := dict(options.column)) < len(options.column):
+        raise ValueError("--column names the same field twice")
+    found = entries(options.file, columns=columns, constraints=_constraints(options), **given)
     first = list(itertools.islice(found, 2))
 
     code, records, reports = 0, [], []
@@ -100,6 +104,14 @@ def _over_file(options: Namespace) -> int:
     return code
 
 
+def _constraints(options: Namespace) -> list[Any]:
+    words = [f"{kind} {text}" for kind in ("limit", "group") for text in getattr(options, kind)]
+    rules = {rule: getattr(options, rule) for rule in ("take", "leave", "requires", "excludes")}
+    # One constraint for each item to take or to leave, so that a conflict can name it.
+    singles = [Rules(**{rule: [item]}) for rule in ("take", "leave") for item in rules.pop(rule)]
+    return [*words, *singles, *[Rules(**rules)] * any(rules.values())]
+
+
 def _show(text: str, options: Namespace) -> None:
     try:
         print(text, flush=True)
@@ -117,7 +129,11 @@ def _compute(entry: Entry, options: Namespace) -> Report:
             f"its fields have the batch shape {entry.problem.batch_shape}; "
             f"the command line takes one problem for each record"
         )
-    return COMMANDS[options.command](entry.problem, options)
+    report = COMMANDS[options.command](entry.problem, options, entry.copies)
+    if not entry.notes:
+        return report
+    text = "\n".join([*entry.notes, report.text])
+    return report._replace(text=text, record=report.record | {"notes": entry.notes})
 
 
 def _demo(options: Namespace) -> int:
@@ -126,7 +142,10 @@ def _demo(options: Namespace) -> int:
     cases: dict[str, dict] = {"penalty 5": {"penalty": 5}, "probability 0.6": {"probability": 0.6}}
     for (case, asked), command in itertools.product(cases.items(), ("relax", "solve")):
         defaults = build_parser().parse_args([command, "-"])
-        report, name = COMMANDS[command](cohn_barnhart(**asked), defaults), f"{command}, {case}"
+        report, name = (
+            COMMANDS[command](cohn_barnhart(**asked), defaults, None),
+            f"{command}, {case}",
+        )
         print(
             to_json({"name": name} | report.record)
             if options.json

@@ -44,13 +44,17 @@ def _cells(columns: Columns, most: int) -> tuple[list[list[str]], list[bool], in
         [heading, *(printable(v) if isinstance(v, str) else f"{v + 0:.7g}" for v in values[:most])]
         for heading, values in columns.items()
     ]
-    textual = [bool(count) and isinstance(values[0], str) for values in columns.values()]
+    textual = [
+        bool(count) and isinstance(values[0], str) and values[0] != ""
+        for values in columns.values()
+    ]
     return [list(row) for row in zip(*shown, strict=True)], textual, max(count - most, 0)
 
 
-def text_table(columns: Columns, most: int = 60) -> str:
-    """At most `most` rows, aligned for a terminal."""
+def text_table(columns: Columns, most: int = 60, total: int | None = None) -> str:
+    """At most `most` rows, aligned for a terminal. If the columns were cut, `total` was their length."""
     rows, textual, hidden = _cells(columns, most)
+    hidden = hidden if total is None else total - (len(rows) - 1)
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:

@@ -1,6 +1,5 @@
 """The interface of estimators, and the simplest one."""
 
-import abc
 from collections.abc import Callable
 
 import equinox as eqx
@@ -37,11 +36,11 @@ class Estimator(eqx.Module):
     def check(self, weights: Weights, fit: bool) -> None:
         """Raise a ValueError if this estimator cannot serve these weights or this gradient."""
 
-    @abc.abstractmethod
-    def _overload(self, problem: Problem, x: Array, sample: Array, step: Array) -> Array: ...
+    def _overload(self, problem: Problem, x: Array, sample: Array, step: Array) -> Array:
+        raise ValueError(f"{type(self).__name__} has no estimate of the overload's gradient")
 
     def _fit(self, problem: Problem, x: Array, sample: Array, step: Array) -> Array:
-        raise NotImplementedError("an estimator without `_fit` must refuse it in `check`")
+        raise ValueError(f"{type(self).__name__} has no estimate of the fit probability's gradient")
 
 
 class Pathwise(Estimator):

@@ -63,10 +63,11 @@ class IntegrationByParts(Estimator):
         over = excess(problem, x, sample)
         side = (self.mirror & (excess(problem, x, problem.weights.mean) > 0)).astype(x.dtype)
         term = (2 * over * score - 1) * sample - over * score * over * direction
-        return jnp.where(random, ((over >= 0) - side) * term + side * sample, (over >= 0) * sample)
+        overloads = (over >= 0).astype(x.dtype)
+        return jnp.where(random, (overloads - side) * term + side * sample, overloads * sample)
 
     def _fit(self, problem: Problem, x: Array, sample: Array, step: Array) -> Array:
         score, direction, _ = self._score(problem.weights, x, sample)
         over = excess(problem, x, sample)
         side = (self.mirror & (excess(problem, x, problem.weights.mean) < 0)).astype(x.dtype)
-        return ((over <= 0) - side) * score * (sample - over * direction)
+        return ((over <= 0).astype(x.dtype) - side) * score * (sample - over * direction)

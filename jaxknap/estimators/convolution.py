@@ -63,7 +63,9 @@ class Convolution(Estimator):
 
     def _overload(self, problem: Problem, x: Array, sample: Array, step: Array) -> Array:
         over = excess(problem, x, sample)
-        return ((over >= 0) + self._smoothed(problem, x, over, step) * over) * sample
+        return (
+            (over >= 0).astype(x.dtype) + self._smoothed(problem, x, over, step) * over
+        ) * sample
 
     def _fit(self, problem: Problem, x: Array, sample: Array, step: Array) -> Array:
         return -self._smoothed(problem, x, excess(problem, x, sample), step) * sample

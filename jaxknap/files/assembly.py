@@ -8,6 +8,8 @@ from ..core.arrays import to_array
 from ..core.model import Number
 from ..problems import ChanceConstrained, Problem, SimpleRecourse
 from ..weights import Gamma, LogNormal, MultivariateNormal, Normal, Scenarios, Weights
+from .cells import warn
+from .numerals import plain_number, without_percent
 from .saved import with_saved_risk
 from .source import MOST_ITEMS
 
@@ -16,8 +18,15 @@ REQUIREMENTS = ("penalty", "probability", "safety_factor")
 _MOST_DENSE = 5000
 
 
-def assemble(fields: dict[str, Any], given: dict[str, Any], distribution: str | None) -> Problem:
-    """The problem. What is `given` replaces the file's capacity, and its penalty or probability."""
+def assemble(
+    fields: dict[str, Any], given: dict[str, Any], distribution: str | None, constraints: list[Any]
+) -> Problem:
+    """The problem. What is `given` replaces the file's capacity, deviations, and requirement."""
+    given = dict(given)
+    if (std := given.pop("std", None)) is not None:
+        fields = _with_std(fields, std)
+    elif fields.get("certain") is True and not fields.keys() & {"std", "variance"}:
+        fields = fields | {"std": 0.0, "probability": 1.0}
     if given.keys() & set(REQUIREMENTS):
         fields = {
             name: value for name, value in fields.items() if name not in (*REQUIREMENTS, "risk")
@@ -34,9 +43,28 @@ def assemble(fields: dict[str, Any], given: dict[str, Any], distribution: str | 
         raise ValueError(f"names must be a list, not {names!r:.40}")
     kind: Any = SimpleRecourse if asked == "penalty" else ChanceConstrained
     problem = kind(
-        weights, fields["capacity"], names=names, **{k: fields[k] for k in (asked, reward)}
+        weights,
+        fields["capacity"],
+        names=names,
+        constraints=constraints,
+        **{k: fields[k] for k in (asked, reward)},
     )
     return with_saved_risk(problem, fields)
+
+
+def _with_std(fields: dict[str, Any], std: Any) -> dict[str, Any]:
+    """The fields with this deviation, or this percentage of the mean, for every item."""
+    if fields.keys() & {"weights", "covariance", "samples"}:
+        raise ValueError(
+            "--std is for items without deviations, but these weights come with their own"
+        )
+    if fields.keys() & {"std", "variance"}:
+        warn("--std replaces the deviations that the file gives.")
+    if isinstance(std, str):
+        bare = without_percent(std)
+        Number().check("std", number := plain_number(bare))
+        std = number if bare == std else to_array("mean", fields.get("mean", 0)) * number / 100
+    return {name: value for name, value in fields.items() if name != "variance"} | {"std": std}
 
 
 def _one_of(fields: dict[str, Any], *options: str, hint: str = "") -> str:
@@ -79,7 +107,15 @@ def _weights(fields: dict[str, Any], distribution: str | None) -> Weights:
 
 
 def _std(fields: dict[str, Any]) -> Any:
-    if _one_of(fields, "std", "variance") == "std":
+    if (
+        _one_of(
+            fields,
+            "std",
+            "variance",
+            hint=": give it with --std, such as --std 10%" * ("std" not in fields),
+        )
+        == "std"
+    ):
         return fields["std"]
     variance = to_array("variance", fields["variance"])
     Number(("item",) if variance.ndim else ()).check("variance", variance)

@@ -1,21 +1,27 @@
-"""Rows of cells, from delimited text or from a workbook."""
+"""Rows of cells: from text, a workbook, a data frame or a JSON list of items."""
 
 import csv
-import io
 import itertools
+import math
 import re
-import warnings
-import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
+from decimal import Decimal
 from typing import Any, NamedTuple
 
-from .source import MOST_BYTES, MOST_ITEMS, Source
+import numpy as np
+
+from . import aligned, workbook
+from .cells import blank
+from .headers import header_score
+from .source import MOST_ITEMS, Source
 
 Row = tuple[int, list[Any]]
 """A row's number in the file, from 1, and its cells."""
 
 HEAD = 100
 """How many rows are searched for the start of a table."""
+SPACES = " "
+"""The delimiter of a table that is aligned by spaces."""
 _MOST_ROWS = 2 * MOST_ITEMS + HEAD
 
 
@@ -26,30 +32,56 @@ class Grid(NamedTuple):
     head: list[Row]
     rest: Iterator[Row]
     delimiter: str | None
+    decimal: str | None = None
+    """The decimal mark, if the user gave it."""
+    hidden: Container[int] = ()
+    """The numbers of a sheet's hidden rows."""
 
     def rows_from(self, position: int) -> Iterator[Row]:
         return itertools.chain(self.head[position:], self.rest)
 
 
-def blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
+def grids_of(source: Source, text: str | None, spaced: bool = True) -> list[Grid]:
+    """Each way to see a source: its sheets, or its text split at each delimiter."""
+    if source.frame is not None:
+        found = [_grid(source.name, _frame_rows(source.frame), None)]
+    elif text is None:
+        found = [
+            _grid(f"{source.name}, sheet {sheet.title!r}", sheet.rows, None)._replace(
+                hidden=sheet.hidden
+            )
+            for sheet in workbook.sheets(source)
+        ]
+    else:
+        found = list(_delimited(source.name, text))
+        # Spaces also stand inside cells, so they separate them only where no other delimiter does.
+        if spaced and not any(
+            header_score(cells, {}) > 1 for grid in found for _, cells in grid.head
+        ):
+            found += _spaced(source.name, text)
+    return [grid._replace(decimal=source.decimal) for grid in found]
 
 
-def label(cell: Any) -> str:
-    """A cell as a name."""
-    if isinstance(cell, float) and cell.is_integer():
-        cell = int(cell)
-    return "" if cell is None else str(cell).strip()
+def grid_of_records(source: Source, records: list[dict[str, Any]]) -> Grid:
+    """A row for each record, under a header of all their keys."""
+    keys = list(dict.fromkeys(key for record in records for key in record))
+
+    def cell(value: Any) -> Any:
+        return "|".join(map(str, value)) if isinstance(value, list) else value
+
+    rows = ((i, [cell(record.get(key)) for key in keys]) for i, record in enumerate(records, 1))
+    return _grid(source.name, itertools.chain([(0, keys)], rows), None)._replace(
+        decimal=source.decimal
+    )
 
 
-def best_grid(source: Source, text: str | None, score: Callable[[Grid], int], enough: int) -> Grid:
-    """The delimiter or the sheet with the highest score. Two sheets with `enough` are an error."""
-    grids = list(_sheets(source) if text is None else _delimited(source.name, text))
+def best_grid(grids: list[Grid], score: Callable[[Grid], int], enough: int) -> Grid:
+    """The first with the highest score. Two sheets with `enough` are an error."""
     scores = [score(grid) for grid in grids]
-    rivals = [grid.name for grid, points in zip(grids, scores, strict=True) if points >= enough]
-    if text is None and len(rivals) > 1:
+    rivals = [grid for grid, points in zip(grids, scores, strict=True) if points >= enough]
+    if len(rivals) > 1 and rivals[0].delimiter is None:
         raise ValueError(
-            f"{rivals[0]} and {rivals[1]} both hold a table: choose with --sheet or sheet="
+            f"{rivals[0].name} and {rivals[1].name} both hold a table: choose with --sheet or sheet="
         )
     return grids[scores.index(max(scores))]
 
@@ -96,37 +128,43 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     )
 
 
-def _sheets(source: Source) -> Iterator[Grid]:
-    import openpyxl
-
-    def unreadable(error: Exception) -> ValueError:
-        return ValueError(f"{source.name} is not a readable xlsx workbook: {error}")
-
-    # A damaged archive can fail in the zip, XML or workbook layer, with almost any exception.
-    try:
-        with zipfile.ZipFile(io.BytesIO(source.data)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MOST_BYTES:
-                raise ValueError(f"it unpacks to more than the limit of {MOST_BYTES // 10**6} MB")
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-            book = openpyxl.load_workbook(io.BytesIO(source.data), read_only=True, data_only=True)
-    except Exception as error:
-        raise unreadable(error) from None
-
-    def rows(sheet: Any) -> Iterator[Row]:
-        try:
-            sheet.reset_dimensions()  # some writers state them wrongly
-            for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-                if number > 2**20:
-                    raise ValueError("it has more rows than a sheet can hold")
-                yield number, list(cells)
-        except Exception as error:
-            raise unreadable(error) from None
-
-    sheets = [
-        s
-        for s in book.worksheets
-        if s.title == source.sheet or (source.sheet is None and s.sheet_state == "visible")
+def _spaced(name: str, text: str) -> list[Grid]:
+    """The text split at wide gaps, and at all spaces; the likelier first."""
+    lines = [(i, line) for i, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip()]
+    by_gaps, by_words = (aligned.split_rows(lines, by_words) for by_words in (False, True))
+    header = max(
+        by_gaps[:HEAD], key=lambda row: (header_score(row[1], {}), len(row[1])), default=(0, [])
+    )[0]
+    below = [line for number, line in lines if number >= header]
+    narrowed = bool(below) and aligned.words_are_cells(below[0], below[1:])
+    return [
+        _grid(name, rows, SPACES)
+        for rows in ((by_words, by_gaps) if narrowed else (by_gaps, by_words))
     ]
-    if not sheets:
-        raise ValueError(f"{source.name} has no sheet {source.sheet!r}, only {book.sheetnames}")
-    return (_grid(f"{source.name}, sheet {sheet.title!r}", rows(sheet), None) for sheet in sheets)
+
+
+def _frame_rows(frame: Any) -> Iterator[Row]:
+    """A pandas or Polars frame, with its column names as row 0. An index of labels comes first."""
+    if hasattr(frame, "iloc"):
+        headings, columns = list(frame.columns), [frame.iloc[:, j] for j in range(frame.shape[1])]
+        if frame.index.name is not None or frame.index.dtype.kind == "O":
+            headings, columns = [frame.index.name or "id", *headings], [frame.index, *columns]
+            if headings[0] in headings[1:]:
+                headings[0] = None
+    else:
+        headings, columns = list(frame.columns), frame.get_columns()
+    yield 0, headings
+    yield from enumerate(map(list, zip(*map(_frame_cells, columns), strict=True)), 1)
+
+
+def _frame_cells(column: Any) -> list[Any]:
+    single = str(column.dtype).lower() == "float32"  # read as it prints, as a file of it would be
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float | Decimal):
+            return None if math.isnan(value) else float(str(np.float32(value)) if single else value)
+        return None if type(value).__name__ in ("NAType", "NaTType") else value
+
+    return [
+        cell(value.item() if isinstance(value, np.generic) else value) for value in column.to_list()
+    ]

@@ -1,10 +1,11 @@
-"""What the columns of an item table are called."""
+"""What the columns of an item table are called, and the units that their headings state."""
 
 import re
 import unicodedata
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-from .grid import label
+from .cells import label
 
 _SYNONYMS = {
     "mean": "mean, mu, μ, mean weight, weight mean, expected weight, average weight, avg weight, "
@@ -17,63 +18,237 @@ _SYNONYMS = {
     "profit": "profit, value, expected profit, expected value",
     "name": "name, item name, item, label, product, sku, item id, id",
 }
-_ROLES = {
-    word.replace(" ", ""): (role, rank)
-    for role, words in _SYNONYMS.items()
-    for rank, word in enumerate(words.split(", "))
+_FURTHER = {
+    "profit": "npv, net present value, benefit, payoff, utility",
+    "name": "project, project name, task, task name, job, job name, activity, article, object",
+    "optimistic": "optimistic, best case",
+    "likely": "likely, most likely",
+    "pessimistic": "pessimistic, worst case",
 }
-_UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
+"""These, plurals and units as a suffix count only for a field that no plain heading gives."""
+_ON_REQUEST = {
+    "quantity": "quantity, quantities, qty, count, copies, stock, in stock, units, pieces, pcs",
+    "requires": "requires, needs, depends on, prerequisite, prerequisites",
+    "excludes": "excludes, conflicts, conflicts with, incompatible with",
+}
+"""These change what is solved, so they are read only when named."""
+FIELDS = tuple(_SYNONYMS | _FURTHER | _ON_REQUEST)
+THREE_POINTS = ("optimistic", "likely", "pessimistic")
 RIVALS = (("std", "variance"), ("rate", "profit"))
 
+_UNITS = {
+    spelling: spellings.split()[0]
+    for spellings in [
+        "kg kgs kilo kilos kilogram kilograms",
+        "g gram grams",
+        "mg",
+        "t ton tons tonne tonnes",
+        "lb lbs pound pounds",
+        "oz ounce ounces",
+        "l litre litres liter liters",
+        "ml",
+        "m3",
+        "m2",
+        "m",
+        "cm",
+        "mm",
+        "km",
+        "h hr hrs hour hours",
+        "minutes mins",
+        "s sec secs seconds",
+        "ms",
+        "d day days",
+        "week weeks",
+        "kb",
+        "mb",
+        "gb",
+        "tb",
+        "mib",
+        "gib",
+        "kw",
+        "mw",
+        "kwh",
+        "mwh",
+        "cores",
+        "points pts",
+        "% pct percent",
+        "eur € euro euros",
+        "usd $ dollars",
+        "gbp £",
+        "chf",
+        "jpy ¥",
+        "inr ₹",
+    ]
+    for spelling in spellings.split()
+}
+_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
+_SUFFIX = re.compile(r"(?:[\s_.,-]+(?:in[\s_]+)?|(?=[%$€£]))([^\s_.,-]+)\s*$")
 
-def _parts(cell: Any) -> tuple[str, str]:
-    """A heading's bare word, and what follows it in brackets."""
-    text = unicodedata.normalize("NFKC", label(cell)[:200]).casefold()
-    unit = _UNIT.search(text)
-    bare = re.sub(r"[\s_.:*#\"'\ufeff\u200b-]", "", text[: unit.start()] if unit else text)
-    return bare, unit.group(1).strip() if unit else ""
+
+def _ranked(synonyms: Mapping[str, str]) -> dict[str, tuple[str, int]]:
+    return {
+        word.replace(" ", ""): (role, rank)
+        for role, words in synonyms.items()
+        for rank, word in enumerate(words.split(", "))
+    }
 
 
-def roles_in(cells: list[Any]) -> set[str]:
-    """The kinds of number that a row names."""
-    return {_ROLES[word][0] for word, _ in map(_parts, cells[:1000]) if word in _ROLES} - {"name"}
+_PLAIN, _OTHER, _REQUESTED = map(_ranked, (_SYNONYMS, _FURTHER, _ON_REQUEST))
 
 
-def columns_of(cells: list[Any], where: str) -> dict[str, int]:
-    """The position of each role in a header, or a ValueError if that would take a guess."""
-    found: dict[str, list[tuple[int, int]]] = {}
-    for position, (word, _) in enumerate(map(_parts, cells)):
-        if word in _ROLES:
-            found.setdefault(_ROLES[word][0], []).append((_ROLES[word][1], position))
-    columns = {role: min(options)[1] for role, options in found.items()}
+class Heading(NamedTuple):
+    word: str
+    """Without case, spaces and punctuation."""
+    unit: str
 
-    for group in (("mean",), *RIVALS):
-        positions = sorted(position for role in group for _, position in found.get(role, []))
-        if len(positions) > 1:
-            first, second = (f"{label(cells[i])!r} (column {i + 1})" for i in positions[:2])
-            raise ValueError(
-                f"{where}: {first} and {second} both give the {' or '.join(group)}; keep one"
-            )
 
-    units = {role: _parts(cells[i])[1] for role, i in columns.items() if role != "name"}
-    for role, unit in units.items():
-        other = _ROLES.get(_parts(unit)[0], (role,))[0]
-        per_weight = role == "profit" and re.search(r"(/|\bper )\s*(?!item|piece|each)\w", unit)
-        if "%" in unit or other not in (role, "name", "mean") or per_weight:
-            raise ValueError(
-                f"{where}: the brackets in {label(cells[columns[role]])!r} "
-                f"leave it unclear whether "
-                f"this is the {role}; call it one of mean, std, variance, rate and profit"
-            )
-    weight_units = {units.get(role, "") for role in ("mean", "std")}
-    weight_units.add(re.sub(r"\^?2$", "", units.get("variance", "")))
-    if (
-        len(
-            weight_units := {
-                unit for unit in weight_units if unit and _parts(unit)[0] not in _ROLES
-            }
-        )
-        > 1
+def _bare(text: str) -> str:
+    return re.sub(r"[\s_.:*#\"'\ufeff\u200b-]", "", text)
+
+
+def _folded(cell: Any) -> str:
+    return unicodedata.normalize("NFKC", label(cell)[:200]).casefold()
+
+
+def heading_of(cell: Any, suffixes: bool = False) -> Heading:
+    """A unit stands in brackets; with `suffixes`, a known one may also be the last word."""
+    text = _folded(cell)
+    if unit := _BRACKETS.search(text):
+        return Heading(_bare(text[: unit.start()]), unit[1].strip())
+    if suffixes and (unit := _SUFFIX.search(text)) and unit[1] in _UNITS:
+        return Heading(_bare(text[: unit.start()]), unit[1])
+    return Heading(_bare(text), "")
+
+
+def unit_in(cell: Any) -> str | None:
+    """The unit that a cell of a row of units states: "" for none, and None if it is no such cell."""
+    text = _folded(cell)
+    unit = text.strip("()[] ")
+    parts = [re.sub(r"\^?2$", "", part.strip()) for part in unit.split("/")]
+    if unit in ("", "-", "–"):
+        return ""
+    return (
+        unit if unit in _UNITS or unit == "min" or all(part in _UNITS for part in parts) else None
+    )
+
+
+def _further_role(cell: Any) -> tuple[str, int] | None:
+    word = heading_of(cell, suffixes=True).word
+    options = (
+        table.get(form) for form in (word, word.removesuffix("s")) for table in (_PLAIN, _OTHER)
+    )
+    return next((option for option in options if option), None)
+
+
+def field_called(word: str) -> str:
+    """The field that a user's word for it means."""
+    found = _further_role(word) or _REQUESTED.get(_bare(_folded(word)))
+    if found is None:
+        raise ValueError(f"there is no field {word!r}; the fields are {', '.join(FIELDS)}")
+    return found[0]
+
+
+def position_of(cells: list[Any], heading: str) -> list[int]:
+    """The columns with this heading: as written, or else without case, or else without a unit."""
+    for form in (label, lambda cell: _bare(_folded(cell)), lambda cell: heading_of(cell).word):
+        if found := [i for i, cell in enumerate(cells) if form(cell) == form(heading) != ""]:
+            return found
+    return []
+
+
+def header_score(cells: list[Any], named: Mapping[str, str]) -> int:
+    """How many kinds of number a row names."""
+    cells = cells[:1000]
+    roles = {found[0] for found in map(_further_role, cells) if found}
+    roles |= {field for field, heading in named.items() if position_of(cells, heading)}
+    return len(roles - {"name"})
+
+
+def unused_requests(cells: list[Any], used: set[int]) -> dict[str, str]:
+    """Headings that look like a field which is read only when named, by that field."""
+    roles = ((i, _REQUESTED.get(heading_of(cell).word)) for i, cell in enumerate(cells))
+    return {role[0]: label(cells[i]) for i, role in roles if role and i not in used}
+
+
+def named_column(cells: list[Any], heading: str, where: str) -> int:
+    found = position_of(cells, heading)
+    if len(found) != 1:
+        cause = f"{len(found)} columns are" if found else "no column is"
+        raise ValueError(f"{where}: {cause} called {heading!r}. {headers_found(cells)}")
+    return found[0]
+
+
+def headers_found(cells: list[Any]) -> str:
+    shown = [repr(label(cell)[:40]) for cell in cells[:30] if label(cell)]
+    return f"The columns are {', '.join(shown)}{', …' * (len(cells) > 30)}"
+
+
+def columns_of(cells: list[Any], named: Mapping[str, str], where: str) -> dict[str, int]:
+    """The position of each field in a header, or a ValueError if that would take a guess."""
+    columns = {field: named_column(cells, heading, where) for field, heading in named.items()}
+    for group in RIVALS:
+        if set(group) <= columns.keys():
+            raise ValueError(f"name a column for either {' or '.join(group)}, not both")
+
+    def deviation_of_mean(cell: Any) -> tuple[str, int] | None:
+        """As "Cost SD" is, beside a mean called "Cost"."""
+        mean = heading_of(cells[columns["mean"]], True).word if "mean" in columns else ""
+        word = heading_of(cell, True).word
+        rest = word.removeprefix(mean) if word.startswith(mean) else word.removesuffix(mean)
+        return role if (role := _PLAIN.get(rest)) and role[0] in RIVALS[0] else None
+
+    for role_of in (
+        lambda cell: _PLAIN.get(heading_of(cell).word),
+        _further_role,
+        deviation_of_mean,
     ):
-        raise ValueError(f"{where}: the weights are in different units, {sorted(weight_units)}")
+        roles = [(role_of(cell), i) for i, cell in enumerate(cells) if i not in columns.values()]
+        for group in (("mean",), *RIVALS, ("name",), *zip(THREE_POINTS)):
+            found = [(role[1], i, role[0]) for role, i in roles if role and role[0] in group]
+            if (
+                not found
+                or columns.keys() & set(group)
+                or (group[0] in THREE_POINTS and "mean" in columns)
+            ):
+                continue
+            if len(found) > 1 and group != ("name",):
+                first, second = (f"{label(cells[i])!r} (column {i + 1})" for _, i, _ in found[:2])
+                raise ValueError(
+                    f"{where}: {first} and {second} both give the {' or '.join(group)}; keep one, "
+                    f"or choose with --column {found[0][2]}={label(cells[found[0][1]])!r}"
+                )
+            columns[min(found)[2]] = min(found)[1]
     return columns
+
+
+def is_percent(unit: str) -> bool:
+    return "%" in unit or _UNITS.get(unit) == "%"
+
+
+def check_units(
+    units: Mapping[str, str], headings: Mapping[str, str], named: Mapping[str, str], where: str
+) -> None:
+    """Refuse units that give a column another meaning, and weights in different units."""
+    for role, unit in units.items():
+        other = _PLAIN.get(heading_of(unit).word, (role,))[0]
+        per_weight = role == "profit" and re.search(r"(/|\bper )\s*(?!item|piece|each)\w", unit)
+        percent = is_percent(unit) and role != "std"
+        if role not in named and (percent or other not in (role, "name", "mean") or per_weight):
+            raise ValueError(
+                f"{where}: the brackets or the unit of {headings[role]!r} leave it unclear whether "
+                f"this is the {role}; if it is, say so with --column {role}={headings[role]!r}"
+            )
+    if is_percent(units.get("std", "")) and is_percent(units.get("mean", "")):
+        raise ValueError(
+            f"{where}: the mean and the deviation are both in %, so the deviation could be in points "
+            f"or a share of the mean; take the % out of their headings if it is in points"
+        )
+    stated = [units.get(role, "") for role in ("mean", "std", *THREE_POINTS)]
+    stated.append(re.sub(r"\^?2$", "", units.get("variance", "")))
+    kinds = {
+        _UNITS.get(u, u)
+        for u in stated
+        if u and heading_of(u).word not in _PLAIN and not is_percent(u)
+    }
+    if len(kinds) > 1:
+        raise ValueError(f"{where}: the weights are in different units, {sorted(kinds)}")

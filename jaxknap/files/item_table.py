@@ -1,92 +1,220 @@
 """A table with a row for each item."""
 
 from array import array
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .grid import Grid, best_grid, blank, label
-from .headers import RIVALS, columns_of, roles_in
-from .numerals import parse_columns
-from .source import MOST_ITEMS, Source
+from . import headers
+from .cells import Percent, Uncalculated, blank, label, listed, warn
+from .grid import SPACES, Grid, Row, best_grid
+from .headers import RIVALS, THREE_POINTS
+from .numerals import is_number, parse_columns, without_percent
+from .source import MOST_ITEMS
 from .totals import says_total, without_totals
 
-_WANTED = {
-    "mean": "mean",
-    "std": "std (the standard deviation) or variance",
-    "rate": "rate (profit per unit of weight) or profit (per item)",
+PERT = "Weights by PERT: mean (optimistic + 4·likely + pessimistic)/6, deviation (pessimistic − optimistic)/6."
+_NEEDS = {
+    "mean": ("the mean weight", "--column mean=HEADER"),
+    "std": (
+        "the weight's standard deviation (std or variance)",
+        "--column std=HEADER, or give all items one with --std, such as --std 10% or --std 0",
+    ),
+    "rate": (
+        "the reward (profit for each item, or rate for each unit of weight)",
+        "--column profit=HEADER or --column rate=HEADER",
+    ),
 }
+_TEXT = ("name", "requires", "excludes")
 
 
-def read_items(source: Source, text: str | None, needs: tuple[str, ...]) -> dict[str, Any]:
-    """The columns by their roles, and `names` if there are any. `needs` are keys of `_WANTED`."""
-    grid = best_grid(source, text, lambda grid: _header(grid)[0], enough=len(needs))
-    found, start = _header(grid)
+class Request(NamedTuple):
+    needs: tuple[str, ...]
+    """Keys of `_NEEDS`."""
+    named: Mapping[str, str]
+    """The heading that the user gave for each of some fields."""
+    numbers: Sequence[str]
+    """The headings of further columns of numbers, for limits."""
+    texts: Sequence[str]
+    """Likewise of labels, for groups."""
+
+
+class Table(NamedTuple):
+    fields: dict[str, Any]
+    """Those of a problem."""
+    further: dict[str, Any]
+    """`quantity`, `requires` and `excludes` if named; and further columns, as "=" and the heading."""
+    notes: tuple[str, ...] = ()
+
+
+def read_items(grids: list[Grid], request: Request) -> Table:
+    """The items in the best of the ways to see a file."""
+    grid = best_grid(grids, lambda grid: _header(grid, request)[0], enough=len(request.needs))
+    found, start = _header(grid, request)
     if not found:
-        next(grid.rest, None)  # a fault of the file itself comes first
-        first = ", ".join(map(label, grid.head[0][1][:8])) if grid.head else ""
-        raise ValueError(
-            f"{grid.name} has no header row that names its columns. It needs: "
-            f"{'; '.join(_WANTED[need] for need in needs)}. Its first row is {first!r:.100}"
+        _refuse_unnamed(
+            max(grids, key=lambda g: max((len(row) for _, row in g.head[:1]), default=0)), request
         )
     number, header = grid.head[start]
-    columns = columns_of(header, f"{grid.name}, row {number}")
-    for need in needs:
-        if not columns.keys() & next((set(pair) for pair in RIVALS if need in pair), {need}):
-            raise ValueError(
-                f"{grid.name}, row {number}: no column is called {_WANTED[need]}. "
-                f"The columns are {[label(cell) for cell in header[:20]]}"
-            )
-    if "mean" not in needs:  # observations give the weights
-        columns = {role: i for role, i in columns.items() if role in ("name", "rate", "profit")}
+    where, columns = f"{grid.name}, row {number}", _columns(grid, start, request)
+    numeric = [role for role in columns if role not in _TEXT and role[1:] not in request.texts]
+    rows, units = _below_units(
+        grid, start, {role: columns[role] for role in numeric if role[0] != "="}
+    )
+    headers.check_units(
+        units, {role: label(header[columns[role]]) for role in units}, request.named, where
+    )
+    numbers, labels, cells = _body(grid, rows, len(header), columns)
 
-    name_column = columns.pop("name", None)
-    numbers, labels, cells = _body(grid, start, list(columns.values()), name_column)
-    roles = list(columns)
+    def place(role: str, row: int) -> str:
+        return f"{grid.name}, row {numbers[row]}, column {label(header[columns[role]])!r}"
+
+    shares = _take_percentages(cells, headers.is_percent(units.get("std", "")), place)
 
     def parse(rows: Sequence[int]) -> dict[str, Any]:
-        def place(column: int, row: int) -> str:
-            heading = label(header[columns[roles[column]]])
-            return f"{grid.name}, row {numbers[rows[row]]}, column {heading!r}"
-
-        chosen = (
-            cells if len(rows) == len(numbers) else [[column[i] for i in rows] for column in cells]
+        chosen = [
+            cells[r] if len(rows) == len(numbers) else [cells[r][i] for i in rows] for r in numeric
+        ]
+        parsed = parse_columns(
+            chosen,
+            lambda j, i: place(numeric[j], rows[i]),
+            grid.decimal,
+            grid.delimiter in (",", None),
         )
-        parsed = parse_columns(chosen, place, source.decimal, points=grid.delimiter in (",", None))
-        for j, (role, values) in enumerate(zip(roles, parsed, strict=True)):
-            if role not in ("rate", "profit") and (values < 0).any():
-                row = int(np.argmax(values < 0))
+        for role, column, values in zip(numeric, chosen, parsed, strict=True):
+            wrong = (values < 0) | ((values != np.floor(values)) & (role == "quantity"))
+            if role not in ("rate", "profit") and role[0] != "=" and wrong.any():
+                row, kind = int(np.argmax(wrong)), "a whole number of " * (role == "quantity")
                 raise ValueError(
-                    f"{place(j, row)}: {role} must be at least 0, not {chosen[j][row]}"
+                    f"{place(role, rows[row])}: {role} must be {kind}at least 0, not {column[row]}"
                 )
-        return dict(zip(roles, parsed, strict=True))
+        return dict(zip(numeric, parsed, strict=True))
 
-    rows, table = without_totals(
-        labels,
-        dict(zip(roles, cells, strict=True)),
-        parse,
-        lambda row: f"{grid.name}, row {numbers[row]}",
+    summed = {
+        role: cells[role]
+        for role in numeric
+        if role[0] != "=" and (role != "std" or not shares.any())
+    }
+    kept, table = without_totals(
+        labels, summed, parse, lambda row: f"{grid.name}, row {numbers[row]}"
     )
-    if name_column is not None:
-        table["names"] = [labels[i] or f"row {numbers[i]}" for i in rows]
-    return table
+    for role in columns.keys() - numeric:
+        if faults := [i for i in kept if isinstance(cells[role][i], Uncalculated)]:
+            raise ValueError(f"{place(role, faults[0])}: {cells[role][faults[0]].fault}")
+        table[role] = [label(cells[role][i]) for i in kept] if role != "name" else None
+    if "name" in table:
+        table["names"] = [labels[i] or f"row {numbers[i]}" for i in kept]
+        del table["name"]
+    if hidden := [numbers[i] for i in kept if numbers[i] in grid.hidden] if grid.hidden else []:
+        warn(
+            f"{grid.name}: hidden {listed(hidden)} counted as items. Delete a row to leave it out."
+        )
+
+    notes = _by_pert(table, lambda row: f"{grid.name}, row {numbers[kept[row]]}")
+    if shares.any():
+        table["std"] = np.where(
+            shares[kept] > 0, table["std"] * shares[kept] * table["mean"], table["std"]
+        )
+    further = {
+        role: table.pop(role)
+        for role in list(table)
+        if role[0] == "=" or role in ("quantity", *_TEXT)
+    }
+    return Table(table, further, notes)
 
 
-def _header(grid: Grid) -> tuple[int, int]:
+def _header(grid: Grid, request: Request) -> tuple[int, int]:
     """The most kinds of number that a row names, and the first row that does."""
-    counts = [len(roles_in(cells)) for _, cells in grid.head] or [0]
+    counts = [headers.header_score(cells, request.named) for _, cells in grid.head] or [0]
     return max(counts), counts.index(max(counts))
 
 
-def _body(grid: Grid, start: int, positions: list[int], name_column: int | None) -> tuple:
-    """Below the header: each row's number and label, and the columns at `positions`."""
-    width, numbers, labels, usual = len(grid.head[start][1]), array("q"), [], None
-    cells: list[list[Any]] = [[] for _ in positions]
-    for number, row in grid.rows_from(start + 1):
+def _missing(needs: Sequence[str]) -> str:
+    return " ".join(
+        f"No column gives {_NEEDS[need][0]}: name it with {_NEEDS[need][1]}." for need in needs
+    )
+
+
+def _refuse_unnamed(grid: Grid, request: Request) -> None:
+    next(grid.rest, None)  # a fault of the file itself comes first
+    widest = max((cells for _, cells in grid.head[:10]), key=len, default=[])
+    raise ValueError(
+        f"{grid.name} has no header row that names a known column. "
+        f"{headers.headers_found(widest)}. {_missing(request.needs)}"
+    )
+
+
+def _columns(grid: Grid, start: int, request: Request) -> dict[str, int]:
+    """The position of each column that is read."""
+    number, header = grid.head[start]
+    where = f"{grid.name}, row {number}"
+    columns = headers.columns_of(header, request.named, where)
+    given = set(columns)
+    if given >= set(THREE_POINTS) and "mean" not in given:
+        given |= {"mean", "std"}
+    else:
+        columns = {role: i for role, i in columns.items() if role not in THREE_POINTS}
+    groups = {
+        need: next((pair for pair in RIVALS if need in pair), (need,)) for need in request.needs
+    }
+    if missing := [need for need, group in groups.items() if given.isdisjoint(group)]:
+        raise ValueError(f"{where}: {_missing(missing)} {headers.headers_found(header)}")
+    if "mean" not in request.needs:  # observations give the weights
+        columns = {r: i for r, i in columns.items() if r not in ("mean", *RIVALS[0], *THREE_POINTS)}
+    for heading in (*request.numbers, *request.texts):
+        if heading.casefold() != "count" or headers.position_of(header, heading):
+            columns[f"={heading}"] = headers.named_column(header, heading, where)
+    for field, heading in headers.unused_requests(header, set(columns.values())).items():
+        if field not in columns:
+            effect = "each item counts once" if field == "quantity" else "its rules do not hold"
+            warn(
+                f"{where}: the column {heading!r} is not used, so {effect}. To use it, give --column {field}={_quoted(heading)}"
+            )
+    return columns
+
+
+def _quoted(heading: str) -> str:
+    return heading if heading.isalnum() else repr(heading)
+
+
+def _below_units(
+    grid: Grid, start: int, columns: dict[str, int]
+) -> tuple[Iterator[Row], dict[str, str]]:
+    """The rows of the items, and each column's unit: from its heading, or from a row of units."""
+    header = grid.head[start][1]
+    units = {role: headers.heading_of(header[i], suffixes=True).unit for role, i in columns.items()}
+    for number, cells in grid.head[start + 1 : start + 2]:
+        shift = (
+            len(header) - len(cells) if grid.delimiter == SPACES else 0
+        )  # the names have no unit
+        stated = {
+            r: headers.unit_in(cells[i - shift]) if 0 <= i - shift < len(cells) else ""
+            for r, i in columns.items()
+        }
+        if any(stated.values()) and None not in stated.values():
+            warn(f"{grid.name}, row {number} was skipped as a row of units.")
+            return grid.rows_from(start + 2), {
+                role: stated[role] or unit for role, unit in units.items()
+            }
+    return grid.rows_from(start + 1), units
+
+
+def _body(grid: Grid, rows: Iterator[Row], width: int, columns: dict[str, int]) -> tuple:
+    """Each row's number and label, and the cells of each column."""
+    numbers, labels, comments, usual = array("q"), [], [], None
+    cells: dict[str, list[Any]] = {role: [] for role in columns}
+    targets, name_column = [(cells[role], i) for role, i in columns.items()], columns.get("name")
+    for number, row in rows:
         if len(row) == 1 and width > 1 and label(row[0]).startswith("#"):
+            comments.append(number)
             continue
         usual = usual or len(row)
+        if grid.delimiter == SPACES and len(row) != width:
+            raise ValueError(
+                f"{grid.name}, row {number}: the row has {len(row)} cells and the header {width}; "
+                f"fill every cell, and put quotes around a name that holds spaces"
+            )
         # An unquoted decimal comma shifts the cells after it, even if the last one is empty.
         if (
             grid.delimiter
@@ -98,6 +226,12 @@ def _body(grid: Grid, start: int, positions: list[int], name_column: int | None)
                 f"the header {width}; put quotes around a cell that holds {grid.delimiter!r}"
             )
         row += [None] * (width - len(row))
+        if (
+            not grid.delimiter
+            and not any(map(label, row))
+            and all(blank(row[i]) for _, i in targets)
+        ):
+            continue  # it holds only formulas, in columns that are not read
         text = "" if name_column is None else label(row[name_column])
         if (
             not text
@@ -108,10 +242,56 @@ def _body(grid: Grid, start: int, positions: list[int], name_column: int | None)
             text = label(row[0])
         numbers.append(number)
         labels.append(text)
-        for column, i in zip(cells, positions, strict=True):
+        for column, i in targets:
             column.append(row[i])
         if len(numbers) > MOST_ITEMS:
             raise ValueError(f"{grid.name} has more rows than the limit of {MOST_ITEMS:,} items")
+    if comments:
+        warn(f"{grid.name}: skipped {listed(comments)} as comments.")
     if not numbers:
         raise ValueError(f"{grid.name} has a header but no items")
     return numbers, labels, cells
+
+
+def _take_percentages(cells: dict[str, list[Any]], all_percent: bool, place: Any) -> np.ndarray:
+    """For each row, the factor that makes its deviation a share of the mean, or 0 if it is none.
+
+    The typed percent signs are taken out of the cells.
+    """
+    for row, cell in enumerate(cells.get("variance", ())):
+        if isinstance(cell, Percent):
+            raise ValueError(
+                f"{place('variance', row)}: a variance cannot be a percentage, but a std can"
+            )
+    column = cells.get("std", [])
+    factors = np.full(len(column), 0.01 * all_percent)
+    for row, cell in enumerate(column):
+        if isinstance(cell, Percent):
+            factors[row] = 1.0
+        elif (
+            isinstance(cell, str)
+            and ("%" in cell or "％" in cell)
+            and is_number(bare := without_percent(cell))
+        ):
+            factors[row], column[row] = 0.01, bare
+    if factors.any() and any(isinstance(cell, Percent) for cell in cells.get("mean", ())):
+        warn(
+            f"{place('std', int(np.argmax(factors)))}: a percentage here is a share of the mean, not points."
+        )
+    return factors
+
+
+def _by_pert(table: dict[str, Any], place: Any) -> tuple[str, ...]:
+    """Turn three-point estimates into a mean, and a deviation if there is none. Returns a note."""
+    if THREE_POINTS[0] not in table:
+        return ()
+    low, likely, high = (table.pop(role) for role in THREE_POINTS)
+    if (wrong := (low > likely) | (likely > high)).any():
+        raise ValueError(
+            f"{place(int(np.argmax(wrong)))}: a weight needs optimistic ≤ most likely ≤ pessimistic"
+        )
+    table["mean"] = (low + 4 * likely + high) / 6
+    if table.keys() & set(RIVALS[0]):
+        return (PERT.partition(", deviation")[0] + ".",)
+    table["std"] = (high - low) / 6
+    return (PERT,)

@@ -1,15 +1,20 @@
 """`load` and `load_all`: recognise a file by its contents, and read its problems."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib import resources
 from typing import Any, NamedTuple
 
 from ..core.arrays import Numbers
 from ..problems import Problem
+from . import constraint_options
 from .assembly import DISTRIBUTIONS, REQUIREMENTS, assemble
-from .instances import is_item_list, is_json, item_list, json_records
-from .item_table import read_items
+from .cells import warn
+from .copies import Copies, with_copies
+from .grid import grid_of_records, grids_of
+from .headers import field_called
+from .instances import is_json, is_number_list, items_in, json_records, number_list, unquoted
+from .item_table import Request, Table, read_items
 from .matrices import read_matrix
 from .saved import unpack
 from .source import Location, Source
@@ -20,6 +25,10 @@ class Entry(NamedTuple):
 
     name: str
     problem: Problem | ValueError
+    copies: Copies | None = None
+    """If the table had quantities."""
+    notes: tuple[str, ...] = ()
+    """How the weights were derived, where the file does not state them."""
 
 
 def entries(
@@ -31,10 +40,12 @@ def entries(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    constraints: Sequence[Any] | None = None,
     **given: Numbers,
 ) -> Iterator[Entry]:
     """Each problem in turn. Only a fault of the whole file raises."""
-    if unknown := given.keys() - {"capacity", *REQUIREMENTS}:
+    if unknown := given.keys() - {"capacity", "std", *REQUIREMENTS}:
         raise TypeError(f"unknown option {min(unknown)!r}")
     if distribution not in (None, *DISTRIBUTIONS):
         raise ValueError(
@@ -43,50 +54,48 @@ def entries(
     if covariance is not None and observations is not None:
         raise ValueError("give a covariance or observations, not both")
     given = {name: value for name, value in given.items() if value is not None}
-    source = Source.read(path, encoding, decimal, sheet)
-    text = None if source.is_workbook else source.text()
-    second = observations if covariance is None else covariance
+    asked, second = (
+        constraint_options.parse(constraints),
+        observations if covariance is None else covariance,
+    )
+    needs = ["mean"] * (observations is None) + ["std"] * (second is None and "std" not in given)
+    further = (constraint_options.headings(asked, grouped) for grouped in (False, True))
+    request = Request((*needs, "rate"), _named(columns), *further)
 
-    records: Any
-    if text is not None and (is_json(text) or is_item_list(text)):
+    source = Source.read(path, encoding, decimal, sheet)
+    found = _contents(source, request)
+    table = found if isinstance(found, Table) else Table({}, {})
+    if isinstance(found, Table):
         if second is not None:
-            raise ValueError(
-                f"a covariance or observations go with a table of items, which {source.name} is not"
+            size, square = (
+                len(table.fields.get("profit", table.fields.get("rate"))),
+                covariance is not None,
             )
-        records = (
-            json_records(source.name, text)
-            if is_json(text)
-            else [(source.name, item_list(source.name, text))]
-        )
-    else:
-        needs = (
-            ("mean", "std", "rate")
-            if second is None
-            else ("rate",)
-            if covariance is None
-            else ("mean", "rate")
-        )
-        table = read_items(source, text, needs)
-        if second is not None:
-            size, square = len(next(iter(table.values()))), covariance is not None
-            matrix = read_matrix(
-                Source.read(second, encoding, decimal, None), table.get("names"), size, square
-            )
-            table["covariance" if square else "samples"] = matrix
-        records = [(source.name, table)]
+            other = Source.read(second, encoding, decimal, None)
+            matrix = read_matrix(other, table.fields.get("names"), size, square)
+            table.fields["covariance" if square else "samples"] = matrix
+        found = [(source.name, table.fields)]
+    elif second is not None or request.named:
+        option = "--column goes" if second is None else "a covariance or observations go"
+        raise ValueError(f"{option} with a table of items, which {source.name} is not")
 
     count = 0
-    for where, fields in records:
+    for where, fields in found:
         count += 1
         name = fields.get("name") if isinstance(fields, dict) else None
         name = str(name) if isinstance(name, str | int) else where
         try:
             if isinstance(fields, ValueError):
                 raise fields
-            entry = Entry(
-                name,
-                assemble(unpack(fields) if "format" in fields else fields, given, distribution),
+            fields = unpack(fields) if "format" in fields else unquoted(fields, decimal)
+            added = constraint_options.build(asked, table.further, fields.get("names"))
+            problem = assemble(
+                fields, given, distribution, [*fields.get("saved_constraints", ()), *added]
             )
+            copies = None
+            if "quantity" in table.further:
+                problem, copies = with_copies(problem, table.further["quantity"])
+            entry = Entry(name, problem, copies, table.notes)
         except ValueError as error:
             entry = Entry(name, ValueError(f"{where}: {error}"))
         yield entry
@@ -94,9 +103,42 @@ def entries(
         raise ValueError(f"{source.name} holds no problem")
 
 
+def _named(columns: Any) -> dict[str, str]:
+    if not isinstance(columns, Mapping | None):
+        raise ValueError(
+            f"columns must map fields to headings, such as {{'mean': 'Hours'}}, not {columns!r:.40}"
+        )
+    named = {field_called(str(field)): str(heading) for field, heading in (columns or {}).items()}
+    if len(named) < len(columns or ()):
+        raise ValueError(f"two of {', '.join(columns or ())} are the same field")
+    return named
+
+
+def _contents(source: Source, request: Request) -> Table | Iterable[tuple[str, Any]]:
+    """A table of items; or for each record, where it stands and its fields."""
+    text = source.text()
+    if text is not None and is_number_list(text):
+        return [(source.name, number_list(source.name, text))]
+    if text is None or not is_json(text):
+        return read_items(grids_of(source, text), request)
+    records = json_records(source.name, text)
+    first = list(itertools.islice(records, 1))
+    if not items_in([fields for _, fields in first]):
+        return itertools.chain(first, records)
+    first += records
+    if not (listed := items_in([fields for _, fields in first])):
+        if faults := [(where, error) for where, error in first if isinstance(error, ValueError)]:
+            raise ValueError("{}: {}".format(*faults[0]))
+        return first
+    table = read_items([grid_of_records(source, listed[0])], request)
+    return table._replace(fields=listed[1] | table.fields)
+
+
 def _problem(entry: Entry) -> Problem:
     if isinstance(entry.problem, ValueError):
         raise entry.problem
+    for note in entry.notes:
+        warn(note)
     return entry.problem
 
 
@@ -113,16 +155,23 @@ def load(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    std: Numbers | str = None,
+    constraints: Sequence[Any] | None = None,
 ) -> Problem:
-    """The problem in a table of items (CSV, TSV, xlsx), a JSON file or a published instance.
+    """The problem in a table of items (text, xlsx, JSON, a data frame) or in an instance's file.
 
     Args:
-        path: a path, an open file, or "-" for standard input.
+        path: a path, an open file, "-" for standard input, or a pandas or Polars data frame.
         capacity, penalty, probability, safety_factor: complete the file, or replace what it says.
         distribution: "normal" (the default), "gamma" or "lognormal".
         covariance: a file with the items' covariance matrix.
         observations: a file of past weights, with a column for each item.
         encoding, decimal, sheet: settle what the file leaves open.
+        columns: the heading of any field, such as `{"mean": "Hours", "quantity": "Stock"}`.
+        std: a deviation for all items, or a share of each mean such as "10%".
+        constraints: `Limit`, `Groups` and `Rules`, or words on the table's columns and names:
+            "cost<=500", "count>=2", "group kind<=1", "take tent", "leave rope".
 
     >>> import io, jaxknap as jk
     >>> table = io.StringIO("name;mean;sd;value\\ntent;2,5;0,25;40\\nstove;1;0;15")
@@ -141,6 +190,9 @@ def load(
         distribution=distribution,
         covariance=covariance,
         observations=observations,
+        columns=columns,
+        std=std,
+        constraints=constraints,
         **numbers,
         **reading,
     )

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .grid import Grid, Row, best_grid, blank, label
+from .cells import blank, label, listed, warn
+from .grid import SPACES, Grid, Row, best_grid, grids_of
 from .numerals import is_number, parse_columns
 from .source import Source
 from .totals import says_total
@@ -17,13 +18,20 @@ def read_matrix(source: Source, names: Sequence[str] | None, size: int, square: 
     A header of item names may have them in any order, among other columns. Without one, the table
     has just the items' columns, in their order, after at most one column of labels.
     """
-    grid = best_grid(source, None if source.is_workbook else source.text(), _widest, enough=size)
+    grid = best_grid(grids_of(source, text := source.text(), spaced=False), _widest, enough=size)
+    if text is not None and _widest(grid) == 1 < size:
+        grid = best_grid(grids_of(source, text), _widest, enough=size)
     full = min(size, _widest(grid))
     start = next(
         (i for i, (_, cells) in enumerate(grid.head) if _filled(cells) >= full),
         0,
     )
-    rows = [row for row in grid.rows_from(start) if square or not says_total(label(row[1][0]))]
+    rows = list(grid.rows_from(start))
+    if totals := [number for number, cells in rows if not square and says_total(label(cells[0]))]:
+        warn(f"{grid.name}: skipped {listed(totals)} as totals.")
+        rows = [row for row in rows if row[0] not in totals]
+    if hidden := [number for number, _ in rows if number in grid.hidden]:
+        warn(f"{grid.name}: hidden {listed(hidden)} counted. Delete a row to leave it out.")
     if not rows:
         raise ValueError(f"{grid.name} is empty")
     positions, has_header = _columns(grid.name, rows, names, size, square)
@@ -36,6 +44,10 @@ def read_matrix(source: Source, names: Sequence[str] | None, size: int, square: 
     needed = max(positions) + 1
     for number, cells in rows:
         if grid.delimiter and not all(map(blank, cells[max(width, needed) :])):
+            raise ValueError(
+                f"{grid.name}, row {number}: the row has {len(cells)} cells, not {width}"
+            )
+        if grid.delimiter == SPACES and len(cells) != width:
             raise ValueError(
                 f"{grid.name}, row {number}: the row has {len(cells)} cells, not {width}"
             )

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .cells import Percent, Uncalculated
+
 Place = Callable[[int, int], str]
 """Describes the cell at a column's and a row's position."""
 
@@ -14,6 +16,8 @@ _DECORATION = str.maketrans(
     "−–’\u00a0\u202f\u2009０１２３４５６７８９．，－", "--'   0123456789.,-"
 )
 _CURRENCY = "$€£¥₹ "
+_ACCOUNTING_ZERO = re.compile(r" *(?:[$€£¥₹] *- *|- +[$€£¥₹] *|- {2,})")
+"""A dash with a currency sign, or with a spreadsheet's padding. A bare one may mean unknown."""
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern:
@@ -34,7 +38,10 @@ _STRIP = {
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that it can be read with."""
-    text = cell.translate(_DECORATION).strip().removeprefix("'")
+    text = cell.translate(_DECORATION)
+    if _ACCOUNTING_ZERO.fullmatch(text):
+        return dict.fromkeys(".,", 0.0)
+    text = text.strip().removeprefix("'")
     if text[:1] == "(" and text[-1:] == ")":
         text = "-" + text[1:-1]
     elif text[-1:] == "-":
@@ -52,7 +59,22 @@ def readings(cell: str) -> dict[str, float]:
 
 def is_number(cell: Any) -> bool:
     """Whether a cell is a number under either decimal mark."""
-    return bool(readings(cell)) if isinstance(cell, str) else type(cell) in (int, float)
+    return bool(readings(cell)) if isinstance(cell, str) else type(cell) in (int, float, Percent)
+
+
+def without_percent(cell: str) -> str:
+    """The text before a closing percent sign."""
+    return re.sub(r"\s*[%％]\s*$", "", cell)
+
+
+def plain_number(text: str) -> float:
+    """A number that stands alone, as in an option. In "1.234" the point is decimal."""
+    options = readings(text) if any(map(str.isdigit, text)) else {}
+    if len(set(options.values())) > 1 and "," not in text:
+        return options["."]
+    if len(set(options.values())) != 1:
+        raise ValueError(f"{text!r} is not a plain number, such as 2000 or 0.5")
+    return next(iter(options.values()))
 
 
 def parse_columns(
@@ -121,6 +143,8 @@ def _options(cell: Any) -> dict[str, float]:
 
 
 def _fault(cell: Any, other_mark: bool) -> str:
+    if isinstance(cell, Uncalculated):
+        return cell.fault
     if cell is None or not str(cell).strip():
         return "the cell is empty; write 0 if that is meant"
     if other_mark:

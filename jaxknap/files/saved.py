@@ -8,12 +8,15 @@ import numpy as np
 
 from ..core.arrays import is_traced, place, to_array
 from ..core.output import replacing
-from ..problems import ChanceConstrained, Problem, SimpleRecourse
+from ..problems import ChanceConstrained, Groups, Limit, Problem, Rules, SimpleRecourse
+from ..problems.constraints import Pattern
 from ..relaxation.api import require_problem
 from ..weights import FactorNormal, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
 from .source import MOST_BYTES
 
-FORMAT, VERSION = "jaxknap", 1
+FORMAT, VERSION = "jaxknap", 2
+"""Version 2 adds `constraints`. A problem without them is written as version 1."""
+_RULES = ("take", "leave", "requires", "excludes")
 _PROBLEMS: dict[str, Any] = {"recourse": SimpleRecourse, "chance": ChanceConstrained}
 _WEIGHTS: dict[str, Any] = {
     "normal": Normal,
@@ -35,14 +38,14 @@ def save(problem: Problem, path: str | os.PathLike) -> None:
     problem.check()
     record: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if problem.constraints else 1,
         "problem": _name_of(problem, _PROBLEMS),
         "weights": _name_of(problem.weights, _WEIGHTS),
         "names": problem.names,
     }
-    arrays = {name.lstrip("_"): np.asarray(value) for name, _, value in problem.walk()}
-    record["float32"] = [name for name, value in arrays.items() if value.dtype == np.float32]
-    record["numbers"] = {name: value.tolist() for name, value in arrays.items()}
+    record |= _numbers_of(problem)
+    if problem.constraints:
+        record["constraints"] = list(map(_pack_constraint, problem.constraints))
     data = json.dumps(record, allow_nan=False).encode() + b"\n"
     if len(data) > MOST_BYTES:
         raise ValueError(
@@ -50,6 +53,82 @@ def save(problem: Problem, path: str | os.PathLike) -> None:
         )
     with replacing(path) as stream:
         stream.write(data)
+
+
+def _numbers_of(model: Any) -> dict[str, Any]:
+    arrays = {name.lstrip("_"): np.asarray(value) for name, _, value in model.walk()}
+    return {
+        "float32": [name for name, value in arrays.items() if value.dtype == np.float32],
+        "numbers": {name: value.tolist() for name, value in arrays.items()},
+    }
+
+
+def _numbers_in(record: dict[str, Any]) -> dict[str, Any]:
+    narrow = set(record["float32"])
+    return {
+        name: to_array(name, value).astype(np.float32 if name in narrow else np.float64)
+        for name, value in record["numbers"].items()
+    }
+
+
+def _pack_constraint(constraint: Any) -> dict[str, Any]:
+    if isinstance(constraint, Rules):
+        return {"kind": "rules"} | {rule: getattr(constraint, rule) for rule in _RULES}
+    record = {"name": constraint.name} | _numbers_of(constraint)
+    if pattern := constraint.pattern:
+        record["pattern"] = {
+            "row": pattern.row.tolist(),
+            "column": pattern.column.tolist(),
+            "shape": pattern.shape,
+        }
+    if isinstance(constraint, Groups):
+        labels = [
+            each if isinstance(each, str | int | float) else str(each) for each in constraint.groups
+        ]
+        return {"kind": "groups", "groups": labels} | record
+    return {"kind": "limit", "axes": constraint.axes} | record
+
+
+def _unpack_constraint(record: dict[str, Any]) -> Any:
+    """Its numbers may have batch axes, which constructors do not take, so they are checked here."""
+    if record["kind"] == "rules":
+        return Rules(**{rule: record[rule] for rule in _RULES})
+    fields: dict[str, Any] = {
+        "at_least": None,
+        "at_most": None,
+        "name": record["name"],
+        "pattern": None,
+    }
+    fields |= {name: place(value, value.dtype) for name, value in _numbers_in(record).items()}
+    if "pattern" in record:
+        pattern = fields["pattern"] = Pattern(**record["pattern"])
+        inside = zip((pattern.row, pattern.column), pattern.shape, strict=True)
+        if len(pattern.row) != len(pattern.column) or any(
+            ((i < 0) | (i >= end)).any() for i, end in inside
+        ):
+            raise KeyError("pattern")
+    constraint: Any
+    if record["kind"] == "groups":
+        constraint = Groups.unchecked(groups=tuple(record["groups"]), **fields)
+        sound = len(constraint.groups) == constraint.pattern.shape[0]
+    else:
+        constraint = {"limit": Limit}[record["kind"]].unchecked(
+            axes=tuple(record["axes"]), **fields
+        )
+        sound = constraint.axes in (
+            [("entry",)] if constraint.pattern else [(), ("item",), ("row", "item")]
+        )
+        sound = sound and constraint.amounts.ndim >= len(constraint.axes)
+        sound = sound and not (
+            constraint.pattern and constraint.amounts.shape[-1] != len(pattern.row)
+        )
+    sides = [(number, value) for name, number, value in constraint.walk() if name != "amounts"]
+    if not (sound and sides) or any(
+        number.axes and value.shape[-1:] != (constraint.row_count,) for number, value in sides
+    ):
+        raise KeyError("constraint")
+    constraint.check()
+    return constraint
 
 
 def _name_of(model: Any, kinds: dict[str, Any]) -> str:
@@ -70,17 +149,14 @@ def unpack(record: dict[str, Any]) -> dict[str, Any]:
             f"and this release reads up to {VERSION}: upgrade jaxknap"
         )
     try:
-        kind, narrow = _WEIGHTS[record["weights"]], set(record["float32"])
-        fields: dict[str, Any] = {
-            name: to_array(name, value).astype(np.float32 if name in narrow else np.float64)
-            for name, value in record["numbers"].items()
-        }
+        kind, fields = _WEIGHTS[record["weights"]], _numbers_in(record)
+        constraints = list(map(_unpack_constraint, record["constraints"] if version > 1 else ()))
         fields["weights"] = kind(**{name: fields.pop(name) for name in kind.numbers})
         if _PROBLEMS[record["problem"]].constrained == ("penalty" in fields):
             raise KeyError("penalty")
-    except (KeyError, TypeError, AttributeError) as error:
+    except (KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:
         raise ValueError(f"the saved problem is damaged: missing or unknown {error}") from None
-    return fields | {"names": record.get("names")}
+    return fields | {"names": record.get("names"), "saved_constraints": constraints}
 
 
 def with_saved_risk(problem: Problem, fields: dict[str, Any]) -> Problem:

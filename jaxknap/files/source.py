@@ -5,13 +5,13 @@ import logging
 import os
 import re
 import sys
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 MOST_BYTES = 500_000_000
 MOST_ITEMS = 5_000_000
 
-Location = str | os.PathLike | IO
-"""A path, "-" for standard input, or an open file."""
+Location = str | os.PathLike | IO | Any
+"""A path, "-" for standard input, an open file, or a pandas or Polars data frame."""
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -35,6 +35,7 @@ class Source(NamedTuple):
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    frame: Any = None
 
     @classmethod
     def read(
@@ -42,17 +43,23 @@ class Source(NamedTuple):
     ) -> "Source":
         if decimal not in (None, ".", ","):
             raise ValueError(f'decimal must be "." or ",", not {decimal!r}')
+        if hasattr(location, "collect_schema") and not hasattr(location, "get_columns"):
+            location = location.collect()  # type: ignore[union-attr]
+        if hasattr(location, "columns") and (
+            hasattr(location, "iloc") or hasattr(location, "get_columns")
+        ):
+            return cls("the data frame", b"", encoding, decimal, sheet, location)
         if isinstance(location, str | os.PathLike) and location != "-":
             name = os.fspath(location)
             _check_size(name, os.stat(name).st_size)
             with open(name, "rb") as stream:
                 data = _drain(stream)
-        elif location == "-":
+        elif isinstance(location, str):
             name, data = "standard input", _drain(getattr(sys.stdin, "buffer", sys.stdin))
-        elif not isinstance(location, str) and hasattr(location, "read"):
+        elif hasattr(location, "read"):
             name, data = str(getattr(location, "name", "the open file")), _drain(location)
         else:
-            raise ValueError(f"expected a path or an open file, not {location!r:.60}")
+            raise ValueError(f"expected a path, an open file or a data frame, not {location!r:.60}")
         _check_size(name, len(data))
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError(
@@ -60,12 +67,10 @@ class Source(NamedTuple):
             )
         return cls(name, data, encoding, decimal, sheet)
 
-    @property
-    def is_workbook(self) -> bool:
-        return self.data.startswith(b"PK\x03\x04")
-
-    def text(self) -> str:
-        """The decoded contents. A guess at a code page is logged as a warning."""
+    def text(self) -> str | None:
+        """The decoded contents, or None for a workbook or a frame. A guessed code page is logged."""
+        if self.frame is not None or self.data.startswith(b"PK\x03\x04"):
+            return None
         marked = next((name for mark, name in _MARKS.items() if self.data.startswith(mark)), None)
         encoding = marked or self.encoding or _wide_encoding(self.data)
         try:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .grid import blank
+from .cells import Uncalculated, blank, warn
 from .numerals import is_number, readings
 
 _WORDS = (
@@ -32,8 +32,8 @@ def without_totals(
 ) -> tuple[Sequence[int], Table]:
     """The positions of the rows that are items, and `parse` of them.
 
-    A total needs two signs, a label and numbers that add up. One sign alone is an error where a
-    mistake either way is plausible.
+    A total needs two signs: a label, and numbers that add up in every column. One sign alone is an
+    error where a mistake either way is plausible. Each row that is skipped is reported.
     """
     count = len(labels)
     suspects = {i for i, text in enumerate(labels) if text and _MENTION.search(text)}
@@ -45,25 +45,34 @@ def without_totals(
     table = parse(rows)
 
     totals, since = set(), 0
-    key = next((role for role in ("mean", "profit") if role in cells), None)
-    running = np.append(0, np.cumsum(table[key])) if key and suspects else np.zeros(len(rows) + 1)
+    key = next((role for role in ("mean", "likely", "profit") if role in cells), None)
+    running = _Running(table, cells) if suspects else None
     for skipped, i in enumerate(sorted(suspects)):
-        above = i - skipped
-        sums = [running[above], running[above] - running[since], running[above] / max(above, 1)]
-        if i == 0:  # a total may also stand on top
-            sums = [running[-1]] * says_total(labels[i])
-        if key and _matches(cells[key][i], sums[: 2 + says_total(labels[i])], 2e-3):
+        above, pure = i - skipped, says_total(labels[i])
+        # A total may also stand on top, and a subtotal covers the rows since the last one.
+        spans = [(0, len(rows))] * pure if i == 0 else [(0, above), (since, above)]
+        assert running is not None
+        misfits = [running.misfits(i, *span, pure) for span in spans]
+        numbered = bool(key and is_number(cells[key][i]))
+        if numbered and [] in misfits:
             totals.add(i)
             since = above
-        elif says_total(labels[i]):
-            if key and is_number(cells[key][i]):
-                raise ValueError(
-                    f"{place(i)}: {labels[i]!r} looks like a total, "
-                    f"but its {key} is not the sum of "
-                    f"the rows above; delete the row, or rename it if it is an item"
-                )
-            if not key or blank(cells[key][i]) or cells[key][i] == labels[i]:
-                totals.add(i)
+        elif pure and numbered:
+            raise ValueError(
+                f"{place(i)}: {labels[i]!r} looks like a total, but its {min(misfits, key=len)[0]} "
+                f"is not the sum of the rows above; delete the row, or rename it if it is an item"
+            )
+        elif pure and (
+            not key
+            or blank(cell := cells[key][i])
+            or cell == labels[i]
+            or isinstance(cell, Uncalculated)
+        ):
+            totals.add(i)
+    for i in sorted(totals)[:20]:
+        warn(f"{place(i)} ({labels[i] or 'unnamed'}) was skipped as a total.")
+    if len(totals) > 20:
+        warn(f"{len(totals) - 20:,} more rows were skipped as totals.")
     if totals != suspects:
         rows = [i for i in range(count) if i not in totals]
         table = parse(rows)
@@ -73,6 +82,39 @@ def without_totals(
             f"it if it is a total, or move it up if it is an item"
         )
     return rows, table
+
+
+class _Running:
+    """Running sums of each column: plain, of squares, and times the quantities and the means."""
+
+    def __init__(self, table: Table, cells: Table) -> None:
+        self._cells, self._sums = cells, {}
+        quantity, mean = table.get("quantity", 1), table.get("mean", 1)
+        for role in cells:
+            values = table[role]
+            forms = (values, quantity * values, values**2, quantity * values**2, mean * values)
+            self._sums[role] = np.pad(np.cumsum(forms, axis=1), ((0, 0), (1, 0)))
+
+    def misfits(self, row: int, first: int, end: int, pure: bool) -> list[str]:
+        """The columns in which this row's number is no total of the items from `first` to `end`."""
+        sums = {role: running[:, end] - running[:, first] for role, running in self._sums.items()}
+        found = []
+        for role, (plain, counted, squares, counted_squares, weighted) in sums.items():
+            targets, average = [plain, counted], plain / max(end - first, 1)
+            if role == "std":
+                targets += [squares**0.5, counted_squares**0.5]
+            elif role == "rate" and "mean" in sums and sums["mean"][0]:
+                targets += [weighted / sums["mean"][0], weighted]
+            loose = role in ("std", "variance", "rate")  # these have no one true total
+            cell = self._cells[role][row]
+            targets += [average] * (pure or loose)
+            if (
+                is_number(cell)
+                and not (loose and pure)
+                and not _matches(cell, targets, 0.05 if loose else 2e-3)
+            ):
+                found.append(role)
+        return found
 
 
 def _matches(cell: Any, targets: Sequence[float], within: float) -> bool:
@@ -88,6 +130,8 @@ def _last_adds_up(table: Table) -> bool:
         return False
     for role, values in table.items():
         sums = [values[:-1].sum(), *([np.linalg.norm(values[:-1])] if role == "std" else [])]
-        if role != "rate" and not _matches(float(values[-1]), sums, 1e-3):
+        if role in ("mean", "std", "variance", "profit") and not _matches(
+            float(values[-1]), sums, 1e-3
+        ):
             return False
     return True

@@ -5,8 +5,9 @@ row holds is static. A problem binds its constraints to its items, which settles
 """
 
 import abc
+import difflib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -287,35 +288,44 @@ class Rules(Constraint):
         self.take, self.leave = _items("take", take), _items("leave", leave)
         self.requires, self.excludes = _pairs("requires", requires), _pairs("excludes", excludes)
 
+    def renamed(self, function: Callable[[Item], Item]) -> Self:
+        """A copy with `function` of each item in its place."""
+        singles = {rule: tuple(map(function, getattr(self, rule))) for rule in ("take", "leave")}
+        pairs = {
+            rule: tuple((function(a), function(b)) for a, b in getattr(self, rule))
+            for rule in ("requires", "excludes")
+        }
+        return self.replace(**singles, **pairs)
+
     def bound_to(self, size: int, names: Sequence[str] | None) -> Self:
         positions: dict[str, list[int]] = {}
         for position, name in enumerate(names or ()):
             positions.setdefault(name, []).append(position)
 
-        def index_of(rule: str, item: Item) -> int:
+        def index_of(item: Item) -> int:
             if not isinstance(item, str):
                 if not 0 <= item < size:
-                    raise ValueError(f"{rule} has item {item}, but there are {size} items, from 0")
+                    raise ValueError(f"a rule has item {item}, but there are {size} items, from 0")
                 return item
-            found = positions.get(item, [])
-            if len(found) != 1:
+            if len(found := positions.get(item, [])) != 1:
                 cause = (
                     f"{len(found) or 'no'} items have that name" if names else "there are no names"
                 )
-                raise ValueError(f"{rule} has {item!r}, but {cause}")
+                near = [] if found else difflib.get_close_matches(item, list(positions)[:10_000], 1)
+                raise ValueError(
+                    f"a rule has {item!r}, but {cause}"
+                    + "".join(f": is it {name!r}?" for name in near)
+                )
             return found[0]
 
-        changes: dict[str, Any] = {
-            rule: tuple(dict.fromkeys(index_of(rule, item) for item in getattr(self, rule)))
-            for rule in ("take", "leave")
-        }
-        for rule in ("requires", "excludes"):
-            pairs = tuple((index_of(rule, a), index_of(rule, b)) for a, b in getattr(self, rule))
-            if same := [a for a, b in pairs if a == b]:
-                item = names[same[0]] if names else same[0]
-                raise ValueError(f"{rule} pairs item {item!r} with itself")
-            changes[rule] = pairs
-        return self.replace(**changes)
+        bound = self.renamed(index_of)
+        if same := [a for a, b in bound.requires + bound.excludes if a == b]:
+            raise ValueError(
+                f"a rule pairs item {names[same[0]] if names else same[0]!r} with itself"
+            )
+        return bound.replace(
+            take=tuple(dict.fromkeys(bound.take)), leave=tuple(dict.fromkeys(bound.leave))
+        )
 
     # The rows: Σx ≥ their number over `take`, and Σx ≤ 0 over `leave`, if there are any such items;
     # then xₐ − x_b ≤ 0 for each pair of `requires`, and xₐ + x_b ≤ 1 for each of `excludes`.

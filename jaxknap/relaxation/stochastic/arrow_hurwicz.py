@@ -1,6 +1,6 @@
 """The paper's method for the chance constraint, written as an expectation."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jax import Array
 
 from ...core import normal
 from ...core.arrays import Numbers, safe_divide
+from ...core.backend import matmul
 from ...estimators import Estimator
 from ...problems import ChanceConstrained, Problem
 from ...weights import Gaussian
@@ -17,6 +18,9 @@ from .scales import Scales
 
 _SIGHT = 2.5
 """How many deviations from the mean load a capacity may lie for samples still to meet it."""
+_FAR_VIOLATION = 2.0
+"""The size of the violation beyond that, where only its sign is known."""
+_FORGETTING = 0.1
 _DAMPING = 0.25
 _MULTIPLIER_PACE = 0.2
 """The multiplier's step size, as a share of x's."""
@@ -27,7 +31,7 @@ class ArrowHurwicz(Stochastic):
 
     For `ChanceConstrained`. It takes the options of `StochasticGradient`, and
     `multiplier_optimizer`, an optax optimiser for λ. Unless `plain` is set, the multiplier is the
-    price of a unit of load, and steps act on its logarithm.
+    price of a unit of load, steps act on its logarithm, and normal draws are shifted to the capacity.
 
     >>> import jax, jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])
@@ -67,50 +71,59 @@ class ArrowHurwicz(Stochastic):
         optimizer = self.multiplier_optimizer
         return multiplier, None if optimizer is None else optimizer.init(multiplier)
 
-    def _cost(self, problem: Any, state: State, draws: Array) -> Array:
-        gradient = jnp.mean(
-            self.estimator.fit_gradient(problem, state.x, draws, state.steps), axis=0
-        )
+    def _cost(self, problem: Any, state: State, draws: Array) -> tuple[Array, State]:
+        def estimate(draws: Array) -> Array:
+            return self.estimator.fit_gradient(problem, state.x, draws, state.steps)
+
         if self.plain:
-            return -state.multiplier * gradient
-        z, deviation, seen, violation = _reading(problem, state, draws)
+            return -state.multiplier * jnp.mean(estimate(draws), axis=0), state
+        view = _view(problem, state, draws)
         # Divided by the load's density, −∇P is a weight for each item, whatever the probability.
-        weight = -gradient * deviation / normal.density(jnp.clip(z, -_SIGHT, _SIGHT))
-        if not isinstance(problem.weights, Gaussian):
-            # That density is unknown, but the right weights make a load of just the capacity.
-            seen = gradient @ state.x < 0
-            weight = gradient * safe_divide(problem.capacity, gradient @ state.x)
-        # Out of sight ∇P vanishes. The draws themselves pull back, tilted to the heavy side.
-        centred = draws - problem.weights.mean
-        tilt = state.scales.safety * safe_divide(centred @ state.x, deviation)
-        pull = jnp.mean(draws + tilt[:, None] * centred, axis=0)
-        # A term in the violation itself damps the swing between x and its multiplier.
-        damping = _DAMPING * violation * jnp.mean(draws, axis=0)
-        return state.multiplier * (jnp.where(seen, weight, pull) + damping)
+        weight = -jnp.mean(view.ratios[:, None] * estimate(view.draws), axis=0) * view.deviation
+        seen = view.seen
+        if isinstance(problem.weights, Gaussian):
+            # The right weights make a load of just the capacity. What an estimate misses of that is
+            # noise that all items share, so it is made up in proportion to their means.
+            mean = problem.weights.mean
+            missing = problem.capacity - jnp.sum(weight * state.x)
+            weight += mean * safe_divide(missing, jnp.sum(mean * state.x))
+        else:
+            # Draws cannot be shifted, and few may meet the capacity, so the estimates are averaged
+            # over steps. The density is unknown, so they are scaled to that same load.
+            state = state._replace(memory=state.memory + _FORGETTING * (weight - state.memory))
+            load = jnp.sum(state.memory * state.x)
+            weight, seen = state.memory * safe_divide(problem.capacity, load), seen & (load > 1e-30)
+        # Out of sight ∇P vanishes, and the draws themselves pull back. They also damp the swing
+        # between x and its multiplier. Neither term says anything about the deviations.
+        plain = jnp.mean(draws, axis=0)
+        cost = jnp.where(seen, weight, plain) + _DAMPING * view.violation * plain
+        return state.multiplier * cost, state
 
     def _move_multiplier(self, problem: Any, state: State, draws: Array) -> State:
         scales, optimizer = state.scales, self.multiplier_optimizer
         if self.plain:
-            violation = _overloads(problem, state.x, draws) - problem.risk
-            rate = _paper_multiplier(scales) / (state.steps + 1)
+            violation = jnp.mean(_overloads(problem, state.x, draws)) - problem.risk
+            rate = _paper_multiplier(scales) / (state.steps + 1).astype(state.x.dtype)
             moved, inner = ascend(
                 optimizer, rate, violation, state.multiplier_optimizer, state.multiplier
             )
             return state._replace(multiplier=jnp.maximum(moved, 0), multiplier_optimizer=inner)
         at = jnp.log(jnp.maximum(safe_divide(state.multiplier, scales.price), 1e-6))
         rate = _MULTIPLIER_PACE * self._rate(problem, state)[0]
-        violation = _reading(problem, state, draws)[-1]
+        violation = _view(problem, state, draws).violation
         moved, inner = ascend(optimizer, rate, violation, state.multiplier_optimizer, at)
         multiplier = scales.price * jnp.exp(jnp.clip(moved, -12, 6))
         return state._replace(multiplier=multiplier, multiplier_optimizer=inner)
 
     def _rate(self, problem: Problem, state: State) -> tuple[Array, Array]:
         scales = state.scales
-        noise = jnp.sqrt(
-            1 + 1 / (normal.density(jnp.minimum(scales.safety, _SIGHT)) * self.samples)
-        )
+        shifted = isinstance(problem.weights, Gaussian) and not self.plain
+        distance = jnp.minimum(scales.safety, 1.0 if shifted else _SIGHT)
+        noise = jnp.sqrt(1 + 1 / (normal.density(distance) * self.samples))
         if self.plain:
-            return safe_divide(0.1, scales.price * scales.size) / (state.steps + 1), noise
+            return safe_divide(0.1, scales.price * scales.size) / (state.steps + 1).astype(
+                state.x.dtype
+            ), noise
         return self._decay(state, 0.5 / noise, 0.05 * scales.sharpness / noise), noise
 
     def _judge(self, problem: Any, x: Array, key: Array) -> Judged:
@@ -123,20 +136,50 @@ def _paper_multiplier(scales: Scales) -> Array:
 
 
 def _overloads(problem: Problem, x: Array, draws: Array) -> Array:
-    return jnp.mean(draws @ x > problem.capacity, dtype=x.dtype)
+    """1 for each draw that overloads, and 0 for the others."""
+    return (matmul(draws, x) > problem.capacity).astype(x.dtype)
 
 
-def _reading(problem: Any, state: State, draws: Array) -> tuple[Array, Array, Array, Array]:
-    """The capacity's z-score, the deviation, whether samples see it, and the violation in z."""
-    mean, deviation = problem.weights.load(state.x)
-    safety, spare = state.scales.safety, problem.capacity - mean
+class _View(NamedTuple):
+    """The capacity, as one step's draws see it from x."""
+
+    draws: Array
+    ratios: Array
+    """Each draw's likelihood ratio, over the standard normal density at the capacity."""
+    deviation: Array
+    seen: Array
+    """Whether the capacity is near enough for the draws to say anything."""
+    violation: Array
+    """The risk beyond what is allowed, roughly in deviations of the load."""
+
+
+def _view(problem: Any, state: State, draws: Array) -> _View:
+    """Normal draws are shifted so that their mean load is the capacity, however rare an overload is.
+
+    The shift is z·Σx/s. A draw whose load was u deviations from the mean then has the likelihood
+    ratio exp(−z·u − z²/2), which keeps every estimator's expectation as it is.
+    """
+    weights, x, safety = problem.weights, state.x, state.scales.safety
+    mean, deviation = weights.load(x)
+    spare = problem.capacity - mean
     z = jnp.where(deviation > 0, safe_divide(spare, deviation), jnp.where(spare >= 0, 1e3, -1e3))
-    seen = jnp.abs(z) < _SIGHT
-    sampled = _overloads(problem, state.x, draws) - problem.risk
-    sampled /= normal.density(jnp.minimum(safety, _SIGHT))
-    trusted = seen
-    if not isinstance(problem.weights, Gaussian):
+    if isinstance(weights, Gaussian):
+        seen = (z > -_SIGHT) & (z < safety + _SIGHT)
+        near = jnp.clip(z, -_SIGHT, safety + _SIGHT)
+        shift, inverse = jnp.maximum(near, 0), safe_divide(1, deviation)
+        u = (matmul(draws, x) - mean) * inverse
+        draws = draws + (shift * inverse * weights.covariance_times(x))[None]
+        ratios = jnp.exp(-shift * u + (near**2 - shift**2) / 2) / normal.density(0 * z)
+        # Both the risk and its limit are over the larger of the densities at z and at the limit.
+        larger = jnp.minimum(jnp.abs(near), safety)
+        risk = jnp.mean(ratios * _overloads(problem, x, draws)) * jnp.exp((larger**2 - near**2) / 2)
+        violation = risk - problem.risk / jnp.maximum(normal.density(larger), 1e-30)
+    else:
         # A skewed load's quantile can lie as far out as Cantelli's inequality allows.
-        trusted = (z > -_SIGHT) & (z * z * problem.risk < 1 + _SIGHT**2 * problem.risk)
-        trusted &= deviation > 0
-    return z, deviation, seen, jnp.where(trusted, sampled, jnp.clip(safety - z, -2, 2))
+        seen = (
+            (z > -_SIGHT) & (z * z * problem.risk < 1 + _SIGHT**2 * problem.risk) & (deviation > 0)
+        )
+        ratios, risk = jnp.ones_like(draws[:, 0]), jnp.mean(_overloads(problem, x, draws))
+        violation = (risk - problem.risk) / normal.density(jnp.minimum(safety, _SIGHT))
+    far = jnp.where(z > 0, -_FAR_VIOLATION, _FAR_VIOLATION).astype(x.dtype)
+    return _View(draws, ratios, deviation, seen, jnp.where(seen, violation, far))

@@ -45,6 +45,8 @@ class State(NamedTuple):
     scales: Scales
     optimizer: Any
     multiplier_optimizer: Any
+    memory: Any = None
+    """A running mean of the estimator's results, where a solver needs one."""
 
 
 class Stochastic(Solver):
@@ -109,7 +111,10 @@ class Stochastic(Solver):
         multiplier, multiplier_state = self._first_multiplier(problem, scales)
         inner = None if self.optimizer is None else self.optimizer.init(x)
         value = _feasible_value(problem, x)
-        return State(jnp.int32(0), x, multiplier, x, x, x, value, scales, inner, multiplier_state)
+        memory = None if isinstance(problem.weights, Gaussian) else jnp.zeros_like(x)
+        return State(
+            jnp.int32(0), x, multiplier, x, x, x, value, scales, inner, multiplier_state, memory
+        )
 
     def step(self, problem: Problem, state: State, key: Array) -> tuple[State, dict[str, Array]]:
         """One step. Returns the new state, and its `x`, `multiplier` and `value` for a history.
@@ -123,7 +128,8 @@ class Stochastic(Solver):
             if problem.rate is None
             else problem.rate * jnp.mean(draws, axis=0)
         )
-        ascent = reward - self._cost(problem, state, draws)
+        cost, state = self._cost(problem, state, draws)
+        ascent = reward - cost
         if not self.plain:
             ascent *= state.scales.gain
         rate, noise = self._rate(problem, state)
@@ -251,8 +257,8 @@ class Stochastic(Solver):
         return state
 
     @abc.abstractmethod
-    def _cost(self, problem: Problem, state: State, draws: Array) -> Array:
-        """The sampled gradient of what the capacity costs."""
+    def _cost(self, problem: Problem, state: State, draws: Array) -> tuple[Array, State]:
+        """The sampled gradient of what the capacity costs, and the state with its memory."""
 
     @abc.abstractmethod
     def _rate(self, problem: Problem, state: State) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ def measure(problem: Problem) -> Scales:
     price = critical_price(profit, size, jnp.minimum(problem.capacity, 0.99 * mass))
     price = jnp.minimum(price, problem.top_price)
     gain = safe_divide(1, jnp.maximum(price * size, 0.01 * jnp.abs(profit)))
-    start = wanted * jnp.minimum(safe_divide(problem.capacity, mass), 1)
+    start = jnp.where(wanted, jnp.minimum(safe_divide(problem.capacity, mass), 1), 0)
     _, deviation = weights.load(start)
     deviation = jnp.maximum(deviation, 1e-3 * problem.capacity)
     sharpness = jnp.clip(safe_divide(deviation, mass), 1e-6, 1)

@@ -55,15 +55,17 @@ class StochasticGradient(Stochastic):
             )
         super().check(problem)
 
-    def _cost(self, problem: Any, state: State, draws: Array) -> Array:
+    def _cost(self, problem: Any, state: State, draws: Array) -> tuple[Array, State]:
         gradients = self.estimator.overload_gradient(problem, state.x, draws, state.steps)
-        return problem.penalty * jnp.mean(gradients, axis=0)
+        return problem.penalty * jnp.mean(gradients, axis=0), state
 
     def _rate(self, problem: Any, state: State) -> tuple[Array, Array]:
         scales = state.scales
         noise = jnp.sqrt(1 + safe_divide(problem.penalty, scales.price) / self.samples)
         if self.plain:
-            return safe_divide(1, scales.price * scales.size) / (state.steps + 1), noise
+            return safe_divide(1, scales.price * scales.size) / (state.steps + 1).astype(
+                state.x.dtype
+            ), noise
         return self._decay(state, 0.5 / noise, 0.1 * scales.sharpness / noise), noise
 
     def _judge(self, problem: Any, x: Array, key: Array) -> Judged:

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -143,21 +143,3 @@ def any_selection(sides: SideConstraints, size: int, tick: Callable[[], None]) -
         return None if core is None else core.selection(np.zeros(len(core.free)))
     bound, x, _, _ = SparseProgram(core, np.zeros(size), 0.0, tick).solve_whole(0.0, 2**31)
     return np.zeros(size) if x is None and bound > -math.inf else x
-
-
-def conflict(sides: SideConstraints, size: int, tick: Callable[[], None]) -> Sequence[int]:
-    """Rows that no selection meets together, none of which can be spared; or none if all can be met.
-
-    Ever smaller blocks of rows are dropped for as long as the rest stays infeasible.
-    """
-    keep = np.ones(len(sides.whole), bool)
-    if any_selection(sides, size, tick) is not None:
-        return []
-    block = len(keep)
-    while block > 1:
-        block, kept = (block + 1) // 2, np.flatnonzero(keep)
-        for rows in np.split(kept, range(block, len(kept), block)):
-            tick()
-            keep[rows] = False
-            keep[rows] = any_selection(sides.only(keep), size, tick) is not None
-    return np.flatnonzero(keep).tolist()

@@ -80,10 +80,13 @@ class SideConstraints(NamedTuple):
             return bool((excess <= 0).all() or (excess <= rows.allowance(x, self.single)).all())
 
     def only(self, keep: np.ndarray) -> "SideConstraints":
-        """For bounds alone: the same system, without limits on the rows that are not kept."""
-        lower, upper = self.limits
-        limits = Limits(np.where(keep, lower, -np.inf), np.where(keep, upper, np.inf))
-        return SideConstraints(self.matrix, limits, self.whole)
+        """The same system, without limits on the rows that are not kept."""
+
+        def cut(sides: Any) -> Any:
+            lower, upper = np.where(keep, sides.lower, -np.inf), np.where(keep, sides.upper, np.inf)
+            return sides._replace(lower=lower, upper=upper)
+
+        return self._replace(limits=cut(self.limits), given=cut(self.given))
 
 
 @compiled

@@ -1,0 +1,124 @@
+"""Losses for models that are trained through binary decisions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.arrays import Numbers, is_traced
+from ..core.model import over_batch
+from ..core.solution import Solution
+from ..problems import Problem
+from ..relaxation.api import require_problem
+from ..search import solve
+from .evaluation import checked_selection, evaluate
+
+
+def regret(
+    problem: Problem, x: Numbers, *, optimum: Solution | None = None, **options: Any
+) -> Array:
+    """The binary optimum less the objective of `x`; inf if `x` is infeasible. One for each member.
+
+    `optimum` is `solve(problem)`, which then need not run again. `options` go to `solve`, with
+    `gap=0` by default. The regret is NaN where that search did not close.
+
+    >>> import jaxknap as jk
+    >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
+    >>> jk.regret(problem, [[1, 0, 1], [1, 1, 0], [1, 1, 1]]).tolist()
+    [0.0, 20.0, inf]
+    """
+    x = checked_selection(problem, x)
+    best = _optimum(problem, optimum, options)
+    # Both values come from the same sums, so the optimum's own regret is exactly 0.
+    found, top = evaluate(problem, x), evaluate(problem, _selection(best))
+    return _regret(problem.replace(names=None), x, found, top.value, best.ok)
+
+
+@jax.jit
+def _regret(problem: Problem, x: Array, found: Any, top: Array, closed: Array) -> Array:
+    feasible = jnp.asarray(found.constraints_hold)
+    if problem.constrained:
+        feasible &= over_batch(_fits, problem, (x, 1), (found.overload_probability, 0))
+    loss = jnp.where(feasible, top - found.value, jnp.inf)
+    return jnp.where(closed & ~jnp.isnan(found.value), loss, jnp.nan)
+
+
+def _fits(given: Any, x: Array, risk: Array) -> Array:
+    """Whether a chance constraint holds, by the rule that `solve` uses. `risk` is that of `x`."""
+    problem = lax.stop_gradient(given).as_arrays()
+    weights, x = problem.weights, x.astype(problem.dtype)
+    if weights.finite:
+        return jnp.round(risk * len(weights.samples)) <= problem.allowed_overloads(
+            len(weights.samples)
+        )
+    if not weights.exact:
+        return risk <= problem.risk * (1 + 1e3 * jnp.finfo(x.dtype).eps)
+    mean, deviation = weights.load(x)
+    spare = problem.capacity - mean - problem.delta * deviation
+    return (spare >= -problem.allowance(given.single)) & ~jnp.any(problem.barred & (x > 0))
+
+
+def spo_plus_loss(
+    predicted: Problem, true: Problem, *, optimum: Solution | None = None, **options: Any
+) -> Array:
+    """Elmachtoub and Grigas' SPO+ loss, for two problems that differ in their profits.
+
+    With f(v, x) the objective and x*(v) the optimal selection, it is
+
+        f(2v̂ − v, x*(2v̂ − v)) − f(2v̂ − v, x*(v)),
+
+    one for each member. It is convex in the predicted profits v̂, at least the regret, and has the
+    subgradient 2·(x*(2v̂ − v) − x*(v)). Only the profits of `predicted` are read. `optimum` is
+    `solve(true)`, which then need not run at every step; `options` are as for `regret`.
+
+    >>> import jaxknap as jk
+    >>> def pose(profit):
+    ...     return jk.ChanceConstrained(jk.Normal([3, 3], 0), 4, 0.9, profit=profit)
+    >>> float(jk.spo_plus_loss(pose([1, 2]), pose([5, 4])))
+    3.0
+    """
+    require_problem(predicted)
+    require_problem(true)
+    _require_alike(predicted, true)
+    best, numpy = _optimum(true, optimum, options), jnp if is_traced((predicted, true)) else np
+    guess, profit = (numpy.asarray(problem.expected_profit) for problem in (predicted, true))
+    guess, profit = numpy.broadcast_arrays(guess, profit)
+    posed = true.replace(rate=None, profit=2 * guess - profit, names=None)
+    found = solve(lax.stop_gradient(posed) if is_traced(posed) else posed, **({"gap": 0} | options))
+    loss = evaluate(posed, _selection(found)).value - evaluate(posed, _selection(best)).value
+    return jnp.where(found.ok & best.ok, loss, jnp.nan)
+
+
+def _optimum(problem: Problem, optimum: Solution | None, options: dict[str, Any]) -> Solution:
+    if optimum is None:
+        return solve(
+            lax.stop_gradient(problem) if is_traced(problem) else problem, **({"gap": 0} | options)
+        )
+    if not isinstance(optimum, Solution):
+        raise ValueError(f"optimum must be what jk.solve returned, not {type(optimum).__name__}")
+    return optimum
+
+
+def _selection(solution: Solution) -> Any:
+    """Its `x`, with zeros where the search found none."""
+    return (jnp if is_traced(solution.x) else np).nan_to_num(solution.x)
+
+
+def _require_alike(predicted: Problem, true: Problem) -> None:
+    """Refuse what is seen to differ beside the profits, since the loss would ignore it."""
+    if type(predicted) is not type(true) or predicted.size != true.size:
+        raise ValueError("predicted and true must be problems of one kind, with the same items")
+    others = {name: value for name, _, value in true.walk_all()}
+    for name, _, value in predicted.walk_all():
+        other = others.get(name)
+        if name in ("rate", "profit", "_risk") or value is other:
+            continue
+        if other is None or not (
+            is_traced((value, other)) or np.allclose(value, other, rtol=1e-6, atol=0)
+        ):
+            raise ValueError(
+                f"predicted and true differ in their {name}, but SPO+ is for predicted profits "
+                f"alone: for predicted weights, see docs/learning.md"
+            )

@@ -1,0 +1,89 @@
+"""Quantities: each row of a table becomes that many independent items, side by side."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.text import item_names
+from ..problems import Groups, Limit, Problem, Rules
+from ..problems.rows import Sparse
+from .source import MOST_ITEMS
+
+
+class Copies(NamedTuple):
+    names: list[str]
+    """Of the table's rows."""
+    quantity: np.ndarray
+
+    @property
+    def row_of(self) -> np.ndarray:
+        """Each item's row."""
+        return np.repeat(np.arange(len(self.quantity)), self.quantity)
+
+    def counts(self, x: Any) -> np.ndarray:
+        """How many copies of each row a selection takes."""
+        return np.bincount(self.row_of, np.asarray(x), len(self.quantity))
+
+
+def with_copies(problem: Problem, quantity: np.ndarray) -> tuple[Problem, Copies]:
+    """The problem with each item repeated. Limits and groups count every copy."""
+    if not problem.weights.independent:
+        raise ValueError(
+            "copies of an item are independent, which a covariance or observations do not describe: "
+            "give each copy a row and a column of its own"
+        )
+    if not 0 < quantity.sum() <= MOST_ITEMS:
+        raise ValueError(
+            f"the quantities add up to {quantity.sum():,.0f}, not to 1 to {MOST_ITEMS:,} items"
+        )
+    copies = Copies(item_names(problem.names, problem.size), quantity.astype(int))
+    row_of = copies.row_of
+    repeated = problem.replace(constraints=()).map(
+        lambda value, number: value[..., row_of] if number.axes else value
+    )
+    constraints = tuple(_for_copies(each, copies) for each in problem.constraints)
+    return repeated.replace(
+        names=tuple(copies.names[row] for row in row_of), constraints=constraints
+    ), copies
+
+
+def _for_copies(constraint: Any, copies: Copies) -> Any:
+    row_of = copies.row_of
+    if isinstance(constraint, Rules):
+        return _rules_for(constraint, copies)
+    sides = {name: getattr(constraint, name) for name in ("at_least", "at_most", "name")}
+    if isinstance(constraint, Groups):
+        # A group whose rows all have the quantity 0 stays, since it may ask for an item.
+        return constraint.replace(pattern=_ones(constraint.pattern, row_of))
+    if constraint.pattern:
+        return Limit(Sparse(constraint.amounts, constraint.pattern).to_scipy()[:, row_of], **sides)
+    return (
+        constraint.replace(amounts=constraint.amounts[..., row_of])
+        if constraint.axes
+        else constraint
+    )
+
+
+def _ones(pattern: Any, row_of: np.ndarray) -> Any:
+    matrix = Sparse(np.ones(len(pattern.row)), pattern).to_scipy()[:, row_of].tocoo()  # type: ignore[arg-type]
+    return type(pattern)(matrix.row, matrix.col, matrix.shape)
+
+
+def _rules_for(rules: Rules, copies: Copies) -> Rules:
+    """A rule is about having any copy. Copies are alike, so it is enough that the first one leads."""
+    first, quantity = (np.cumsum(copies.quantity) - copies.quantity).tolist(), copies.quantity
+    if absent := [row for row in rules.take if not quantity[row]]:
+        raise ValueError(f"{copies.names[absent[0]]!r} must be taken, but its quantity is 0")
+    left = [*rules.leave, *(a for a, b in rules.requires if not quantity[b])]
+    requires, excludes = (
+        [(a, b) for a, b in pairs if quantity[a] and quantity[b]]
+        for pairs in (rules.requires, rules.excludes)
+    )
+    led = sorted({a for a, _ in requires} | {row for pair in excludes for row in pair})
+    return Rules(
+        take=[first[row] for row in rules.take],
+        leave=[first[row] + k for row in dict.fromkeys(left) for k in range(quantity[row])],
+        requires=[(first[a], first[b]) for a, b in requires]
+        + [(first[row] + k, first[row]) for row in led for k in range(1, quantity[row])],
+        excludes=[(first[a], first[b]) for a, b in excludes],
+    )

@@ -1,0 +1,51 @@
+"""Which constraints of an infeasible problem cannot hold together."""
+
+import contextlib
+import time
+
+import jax
+import numpy as np
+
+from ..core.solution import Status
+from ..problems import Problem
+from .dispatch import solve_one
+from .instance import Instance
+from .linear.highs import any_selection
+from .tree import Limits, Stop
+
+_SECONDS = 5.0
+"""After this long, the conflict is given as it stands, which may be with rows to spare."""
+
+
+def conflicting(problem: Problem) -> list[str]:
+    """The names of rows, and perhaps the capacity, that no selection meets; or none if that is unsure.
+
+    Ever smaller blocks of rows are dropped for as long as the rest stays infeasible.
+    """
+    instance, deadline = Instance.of(jax.tree.map(np.asarray, problem)), time.monotonic() + _SECONDS
+    if (sides := instance.sides) is None:
+        return []
+
+    def tick() -> None:
+        if time.monotonic() > deadline:
+            raise Stop(Status.TIME_LIMIT)
+
+    def infeasible(keep: np.ndarray, with_capacity: bool) -> bool:
+        tick()
+        if not with_capacity:
+            return any_selection(sides.only(keep), problem.size, tick) is None
+        posed = instance._replace(profit=np.zeros(problem.size), sides=sides.only(keep))
+        return bool(solve_one(posed, Limits(1.0, _SECONDS, np.inf, False)).status == Status.FAILED)
+
+    keep, proven, with_capacity = np.ones(problem.row_count, bool), False, False
+    with contextlib.suppress(Stop):
+        with_capacity = not infeasible(keep, False)
+        proven, block = not with_capacity or infeasible(keep, True), len(keep)
+        while proven and block > 1:
+            block, kept = (block + 1) // 2, np.flatnonzero(keep)
+            for rows in np.split(kept, range(block, len(kept), block)):
+                trial = keep.copy()
+                trial[rows] = False
+                keep = trial if infeasible(trial, with_capacity) else keep
+    names = [name for name, kept in zip(problem.row_names(), keep, strict=True) if kept]
+    return names + ["the capacity"] * with_capacity if proven else []
