@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, sparse, stats
 
 import jaxknap as jk
 
@@ -104,6 +104,13 @@ def true_values(problem, xs, slack=1e-12):
             return gain - float(problem.penalty) * np.maximum(excess, 0).mean(axis=-1)
         fit = (excess <= slack * capacity).mean(axis=-1)
         return np.where(fit >= float(problem.probability) - 1e-12, gain, -np.inf)
+    if isinstance(problem.weights, jk.Gamma | jk.LogNormal):
+        overload, risk = skewed_figures(
+            problem.on_host().weights, np.atleast_2d(xs), capacity, 4000
+        )
+        if isinstance(problem, jk.SimpleRecourse):
+            return gain - float(problem.penalty) * overload.reshape(gain.shape)
+        return np.where(risk.reshape(gain.shape) <= 1 - float(problem.probability), gain, -np.inf)
     mean = xs @ np.asarray(problem.weights.mean, float)
     if isinstance(problem.weights, jk.Normal):
         variances = np.asarray(problem.weights.std, float) ** 2
@@ -125,7 +132,7 @@ def true_values(problem, xs, slack=1e-12):
 
 def enumerated(problem):
     """The binary optimum, from all selections."""
-    return true_values(problem, list(itertools.product((0, 1), repeat=problem.size))).max()
+    return true_values(problem, selections(problem.size)).max()
 
 
 def by_clarabel(problem, rows=None, limits=None):
@@ -194,3 +201,124 @@ def paper(kind):
 
 def sampling_solver(kind):
     return jk.StochasticGradient if kind == "recourse" else jk.ArrowHurwicz
+
+
+def only_branching(monkeypatch):
+    """Switch off the small search, Bellman's table and enumeration, which take small problems."""
+    from jaxknap.search.independent import batch, bellman
+    from jaxknap.search.normal import enumeration
+
+    monkeypatch.setattr(batch, "MOST_ITEMS", 0)
+    monkeypatch.setattr(enumeration, "MOST_ITEMS", -1)
+    monkeypatch.setattr(bellman, "MOST_CELLS", 0)
+
+
+def selections(size):
+    return np.array(list(itertools.product((0.0, 1.0), repeat=size)))
+
+
+def observed(mean, std, count=30):
+    """Skewed rows that move together."""
+    rng = np.random.default_rng(0)
+    rows = rng.gamma((mean / std) ** 2, std**2 / mean, (count, len(mean)))
+    return jk.Scenarios(rows * rng.uniform(0.8, 1.2, (count, 1)))
+
+
+def factored(mean, std):
+    factors = std[:, None] * np.random.default_rng(0).normal(size=(len(mean), 2)) * 0.6
+    return jk.MultivariateNormal.from_factors(mean, 0.3 * std**2, factors)
+
+
+WEIGHTS = {
+    "normal": jk.Normal,
+    "correlated": correlated,
+    "factors": factored,
+    "observed": observed,
+    "gamma": jk.Gamma,
+    "lognormal": jk.LogNormal,
+}
+
+
+def with_constraints(problem, *constraints):
+    bound = (each.bound_to(problem.size, problem.names) for each in constraints)
+    return problem.replace(constraints=tuple(bound))
+
+
+def random_constraints(rng, n):
+    """Some of each kind; and, built apart from them, the A and b of A·x ≤ b."""
+    constraints, rows, limits = [], [], []
+
+    def between(row, least, most):
+        for sign, side in ((-1, least), (1, most)):
+            if side is not None:
+                rows.append(sign * np.asarray(row, float))
+                limits.append(sign * side)
+
+    eye = np.eye(n)
+    for kind in rng.choice(6, rng.integers(1, 4), replace=False):
+        if kind == 0:
+            least = int(rng.integers(0, n // 2 + 1))
+            constraints.append(
+                jk.Limit(1, at_least=least, at_most=(most := least + rng.integers(3)))
+            )
+            between(np.ones(n), least, most)
+        elif kind == 1:
+            cost = rng.uniform(-1, 5, n).round(rng.choice([0, 1, 9]))
+            constraints.append(jk.Limit(cost, at_most=(most := round(0.4 * cost.sum(), 1))))
+            between(cost, None, most)
+        elif kind == 2:
+            labels, least = rng.integers(0, n // 3 + 1, n), int(rng.integers(2))
+            constraints.append(jk.Groups(labels, least, most := int(rng.integers(1, 3))))
+            for label in set(labels):
+                between(labels == label, least, most)
+        elif kind == 3:
+            taken, left = rng.choice(n, 2, replace=False)
+            constraints.append(jk.Rules(take=[taken], leave=[left]))
+            between(eye[taken], 1, None)
+            between(eye[left], None, 0)
+        elif kind == 4:
+            pairs = [rng.choice(n, 2, replace=False) for _ in range(n // 2 + 1)]
+            constraints.append(jk.Rules(requires=pairs[::2], excludes=pairs[1::2]))
+            for index, (a, b) in enumerate(pairs):
+                between(eye[a] + (eye[b] if index % 2 else -eye[b]), None, index % 2)
+        else:
+            matrix = rng.integers(-2, 4, (2, n)) * (rng.random((2, n)) < 0.5)
+            constraints.append(jk.Limit(sparse.csr_array(matrix), at_least=[1, -2], at_most=4))
+            between(matrix[0], 1, 4)
+            between(matrix[1], -2, 4)
+    return constraints, np.array(rows), np.array(limits, float)
+
+
+def skewed_figures(weights, xs, capacity, cells=20_000):
+    """For each 0/1 row of `xs`: the expected overload and its probability, by convolution.
+
+    Each item's mass in a cell is split between the cell's ends so that its mean stays, which errs
+    by the square of the cell's width. Nothing here uses a transform of the weights.
+    """
+    step, masses = capacity / cells, []
+    grid = step * np.arange(-1, cells + 3)
+    for mean, std in zip(np.asarray(weights.mean), np.asarray(weights.std), strict=True):
+        positive = np.maximum(grid, 1e-300)
+        if std == 0:
+            room = np.maximum(grid - mean, 0)
+        elif isinstance(weights, jk.Gamma):
+            shape = (mean / std) ** 2
+            below = [stats.gamma.cdf(positive, a, scale=mean / shape) for a in (shape, shape + 1)]
+            room = positive * below[0] - mean * below[1]
+        else:
+            width = np.log1p((std / mean) ** 2) ** 0.5
+            z = np.log(positive / mean) / width + width / 2
+            room = positive * stats.norm.cdf(z) - mean * stats.norm.cdf(z - width)
+        masses.append(np.diff(room, 2) / step)
+    loads, found = {(): np.eye(1, cells + 2)[0]}, []
+
+    def load_of(items):
+        if items not in loads:
+            loads[items] = signal.fftconvolve(load_of(items[:-1]), masses[items[-1]])[: cells + 2]
+        return loads[items]
+
+    for x in xs:
+        mass = load_of(tuple(np.flatnonzero(x)))
+        room = mass @ np.maximum(capacity - grid[1:-1], 0)
+        found.append((x @ weights.mean - capacity + room, 1 - mass[:cells].sum() - mass[cells] / 2))
+    return np.array(found).T

@@ -1,11 +1,18 @@
-"""The public interface is a promise: `interface.txt` may gain lines, but loses none."""
+"""The public interface is a promise: `interface.txt` may gain lines, but loses none.
+
+A signature may gain optional arguments, and a command options. A further line for the same name
+pins those too.
+"""
 
 import ast
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import jaxknap as jk
 from jaxknap.cli.arguments import build_parser
@@ -23,6 +30,7 @@ LAYERS = [
 ]
 METHODS = {
     "ArrowHurwicz": "init step finish",
+    "Backtest": "table",
     "Convolution": "overload_gradient fit_gradient",
     "Gamma": "sample normal_fit",
     "IntegrationByParts": "overload_gradient fit_gradient",
@@ -35,7 +43,7 @@ METHODS = {
     "StochasticGradient": "init step finish",
     "Sweep": "table to_csv",
 }
-RESULTS = (jk.Evaluation, jk.Sensitivity, jk.Simulation, jk.Solution, jk.Sweep)
+RESULTS = (jk.Backtest, jk.Evaluation, jk.Sensitivity, jk.Simulation, jk.Solution, jk.Sweep)
 
 
 def signature(function):
@@ -59,8 +67,53 @@ def interface():
         yield f"jaxknap {name} " + " ".join(sorted(command._option_string_actions))
 
 
+def keeps(released, current):
+    """Whether a call that fitted the released line fits the current one, and means the same."""
+    if released.startswith("jaxknap "):
+        return set(released.split()) <= set(current.split())
+    if "(" not in released:
+        return released == current
+
+    def parameters(line):
+        return list(
+            inspect.signature(
+                eval(f"lambda {line[line.index('(') + 1 : -1]}: 0")
+            ).parameters.values()
+        )
+
+    old, new = parameters(released), parameters(current)
+    positional = [p for p in old if p.kind == p.POSITIONAL_OR_KEYWORD]
+    added = [p for p in new if p not in old]
+    optional = all(p.default is not p.empty for p in added)
+    return new[: len(positional)] == positional and all(p in new for p in old) and optional
+
+
+def subject(line):
+    return " ".join(line.split()[:2]) if line.startswith("jaxknap ") else re.split(r"[( ]", line)[0]
+
+
 def test_public_names_and_signatures():
-    assert list(interface()) == Path(__file__).with_name("interface.txt").read_text().splitlines()
+    current = {subject(line): line for line in interface()}
+    pinned = Path(__file__).with_name("interface.txt").read_text().splitlines()
+    assert [line for line in pinned if not keeps(line, current.get(subject(line), "gone()"))] == []
+    assert current.keys() == set(map(subject, pinned))
+
+
+@pytest.mark.parametrize(
+    ("current", "kept"),
+    [
+        ("f(a, b=1, *, c=2, d=None)", True),
+        ("f(a, b=1, e=0, *, c=2)", True),
+        ("f(a, b=1)", False),
+        ("f(a, b=2, *, c=2)", False),
+        ("f(a, e=0, b=1, *, c=2)", False),
+        ("f(a, b=1, *, c=2, d)", False),
+        ("f(z, b=1, *, c=2)", False),
+        ("f(a, *, b=1, c=2)", False),
+    ],
+)
+def test_a_signature_may_only_gain_optional_arguments(current, kept):
+    assert keeps("f(a, b=1, *, c=2)", current) == kept
 
 
 def test_importing_is_light_and_changes_no_setting():
@@ -80,3 +133,16 @@ def test_imports_point_up_the_layers():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
                 assert LAYERS.index(node.module.split(".")[0]) <= LAYERS.index(parts[0]), path
+
+
+def test_methods_do_not_import_each_others_insides():
+    root = Path(jk.__file__).parent
+    methods = {
+        "search": {"independent", "correlated", "scenarios", "skewed"},
+        "relaxation": {"newton", "stochastic", "conic"},
+    }
+    for layer, folders in methods.items():
+        for path in (path for folder in folders for path in (root / layer / folder).glob("*.py")):
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.level == 2 and "." in node.module:
+                    assert node.module.split(".")[0] not in folders, path

@@ -16,13 +16,13 @@ from .totals import says_total, without_totals
 
 PERT = "Weights by PERT: mean (optimistic + 4·likely + pessimistic)/6, deviation (pessimistic − optimistic)/6."
 _NEEDS = {
-    "mean": ("the mean weight", "--column mean=HEADER"),
+    "mean": ("mean (the expected weight)", "--column mean=HEADER"),
     "std": (
-        "the weight's standard deviation (std or variance)",
+        "std (the standard deviation) or variance",
         "--column std=HEADER, or give all items one with --std, such as --std 10% or --std 0",
     ),
     "rate": (
-        "the reward (profit for each item, or rate for each unit of weight)",
+        "rate (profit per unit of weight) or profit (per item)",
         "--column profit=HEADER or --column rate=HEADER",
     ),
 }
@@ -131,8 +131,8 @@ def _header(grid: Grid, request: Request) -> tuple[int, int]:
 
 
 def _missing(needs: Sequence[str]) -> str:
-    return " ".join(
-        f"No column gives {_NEEDS[need][0]}: name it with {_NEEDS[need][1]}." for need in needs
+    return "; ".join(
+        "no column is called {}: name it with {}".format(*_NEEDS[need]) for need in needs
     )
 
 
@@ -141,7 +141,7 @@ def _refuse_unnamed(grid: Grid, request: Request) -> None:
     widest = max((cells for _, cells in grid.head[:10]), key=len, default=[])
     raise ValueError(
         f"{grid.name} has no header row that names a known column. "
-        f"{headers.headers_found(widest)}. {_missing(request.needs)}"
+        f"{headers.headers_found(widest)}, and {_missing(request.needs)}"
     )
 
 
@@ -159,7 +159,7 @@ def _columns(grid: Grid, start: int, request: Request) -> dict[str, int]:
         need: next((pair for pair in RIVALS if need in pair), (need,)) for need in request.needs
     }
     if missing := [need for need, group in groups.items() if given.isdisjoint(group)]:
-        raise ValueError(f"{where}: {_missing(missing)} {headers.headers_found(header)}")
+        raise ValueError(f"{where}: {_missing(missing)}. {headers.headers_found(header)}")
     if "mean" not in request.needs:  # observations give the weights
         columns = {r: i for r, i in columns.items() if r not in ("mean", *RIVALS[0], *THREE_POINTS)}
     for heading in (*request.numbers, *request.texts):

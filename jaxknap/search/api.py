@@ -41,7 +41,7 @@ def solve(
         relaxation: a solver to give the bounds, as in the paper. The default bounds are far faster.
         key: for a stochastic `relaxation`. With `Gamma` or `LogNormal` weights and no limit, a key
             accepts an estimate: a long search ends early, as `ESTIMATED`, with a valid bound.
-        samples: for weights of your own that can only be sampled, how many draws to search.
+        samples: for weights of your own that can only be sampled, the fewest draws to search.
         progress: whether long runs show their progress; by default, on a terminal.
 
     >>> import jaxknap as jk

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..core.arrays import is_traced, with_tangent_of
 from ..core.model import over_batch
 from ..core.solution import Solution, Status, status_if
-from ..problems import Problem
+from ..problems import ChanceConstrained, Problem
 from ..relaxation import Solver
 from ..relaxation.fractional_knapsack import dantzig_bound
 from ..relaxation.stochastic.sample_bounds import CONFIDENCE, Judged, judge_recourse, sure_overloads
@@ -18,8 +18,8 @@ from ..weights import Scenarios
 from .drivers import Request, solve_traced
 from .tree import Limits
 
-_SAMPLES, _WORK, _PAPER_NODES = 4000, 5e8, 20
-"""The default draws, and the effort on them: their optimum is only an estimate in any case."""
+_SAMPLES, _WORK, _PAPER_NODES = 8192, 5e8, 20
+"""The fewest draws, and the effort on them: their optimum is only an estimate in any case."""
 
 
 def solve_on_samples(
@@ -41,10 +41,13 @@ def solve_on_samples(
     def member(problem: Problem, key: Array) -> Solution:
         problem, valid = problem.sanitised()
         draw_key, solver_key, fresh_key = jax.random.split(key, 3)
-        rows = problem.weights.sample(draw_key, samples or _SAMPLES)
+        rows = problem.weights.sample(draw_key, max(samples or 0, _SAMPLES))
         profit = jnp.where(problem.barred, -1, problem.expected_profit)
         observed = Scenarios.unchecked(samples=rows)
         posed = lax.stop_gradient(problem.replace(weights=observed, rate=None, profit=profit))
+        if isinstance(posed, ChanceConstrained):  # leave room, so that fresh draws agree
+            share = jnp.maximum(sure_overloads(posed.risk, len(rows)), 0) / len(rows)
+            posed = posed.replace(probability=1 - share, _risk=None)
         found = solve_traced(Request(capped, False), posed, solver, solver_key)
         judge: Any = _judge_chance if problem.constrained else judge_recourse
         x, value, bound, *sureness = judge(problem, jnp.nan_to_num(found.x), fresh_key)

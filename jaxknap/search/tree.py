@@ -94,7 +94,7 @@ class Search:
         """Keep `x` if it beats the incumbent. Returns its value."""
         value = self.value_of(x)
         if value > self.value:
-            self.x, self.value, self.cutoff = x.copy(), value, cutoff_above(self.rule, value)
+            self.x, self.value, self.cutoff = x + 0.0, value, cutoff_above(self.rule, value)
         return value
 
     def prunes(self, bound: float) -> bool:
@@ -161,7 +161,8 @@ class Search:
     def guarded(self, work: Callable[[], None]) -> None:
         """Run `work`, and turn a limit or Ctrl-C into a status."""
         try:
-            work()
+            with np.errstate(all="ignore"):  # orders and guesses may overflow; bounds are checked
+                work()
         except Stop as stop:
             self.stopped = stop.args[0]
         except KeyboardInterrupt:

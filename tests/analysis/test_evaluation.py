@@ -59,7 +59,8 @@ def test_simulation_memory_does_not_grow_with_the_samples():
 
 def test_bad_requests_are_refused():
     with pytest.raises(ValueError, match="use jk.simulate"):
-        jk.evaluate(regular("chance", 5, weights=jk.Gamma), X)
+        heavy = regular("chance", 5, weights=lambda mean, std: jk.LogNormal(mean, 1e30 * std))
+        jk.evaluate(heavy, X)
     with pytest.raises(ValueError, match="x must be between 0 and 1, but item 0"):
         jk.evaluate(regular("chance", 5), 2 * X)
     with pytest.raises(ValueError, match="5 items"):

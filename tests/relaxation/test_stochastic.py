@@ -4,6 +4,7 @@ import optax
 import pytest
 
 import jaxknap as jk
+from jaxknap.estimators.base import Estimator
 from tests import cases
 from tests.cases import (
     KEY,
@@ -145,3 +146,35 @@ def test_memory_does_not_grow_with_the_steps():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         jk.StochasticGradient(**options)
+
+
+class Zeros(Estimator):
+    def _fit(self, problem, x, sample, step):
+        return 0 * sample
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_the_estimator_steers_arrow_hurwicz_at_every_probability(seed):
+    rng = np.random.default_rng(seed)
+    mean, variation = rng.uniform(10, 50, 30), 10 ** rng.uniform(-2, 0.2, 30)
+    weights, rate = jk.Normal(mean, variation * mean), 1 + 0.3 * variation + rng.uniform(0, 0.2, 30)
+    problem = jk.ChanceConstrained(weights, 0.4 * mean.sum(), [0.9, 0.95, 0.99, 0.999], rate=rate)
+    optima = np.array([jk.relax(problem.replace(probability=p)).bound for p in problem.probability])
+    *real, zeros = (
+        1 - jk.relax(problem, jk.ArrowHurwicz(estimator, samples=32), key=KEY).value / optima
+        for estimator in (jk.Convolution(), jk.IntegrationByParts(), Zeros())
+    )
+    assert (np.max(real, axis=0) < 0.005).all() and (zeros > 5 * np.max(real, axis=0) + 0.01).all()
+
+
+@pytest.mark.slow
+def test_the_estimator_steers_on_skewed_weights_too():
+    rng, risky = np.random.default_rng(1), np.arange(20) % 2
+    mean = rng.uniform(10, 50, 20)
+    weights = jk.Gamma(mean, mean * np.where(risky, 1, 0.05))
+    problem = jk.ChanceConstrained(weights, 0.35 * mean.sum(), [0.9, 0.99], rate=1 + 0.25 * risky)
+    real, zeros = (
+        jk.relax(problem, jk.ArrowHurwicz(estimator, steps=2000, samples=64), key=KEY).value
+        for estimator in (jk.Convolution(), Zeros())
+    )
+    assert (zeros < 0.95 * real).all()

@@ -6,6 +6,7 @@ import pytest
 import jaxknap as jk
 from jaxknap.search import tree
 from jaxknap.search.correlated import diagonal_split as block
+from jaxknap.search.independent import batch as small_batch
 from jaxknap.search.independent import branching as independent
 from jaxknap.search.independent import dynamic_programming as programme
 from tests import cases
@@ -55,7 +56,12 @@ def test_cohn_barnhart(kind):
 
 
 @both_kinds
-def test_awkward_problems_agree_with_enumeration(kind):
+@pytest.mark.parametrize("route", ["small", "plain", "branching"])
+def test_awkward_problems_agree_with_enumeration(kind, route, monkeypatch):
+    if route == "plain":
+        monkeypatch.setattr(small_batch, "MOST_ITEMS", 0)
+    if route == "branching":
+        cases.only_branching(monkeypatch)
     for seed in range(400):
         assert_optimal(awkward(kind, 16 if seed % 50 == 0 else 1 + seed % 11, seed).on_host())
 
@@ -63,6 +69,7 @@ def test_awkward_problems_agree_with_enumeration(kind):
 @both_kinds
 @pytest.mark.parametrize("squeezed", ["nothing", "the first attempt", "all memory"])
 def test_every_way_of_branching_agrees_with_enumeration(kind, squeezed, monkeypatch):
+    cases.only_branching(monkeypatch)
     if squeezed != "nothing":
         monkeypatch.setattr(independent, "_QUICK", 4)
     if squeezed == "all memory":
@@ -104,9 +111,11 @@ def test_an_exact_fit_is_found_and_a_near_miss_is_not():
 
 
 @both_kinds
-@pytest.mark.parametrize("dense", [400, 0])
+@pytest.mark.parametrize("dense", [400, 0, None])
 def test_correlated_problems_agree_with_enumeration(kind, dense, monkeypatch):
-    monkeypatch.setattr(block, "DENSE", dense)
+    if dense is not None:
+        cases.only_branching(monkeypatch)
+        monkeypatch.setattr(block, "DENSE", dense)
     for seed in range(120):
         problem = (
             hard(kind, seed + 1, 14) if seed % 8 == 0 else awkward(kind, 1 + seed % 10, seed)

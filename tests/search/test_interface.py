@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
-from jaxknap.search import tree
+from jaxknap.search import batch, tree
+from jaxknap.weights.base import PER_ITEM_WEIGHT, Weights
 from tests import cases
 from tests.cases import (
     BINARY,
@@ -33,8 +34,8 @@ def endless():
 
 
 def many_scenarios():
-    rows = np.random.default_rng(0).gamma(2.0, size=(400, 40))
-    return jk.ChanceConstrained(jk.Scenarios(rows), 40, 0.7, rate=np.ones(40))
+    rows = np.random.default_rng(0).gamma(2.0, size=(400, 80))
+    return jk.ChanceConstrained(jk.Scenarios(rows), 80, 0.7, rate=np.ones(80))
 
 
 def assert_stopped(problem, solution, status):
@@ -70,24 +71,43 @@ def test_the_bound_holds_wherever_the_search_stops(kind):
         )
 
 
-def test_an_interrupt_ends_a_whole_batch(monkeypatch):
+@pytest.mark.parametrize("wrap", [lambda solve: solve, jax.jit])
+def test_an_interrupt_ends_a_whole_batch(monkeypatch, wrap):
     calls = itertools.count()
 
     def tick(search):
         if next(calls) == 0:
             raise KeyboardInterrupt
 
-    jk.solve(paper("chance"))
     monkeypatch.setattr(tree.Search, "tick", tick)
-    solution = jk.solve(paper("chance").replace(capacity=np.array([2000.0, 1500.0])))
+    problems = regular("chance", 200).replace(capacity=np.array([2000.0, 1500.0, 1000.0]))
+    solution = wrap(jk.solve)(problems)
     assert (solution.status == jk.Status.INTERRUPTED).all() and (solution.value > 0).all()
+
+
+def test_an_interrupt_keeps_the_small_members_that_were_done(monkeypatch):
+    def interrupt(progress, done):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    problems = paper("chance").replace(capacity=np.linspace(1000, 2000, 100))
+    monkeypatch.setattr(batch._Progress, "reach", interrupt)
+    solution = jk.solve(problems)
+    assert solution.ok[:64].all() and (solution.status[64:] == jk.Status.INTERRUPTED).all()
+    assert (solution.bound >= jk.solve(problems).value).all()
 
 
 def test_progress_shows_value_bound_and_gap(capsys, monkeypatch):
     monkeypatch.setattr(tree, "QUIET_SECONDS", -1.0)
-    jk.solve(paper("recourse"), progress=True)
+    jk.solve(regular("recourse", 200), progress=True)
     shown = capsys.readouterr()
     assert shown.out == "" and all(word in shown.err for word in ("value", "bound", "gap"))
+
+
+def test_a_batch_shows_its_progress(capsys, monkeypatch):
+    monkeypatch.setattr(batch, "QUIET_SECONDS", 0)
+    jk.solve(paper("chance").replace(capacity=np.linspace(1000, 2000, 300)), progress=True)
+    assert "/300" in capsys.readouterr().err
 
 
 @both_kinds
@@ -156,9 +176,25 @@ def test_extra_constraints_bind_the_binary_problem():
     assert jk.solve(problem, relaxation=jk.ConicLayer(rows, [0.5, -1])).status == jk.Status.FAILED
 
 
-@pytest.mark.parametrize(("kind", "weights"), [("recourse", jk.Gamma), ("chance", jk.LogNormal)])
-def test_skewed_weights_are_judged_on_fresh_samples(kind, weights):
-    problem = regular(kind, 8, weights=lambda mean, std: weights(mean, 3 * std))
+class Uniform(Weights):
+    mean: jax.Array
+    std: jax.Array
+
+    numbers = {"mean": PER_ITEM_WEIGHT, "std": PER_ITEM_WEIGHT}
+    independent, exact = True, False
+
+    def __init__(self, mean, std):
+        self.mean, self.std = self._accept(mean=mean, std=std)
+
+    def sampler(self):
+        return lambda key, count: (
+            self.mean + 3**0.5 * self.std * jax.random.uniform(key, (count, self.size), float, -1)
+        )
+
+
+@both_kinds
+def test_weights_that_can_only_be_sampled_are_judged_on_fresh_samples(kind):
+    problem = regular(kind, 8, weights=lambda mean, std: Uniform(mean, 1.5 * std))
     solution = jk.solve(problem, key=KEY, samples=200)
     assert solution.status == jk.Status.ESTIMATED
     truth = problem.replace(

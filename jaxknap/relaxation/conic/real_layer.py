@@ -61,7 +61,9 @@ def cvxpy_layer(
         if shape:  # the layer takes one batch axis
             values = [value.reshape(-1, *value.shape[len(shape) :]) for value in values]
         try:
-            (x,) = layer(*values, solver_args=_SETTINGS | {"mode": "dense"})
+            # Dense factors give exact derivatives, but a solve without them refuses the option.
+            mode = {"mode": "dense"} if is_traced(values) else {}
+            (x,) = layer(*values, solver_args=_SETTINGS | mode)
         except jax.errors.JAXTypeError as error:
             if not is_traced(values):
                 raise

@@ -66,7 +66,7 @@ def two_variable_newton(
         newton = safe_divide(reduced, -(by_level + by_log_t * drift * give))
 
         over = reduced > 0
-        sign = xp.where(over, 1, -1)
+        sign = xp.where(over, 1.0, -1.0)
         # The far end's excess counts for less each time that it stays: the Illinois rule.
         far = choose(
             over == (it.near.excess > 0), it.far._replace(excess=it.far.excess / 2), it.near

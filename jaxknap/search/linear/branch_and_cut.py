@@ -30,7 +30,9 @@ _FIRST_CORE = 16
 """How many items with a reduced cost join the first core. Each later core has twice as many."""
 _SPLIT_ABOVE, _CUT_ABOVE = 0.25, 0.02
 """Flattery beyond these shares of the gap is worth a split, and a cut."""
-_CUT_ROUNDS, _MOST_FLATTERED = 60, 40
+_CUT_ROUNDS, _MOST_FLATTERED, _BLIND_SPLITS = 60, 40, 15
+_FEW = 7
+"""With so few free items, judging every candidate is quicker than another node."""
 _SLICE = 10_000_000
 """The work between two looks at the clock."""
 _TRIAL_WORK, _HARD_WORK, _HARD_ROWS = 30_000_000, 600_000_000, 30
@@ -120,6 +122,8 @@ class _Node:
     limits: Limits
     guess: np.ndarray | None = None
     core_size: int = _FIRST_CORE
+    splits: int = 0
+    """How many splits led to this region."""
     cuts: tuple[Cut, ...] = ()
     """The last cuts that were found in this region."""
 
@@ -145,7 +149,9 @@ class _Node:
         costs, aim = self._costs(core, relaxed), self._aim(search, core, relaxed)
         fixed = search.fixes(relaxed.bound, costs)
         self.fixed, self.limits = self._narrowed(core, relaxed, fixed)
-        if regions := estimate.split(relaxed.x, _SPLIT_ABOVE * aim):
+        # Ever finer regions need hold no selection at all, so now and then the search must show it.
+        blind = len(core.free) > 2 * _FEW and (self.splits < _BLIND_SPLITS or self.splits % 3)
+        if blind and (regions := estimate.split(relaxed.x, _SPLIT_ABOVE * aim)):
             return self._in_regions(regions)
         beyond = np.abs(costs) > aim
         # A core that holds nearly all free items is no quicker than all of them.
@@ -155,7 +161,7 @@ class _Node:
         return self._search(search, estimate, self.fixed, self.limits, False)
 
     def _in_regions(self, regions: list[Any]) -> list["_Node"]:
-        return [replace(self, region=region, cuts=()) for region in regions]
+        return [replace(self, region=region, cuts=(), splits=self.splits + 1) for region in regions]
 
     def _program(self, search: Search, core: Core, estimate: Estimate, sparse: bool) -> Any:
         estimates, cuts = self.shared.estimates, [*estimate.first_cuts(), *self.cuts]
@@ -245,6 +251,7 @@ class _Node:
         if core.is_large:
             return [] if trial else self._by_highs(search, core, estimate)
         program, seen, flattered = self._program(search, core, estimate, False), set(), 0
+        patience = _MOST_FLATTERED if len(core.free) > _FEW else math.inf
         hard = len(core.rows) > _HARD_ROWS and search.limits.gap >= 1e-7
         while program.work < (_TRIAL_WORK if trial else _HARD_WORK if hard else math.inf):
             before = program.work
@@ -262,7 +269,7 @@ class _Node:
                     seen.add(hash(x.tobytes()))
                     program.add(cut)
                     self._keep(cut)
-                elif search.value == incumbent and (flattered := flattered + 1) > _MOST_FLATTERED:
+                elif search.value == incumbent and (flattered := flattered + 1) > patience:
                     return self._in_regions(estimate.split(x, 0.0)) or self._by_item(core)
         return [] if trial else self._by_highs(search, core, estimate)
 

@@ -153,17 +153,20 @@ class _Estimate:
         return None
 
     def split(self, x: np.ndarray, tolerance: float) -> list[Box]:
-        items, price = self.items, self.items.instance.terms.penalty
+        items, terms, (mean, variance) = self.items, self.items.instance.terms, self.moments @ x
+        spare = items.capacity - mean
         if items.instance.constrained:
+            if spare >= 0 and variance * (1 - terms.risk) <= terms.risk * spare**2:
+                return []  # it fits by Cantelli's inequality
             # A change in the risk moves the load by about that over its density at the capacity.
-            risk, load = items.instance.terms.risk, max(float(items.mean @ x), 1e-300)
-            price = (
-                float(np.abs(items.profit) @ x)
-                / load
-                * math.sqrt(self.box.high[1])
-                / max(2 * risk, 1e-12)
+            rate = float(np.abs(items.profit) @ x) / max(mean, 1e-300)
+            flattery = (
+                rate * math.sqrt(self.box.high[1]) * min(self.remainder / (2 * terms.risk), 9)
             )
-        if price * self.remainder <= tolerance:
+        else:  # by Scarf's bound, Jensen's cut is never further off than this
+            scarf = (math.sqrt(variance + spare**2) - abs(spare)) / 2
+            flattery = terms.penalty * min(self.remainder, scarf)
+        if flattery <= tolerance:
             return []
         if self._remainder(0 * self.half)[0] >= _WORTH_SPLITTING * self.remainder:
             return []

@@ -23,6 +23,7 @@ class SkewedItems:
         self.capacity = instance.terms.capacity + instance.terms.allowance
         self.order = np.argsort(-self.profit / (self.mean + weights.std / 4 + 1e-300))
         """By falling profit for each unit of weight."""
+        self._known: dict[bytes, laplace.Overload] = {}
         self.undecided = -math.inf
         """The most that a selection is worth whose risk or value could not be told."""
 
@@ -36,11 +37,13 @@ class SkewedItems:
 
     def _inverted(self, x: np.ndarray) -> laplace.Overload:
         """On a contour of the selection's own, which takes far longer than the table."""
-        terms = self.instance.terms
-        with in_numpy():
-            return laplace.overload(
-                self.instance.weights, x, np.float64(terms.capacity), terms.allowance
-            )
+        key, (capacity, allowance, *_) = np.packbits(x > 0).tobytes(), self.instance.terms
+        if key not in self._known:
+            with in_numpy():
+                self._known[key] = laplace.overload(
+                    self.instance.weights, x, np.float64(capacity), allowance
+                )
+        return self._known[key]
 
     def _fits(self, x: np.ndarray, spare: float, variance: float) -> bool:
         risk = self.instance.terms.risk

@@ -1,0 +1,142 @@
+"""The manual's promise as a grid: each field alone, in every mode, under JAX's strict promotion."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxknap as jk
+from tests import cases
+from tests.cases import KEY, WEIGHTS, regular
+
+SIZE = 6
+MIX = np.random.default_rng(1).normal(size=SIZE) * 100
+LIMITS = (jk.Limit(np.linspace(1, 2, SIZE), at_most=2.9), jk.Limit(np.eye(SIZE)[0], at_least=0.45))
+
+
+@contextlib.contextmanager
+def strict():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
+def case(kind, weights, solver):
+    problem = regular(kind, SIZE, 2, WEIGHTS[weights])
+    if solver in ("limits", "smoothed"):
+        problem = problem.replace(rate=None, profit=problem.expected_profit)
+    if solver == "limits":
+        problem = cases.with_constraints(problem, *LIMITS)
+    conic = jk.ConicLayer(np.linspace(1, 2, SIZE)[None], [2.9])
+    return problem, {"newton": jk.Newton(), "conic": conic}.get(solver, jk.Newton(smoothing=60.0))
+
+
+def alone(inputs, index, function):
+    """`function` of one number, which moves the leaf at `index` along a fixed direction."""
+    leaves, structure = jax.tree.flatten(inputs)
+    direction = jax.tree.leaves(cases.direction_for(inputs))[index]
+
+    def moved(length):
+        leaf = leaves[index] + length * direction
+        return function(
+            *jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
+        )
+
+    return moved
+
+
+def assert_differentiable(inputs, index):
+    def outputs(problem, solver):
+        found = jk.relax(problem, solver)
+        return jnp.sum(MIX * found.x) + found.value + found.bound
+
+    moved = alone(inputs, index, outputs)
+
+    @jax.jit
+    def modes(length):
+        value, forward = jax.jvp(moved, (length,), (jnp.ones_like(length),))
+        reverse, second = jax.value_and_grad(jax.grad(moved))(length)
+        return jnp.stack([value, forward, reverse, second])
+
+    with strict():
+        _, forward, reverse, second = modes(0.0)
+        rise, _, bend, _ = cases.slope(modes, 0.0, 1.0, 1e-4)
+    np.testing.assert_allclose([forward, reverse, second], [rise, rise, bend], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "solver", "index"), [("chance", "smoothed", 3), ("recourse", "newton", 2)]
+)
+def test_only_the_profits_or_only_the_capacity(kind, solver, index):
+    assert_differentiable(case(kind, "normal", solver), index)
+
+
+GRID = [
+    ("chance", "normal", "newton"),
+    ("recourse", "normal", "smoothed"),
+    ("chance", "normal", "limits"),
+    ("chance", "normal", "conic"),
+    ("chance", "correlated", "newton"),
+    ("recourse", "factors", "limits"),
+    ("recourse", "observed", "newton"),
+    ("recourse", "observed", "limits"),
+    ("recourse", "gamma", "smoothed"),
+    ("recourse", "lognormal", "newton"),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "weights", "solver", "index"),
+    [(*names, index) for names in GRID for index in range(len(jax.tree.leaves(case(*names))))],
+)
+def test_each_field_alone(kind, weights, solver, index):
+    assert_differentiable(case(kind, weights, solver), index)
+
+
+@pytest.mark.slow
+@cases.both_kinds
+@pytest.mark.parametrize("weights", WEIGHTS)
+@pytest.mark.parametrize("method", ["stochastic", "solve"])
+def test_where_the_selection_is_held_fixed(kind, weights, method):
+    """Every field has a finite gradient, the same in both modes; for `solve`, the objective's."""
+    problem = regular(kind, SIZE, 2, WEIGHTS[weights])
+    solver = cases.sampling_solver(kind)(steps=30, samples=4)
+
+    def run(problem):
+        return jk.solve(problem) if method == "solve" else jk.relax(problem, solver, key=KEY)
+
+    @jax.jit
+    def modes(problem):
+        found = []
+        for index in range(len(jax.tree.leaves(problem))):
+            moved = alone((problem,), index, lambda problem: run(problem).value)
+            found.append(jax.make_jaxpr(jax.grad(jax.grad(moved)))(0.0).out_avals[0].size)
+        direction = cases.direction_for(problem)
+        _, forward = jax.jvp(lambda at: run(at).value, (problem,), (direction,))
+        return forward, jax.grad(lambda at: run(at).value)(problem), found
+
+    with strict():
+        forward, gradient, seconds = modes(problem)
+    direction = cases.direction_for(problem)
+    assert cases.all_finite(gradient) and all(size == 1 for size in seconds)
+    assert cases.inner(gradient, direction) == cases.approx(forward, rel=1e-9)
+    if method == "solve":
+        x = run(problem).x
+        expected = cases.slope(lambda at: jk.evaluate(at, x).value, problem, direction)
+        assert forward == cases.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("weights", ["normal", "correlated", "observed", "lognormal"])
+def test_the_analysis_under_strict_promotion_in_float32(weights):
+    with jax.enable_x64(False), strict():
+        problem = cases.with_constraints(regular("recourse", SIZE, 2, WEIGHTS[weights]), *LIMITS)
+        x = jnp.full(SIZE, 0.4)
+        exact = jax.jit(jax.grad(lambda p: jk.evaluate(p, x).value))(problem)
+        sampled = jax.jit(jax.grad(lambda p: jk.simulate(p, x, key=KEY, samples=20_000).value))(
+            problem
+        )
+    assert exact.capacity.dtype == np.float32 and sampled.capacity == cases.approx(
+        exact.capacity, rel=0.05
+    )

@@ -1,0 +1,75 @@
+"""Small concrete calls run the same mathematics in NumPy, or share one compilation."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxknap as jk
+from tests import cases
+from tests.cases import approx, both_kinds, regular
+
+
+@both_kinds
+def test_new_sizes_compile_nothing(kind, compilations):
+    def study(size):
+        problem = regular(kind, size, seed=size)
+        found, slopes = jk.relax(problem), jk.sensitivity(problem)
+        curve = jk.sweep(
+            problem, capacity=float(problem.capacity) * np.linspace(1, 1.2, 2 + size % 50)
+        )
+        value = float(jk.evaluate(problem, found.x).value)
+        assert [float(found.value), curve.bound[0], float(slopes.solution.bound)] == approx(
+            [value] * 3, rel=1e-9
+        )
+        price = float(found.stats["capacity_price"])
+        assert [float(slopes.capacity), curve.slopes["capacity"][0]] == approx(
+            [price] * 2, rel=1e-7
+        )
+        assert slopes.std.shape == (size,)
+
+    study(5)
+    compilations.clear()
+    for size in (3, 17, 64, 131, 640, 1000):
+        study(size)
+    for weights in (cases.correlated, cases.factored):
+        assert np.asarray(jk.relax(regular(kind, 31, weights=weights)).status) == jk.Status.OPTIMAL
+    assert compilations == []
+
+
+@both_kinds
+def test_numpy_agrees_with_the_compiled_route_and_changes_no_input(kind):
+    batch = cases.awkward(kind, 7, seed=1, batch=600)
+    compiled, batch = jax.device_get((jk.relax(batch), batch))
+    for index in range(150):
+        problem = cases.member(batch, index)
+        assert not problem.profit.flags.writeable
+        found, allowed = (
+            jk.relax(problem),
+            1e-9 * max(np.abs(problem.profit).max(), compiled.value[index]),
+        )
+        assert found.ok and abs(found.value - compiled.value[index]) <= allowed
+        assert abs(cases.true_values(problem, found.x) - found.value) <= allowed
+    assert jax.tree.map(jax.typeof, found) == jax.tree.map(jax.typeof, cases.member(compiled, 0))
+
+
+def test_certificates_ask_for_full_precision():
+    for kind, weights in (
+        ("chance", cases.factored),
+        ("recourse", cases.observed),
+        ("chance", cases.correlated),
+    ):
+        problem = cases.with_constraints(
+            regular(kind, 6, weights=weights), jk.Limit(np.arange(6), at_most=3)
+        )
+        text = jax.jit(lambda p: jk.evaluate(p, jk.relax(p).x)).lower(problem).as_text()
+        products = [line for line in text.splitlines() if "dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.polyak_sgd()])
+def test_optimisers_that_need_more_than_a_gradient_are_refused_by_name(optimizer):
+    with pytest.raises(ValueError, match="optimizer needs more than a gradient.*'value'"):
+        jk.StochasticGradient(optimizer=optimizer)
+    with pytest.raises(ValueError, match="multiplier_optimizer needs more"):
+        jk.ArrowHurwicz(multiplier_optimizer=optimizer)
