@@ -69,6 +69,7 @@ _PLAIN_LAX = types.SimpleNamespace(
     while_loop=_while_loop,
     fori_loop=_fori_loop,
     top_k=_top_k,
+    map=lambda function, rows: np.array([function(row) for row in rows]),
     stop_gradient=lambda tree: tree,
     optimization_barrier=lambda tree: tree,
     custom_linear_solve=lambda apply, right, solve, symmetric: solve(apply, right),

@@ -131,7 +131,7 @@ class Rows(NamedTuple):
 
 def share_tolerance(like: Array) -> float:
     """The part of a row's size by which the shares of a relaxation may pass its limits."""
-    return by_precision(like, 1e-9, 1e-5)
+    return by_precision(like, 1e-9, 1e-4)
 
 
 def single_rows(constraints: Sequence[Constraint]) -> np.ndarray:

@@ -184,9 +184,9 @@ def test_the_conic_layer_keeps_both_its_own_and_the_problems_constraints():
     found = jk.relax(problem, jk.ConicLayer(np.ones((1, 10)), [2.5]))
     expected = jk.relax(with_constraints(problem, *problem.constraints, jk.Limit(1, at_most=2.5)))
     assert found.ok and found.value == approx(expected.value, rel=1e-9)
-    np.testing.assert_allclose(
-        found.stats["constraint_prices"], expected.stats["constraint_prices"][:5], atol=1e-5
-    )
+    # The fourth group is one whole item, a kink, where any price between the two sides is right.
+    prices = [each.stats["constraint_prices"][np.array([0, 1, 2, 4])] for each in (found, expected)]
+    np.testing.assert_allclose(*prices, atol=1e-5)
 
 
 @pytest.mark.parametrize("change", ["gone", "reordered"])

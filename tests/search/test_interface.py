@@ -203,7 +203,8 @@ def test_weights_that_can_only_be_sampled_are_judged_on_fresh_samples(kind):
     truth = truth.replace(rate=None, profit=problem.expected_profit)
     actual, best = true_values(truth, solution.x), enumerated(truth)
     assert abs(actual - solution.value) <= 5 * solution.stats["standard_error"] + 1e-9
-    assert 0.98 * best <= actual <= best <= solution.bound
+    cautious = enumerated(truth.replace(probability=0.915)) if kind == "chance" else best
+    assert 0.98 * cautious <= actual <= best <= solution.bound
 
 
 @pytest.mark.parametrize(

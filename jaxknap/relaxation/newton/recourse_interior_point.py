@@ -16,7 +16,7 @@ from jax import Array
 
 from ...core.arrays import by_precision, choose
 from ...core.backend import lax, matmul, xp
-from ..certificate import relative_gap
+from ..certificate import padded, relative_gap
 from ..program import Program
 from .recourse_program import (
     Cut,
@@ -29,6 +29,9 @@ from .recourse_program import (
 )
 
 _MOST_STEPS = 120
+_FIRST_NOISE, _NOISE, _PATIENCE = 0.3, 0.05, 0.05
+"""Tuning for skewed weights: the first noise; and the shares of the gap below which the noise and
+the barrier do not fall."""
 
 
 class _Pairs(NamedTuple):
@@ -59,38 +62,69 @@ class Found(NamedTuple):
     bound: Array
 
 
+class _Run(NamedTuple):
+    it: _Iterate
+    best: Found
+    noise: Array
+    """For skewed weights: see `cut_at`."""
+    steps: Array
+    done: Array
+
+
 def recourse_interior_point(program: Program, most_steps: int) -> tuple[Found, Array]:
     """The optimum, and the number of steps taken. Value and bound include any smoothing term."""
     problem = program.problem
     matrix, limits = _inequalities(program)
     enough = by_precision(limits, 1e-11, 2e-6)
 
-    def advance(state: tuple) -> tuple:
-        it, best, steps, _ = state
-        # The noise falls with the gap, as the barrier does, and so hides no more than that.
-        noise = xp.maximum(0.01 * it.gap() / xp.maximum(problem.top_price, 1), least_noise(limits))
-        point = _point(program, it)
-        cut = cut_at(program, point, noise)
+    def advance(run: _Run) -> _Run:
+        it, best, point = run.it, run.best, _point(program, run.it)
+        cut = cut_at(program, point, run.noise)
         value, bound = _value(program, point.x, cut), dual_bound(program, point, cut)
+        # A smooth overload is only approximated by a step, so the barrier waits for the true gap.
+        lag = (
+            0.0
+            if program.weights.finite
+            else xp.clip(xp.nan_to_num(bound - value), 0, 10 * it.gap())
+        )
+        moved = _step(program, it, matrix, limits, cut, run.noise, _PATIENCE * lag)
+        # The noise falls with the gap, and so hides no more than that; but at most by half a step.
+        noise = xp.clip(_NOISE * xp.maximum(moved.gap(), lag), run.noise / 2, run.noise)
+        value = value - _noise_cost(program, point.x, cut, run.noise)
         x, value = choose(value > best.value, (point.x, value), (best.x, best.value))
         point, bound = choose(bound < best.bound, (_held(program, it), bound), best[2:])
-        moved = _step(program, it, matrix, limits, cut, noise)
         sound = moved.gap() > 1e-3 * enough
         done = ~sound | (relative_gap(value, bound) < enough)
-        return choose(sound, moved, it), Found(x, value, point, bound), steps + 1, done
+        noise = xp.maximum(noise, least_noise(noise))
+        return _Run(
+            choose(sound, moved, it), Found(x, value, point, bound), noise, run.steps + 1, done
+        )
 
     start, far = _start(program, matrix, limits), xp.full_like(problem.capacity, xp.inf)
     nothing = Found(start.slack.low, -far, _point(program, start), far)
-    _, best, steps, _ = lax.while_loop(
-        lambda state: ~state[3] & (state[2] < min(most_steps, _MOST_STEPS)),
+    run = lax.while_loop(
+        lambda run: ~run.done & (run.steps < min(most_steps, _MOST_STEPS)),
         advance,
-        (start, nothing, xp.int32(0), xp.array(False)),
+        _Run(start, nothing, xp.full_like(far, _FIRST_NOISE), xp.int32(0), xp.array(False)),
     )
     # Shares of exactly 0 and 1 are preferred, unless they cost more than rounding.
-    rough, exact = (_value(program, x) for x in (best.x, best.point.x))
-    take = exact >= rough - 100 * enough * xp.maximum(xp.abs(rough), 1)
-    x, value = choose(take, (best.point.x, exact), (best.x, rough))
-    return Found(x, value, best.point, xp.maximum(best.bound, value)), steps
+    best, options = run.best, xp.stack([run.best.point.x, run.best.x, xp.zeros_like(run.best.x)])
+    values = lax.map(lambda x: _value(program, x), options)
+    rounding = 100 * enough * xp.maximum(xp.abs(values[1]), 1)
+    index = xp.where(values[0] >= values[1] - rounding, 0, 1)
+    index = xp.where(values[index] < values[2], 2, index)
+    ceiling = padded(xp.sum(program.gains(problem.expected_profit)))
+    bound = xp.maximum(xp.minimum(best.bound, ceiling), values[index])
+    return Found(options[index], values[index], best.point, bound), run.steps
+
+
+def _noise_cost(program: Program, x: Array, cut: Cut, noise: Array) -> Any:
+    """About how far the true value of `x` can lie below its value under the cut."""
+    if program.weights.finite:
+        return 0.0
+    _, deviation = program.weights.load(x)
+    tail = xp.clip(xp.minimum(cut.probability, 1 - cut.probability), 0, 1)
+    return 4 * program.problem.top_price * tail * noise**2 / xp.hypot(deviation, noise)
 
 
 def _inequalities(program: Program) -> tuple[Array, Array]:
@@ -152,7 +186,6 @@ def _value(program: Program, x: Array, cut: Cut | None = None) -> Array:
     if cut is None or program.weights.finite:
         value = problem.objective(x)
     else:
-        # The overload with noise lies above the cut by noise²·density, which is of the gap's size.
         overload = xp.sum(cut.weight * x) - problem.capacity * cut.probability
         value = xp.sum(problem.expected_profit * x) - problem.top_price * overload
     if program.smoothing is not None:
@@ -162,9 +195,15 @@ def _value(program: Program, x: Array, cut: Cut | None = None) -> Array:
 
 
 def _step(
-    program: Program, it: _Iterate, matrix: Array, limits: Array, cut: Cut, noise: Any
+    program: Program,
+    it: _Iterate,
+    matrix: Array,
+    limits: Array,
+    cut: Cut,
+    noise: Any,
+    least_gap: Any,
 ) -> _Iterate:
-    """One predictor-corrector step."""
+    """One predictor-corrector step, which aims at a gap of at least `least_gap`."""
     problem, (slack, force), x = program.problem, it, it.slack.low
     count, smoothing = len(slack.over), 0.0 if program.smoothing is None else program.smoothing
 
@@ -174,7 +213,8 @@ def _step(
     x_error = problem.expected_profit - smoothing * x - matmul(force.room, matrix)
     x_error, hessian = x_error + force.low - force.high, None
     if cut.hessian is not None:
-        x_error, hessian = x_error - problem.top_price * cut.weight, problem.top_price * cut.hessian
+        x_error = x_error - problem.top_price * cut.weight
+        hessian = problem.top_price * _definite(program, x, cut.hessian, noise)
     room_error = limits - matmul(matrix, x) + widened(slack.over) - slack.room
     stiffness = force.low / slack.low + force.high / slack.high + smoothing
     give = slack.room / force.room + widened(slack.over / force.over)
@@ -200,12 +240,19 @@ def _step(
     guess = direction(jax.tree.map(lambda product: -product, products))
     shrink = xp.clip(it.moved(1 / xp.maximum(haste(guess), 1), guess).gap() / it.gap(), 0, 1)
     least = 1e-3 if hessian is None else 0.05
-    target = xp.maximum(shrink**3, least) * it.gap() / sum(map(len, slack))
+    target = xp.maximum(xp.maximum(shrink**3, least) * it.gap(), least_gap) / sum(map(len, slack))
     step = direction(jax.tree.map(lambda p, s, f: target - p - s * f, products, *guess))
     length = 1 / xp.maximum(haste(step) / (0.99 if hessian is None else 0.9), 1)
     if hessian is not None:
         length = xp.minimum(length, _trusted_length(program, x, step.slack.low, noise))
     return it.moved(length, step)
+
+
+def _definite(program: Program, x: Array, hessian: Array, noise: Array) -> Array:
+    """Far from the capacity the Hessian is rounding alone. The ridge is a little more than that."""
+    _, deviation = program.weights.load(x)
+    size = program.weights.mean**2 + program.weights.std**2
+    return hessian + xp.diag(by_precision(x, 1e-8, 1e-4) * size / xp.hypot(deviation, noise))
 
 
 def _trusted_length(program: Program, x: Array, dx: Array, noise: Array) -> Array:

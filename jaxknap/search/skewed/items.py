@@ -21,7 +21,7 @@ class SkewedItems:
         self.instance, self.profit, weights = instance, instance.profit, instance.weights
         self.mean, self.variance = np.asarray(weights.mean), np.square(weights.std)
         self.capacity = instance.terms.capacity + instance.terms.allowance
-        self.order = np.argsort(-self.profit / (self.mean + weights.std / 4 + 1e-300))
+        self.order = np.argsort(-self.profit / (self.mean + weights.std / 4 + 1e-150))
         """By falling profit for each unit of weight."""
         self._known: dict[bytes, laplace.Overload] = {}
         self.undecided = -math.inf
