@@ -84,10 +84,14 @@ def spo_plus_loss(
     _require_alike(predicted, true)
     best, numpy = _optimum(true, optimum, options), jnp if is_traced((predicted, true)) else np
     guess, profit = (numpy.asarray(problem.expected_profit) for problem in (predicted, true))
-    guess, profit = numpy.broadcast_arrays(guess, profit)
+    guess, profit = numpy.broadcast_arrays(guess, profit.astype(guess.dtype))
     posed = true.replace(rate=None, profit=2 * guess - profit, names=None)
     found = solve(lax.stop_gradient(posed) if is_traced(posed) else posed, **({"gap": 0} | options))
-    loss = evaluate(posed, _selection(found)).value - evaluate(posed, _selection(best)).value
+    x, target = _selection(found), _selection(best)
+    if true.constrained:  # the objective is the profit alone
+        loss = (posed.profit * (x - target).astype(posed.profit.dtype)).sum(axis=-1)
+    else:
+        loss = evaluate(posed, x).value - evaluate(posed, target).value
     return jnp.where(found.ok & best.ok, loss, jnp.nan)
 
 

@@ -4,18 +4,22 @@ The host function gets NumPy arrays, runs no JAX operation, and may be called fr
 callback that waits for JAX can deadlock, because it occupies a thread that JAX needs.
 
 JAX's 64-bit mode is local to a thread, and a thread without it narrows a callback's arguments and
-results. So 64-bit numbers cross as pairs of 32-bit words.
+results. So everything crosses as 32-bit words.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 Shape = tuple[int, ...]
+_PACKED = 256
+"""Each array costs a crossing tens of microseconds, so those of up to this many words share one."""
 
 
 def shaped(shape: Shape, dtype: Any) -> Any:
@@ -23,49 +27,75 @@ def shaped(shape: Shape, dtype: Any) -> Any:
     return jax.ShapeDtypeStruct(shape, dtype)
 
 
-def _is_wide(value: Any) -> bool:
-    return value.dtype.itemsize == 8
+def _width(like: Any) -> int:
+    """How many words an array takes."""
+    return math.prod(like.shape) * (2 if like.dtype.itemsize == 8 else 1)
+
+
+def _to_words(array: Array) -> Array:
+    array = array if array.dtype.itemsize >= 4 else array.astype(np.float32)
+    return lax.bitcast_convert_type(array, np.uint32).ravel()
+
+
+def _from_words(words: Array, like: Any) -> Array:
+    if like.dtype.itemsize == 8:
+        return lax.bitcast_convert_type(words.reshape(*like.shape, 2), like.dtype)
+    carrier = like.dtype if like.dtype.itemsize == 4 else np.float32
+    return lax.bitcast_convert_type(words.reshape(like.shape), carrier).astype(like.dtype)
+
+
+def _host_to_words(value: Any, like: Any, batch: Shape) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        array = np.array(value, like.dtype if like.dtype.itemsize >= 4 else np.float32, order="C")
+    return array.reshape(*batch, math.prod(like.shape)).view(np.uint32)
+
+
+def _host_from_words(words: np.ndarray, like: Any) -> np.ndarray:
+    array = np.ascontiguousarray(words).view(like.dtype if like.dtype.itemsize >= 4 else np.float32)
+    return array.reshape(words.shape[:-1] + like.shape).astype(like.dtype, copy=False)
+
+
+def _spans(likes: list[Any]) -> list[slice]:
+    ends = list(itertools.accumulate(map(_width, likes), initial=0))
+    return [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
 def call_for_batch(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:
     """`function(batch_shape, *arguments)`, called once however many `vmap`s are around it.
 
-    Each array arrives with a leading axis for each `vmap`, of length 1 where it does not vary.
-    `results` describes one member's results, and `function` returns them for the whole batch.
-    Nothing is differentiated.
+    Each array arrives with a leading axis for each `vmap`, which may have length 1 where it does
+    not vary. `results` describes one member's results, and `function` returns them for the whole
+    batch. Nothing is differentiated.
     """
     leaves, structure = jax.tree.flatten(lax.stop_gradient(arguments))
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     sent = [shaped(leaf.shape, leaf.dtype) for leaf in leaves]
+    small = [i for i, like in enumerate(sent) if _width(like) <= _PACKED]
+    large = [i for i in range(len(sent)) if i not in small]
     wanted, result_structure = jax.tree.flatten(results)
+    spans = _spans([sent[i] for i in small])
 
-    def on_host(*words: Any) -> list[np.ndarray]:
-        arrays = [
-            np.ascontiguousarray(word).view(like.dtype)[..., 0]
-            if _is_wide(like)
-            else np.asarray(word)
-            for word, like in zip(words, sent, strict=True)
-        ]
-        leading = (a.shape[: a.ndim - like.ndim] for a, like in zip(arrays, sent, strict=True))
-        found = function(np.broadcast_shapes(*leading), *jax.tree.unflatten(structure, arrays))
-        with np.errstate(over="ignore"):
-            arrays = [
-                np.array(value, like.dtype, order="C")
-                for value, like in zip(jax.tree.leaves(found), wanted, strict=True)
-            ]
-        return [a[..., None].view(np.uint32) if _is_wide(a) else a for a in arrays]
+    def on_host(packed: Any, *others: Any) -> np.ndarray:
+        packed = np.asarray(packed)
+        words = {i: packed[..., span] for i, span in zip(small, spans, strict=True)}
+        words |= zip(large, map(np.asarray, others), strict=True)
+        batch = np.broadcast_shapes(packed.shape[:-1], *(other.shape[:-1] for other in others))
+        arrays = [_host_from_words(words[i], like) for i, like in enumerate(sent)]
+        found = jax.tree.leaves(function(batch, *jax.tree.unflatten(structure, arrays)))
+        pairs = zip(found, wanted, strict=True)
+        return np.concatenate([_host_to_words(*pair, batch) for pair in pairs], axis=-1)
 
-    words = jax.pure_callback(
+    returned = jax.pure_callback(
         on_host,
-        [shaped((*like.shape, 2), np.uint32) if _is_wide(like) else like for like in wanted],
-        *(lax.bitcast_convert_type(a, np.uint32) if _is_wide(a) else a for a in leaves),
+        shaped((sum(map(_width, wanted)),), np.uint32),
+        jnp.concatenate([jnp.zeros(0, np.uint32), *(_to_words(leaves[i]) for i in small)]),
+        *(_to_words(leaves[i]) for i in large),
         vmap_method="expand_dims",
     )
-    returned = [
-        lax.bitcast_convert_type(word, like.dtype) if _is_wide(like) else word
-        for word, like in zip(words, wanted, strict=True)
-    ]
-    return jax.tree.unflatten(result_structure, returned)
+    parts = zip(_spans(wanted), wanted, strict=True)
+    return jax.tree.unflatten(
+        result_structure, [_from_words(returned[s], like) for s, like in parts]
+    )
 
 
 def member_at(tree: Any, index: Shape) -> Any:

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,6 +29,16 @@ def member_of(problem: Problem, shape: tuple[int, ...], index: tuple[int, ...]) 
         return np.array(np.broadcast_to(value, shape + own)[index])
 
     return problem.map(pick)
+
+
+class _Found(NamedTuple):
+    """The fields of a `Solution`, with a row for each member, to be filled in."""
+
+    x: np.ndarray
+    value: np.ndarray
+    bound: np.ndarray
+    status: np.ndarray
+    stats: dict[str, np.ndarray]
 
 
 class _Progress:
@@ -61,17 +71,13 @@ def solve_batch(
     """
     count, interrupted = math.prod(shape), False
     stats = {name: np.zeros(count, np.int64) for name in ("nodes", "bounds")}
-    found: Any = Solution(
-        np.zeros((count, problem.size)),
-        *np.zeros((2, count)),
-        np.full(count, Status.NOT_CONVERGED, np.int32),
-        stats,
-    )  # type: ignore
+    status = np.full(count, Status.NOT_CONVERGED.value, np.int32)
+    found = _Found(np.zeros((count, problem.size)), np.zeros(count), np.zeros(count), status, stats)
     progress = _Progress(count, limits.progress and count > 1)
     try:
         if plain and count and small.applies(problem, limits):
             interrupted = _solve_small(problem, shape, limits.gap, found, progress)
-        left = np.flatnonzero(found.status != Status.OPTIMAL)
+        left = np.flatnonzero(found.status != Status.OPTIMAL.value)
         for done, position in enumerate(left, count - len(left) + 1):
             index = tuple(map(int, np.unravel_index(position, shape)))
             member = member_of(problem, shape, index) if shape else problem
@@ -94,11 +100,13 @@ def solve_batch(
             progress.reach(done)
     finally:
         progress.close()
-    return jax.tree.map(lambda column: column.reshape(shape + column.shape[1:])[()], found)
+    return Solution(
+        *jax.tree.map(lambda column: column.reshape(shape + column.shape[1:])[()], found)
+    )
 
 
 def _solve_small(
-    problem: Problem, shape: tuple[int, ...], gap: float, found: Any, progress: _Progress
+    problem: Problem, shape: tuple[int, ...], gap: float, found: _Found, progress: _Progress
 ) -> bool:
     """Write the compiled search's results into `found`. True if Ctrl-C stopped it."""
     with in_numpy():

@@ -26,6 +26,7 @@ def _digest_of_sources() -> str:
 
 
 _SOURCES = _digest_of_sources()
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _Cache(caching.FunctionCache):
@@ -52,11 +53,18 @@ class _Cache(caching.FunctionCache):
 
 def compiled(function: Callable[..., Any]) -> Any:
     """The function as a kernel. Where no folder can hold the cache, each process compiles it."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    kernel = numba.njit(**options)(function)
+    kernel = numba.njit(**_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):
         kernel._cache = _Cache(function)
     return kernel
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A part of kernels, which Python never calls and which makes no array.
+
+    Without the code for those two things it compiles several times as fast.
+    """
+    return numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False)(function)
 
 
 class _Compiling(event.Listener):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled
+from ..compiled import compiled, subroutine
 from ..normal.lagrangian import REDUCED_COST, lagrangian_bound
 from ..normal.objective import (
     COUNTED,
@@ -61,7 +61,7 @@ class _Costs(NamedTuple):
     count_curvature: float
 
 
-@compiled
+@subroutine
 def _entry(gram: np.ndarray, factors: np.ndarray, i: int, j: int) -> float:
     if len(gram):
         return gram[i, j]
@@ -71,7 +71,7 @@ def _entry(gram: np.ndarray, factors: np.ndarray, i: int, j: int) -> float:
     return total
 
 
-@compiled
+@subroutine
 def _multiply(gram: np.ndarray, factors: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """out += Kx."""
     for i in range(len(gram)):
@@ -86,7 +86,7 @@ def _multiply(gram: np.ndarray, factors: np.ndarray, x: np.ndarray, out: np.ndar
             out[i] += total * factors[i, k]
 
 
-@compiled
+@subroutine
 def _costs(
     objective: Objective,
     springs: _Springs,
@@ -108,7 +108,7 @@ def _costs(
     return _Costs(a, b, slope, curvature, springs.count * excess, springs.count * (excess != 0))
 
 
-@compiled
+@subroutine
 def _solve_in_place(matrix: np.ndarray, vector: np.ndarray, size: int) -> None:
     """Cholesky's method on the lower triangle, with pivots kept above rounding."""
     for i in range(size):
@@ -128,7 +128,7 @@ def _solve_in_place(matrix: np.ndarray, vector: np.ndarray, size: int) -> None:
             vector[k] -= matrix[i, k] * vector[i]
 
 
-@compiled
+@subroutine
 def _step_length(
     node: Quadratic,
     springs: _Springs,

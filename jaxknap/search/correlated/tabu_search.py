@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ..compiled import compiled
+from ..compiled import compiled, subroutine
 from ..normal.objective import MEAN, PROFIT, VARIANCE, Objective, Totals, multipliers_at, value_at
 
 
-@compiled
+@subroutine
 def _score(
     objective: Objective, profit: float, mean: float, variance: float, spring: float
 ) -> float:

@@ -16,9 +16,9 @@ from ..tree import Search
 from .bellman import Table
 from .branching import root_of
 
-_CELLS_PER_STATE, _CELLS_PER_NODE, _CELLS_PER_SELECTION = 300, 3e6, 4
+_CELLS_PER_STATE, _CELLS_PER_NODE, _CELLS_PER_SELECTION = 1500, 1.5e7, 20
 """Tuning: the cells of Bellman's table that stand against each of these. The search, which is
-charged about four times its cost, thus gets a quarter of the plain method's time."""
+charged several times its cost, thus gets a fifth or so of the plain method's time."""
 
 
 def run(items: NormalItems, search: Search) -> None:

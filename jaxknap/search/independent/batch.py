@@ -13,7 +13,8 @@ from ...problems import Problem
 from ...weights import Normal
 from ..gap import FINEST_GAP, GapRule, gap_rule
 from ..tree import Limits
-from .small_search import MOST_ITEMS, RESULT, Batch, search_each
+from .bellman import fill_each
+from .small_search import MOST_ITEMS, RESULT, Batch, new_work, search_each
 
 _CHUNK = 64
 """How many members a thread takes at a time, and searches between two chances to stop."""
@@ -56,6 +57,7 @@ class SmallBatch:
                 *(flat(value, size) for value in (profit, host.weights.mean, host.weights.std)),
             ),
         )
+        self._certain = not self._batch.std.any()
         self.x = np.zeros((math.prod(shape), size))
         self.results = np.zeros(len(self.x), RESULT)
         self.done = np.zeros(len(self.x), bool)
@@ -73,15 +75,20 @@ class SmallBatch:
         starts = iter(range(0, count, _CHUNK))
 
         def work(report: Callable[[int], None] = lambda _: None) -> None:
+            scratch = new_work(self.x.shape[1])
             for first in starts:
                 end = min(first + _CHUNK, count)
-                search_each(self._batch, self._gap, first, end, self.x, self.results)
+                if self._certain:
+                    fill_each(self._batch, first, end, self.x, self.results)
+                search_each(self._batch, self._gap, first, end, scratch, self.x, self.results)
                 self.done[first:end] = True
                 if stop.is_set():
                     return
                 report(end)
 
-        helpers = [threading.Thread(target=work) for _ in range(min(cores(), count // _CHUNK) - 1)]
+        helpers = [
+            threading.Thread(target=work) for _ in range(min(cores(), count // (2 * _CHUNK)) - 1)
+        ]
         for helper in helpers:
             helper.start()
         try:

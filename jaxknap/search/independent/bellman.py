@@ -12,12 +12,15 @@ import numpy as np
 from ..compiled import compiled
 from ..gap import profit_step_of
 from ..normal.items import NormalItems
-from ..normal.objective import Objective
+from ..normal.objective import Objective, value_at
 from ..tree import Search
+from .small_search import Batch
 
 MOST_CELLS, _MOST_WIDTH = 8e9, 5e7
-"""A cell takes one bit, and a unit of load 16 bytes."""
-_SLICE = 50_000_000
+"""A cell takes one bit, and a unit of load up to 8 bytes."""
+_SLICE, _BLOCK = 200_000_000, 2048
+SMALL_CELLS = 40_000
+"""A batch whose tables are at most this large is quicker by them than by any search."""
 
 
 @compiled
@@ -50,26 +53,27 @@ def fill(
     units: np.ndarray,
     best: np.ndarray,
     chosen: np.ndarray,
+    block: np.ndarray,
     first: int,
     end: int,
 ) -> None:
-    """Add these items. The rows of `best` take turns, and bit i % 8 of chosen[i // 8] marks a gain."""
-    width = best.shape[1]
+    """Add these items. Bit i % 8 of chosen[i // 8, w] marks that item i raised best[w].
+
+    The table changes in place from the top down, by way of a `block` that lets it use vector units.
+    """
     for i in range(first, end):
-        old, new, marks = best[i % 2], best[1 - i % 2], chosen[i // 8]
-        weight, gain, bit = (
-            min(units[i], width) if units[i] else width,
-            profit[i],
-            np.uint8(1 << i % 8),
-        )
-        for w in range(weight):
-            new[w] = old[w]
-        without, out, marks = old[weight:], new[weight:], marks[weight:]
-        for w in range(width - weight):
-            with_item = old[w] + gain
-            better = with_item > without[w]
-            out[w] = with_item if better else without[w]
-            marks[w] |= bit if better else np.uint8(0)
+        weight, gain, bit, top = units[i], profit[i], np.uint8(1 << i % 8), len(best)
+        while weight and top > weight:
+            bottom = max(top - len(block), weight)
+            lighter, part, marks = best[bottom - weight :], best[bottom:], chosen[i // 8, bottom:]
+            raises = False
+            for w in range(top - bottom):
+                block[w] = lighter[w] + gain
+                raises |= block[w] > part[w]
+            for w in range(top - bottom if raises else 0):
+                marks[w] |= bit if block[w] > part[w] else np.uint8(0)
+                part[w] = max(block[w], part[w])
+            top = bottom
 
 
 @compiled
@@ -79,19 +83,53 @@ def trace_back(
     room: float,
     units: np.ndarray,
     best: np.ndarray,
+    scale: float,
     chosen: np.ndarray,
     x: np.ndarray,
 ) -> float:
-    """Add the best selection of a full table to `x`. Returns what it adds to the sure profit."""
-    last, load, value = best[len(units) % 2], 0, -math.inf
-    for w in range(len(last)):
-        trial = last[w] - objective.penalty * max(w * unit - room, 0.0)
+    """Add the best selection of a full table to `x`. Returns what it adds to the sure profit.
+
+    An entry of the table times `scale` is a profit.
+    """
+    load, value = 0, -math.inf
+    for w in range(len(best)):
+        trial = best[w] * scale - objective.penalty * max(w * unit - room, 0.0)
         if trial > value:
             load, value = w, trial
     for i in range(len(units) - 1, -1, -1):
         if chosen[i // 8, load] >> i % 8 & 1:
             x[i], load = 1.0, load - units[i]
     return value
+
+
+@compiled
+def fill_each(batch: Batch, first: int, end: int, x: np.ndarray, results: np.ndarray) -> None:
+    """As `small_search.search_each`, for the members with a small table. Others get no bound."""
+    size = batch.profit.shape[1]
+    units, width_limit = np.zeros(size, np.int64), SMALL_CELLS // size
+    best, block = np.zeros(width_limit), np.zeros(width_limit)
+    chosen = np.zeros((size // 8 + 1, width_limit), np.uint8)
+    for k in range(first, end):
+        objective = Objective(batch.constrained, batch.capacity[k], 0.0, batch.penalty[k])
+        profit, result = batch.profit[k], results[k]
+        unit, room, width = plan(objective, profit, batch.mean[k], units, x[k])
+        result.bound = math.inf
+        if 0 < width <= width_limit:
+            for w in range(width):
+                best[w] = 0.0
+            for row in range(len(chosen)):
+                for w in range(width):
+                    chosen[row, w] = 0
+            fill(profit, units, best[:width], chosen, block, np.int64(0), size)
+            trace_back(objective, unit, room, units, best[:width], 1.0, chosen, x[k])
+            total = load = 0.0
+            for i in range(size):
+                total, load = total + x[k, i] * profit[i], load + x[k, i] * batch.mean[k, i]
+            # Rounding can make the table's best miss the capacity. Then it has proven nothing.
+            value = value_at(objective, total, load, 0.0)
+            if value > -math.inf:
+                result.value = result.bound = value
+                result.nodes = result.bounds = 1
 
 
 class Table:
@@ -111,17 +149,24 @@ class Table:
     def close(self, search: Search) -> None:
         """Fill the table, and end the search with its optimum."""
         items, index = self._items, np.flatnonzero(self._units)
-        profit, units, step = items.profit[index], self._units[index], 1 + _SLICE // self._width
-        best, chosen = (
-            np.zeros((2, self._width)),
+        profit, units, scale = items.profit[index], self._units[index], 1.0
+        if (
+            step := profit_step_of(profit)
+        ) and profit.sum() < 2e9 * step:  # half the memory traffic
+            profit, scale = np.rint(profit / step).astype(np.int32), step
+        best, block = (np.zeros(length, profit.dtype) for length in (self._width, _BLOCK))
+        chosen, count = (
             np.zeros((len(index) // 8 + 1, self._width), np.uint8),
+            1 + _SLICE // self._width,
         )
         search.nodes += search.nodes_allowed(1)
-        for first in range(0, len(index), step):
+        for first in range(0, len(index), count):
             search.tick()
-            fill(profit, units, best, chosen, first, min(first + step, len(index)))
+            fill(profit, units, best, chosen, block, first, min(first + count, len(index)))
         more, x = np.zeros(len(index)), self._x.copy()
-        value = trace_back(items.objective, self._unit, self._room, units, best, chosen, more)
+        value = trace_back(
+            items.objective, self._unit, self._room, units, best, scale, chosen, more
+        )
         x[index] = more
         search.offer(x)
         search.bounds += 1

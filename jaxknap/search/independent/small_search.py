@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled
+from ..compiled import compiled, subroutine
 from ..gap import FINEST_GAP, GapRule, cutoff_above, final_bound, gap_rule, profit_step_of
 from ..normal.objective import MEAN, PROFIT, VARIANCE, Objective, multipliers_at, value_at
 from ..normal.region import Secant
@@ -28,10 +28,12 @@ _SPLIT_ABOVE = 0.2
 _SHIFTS = (0.0, -0.6, 0.6, -2.0, 2.0)
 """The levels of the bounds, about the best one, in units of the change that the gap pays for."""
 _PLANES = len(_SHIFTS)
+_INTERVAL = np.dtype([("low", "f8"), ("high", "f8")])
+"""Of the deviation."""
 
 
 class _Work(NamedTuple):
-    """Scratch arrays, made once for a batch. Columns are free items, or flips in their order."""
+    """Scratch arrays, made once for each thread. Columns are free items, or flips in their order."""
 
     table: np.ndarray
     item: np.ndarray
@@ -47,13 +49,16 @@ class _Work(NamedTuple):
     """At each depth, the totals and the planes' values, laid out as `flips` are."""
     path: np.ndarray
     best: np.ndarray
+    """The incumbent, by column of the table."""
+    trial: np.ndarray
     intervals: np.ndarray
+    """A stack of those that wait."""
 
 
 _FIRST_PLANE = VARIANCE + 1
 
 
-@compiled
+@subroutine
 def _fill_reduced_costs(work: _Work, size: int, a: float, b: float) -> tuple[float, float, float]:
     """At these prices of mean and variance. Returns the best response's totals."""
     table, profit, mean, variance = work.table, 0.0, 0.0, 0.0
@@ -66,7 +71,7 @@ def _fill_reduced_costs(work: _Work, size: int, a: float, b: float) -> tuple[flo
     return profit, mean, variance
 
 
-@compiled
+@subroutine
 def _best_level(
     objective: Objective, secant: Secant, work: _Work, size: int, level: float
 ) -> float:
@@ -87,7 +92,7 @@ def _best_level(
     return min(max(level, -top), top)
 
 
-@compiled
+@subroutine
 def _lay_out_flips(
     objective: Objective, secant: Secant, work: _Work, size: int, level: float, gap: float
 ) -> int:
@@ -120,7 +125,7 @@ def _lay_out_flips(
     return count
 
 
-@compiled
+@subroutine
 def _consider(objective: Objective, work: _Work, size: int, depth: int, result: Any) -> bool:
     """Make the selection at this depth the incumbent if it is better."""
     state = work.states[depth]
@@ -128,7 +133,7 @@ def _consider(objective: Objective, work: _Work, size: int, depth: int, result: 
     if value_at(objective, state[PROFIT], state[MEAN], deviation) <= result.value:
         return False
     # Totals that went through flips have rounded, so the selection is summed afresh.
-    trial, profit, mean, variance = work.best[1], 0.0, 0.0, 0.0
+    trial, profit, mean, variance = work.trial, 0.0, 0.0, 0.0
     for i in range(size):
         trial[i] = work.reduced_cost[i] > 0
     for k in range(depth):
@@ -141,19 +146,19 @@ def _consider(objective: Objective, work: _Work, size: int, depth: int, result: 
     if value <= result.value:
         return False
     for i in range(size):
-        work.best[0, i] = trial[i]
+        work.best[i] = trial[i]
     result.value = value
     return True
 
 
-@compiled
+@subroutine
 def _depth_first(
     objective: Objective, rule: GapRule, work: _Work, size: int, count: int, result: Any
 ) -> None:
     """Try all sets of flips that can beat the cutoff. What is pruned goes into `result.bound`."""
     flips, rest, states, path = work.flips, work.rest, work.states, work.path
     cutoff, pruned, nodes = cutoff_above(rule, result.value), result.bound, result.nodes
-    depth = flip = 0
+    depth = flip = np.int64(0)
     while nodes < _MOST_NODES:
         # On the first plane every flip loses, and each later one loses more.
         bound = (
@@ -183,7 +188,7 @@ def _depth_first(
     result.bound, result.nodes = pruned, nodes
 
 
-@compiled
+@subroutine
 def _same(flips: np.ndarray, one: int, other: int) -> bool:
     return (
         flips[one, PROFIT] == flips[other, PROFIT]
@@ -192,22 +197,23 @@ def _same(flips: np.ndarray, one: int, other: int) -> bool:
     )
 
 
-@compiled
+@subroutine
 def _search(objective: Objective, rule: GapRule, work: _Work, size: int, result: Any) -> None:
-    """Search the first `size` columns of the table, and leave the best in `work.best[0]`."""
+    """Search the first `size` columns of the table, and leave the best in `work.best`."""
     profit, mean, variance = _fill_reduced_costs(work, size, 0.0, 0.0)
     widest = math.sqrt(variance) * (1 + 1e-12)
     if objective.safety_factor * widest > objective.capacity:
         widest = objective.capacity / objective.safety_factor
     level = math.log(profit / (mean + widest + 1e-300)) if objective.constrained else -1.0
     level, intervals, waiting = min(max(level, -100.0), 100.0), work.intervals, 1
-    intervals[0, 0], intervals[0, 1] = 0.0, widest
-    work.best[0, :size] = 0
+    intervals[0].low, intervals[0].high = 0.0, widest
+    for i in range(size):
+        work.best[i] = 0.0
     result.value = value_at(objective, 0.0, 0.0, 0.0)
 
     while waiting and result.nodes < _MOST_NODES and result.bounds < _MOST_INTERVALS:
         waiting, result.bounds = waiting - 1, result.bounds + 1
-        low, high = intervals[waiting, 0], intervals[waiting, 1]
+        low, high = intervals[waiting].low, intervals[waiting].high
         secant = Secant(low * high / (low + high), 1 / (low + high)) if high else Secant(0.0, 0.0)
         level = _best_level(objective, secant, work, size, level)
         a, b, _ = multipliers_at(objective, level)
@@ -218,7 +224,7 @@ def _search(objective: Objective, rule: GapRule, work: _Work, size: int, result:
         deviation = secant.intercept + secant.slope * start[VARIANCE]
         bound = start[PROFIT] + a * (objective.capacity - start[MEAN]) - b * deviation
         bound += 2e-15 * a * objective.capacity
-        _consider(objective, work, size, 0, result)
+        _consider(objective, work, size, np.int64(0), result)
         cutoff = cutoff_above(rule, result.value)
         if bound <= cutoff:
             result.bound = max(result.bound, bound)
@@ -227,8 +233,11 @@ def _search(objective: Objective, rule: GapRule, work: _Work, size: int, result:
         gap = min(bound - result.value, profit / size * (4 / size))
         if high and b * (high - low) ** 2 / (4 * (low + high)) > _SPLIT_ABOVE * gap:
             middle, upper_first = (low + high) / 2, math.sqrt(start[VARIANCE]) > (low + high) / 2
-            intervals[waiting + upper_first, 0], intervals[waiting + upper_first, 1] = middle, high
-            intervals[waiting + 1 - upper_first, 0], intervals[waiting + 1 - upper_first, 1] = (
+            intervals[waiting + upper_first].low, intervals[waiting + upper_first].high = (
+                middle,
+                high,
+            )
+            intervals[waiting + 1 - upper_first].low, intervals[waiting + 1 - upper_first].high = (
                 low,
                 middle,
             )
@@ -264,31 +273,40 @@ class Batch(NamedTuple):
     std: np.ndarray
 
 
+def new_work(items: int) -> _Work:
+    width = _FIRST_PLANE + _PLANES
+    return _Work(
+        table=np.zeros((_FIRST_PLANE, items)),
+        item=np.zeros(items, np.int64),
+        reduced_cost=np.zeros(items),
+        order=np.zeros(items, np.int64),
+        flips=np.zeros((items + 1, width)),
+        rest=np.zeros((items + 1, _PLANES)),
+        states=np.zeros((items + 1, width)),
+        path=np.zeros(items, np.int64),
+        best=np.zeros(items),
+        trial=np.zeros(items),
+        intervals=np.zeros(_MOST_INTERVALS + 2, _INTERVAL),
+    )
+
+
 @compiled
 def search_each(
-    batch: Batch, gap: float, first: int, end: int, x: np.ndarray, results: np.ndarray
+    batch: Batch, gap: float, first: int, end: int, work: _Work, x: np.ndarray, results: np.ndarray
 ) -> None:
-    """Solve these members, into zeros in `x` and `results`. Items are left out as in `root_of`."""
-    items, width = batch.profit.shape[1], _FIRST_PLANE + _PLANES
-    work = _Work(
-        np.zeros((_FIRST_PLANE, items)),
-        np.zeros(items, np.int64),
-        np.zeros(items),
-        np.zeros(items, np.int64),
-        np.zeros((items + 1, width)),
-        np.zeros((items + 1, _PLANES)),
-        np.zeros((items + 1, width)),
-        np.zeros(items, np.int64),
-        np.zeros((2, items)),
-        np.zeros((_MOST_INTERVALS + 2, 2)),
-    )
+    """Solve these members, but for those that a table has closed. Items are left out as in `root_of`."""
+    items = batch.profit.shape[1]
     for k in range(first, end):
+        if results[k].bounds:
+            continue
+        results[k].bound = 0.0
         objective = Objective(
             batch.constrained, batch.capacity[k], batch.safety_factor[k], batch.penalty[k]
         )
-        size, largest, result = 0, 0.0, results[k]
+        size, largest, result = np.int64(0), 0.0, results[k]
         for i in range(items):
             profit, mean, std = batch.profit[k, i], batch.mean[k, i], batch.std[k, i]
+            x[k, i] = 0.0
             fits = mean + objective.safety_factor * std <= objective.capacity
             if profit > 0 and (fits or not batch.constrained):
                 work.table[PROFIT, size], work.table[MEAN, size] = profit, mean
@@ -303,4 +321,4 @@ def search_each(
             rule.absolute,
         )
         for i in range(size):
-            x[k, work.item[i]] = work.best[0, i]
+            x[k, work.item[i]] = work.best[i]

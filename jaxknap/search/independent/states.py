@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled
+from ..compiled import compiled, subroutine
 from ..gap import GapRule, cutoff_above
 from ..normal.objective import Objective, Totals, multipliers_at, value_at
 from ..normal.region import Counts, Secant
@@ -60,7 +60,7 @@ class Centre(NamedTuple):
     gap: float
 
 
-@compiled
+@subroutine
 def _priced(plane: Any, totals: Any) -> float:
     """The profit of a state or a flip, less what its other totals cost on a plane."""
     return (
@@ -107,7 +107,7 @@ def fill_planes(
             plane.rest = fixed + gains + rounding
 
 
-@compiled
+@subroutine
 def _flipped_is_next(flip: Any, moved: Any, stayed: Any, tilt: float, by_count: bool) -> bool:
     """Whether state `moved` with the flip sorts before state `stayed` without it."""
     order = moved.count + flip.count - stayed.count if by_count else 0.0
@@ -117,13 +117,13 @@ def _flipped_is_next(flip: Any, moved: Any, stayed: Any, tilt: float, by_count: 
     return order < 0 or (order == 0 and moved.profit + flip.profit > stayed.profit)
 
 
-@compiled
+@subroutine
 def _beats(model: Model, one: Any, other: Any) -> bool:
     deviation = model.secant.slope * (one.variance - other.variance)
     return dominates(model.dominance, one.profit - other.profit, one.mean - other.mean, deviation)
 
 
-@compiled
+@subroutine
 def _note_value(model: Model, state: Totals, progress: Any) -> bool:
     """Record a new state if it is the best so far. True if it is so in truth, and needs a link."""
     deviation = model.secant.intercept + model.secant.slope * state.variance
@@ -142,7 +142,7 @@ def _note_value(model: Model, state: Totals, progress: Any) -> bool:
     return True
 
 
-@compiled
+@subroutine
 def _take_flip(
     model: Model,
     flips: np.ndarray,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled
+from ..compiled import compiled, subroutine
 from .dual_simplex import Tableau, solve
 
 EXHAUSTED, CANDIDATE, PAUSED = range(3)
@@ -34,7 +34,7 @@ class Tree(NamedTuple):
     position: np.ndarray
 
 
-@compiled
+@subroutine
 def _narrow(t: Tableau, tree: Tree, variable: int, lower: float, upper: float) -> None:
     position = tree.position[0]
     old = tree.changes[position.changes]
@@ -43,7 +43,7 @@ def _narrow(t: Tableau, tree: Tree, variable: int, lower: float, upper: float) -
     position.changes += 1
 
 
-@compiled
+@subroutine
 def _backtrack(t: Tableau, tree: Tree, position: Any, cutoff: float) -> bool:
     """Go to the last waiting branch that can beat the cutoff. False if there is none."""
     while position.branches:
@@ -61,7 +61,7 @@ def _backtrack(t: Tableau, tree: Tree, position: Any, cutoff: float) -> bool:
     return False
 
 
-@compiled
+@subroutine
 def _branching_variable(t: Tableau, whole: np.ndarray, rows_too: bool) -> tuple[int, bool]:
     """The fractional variable whose two branches lose most in one pivot, and whether up loses less.
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled
+from ..compiled import compiled, subroutine
 
 FEASIBLE = 1e-9
 """Rows are scaled to entries near 1, and may be off by this."""
@@ -81,7 +81,7 @@ def replace_row(t: Tableau, row: int) -> None:
     t.basic[at], t.value[size + row], t.counters[0].rows = size + row, total, max(rows, row + 1)
 
 
-@compiled
+@subroutine
 def _move(
     body: np.ndarray, basic: np.ndarray, value: np.ndarray, rows: int, column: int, change: float
 ) -> None:
@@ -89,7 +89,7 @@ def _move(
         value[basic[i]] += body[i, column] * change
 
 
-@compiled
+@subroutine
 def _entering(t: Tableau, row: int, shortfall: float) -> int:
     """The long-step ratio test: the column to enter, or −1 if the row cannot reach its limit.
 
@@ -138,7 +138,7 @@ def _entering(t: Tableau, row: int, shortfall: float) -> int:
     return chosen
 
 
-@compiled
+@subroutine
 def _pivot(t: Tableau, row: int, column: int, target: float) -> None:
     """Exchange the variables of this row and column. The one that leaves goes to `target`."""
     body, reduced, counters, size = t.body, t.reduced, t.counters[0], len(t.objective)
@@ -166,7 +166,7 @@ def _pivot(t: Tableau, row: int, column: int, target: float) -> None:
     counters.work += 4 * size + 4 * counters.rows
 
 
-@compiled
+@subroutine
 def _safe_bound(t: Tableau, prices: np.ndarray, weight: float, own_row: int, own: float) -> float:
     """The heading's bound on weight·objective·z. `prices` has one for each non-basic variable."""
     size, rows, cost = len(t.objective), t.counters[0].rows, t.cost
@@ -192,7 +192,7 @@ def _safe_bound(t: Tableau, prices: np.ndarray, weight: float, own_row: int, own
     return bound + 4e-15 * magnitude
 
 
-@compiled
+@subroutine
 def _proves_infeasible(t: Tableau, row: int, sign: float) -> bool:
     """Farkas' lemma: with this tableau row as prices, the bound on 0·z is negative."""
     size = len(t.objective)

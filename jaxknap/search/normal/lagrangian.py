@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled
+from ..compiled import compiled, subroutine
 from .objective import COUNTED, DEVIATION, MEAN, PROFIT, Objective, Totals, multipliers_at
 from .region import Counts
 
@@ -35,7 +35,7 @@ class Lagrangian(NamedTuple):
     """Likewise."""
 
 
-@compiled
+@subroutine
 def _kth_largest(values: np.ndarray, k: int) -> float:
     """Hoare's selection, counting from 0. Reorders `values`."""
     left, right = 0, len(values) - 1
@@ -92,7 +92,7 @@ def best_response(
     return totals, count_price
 
 
-@compiled
+@subroutine
 def _tangent(capacity: float, a: float, b: float, at: Totals) -> float:
     return at.profit + a * (capacity - at.mean) - b * at.variance
 

@@ -11,7 +11,7 @@ for a chance constraint, and for a penalty the z-score (M − capacity)/S at whi
 import math
 from typing import NamedTuple
 
-from ..compiled import compiled
+from ..compiled import compiled, subroutine
 
 PROFIT, MEAN, VARIANCE, COUNTED = range(4)
 """The rows of an item table. COUNTED is 1 for the items that a limit on their number counts."""
@@ -46,7 +46,7 @@ class Totals(NamedTuple):
     count: float
 
 
-@compiled
+@subroutine
 def multipliers_at(objective: Objective, level: float) -> Multipliers:
     if objective.constrained:
         a = math.exp(level)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled
+from ..compiled import compiled, subroutine
 
 EXHAUSTED, CANDIDATE, PAUSED = range(3)
 PRICE_FACTORS = np.array([1 / 1.2, 1.0, 1.2])
@@ -59,7 +59,7 @@ class Path(NamedTuple):
     """One number."""
 
 
-@compiled
+@subroutine
 def _lost(
     room: np.ndarray, least: np.ndarray, gains: np.ndarray, prices: np.ndarray, need: float
 ) -> int:
