@@ -27,9 +27,11 @@ notebooks: $(VENV)/has-dev
 bench: $(VENV)/has-package
 	$(BIN)/python -m benchmarks.relax
 
+# DATA= names the folder of the public files.
 bench-all: $(VENV)/has-bench
-	for name in relax paper stochastic solve bounds backends scale scip; do \
-		$(BIN)/python -m benchmarks.$$name || exit; \
+	for name in relax first_answer paper stochastic solve batches constraints weights learning \
+			bounds backends scale scip; do \
+		$(BIN)/python -m benchmarks.$$name $(if $(DATA),--data $(DATA)) || exit; \
 	done
 
 $(VENV)/has-package: pyproject.toml

@@ -3,9 +3,6 @@
 Nodes shrink as items are fixed, so almost every node has a new size.
 """
 
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -47,21 +44,6 @@ def rows() -> Iterator[tuple]:
         yield size, 1e4 * numba, 1e4 * numpy, 1e4 * xla / 8, 1e6 * compiling
 
 
-def start_up() -> None:
-    program = (
-        "import os, sys, time; os.environ['NUMBA_CACHE_DIR'] = sys.argv[1]; import jaxknap as jk\n"
-        "problem = jk.cohn_barnhart(penalty=5); start = time.perf_counter(); jk.solve(problem)\n"
-        "print(f'{time.perf_counter() - start:.1f}')"
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-c", program, folder]
-        first, later = (subprocess.check_output(command, text=True).strip() for _ in range(2))
-    print(
-        f"\nThe first solve takes {first} s after installation, and {later} s in later processes."
-    )
-
-
 if __name__ == "__main__":
     headings = ("items", "Numba", "NumPy", "JAX, 8 nodes at once", "JAX compiling this size")
     show("Microseconds for one pass", headings, rows())
-    start_up()

@@ -53,7 +53,10 @@ def against_or_tools() -> Iterator[tuple]:
 
 
 def halving_groups(size: int, groups: int, share: float, excess: int, seed: int) -> Any:
-    """Jooken, Leyman and De Causmaecker's kind: groups near c/2, c/4, …, and a last of tiny items."""
+    """Jooken, Leyman and De Causmaecker's kind.
+
+    Groups near c/2, c/4, …, and a last of tiny items.
+    """
     rng, capacity, tiny = np.random.default_rng(seed), 10**6, int(share * size)
     base = (capacity * (0.5 ** (1 + np.arange(size - tiny) % (groups - 1)) + 1e-4)).astype(int)
     weight, profit = np.append(base, np.zeros(tiny, int)) + rng.integers(1, excess + 1, (2, size))

@@ -70,7 +70,10 @@ def generated(kind: str, *shape: int, seed: int = 0, weights: Any = jk.Normal) -
 
 
 def with_constraints(kind: str, size: int, family: str, seed: int = 0) -> Any:
-    """A generated problem with one of the `FAMILIES`. Groups have five items, and pairs are random."""
+    """A generated problem with one of the `FAMILIES`.
+
+    Groups have five items, and pairs are random.
+    """
     problem, rng = generated(kind, size, seed=seed), np.random.default_rng(1000 + seed)
     cost, groups = rng.uniform(1, 100, size), np.arange(size) // 5
     pairs = [rng.choice(size, 2, replace=False) for _ in range(size)]

@@ -1,4 +1,7 @@
-"""Training through decisions on real data: regret on later days, in %, as mean ± deviation of seeds."""
+"""Training through decisions on real data.
+
+Regret on later days, in %, as mean ± deviation of seeds.
+"""
 
 from collections.abc import Iterator
 from functools import partial

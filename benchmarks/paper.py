@@ -3,16 +3,28 @@
 Usage: python -m benchmarks.paper [FOLDER for the picture, by default docs/images]
 """
 
-import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 from matplotlib.figure import Figure
 
 import jaxknap as jk
+from jaxknap.estimators.base import Estimator
 
+from .instances import arguments
 from .timing import show
+
+
+class Zeros(Estimator):
+    """No estimate at all: what a method achieves with this, it does not owe to its estimator."""
+
+    def _overload(self, problem: Any, x: Any, sample: Any, step: Any) -> Any:
+        return 0 * sample
+
+    _fit = _overload
+
 
 ESTIMATORS = {"convolution": jk.Convolution(), "by parts": jk.IntegrationByParts()}
 METHODS = {
@@ -25,7 +37,8 @@ KEYS = jax.random.split(jax.random.key(0), 1000)
 def means() -> Iterator[tuple]:
     for method, (solver, asked, published) in METHODS.items():
         problem = jk.cohn_barnhart(**asked)
-        for (name, estimator), paper in zip(ESTIMATORS.items(), published, strict=True):
+        estimators = ESTIMATORS | {"zeros": Zeros()}
+        for (name, estimator), paper in zip(estimators.items(), (*published, None), strict=True):
             runs = jk.relax(problem, solver(estimator), key=KEYS)
             figures = (
                 paper,
@@ -34,7 +47,7 @@ def means() -> Iterator[tuple]:
                 jk.relax(problem).value,
                 runs.bound.mean(),
             )
-            yield method, name, *(f"{figure:.3f}" for figure in figures)
+            yield method, name, *("" if figure is None else f"{figure:.3f}" for figure in figures)
 
 
 def draw(path: Path) -> None:
@@ -59,7 +72,7 @@ def draw(path: Path) -> None:
 if __name__ == "__main__":
     headings = ("method", "estimator", "paper", "returned", "last iterate", "optimum", "bound")
     show("Means over 1,000 runs with one sample a step", headings, means())
-    folder = Path(sys.argv[1] if sys.argv[1:] else "docs/images")
+    folder = Path((arguments().parts or ["docs/images"])[0])
     folder.mkdir(parents=True, exist_ok=True)
     draw(folder / "convergence.png")
     print(f"\nDrew {folder / 'convergence.png'}")

@@ -1,6 +1,5 @@
 """Time and peak memory of the largest jobs, each in a process of its own."""
 
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 import jaxknap as jk
 
-from .instances import generated
+from .instances import arguments, generated
 from .timing import in_new_process, peak_gigabytes, timed
 
 
@@ -55,8 +54,8 @@ JOBS = [
 ]
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        job = JOBS[int(sys.argv[1])]
+    if arguments().parts:
+        job = JOBS[int(arguments().parts[0])]
         seconds, ok = timed(job)
         assert ok
         print(

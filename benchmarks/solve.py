@@ -1,17 +1,17 @@
 """`solve` on the public sets, by family and size, and on 100,000 items.
 
-Usage: python -m benchmarks.solve [recourse] [chance] [correlated] [large]
+Usage: python -m benchmarks.solve [recourse] [chance] [correlated] [large] [--data FOLDER]
 """
 
 import itertools
-import sys
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 
 import jaxknap as jk
 
-from .instances import generated, public_set
+from .instances import generated, public_set, run_parts
 from .timing import peak_gigabytes, show, timed
 
 GAPS = {"recourse": 1e-4, "chance": 0.0, "correlated": 1e-4}
@@ -54,5 +54,4 @@ def run_large() -> None:
 
 
 if __name__ == "__main__":
-    for choice in sys.argv[1:] or ["large", *GAPS]:
-        run_large() if choice == "large" else run_set(choice)
+    run_parts(large=run_large, **{name: partial(run_set, name) for name in GAPS})

@@ -9,8 +9,10 @@ import numpy as np
 import jaxknap as jk
 
 from .instances import public_set
-from .paper import ESTIMATORS, KEYS
+from .paper import ESTIMATORS, KEYS, Zeros
 from .timing import medians, show, timed
+
+PROBABILITIES = (0.9, 0.95, 0.99, 0.999)
 
 
 def cost() -> Iterator[tuple]:
@@ -59,7 +61,31 @@ def closeness() -> Iterator[tuple]:
             yield solver.__name__, name, len(problems), *worst
 
 
+def steering() -> Iterator[tuple]:
+    """Five problems of 30 items, whose σ/μ runs from 0.01 to 1.6, and whose rates rise with it."""
+    rng = np.random.default_rng(0)
+    mean, variation = rng.uniform(10, 50, (5, 30)), 10 ** rng.uniform(-2, 0.2, (5, 30))
+    weights, rate = (
+        jk.Normal(mean, variation * mean),
+        1 + 0.3 * variation + rng.uniform(0, 0.2, (5, 30)),
+    )
+    problems = jk.ChanceConstrained(
+        weights, 0.4 * mean.sum(axis=1), np.array(PROBABILITIES)[:, None], rate=rate
+    )
+    optima = jk.relax(problems).bound
+    for name, estimator in (ESTIMATORS | {"zeros": Zeros()}).items():
+        lost = (
+            1
+            - jk.relax(problems, jk.ArrowHurwicz(estimator, samples=32), key=KEYS[:5]).value
+            / optima
+        )
+        yield name, *(f"{row.min():.2%} to {row.max():.2%}" for row in lost)
+
+
 if __name__ == "__main__":
+    show(
+        "Arrow-Hurwicz's shortfall", ("estimator", *(f"p = {p}" for p in PROBABILITIES)), steering()
+    )
     headings = (
         "estimator",
         "ms",

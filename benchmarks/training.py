@@ -37,7 +37,10 @@ def apply(model: dict, features: Any) -> Any:
 
 
 def epoch_of(loss: Callable, batch: int = BATCH) -> Callable:
-    """One pass of Adam over shuffled batches. `loss` takes the model, a batch, a key and a setting."""
+    """One pass of Adam over shuffled batches.
+
+    `loss` takes the model, a batch, a key and a setting.
+    """
 
     @jax.jit
     def epoch(model: Any, state: Any, data: Any, key: Any, rate: float, setting: float) -> tuple:

@@ -77,8 +77,10 @@ def backtest(
     >>> import numpy as np, jaxknap as jk
     >>> rows = np.random.default_rng(0).lognormal(0, 0.8, (500, 12))
     >>> result = jk.backtest(jk.ChanceConstrained(jk.Scenarios(rows), 12, 0.95, rate=1))
-    >>> bool(result.realised_risk[0].mean() > result.promised_risk[0].mean()), result.probability > 0.95
-    (True, True)
+    >>> bool(result.realised_risk[0].mean() > result.promised_risk[0].mean())
+    True
+    >>> result.probability > 0.95
+    True
     """
     require_problem(problem)
     if not isinstance(problem.weights, Scenarios):
@@ -150,7 +152,7 @@ class _Trial:
             best = solve(chosen_on, progress=False, **self.options)
             if best.status == Status.INTERRUPTED:
                 raise KeyboardInterrupt
-            figures = [math.nan] * 4
+            figures: list[Any] = [math.nan] * 4
             if not np.isnan(best.value):
                 own, held_out = (
                     evaluate(p, best.x) for p in (chosen_on, self._posed(rows[block], MODELS[0]))
@@ -165,9 +167,9 @@ class _Trial:
         return np.array(found)
 
     def probability_for(self, target: float, plain_risks: np.ndarray) -> float:
-        """The first of ever stricter probabilities whose held-out risk, with a margin, is on target.
+        """The first of ever stricter probabilities whose held-out risk meets the target.
 
-        The margin is one standard error of the mean over the folds: the first probability that
+        It must do so by one standard error of the mean over the folds: the first probability that
         passes is partly lucky, and new rows differ from these as the folds do from each other.
         """
 

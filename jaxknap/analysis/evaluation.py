@@ -117,7 +117,7 @@ def guarded(problem: Problem, x: Array) -> tuple[Problem, Array, Array]:
     return problem, xp.where(valid, x, 0), valid
 
 
-def constraint_figures(problem: Problem, x: Array, single: np.ndarray) -> dict[str, Array]:
+def constraint_figures(problem: Problem, x: Array, single: np.ndarray) -> dict[str, Any]:
     """The constraints' fields of an `Evaluation`. `single` marks the rows given in float32."""
     if not problem.row_count:
         return {}

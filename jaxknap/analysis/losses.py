@@ -86,20 +86,23 @@ def spo_plus_loss(
     guess, profit = (numpy.asarray(problem.expected_profit) for problem in (predicted, true))
     guess, profit = numpy.broadcast_arrays(guess, profit.astype(guess.dtype))
     posed = true.replace(rate=None, profit=2 * guess - profit, names=None)
-    found = solve(lax.stop_gradient(posed) if is_traced(posed) else posed, **({"gap": 0} | options))
+    found = _solved(posed, options)
     x, target = _selection(found), _selection(best)
     if true.constrained:  # the objective is the profit alone
-        loss = (posed.profit * (x - target).astype(posed.profit.dtype)).sum(axis=-1)
+        loss = ((2 * guess - profit) * (x - target).astype(guess.dtype)).sum(axis=-1)
     else:
         loss = evaluate(posed, x).value - evaluate(posed, target).value
     return jnp.where(found.ok & best.ok, loss, jnp.nan)
 
 
+def _solved(problem: Problem, options: dict[str, Any]) -> Solution:
+    options = {"gap": 0} | options
+    return solve(lax.stop_gradient(problem) if is_traced(problem) else problem, **options)
+
+
 def _optimum(problem: Problem, optimum: Solution | None, options: dict[str, Any]) -> Solution:
     if optimum is None:
-        return solve(
-            lax.stop_gradient(problem) if is_traced(problem) else problem, **({"gap": 0} | options)
-        )
+        return _solved(problem, options)
     if not isinstance(optimum, Solution):
         raise ValueError(f"optimum must be what jk.solve returned, not {type(optimum).__name__}")
     return optimum

@@ -177,7 +177,7 @@ def plot_load(
             loads, min(80, int(len(loads) ** 0.5) + 1), density=True, alpha=0.6, label="load"
         )
         for middle, bar in zip((edges[:-1] + edges[1:]) / 2, bars, strict=True):  # type: ignore[arg-type]
-            bar.set_facecolor("C3" if middle > capacity else "C0")  # type: ignore[attr-defined]
+            bar.set_facecolor("C3" if middle > capacity else "C0")  # type: ignore[attr-defined, union-attr]
     ax.axvline(
         capacity, color="k", linestyle="--", label=f"capacity: passed with chance {100 * risk:.3g}%"
     )

@@ -61,7 +61,8 @@ def _simulate(problem: Problem, x: Array, key: Array, samples: int) -> Simulatio
         error = Evaluation(*figures(*errors[:2], spread_error, errors[3], errors[4], errors[4]))
         fields: list = [*figures(value, load, deviation, overload, 1 - over, over), error]
         rows = constraint_figures(problem, x, single_rows(given.constraints) | given.single)
-        return Simulation(*fields, **{k: jnp.where(valid, v, jnp.nan) for k, v in rows.items()})
+        rows = {name: jnp.where(valid, figure, jnp.nan) for name, figure in rows.items()}
+        return Simulation(*fields, **rows)
 
     return over_batch(member, problem, (x, 1), (key, 0))
 

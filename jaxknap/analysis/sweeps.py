@@ -91,7 +91,8 @@ def sweep(
     The parameters are `capacity`; `penalty`, or `probability` or `safety_factor`; and `mean_scale`,
     `std_scale` and `reward_scale`, which multiply those of all items, or of `item` (an index or a
     name). A constraint's limit goes by its `name`, by `at_most_0` or `at_least_0` for constraint 0,
-    or by `limit` if there is only one. With `binary`, each point also goes to `solve`, with `gap` and `time_limit`.
+    or by `limit` if there is only one. With `binary`, each point also goes to `solve`, with `gap`
+    and `time_limit`.
 
     >>> import jaxknap as jk
     >>> result = jk.sweep(jk.cohn_barnhart(penalty=5), penalty=[3, 5], std_scale=[0, 1, 2])

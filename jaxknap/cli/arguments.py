@@ -32,8 +32,8 @@ _COMMANDS = {
         "solve items.csv --capacity 2000 --penalty 5",
         "solve items.xlsx --capacity 2000 --probability 95% --output chosen.csv",
         "solve items.csv --capacity 2000 --penalty 5 --observations past.csv",
-        "solve jobs.csv --capacity 40 --penalty 5 --column mean=Hours --column profit=Fee --std 10%",
-        "solve items.csv --capacity 9 --penalty 5 --limit 'cost<=500' --group 'kind<=1' --take tent",
+        "solve jobs.csv --capacity 40 --penalty 5 --column mean=Hours --std 10%",
+        "solve items.csv --capacity 9 --penalty 5 --limit 'cost<=500' --group 'kind<=1'",
     ),
     "relax": (
         "choose shares of items, which bounds the best whole choice",

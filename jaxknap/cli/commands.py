@@ -114,9 +114,15 @@ def run_backtest(problem: Problem, options: Namespace, copies: Copies | None) ->
         repr(result),
     ]
     if result.probability is not None:
-        advice = "No probability meets the target on held-out rows: lower the capacity, or gather more rows."
+        advice = (
+            "No probability meets the target on held-out rows: "
+            "lower the capacity, or gather more rows."
+        )
         if not np.isnan(result.probability):
-            advice = f"To meet the target on held-out rows, ask for --probability {result.probability:.12g}."
+            advice = (
+                "To meet the target on held-out rows, ask for "
+                f"--probability {result.probability:.12g}."
+            )
         lines += ["", advice, "That is no guarantee, least of all if the weights drift."]
     if status != Status.OPTIMAL:
         lines.append(f"Some searches: {status_words(status)}")

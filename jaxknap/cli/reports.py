@@ -69,7 +69,7 @@ def selection_report(
 ) -> Report:
     """A selection with its value, bound, load, risk and constraints."""
     x, status = np.asarray(solution.x), Status(int(solution.status))
-    record = {
+    record: dict[str, Any] = {
         "x": x,
         "value": float(solution.value),
         "bound": float(solution.bound),

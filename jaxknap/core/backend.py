@@ -17,6 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+Array = Any
+"""An array of either library."""
+
 _IN_NUMPY = contextvars.ContextVar("in_numpy", default=False)
 
 
@@ -125,7 +128,8 @@ def as_results(tree: Any, dtype: np.dtype) -> Any:
 
     def convert(value: Any) -> np.ndarray:
         array = np.asarray(value)
-        return array.astype({"f": dtype, "i": np.int32}.get(array.dtype.kind, array.dtype))
+        kinds = {"f": np.dtype(dtype), "i": np.dtype(np.int32)}
+        return array.astype(kinds.get(array.dtype.kind, array.dtype))
 
     with np.errstate(over="ignore"):
         return jax.device_put(jax.tree.map(convert, tree))

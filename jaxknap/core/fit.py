@@ -15,7 +15,7 @@ _DOUBLE, _SINGLE = 9e-13, 2.5e-7
 _WHOLE_ALLOWANCE = 2.0**-10
 
 BOUND_SHARE = 5 / 9
-"""Bounds use this share of the allowance. So they cut off no exact fit, and what they admit fits."""
+"""Bounds use this share of the allowance: they cut off no exact fit, and what they admit fits."""
 
 
 def is_single(*values: Any) -> bool:

@@ -1,6 +1,7 @@
 """The base of weights and problems: a pytree whose numbers declare their shape, range and unit."""
 
 import math
+import weakref
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -14,6 +15,9 @@ from .arrays import Numbers, is_traced, place, precision_of, to_array
 from .backend import lax, uses_numpy, xp
 from .fusion import totals
 from .labels import Labels, labels_of, require_same_order, warn_of_column
+
+_LABELS: dict[int, list[Labels]] = {}
+"""By the identity of each living model that was built from pandas objects."""
 
 
 class Number(NamedTuple):
@@ -86,11 +90,12 @@ class Model(eqx.Module):
         """Check pandas' labels, and keep them outside the pytree for models built on this one."""
         require_same_order(labels)
         if labels:
-            self.__dict__["_labels"] = labels
+            _LABELS[id(self)] = labels
+            weakref.finalize(self, _LABELS.pop, id(self), None)
 
     @property
     def pandas_labels(self) -> list[Labels]:
-        return self.__dict__.get("_labels", [])
+        return _LABELS.get(id(self), [])
 
     def walk(self) -> Iterator[tuple[str, Number, Any]]:
         """Name, declaration and value of every number that is set, the parts' first."""
@@ -114,7 +119,8 @@ class Model(eqx.Module):
 
     @classmethod
     def unchecked(cls, **fields: Any) -> Self:
-        """A model of these fields as they are, without the checks and conversions of a constructor."""
+        """A model of these fields as they are, without the checks and conversions of a
+        constructor."""
         model = object.__new__(cls)
         model.__dict__.update(fields)
         return model

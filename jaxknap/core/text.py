@@ -52,7 +52,10 @@ def _cells(columns: Columns, most: int) -> tuple[list[list[str]], list[bool], in
 
 
 def text_table(columns: Columns, most: int = 60, total: int | None = None) -> str:
-    """At most `most` rows, aligned for a terminal. If the columns were cut, `total` was their length."""
+    """At most `most` rows, aligned for a terminal.
+
+    If the columns were cut, `total` was their length.
+    """
     rows, textual, hidden = _cells(columns, most)
     hidden = hidden if total is None else total - (len(rows) - 1)
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]

@@ -30,7 +30,8 @@ def split_rows(lines: list[tuple[int, str]], by_words: bool) -> list[tuple[int, 
 def words_are_cells(header: str, lines: list[str]) -> bool:
     """Whether the rows under a header with wide gaps are to be split at single spaces too.
 
-    That is so where a long number has narrowed a gap, and every word still stands under its heading.
+    That is so where a long number has narrowed a gap, and every word still stands under its
+    heading.
     """
     spans = [match.span() for match in _WORD.finditer(header)]
     if len(spans) != len(_CELL.findall(header)):

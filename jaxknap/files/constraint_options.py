@@ -71,7 +71,7 @@ def build(
         elif isinstance(entry, Rules) and names is None:  # unnamed items go by their index
             entry = entry.renamed(lambda item: int(item) if str(item).isdecimal() else item)
         built.append(entry)
-    pairs = {
+    pairs: dict[str, Any] = {
         rule: _pairs(rule, further[rule], names)
         for rule in ("requires", "excludes")
         if rule in further
@@ -84,7 +84,8 @@ def _from_comparison(entry: Comparison, further: dict[str, Any]) -> Constraint:
     if entry.heading.casefold() == "count" and not entry.grouped:
         if column is not None and not (column == further.get("quantity")).all():
             raise ValueError(
-                "a limit on count is one on the number of items, but a column is called so too: rename it"
+                "a limit on count is one on the number of items, but "
+                "a column is called so too: rename it"
             )
         column = 1
     if column is None:

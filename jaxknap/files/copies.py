@@ -29,7 +29,8 @@ def with_copies(problem: Problem, quantity: np.ndarray) -> tuple[Problem, Copies
     """The problem with each item repeated. Limits and groups count every copy."""
     if not problem.weights.independent:
         raise ValueError(
-            "copies of an item are independent, which a covariance or observations do not describe: "
+            "copies of an item are independent, which a "
+            "covariance or observations do not describe: "
             "give each copy a row and a column of its own"
         )
     if not 0 < quantity.sum() <= MOST_ITEMS:
@@ -70,7 +71,10 @@ def _ones(pattern: Any, row_of: np.ndarray) -> Any:
 
 
 def _rules_for(rules: Rules, copies: Copies) -> Rules:
-    """A rule is about having any copy. Copies are alike, so it is enough that the first one leads."""
+    """A rule is about having any copy.
+
+    Copies are alike, so it is enough that the first one leads.
+    """
     first, quantity = (np.cumsum(copies.quantity) - copies.quantity).tolist(), copies.quantity
     if absent := [row for row in rules.take if not quantity[row]]:
         raise ValueError(f"{copies.names[absent[0]]!r} must be taken, but its quantity is 0")

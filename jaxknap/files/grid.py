@@ -81,7 +81,8 @@ def best_grid(grids: list[Grid], score: Callable[[Grid], int], enough: int) -> G
     rivals = [grid for grid, points in zip(grids, scores, strict=True) if points >= enough]
     if len(rivals) > 1 and rivals[0].delimiter is None:
         raise ValueError(
-            f"{rivals[0].name} and {rivals[1].name} both hold a table: choose with --sheet or sheet="
+            f"{rivals[0].name} and {rivals[1].name} both hold a "
+            "table: choose with --sheet or sheet="
         )
     return grids[scores.index(max(scores))]
 

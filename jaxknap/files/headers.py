@@ -35,6 +35,8 @@ _ON_REQUEST = {
 FIELDS = tuple(_SYNONYMS | _FURTHER | _ON_REQUEST)
 THREE_POINTS = ("optimistic", "likely", "pessimistic")
 RIVALS = (("std", "variance"), ("rate", "profit"))
+_GROUPS = (("mean",), *RIVALS, ("name",), *zip(THREE_POINTS))
+"""A table may give only one field of each."""
 
 _UNITS = {
     spelling: spellings.split()[0]
@@ -121,7 +123,7 @@ def heading_of(cell: Any, suffixes: bool = False) -> Heading:
 
 
 def unit_in(cell: Any) -> str | None:
-    """The unit that a cell of a row of units states: "" for none, and None if it is no such cell."""
+    """The unit that a cell states: empty for a blank or a dash, and None if it is no unit."""
     text = _folded(cell)
     unit = text.strip("()[] ")
     parts = [re.sub(r"\^?2$", "", part.strip()) for part in unit.split("/")]
@@ -186,9 +188,9 @@ def headers_found(cells: list[Any]) -> str:
 def columns_of(cells: list[Any], named: Mapping[str, str], where: str) -> dict[str, int]:
     """The position of each field in a header, or a ValueError if that would take a guess."""
     columns = {field: named_column(cells, heading, where) for field, heading in named.items()}
-    for group in RIVALS:
-        if set(group) <= columns.keys():
-            raise ValueError(f"name a column for either {' or '.join(group)}, not both")
+    for pair in RIVALS:
+        if set(pair) <= columns.keys():
+            raise ValueError(f"name a column for either {' or '.join(pair)}, not both")
 
     def deviation_of_mean(cell: Any) -> tuple[str, int] | None:
         """As "Cost SD" is, beside a mean called "Cost"."""
@@ -203,7 +205,7 @@ def columns_of(cells: list[Any], named: Mapping[str, str], where: str) -> dict[s
         deviation_of_mean,
     ):
         roles = [(role_of(cell), i) for i, cell in enumerate(cells) if i not in columns.values()]
-        for group in (("mean",), *RIVALS, ("name",), *zip(THREE_POINTS)):
+        for group in _GROUPS:
             found = [(role[1], i, role[0]) for role, i in roles if role and role[0] in group]
             if (
                 not found
@@ -240,7 +242,8 @@ def check_units(
             )
     if is_percent(units.get("std", "")) and is_percent(units.get("mean", "")):
         raise ValueError(
-            f"{where}: the mean and the deviation are both in %, so the deviation could be in points "
+            f"{where}: the mean and the deviation are both in %, "
+            "so the deviation could be in points "
             f"or a share of the mean; take the % out of their headings if it is in points"
         )
     stated = [units.get(role, "") for role in ("mean", "std", *THREE_POINTS)]

@@ -26,7 +26,8 @@ _NUMERIC = {
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 _LIST_HEAD = re.compile(rf"\s*(\d+)[ \t]+({_NUMBER})[ \t]+({_NUMBER})[ \t]*(?:[\r\n]|$)")
 _CERTAIN_HEAD = re.compile(
-    rf"\s*\d+(?:[ \t]+{_NUMBER})?[ \t]*[\r\n]\s*{_NUMBER}(?:[ \t]+{_NUMBER}){{1,2}}[ \t]*(?:[\r\n]|$)"
+    rf"\s*\d+(?:[ \t]+{_NUMBER})?[ \t]*[\r\n]"
+    rf"\s*{_NUMBER}(?:[ \t]+{_NUMBER}){{1,2}}[ \t]*(?:[\r\n]|$)"
 )
 _JSON_HEAD = re.compile(r'\s*(?:\{|\[\s*[\[\]{"\d])')
 
@@ -36,12 +37,12 @@ def is_json(text: str) -> bool:
 
 
 def is_number_list(text: str) -> bool:
-    """Whether the first line is a count and at most two more numbers, and the second has no words."""
+    """Whether the text opens with a count and at most two more numbers, as `number_list` needs."""
     return bool(_LIST_HEAD.match(text) or _CERTAIN_HEAD.match(text))
 
 
 def items_in(records: list[Any]) -> tuple[list[dict], dict] | None:
-    """If the records are a list of items, or one problem with `items`: those, and its other fields."""
+    """The items and the other fields, if the records are items, or one problem with `items`."""
     if not records or not all(isinstance(record, dict) for record in records):
         return None
     first = records[0]
@@ -76,8 +77,10 @@ def unquoted(fields: dict[str, Any], decimal: str | None) -> dict[str, Any]:
     for name in fields.keys() & _NUMERIC:
         if not (isinstance(fields[name], str) and not is_number(fields[name])):
             collect(name, fields, name)
+    if not cells:
+        return fields
     column = [holder[at] for _, holder, at in cells]
-    (values,) = parse_columns([column], lambda _, i: cells[i][0], decimal, True) if cells else ([],)
+    (values,) = parse_columns([column], lambda _, i: cells[i][0], decimal, True)
     for (_, holder, at), value in zip(cells, values, strict=True):
         holder[at] = float(value)
     return fields

@@ -14,7 +14,8 @@ from .numerals import is_number, parse_columns, without_percent
 from .source import MOST_ITEMS
 from .totals import says_total, without_totals
 
-PERT = "Weights by PERT: mean (optimistic + 4·likely + pessimistic)/6, deviation (pessimistic − optimistic)/6."
+_PERT_MEAN = "Weights by PERT: mean (optimistic + 4·likely + pessimistic)/6"
+_PERT_STD = "deviation (pessimistic − optimistic)/6"
 _NEEDS = {
     "mean": ("mean (the expected weight)", "--column mean=HEADER"),
     "std": (
@@ -44,7 +45,8 @@ class Table(NamedTuple):
     fields: dict[str, Any]
     """Those of a problem."""
     further: dict[str, Any]
-    """`quantity`, `requires` and `excludes` if named; and further columns, as "=" and the heading."""
+    """`quantity`, `requires` and `excludes` if named; and further columns, as "=" and
+    the heading."""
     notes: tuple[str, ...] = ()
 
 
@@ -169,7 +171,8 @@ def _columns(grid: Grid, start: int, request: Request) -> dict[str, int]:
         if field not in columns:
             effect = "each item counts once" if field == "quantity" else "its rules do not hold"
             warn(
-                f"{where}: the column {heading!r} is not used, so {effect}. To use it, give --column {field}={_quoted(heading)}"
+                f"{where}: the column {heading!r} is not used, so {effect}. To use "
+                f"it, give --column {field}={_quoted(heading)}"
             )
     return columns
 
@@ -276,7 +279,8 @@ def _take_percentages(cells: dict[str, list[Any]], all_percent: bool, place: Any
             factors[row], column[row] = 0.01, bare
     if factors.any() and any(isinstance(cell, Percent) for cell in cells.get("mean", ())):
         warn(
-            f"{place('std', int(np.argmax(factors)))}: a percentage here is a share of the mean, not points."
+            f"{place('std', int(np.argmax(factors)))}: a percentage "
+            "here is a share of the mean, not points."
         )
     return factors
 
@@ -292,6 +296,6 @@ def _by_pert(table: dict[str, Any], place: Any) -> tuple[str, ...]:
         )
     table["mean"] = (low + 4 * likely + high) / 6
     if table.keys() & set(RIVALS[0]):
-        return (PERT.partition(", deviation")[0] + ".",)
+        return (f"{_PERT_MEAN}.",)
     table["std"] = (high - low) / 6
-    return (PERT,)
+    return (f"{_PERT_MEAN}, {_PERT_STD}.",)

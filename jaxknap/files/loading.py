@@ -63,12 +63,12 @@ def entries(
     request = Request((*needs, "rate"), _named(columns), *further)
 
     source = Source.read(path, encoding, decimal, sheet)
-    found = _contents(source, request)
+    found: Any = _contents(source, request)
     table = found if isinstance(found, Table) else Table({}, {})
     if isinstance(found, Table):
         if second is not None:
             size, square = (
-                len(table.fields.get("profit", table.fields.get("rate"))),
+                len(table.fields["profit" if "profit" in table.fields else "rate"]),
                 covariance is not None,
             )
             other = Source.read(second, encoding, decimal, None)

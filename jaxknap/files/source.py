@@ -68,7 +68,10 @@ class Source(NamedTuple):
         return cls(name, data, encoding, decimal, sheet)
 
     def text(self) -> str | None:
-        """The decoded contents, or None for a workbook or a frame. A guessed code page is logged."""
+        """The decoded contents, or None for a workbook or a frame.
+
+        A guessed code page is logged.
+        """
         if self.frame is not None or self.data.startswith(b"PK\x03\x04"):
             return None
         marked = next((name for mark, name in _MARKS.items() if self.data.startswith(mark)), None)

@@ -117,7 +117,7 @@ class _Running:
         return found
 
 
-def _matches(cell: Any, targets: Sequence[float], within: float) -> bool:
+def _matches(cell: Any, targets: Sequence[Any], within: float) -> bool:
     options = readings(cell).values() if isinstance(cell, str) else [cell] * is_number(cell)
     return any(
         abs(value - target) <= within * abs(target) for value in options for target in targets

@@ -112,7 +112,8 @@ def _scan(xml: bytes, flagged: bool) -> tuple[dict[int, list[int]], set[int]]:
     from openpyxl.utils.cell import coordinate_to_tuple
 
     formulas: dict[int, list[int]] = {}
-    hidden, number = set(), 0
+    hidden: set[int] = set()
+    number = 0
     if not re.search(rb"[<:]f[\s>/]|hidden=", xml):
         return formulas, hidden
     for _, row in ElementTree.iterparse(io.BytesIO(xml)):

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 
 from ..core import fit
 from ..core.arrays import by_precision, power_of_two
-from ..core.backend import lax, matmul, segment_sum, xp
+from ..core.backend import Array, lax, matmul, segment_sum, xp
 from .constraints import Constraint, Pattern
 
 MOST_DENSE_ROWS = 200
@@ -30,9 +29,13 @@ class Sparse(eqx.Module):
 
 
 class Rows(NamedTuple):
-    """Limits that are absent are infinite. A row's price is positive where its upper limit binds."""
+    """Limits that are absent are infinite.
 
-    matrix: Array | Sparse
+    A row's price is positive where its upper limit binds.
+    """
+
+    matrix: Any
+    """A dense array, or `Sparse`."""
     lower: Array
     upper: Array
 

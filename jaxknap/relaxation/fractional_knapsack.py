@@ -3,15 +3,15 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from ..core.backend import lax, matmul, segment_sum, xp
+from ..core.backend import Array, lax, matmul, segment_sum, xp
 
 _GROUP_SIZES = (2, 3, 5, 8, 13, 64)
 
 
 def critical_price(profit: Array, weight: Array, capacity: Any) -> Array:
-    """The multiplier of max profit·x with weight·x ≤ capacity, 0 ≤ x ≤ 1; for each row of weights."""
+    """The multiplier of max profit·x with weight·x ≤ capacity, 0 ≤ x ≤ 1; for each row
+    of weights."""
     profit, weight, capacity = lax.stop_gradient((profit, weight, capacity))
     profit = xp.broadcast_to(profit, weight.shape)
 
@@ -37,8 +37,8 @@ def bound_on_rows(profit: Array, rows: Array, capacity: Any, overloads: Any, x: 
     """A bound on every selection that overloads in at most k = `overloads` of the `rows`.
 
     Of any k + 1 disjoint groups of rows, one has no overload, so the selection fits that group's
-    mean. The largest of their k + 1 knapsacks is therefore a bound. Groups of the rows that load `x`
-    most give small bounds, and means of several rows leave no item lucky in one.
+    mean. The largest of their k + 1 knapsacks is therefore a bound. Groups of the rows that load
+    `x` most give small bounds, and means of several rows leave no item lucky in one.
     """
     count, groups = len(rows), xp.asarray(overloads + 1).astype(np.int32)
     single = xp.sort(dantzig_bound(profit, rows, capacity))[groups - 1]

@@ -12,10 +12,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from ..core.arrays import epsilon, safe_divide
-from ..core.backend import matmul, uses_numpy, xp
+from ..core.backend import Array, matmul, uses_numpy, xp
 from ..core.bridge import call_for_each, shaped
 from ..core.triangular import solver_for
 from ..problems.rows import Rows, Sparse

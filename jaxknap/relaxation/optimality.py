@@ -26,7 +26,8 @@ def lagrangian(program: Program, point: Point) -> Array:
 
 
 def residuals(program: Program, point: Point) -> Array:
-    """Each item's reduced cost, the slack of each row, 0 for the deviation, and the spare capacity."""
+    """Each item's reduced cost, the slack of each row, 0 for the deviation, and the
+    spare capacity."""
     problem, x, rows = program.problem, point.x, program.rows
     reduced_cost = reduced_costs(program, point.level, exposure(problem, x), point.row_prices)
     if program.smoothing is not None:
@@ -45,7 +46,8 @@ def tight_rows(rows: Rows, prices: Array, free: Array) -> tuple[Rows, Array]:
 
 
 def newton_step(program: Program, point: Point, residual: Array) -> Point:
-    """The unknowns are the changes of x, of the rows' prices, of the deviation and of the price a."""
+    """The unknowns are the changes of x, of the rows' prices, of the deviation and of
+    the price a."""
     problem, weights, x, size = program.problem, program.weights, point.x, len(point.x)
     free = (x > 0) & (x < 1)
     prices = problem.prices(point.level)

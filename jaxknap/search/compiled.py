@@ -64,7 +64,8 @@ def subroutine(function: Callable[..., Any]) -> Any:
 
     Without the code for those two things it compiles several times as fast.
     """
-    return numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False)(function)
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
+    return numba.njit(**options)(function)
 
 
 class _Compiling(event.Listener):

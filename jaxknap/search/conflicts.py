@@ -18,7 +18,7 @@ _SECONDS = 5.0
 
 
 def conflicting(problem: Problem) -> list[str]:
-    """The names of rows, and perhaps the capacity, that no selection meets; or none if that is unsure.
+    """The names of rows, and perhaps the capacity, that no selection meets; none if unsure.
 
     Ever smaller blocks of rows are dropped for as long as the rest stays infeasible.
     """

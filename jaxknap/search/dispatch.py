@@ -25,7 +25,7 @@ def _run_gaussian(items: NormalItems, search: Search) -> None:
     (correlated if items.factors.any() else independent).run(items, search)
 
 
-METHODS: dict[type[Weights], Method] = {
+METHODS: dict[type, Method] = {
     Normal: Method(NormalItems, independent.run),
     Gaussian: Method(NormalItems, _run_gaussian),
     Scenarios: Method(scenarios.ScenarioItems, scenarios.run),

@@ -1,7 +1,8 @@
 """Drives the host's searches for concrete problems and for traced ones.
 
 A traced batch crosses to the host once. The paper's scheme needs a JAX solver for each bound, so
-under tracing it is a loop that runs the solver in JAX, and the search between two solves on the host.
+under tracing it is a loop that runs the solver in JAX, and the search between two solves on the
+host.
 """
 
 import itertools
@@ -51,7 +52,8 @@ class Request(NamedTuple):
 def _with_sureness(
     request: Request, problem: Problem, solver: Solver | None, found: Solution, numpy: Any
 ) -> Solution:
-    """For skewed weights, the `stats` that say what rests on samples, and the status `ESTIMATED`."""
+    """For skewed weights, the `stats` that say what rests on samples, and the status
+    `ESTIMATED`."""
     if not isinstance(problem.weights, Skewed):
         return found
     sampled_bound = solver is not None and solver.random and not problem.constrained

@@ -19,8 +19,8 @@ _MOST_STEPS = 1e10
 class GapRule(NamedTuple):
     relative: float
     """A bound within this share of the incumbent's value is close enough."""
-    absolute: float
-    """So is one within this distance, which matters where the value is 0."""
+    absolute: Any
+    """So is one within this distance, which matters where the value is 0. One for each member."""
     profit_step: float
     """Every selection's value is a multiple of this; 0 if there is no such number."""
 

@@ -43,7 +43,10 @@ class Items(Protocol):
     """The least relative gap that the search's bounds can resolve."""
 
     def value_of(self, x: np.ndarray) -> float:
-        """The value of a 0/1 selection, or −inf if it does not fit. Side constraints do not count."""
+        """The value of a 0/1 selection, or −inf if it does not fit.
+
+        Side constraints do not count.
+        """
 
 
 def admitted_value(items: Items, x: np.ndarray) -> float:

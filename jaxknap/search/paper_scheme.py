@@ -22,7 +22,7 @@ from .linear.core_program import Core
 from .linear.side_constraints import FREE, LEFT, TAKEN
 from .normal.items import NormalItems
 from .normal.lagrangian import REDUCED_COST, Lagrangian, lagrangian_bound
-from .normal.objective import COUNTED, Totals
+from .normal.objective import Totals
 from .normal.region import Counts
 from .tree import Limits, Search
 
@@ -102,11 +102,14 @@ class Fixing:
         return 300 + 5 * len(self.fixed)
 
     def _closed(self, search: Search) -> bool:
-        """Fix items by the certificate at hand and by propagation. True if nothing is left to do."""
+        """Fix items by the certificate at hand and by propagation.
+
+        True if nothing is left to do.
+        """
         scheme, items, free = self.scheme, self.scheme.items, np.flatnonzero(self.fixed == FREE)
         if self.exposed is not None and isinstance(items, NormalItems):
             table = np.stack([items.profit, items.mean, self.exposed, np.ones(len(self.fixed))])
-            base = Totals(*(table[:COUNTED] @ (self.fixed == TAKEN)).tolist(), 0.0)
+            base = Totals(*(table @ (self.fixed == TAKEN)).tolist())
             out, counts = np.empty((2, len(free))), Counts(0, len(free))
             model = (items.objective, table.take(free, axis=1), base, counts)
             bound = Lagrangian(*lagrangian_bound(*model, items.first_level(), out)).bound

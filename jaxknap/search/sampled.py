@@ -27,8 +27,10 @@ def solve_on_samples(
 ) -> Solution:
     if problem.row_count and problem.constrained:
         raise ValueError(
-            f"{type(problem.weights).__name__} weights can only be sampled, and a chance constraint "
-            f"is then met by dropping items, which may break constraints: use jk.Scenarios of a sample"
+            f"{type(problem.weights).__name__} weights can only "
+            "be sampled, and a chance constraint "
+            "is then met by dropping items, which may break "
+            "constraints: use jk.Scenarios of a sample"
         )
     if not is_traced(problem):
         problem.check()

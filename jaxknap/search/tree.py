@@ -65,7 +65,8 @@ class Search:
     ) -> None:
         self.value_of, self.limits = value_of, limits
         step = profit_step_of(profit) if stepped else 0.0
-        self.rule = GapRule(*gap_rule(limits.gap, finest, float(profit.max(initial=0)), step))
+        self._largest_profit = float(profit.max(initial=0))
+        self.rule = GapRule(*gap_rule(limits.gap, finest, self._largest_profit, step))
         self.x = np.zeros(len(profit))
         self.value = -math.inf
         self.cutoff = -math.inf
@@ -89,6 +90,13 @@ class Search:
         self.offer(self.x)
         self.started = working_time()
         self._next_report = self.started + QUIET_SECONDS
+
+    def coarsen(self, finest: float) -> None:
+        """Go on with bounds that resolve only this gap."""
+        self.rule = GapRule(
+            *gap_rule(self.limits.gap, finest, self._largest_profit, self.rule.profit_step)
+        )
+        self.cutoff = cutoff_above(self.rule, self.value)
 
     def offer(self, x: np.ndarray) -> float:
         """Keep `x` if it beats the incumbent. Returns its value."""

@@ -74,8 +74,10 @@ class MultivariateNormal(Gaussian):
                 values, vectors = np.linalg.eigh(matrix)
                 raise ValueError(
                     f"covariance is not positive semidefinite: it has the eigenvalue "
-                    f"{values[0]:.3g}, mostly along item {np.abs(vectors[:, 0]).argmax()}. If it was "
-                    f"rounded, give it with more digits, or add {-1.1 * values[0]:.2g} to its diagonal"
+                    f"{values[0]:.3g}, mostly along item "
+                    f"{np.abs(vectors[:, 0]).argmax()}. If it was "
+                    "rounded, give it with more digits, or add "
+                    f"{-1.1 * values[0]:.2g} to its diagonal"
                 ) from None
 
     def _valid_together(self) -> Array:

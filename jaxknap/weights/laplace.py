@@ -17,10 +17,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from ..core.arrays import by_precision, epsilon, safe_divide
-from ..core.backend import lax, uses_numpy, xp
+from ..core.backend import Array, lax, uses_numpy, xp
 
 if TYPE_CHECKING:
     from .skewed import Skewed

@@ -82,7 +82,7 @@ class Skewed(Weights):
     def unit_log_transform(self, s: Array, variation: Array, centred: Array) -> Array:
         """log E[exp(−s·(X − centred))] for X of mean 1. Items are rows, and Re s ≥ 0."""
 
-    def transform_error(self, x: Array) -> Array:
+    def transform_error(self, x: Any) -> Array:
         """About how far off the transform of the load can be, beyond rounding."""
         return xp.zeros((), x.dtype)
 
@@ -126,7 +126,7 @@ class LogNormal(Skewed):
         total = xp.sum(xp.exp(exponent - top[..., None]), axis=-1)
         return top + xp.log(total * (step / (2 * np.pi) ** 0.5))
 
-    def transform_error(self, x: Array) -> Array:
+    def transform_error(self, x: Any) -> Array:
         """The integrand is analytic within π/(2w) of the line, which sets the rule's error."""
         width = xp.sqrt(xp.log1p(self.variation**2))
         error = xp.exp(-(np.pi**2) / (self._step() * xp.maximum(width, 0.1)))

@@ -142,3 +142,87 @@ def test_version_and_help(run):
         "examples:" in run(f"{name} --help").out
         for name in ("", "solve", "relax", "sensitivity", "sweep")
     )
+
+
+GEAR = """name,Hours,Fee,cost,kind,needs,stock
+tent,2.5,40,300,shelter,,1
+tarp,1,22,50,shelter,rope,2
+stove,1.1,15,80,,,3
+rope,0.9,-1,10,,,1
+"""
+ON_GEAR = (
+    "gear.csv --capacity 5 --probability 90% --column mean=Hours --column profit=Fee --std 10%"
+)
+
+
+@pytest.mark.parametrize(
+    ("options", "value"),
+    [
+        ("", 77),
+        ("--limit cost<=200", 37),
+        ("--limit count>=3 --leave tent", 36),
+        ("--group kind<=1", 55),
+        ("--take stove --excludes stove tent", 37),
+        ("--requires stove rope", 62),
+        ("--column requires=needs", 61),
+        ("--column quantity=stock", 84),
+    ],
+)
+def test_options_for_columns_and_constraints(run, options, value):
+    Path("gear.csv").write_text(GEAR)
+    [whole], [shares] = (
+        strict(run(f"{verb} {ON_GEAR} {options} --json").out) for verb in ("solve", "relax")
+    )
+    assert whole["value"] == value <= shares["bound"] + 1e-9
+
+
+def test_reports_show_counts_uses_limits_and_prices(run):
+    Path("gear.csv").write_text(GEAR)
+    line = f"{ON_GEAR} --column quantity=stock --limit cost<=200"
+    [record] = strict(run(f"solve {line} --json --output chosen.csv").out)
+    assert record["counts"] == {"tent": 0, "tarp": 2, "stove": 1, "rope": 0}
+    assert record["constraints"] == [
+        {"constraint": "cost", "use": 180, "at_least": None, "at_most": 200}
+    ]
+    assert Path("chosen.csv").read_text().splitlines()[2].startswith("tarp,2,2,")
+    assert run(f"solve {line}").out.split()[-3:] == ["cost", "180", "200"]
+    assert "cost: 0.1875" in run(f"sensitivity {line}").out
+    [curve] = strict(run(f"sweep {line} --vary cost=50,100 --binary --json").out)
+    assert curve["binary_value"] == [22, 44]
+
+
+def test_conflicts_and_bad_constraints_are_named(run):
+    Path("gear.csv").write_text(GEAR)
+    shown = run(f"solve {ON_GEAR} --take tent --take stove --limit cost<=250", 1).out
+    assert shown.splitlines()[-1].split(None, 2)[2] == "cost; take tent"
+    for options, message in [
+        ("--limit price<=1", "no column is called 'price'"),
+        ("--limit cost<1", "HEADER<=N"),
+        ("--limit 3<=count<=2", "above at_most"),
+        ("--take tnet", "is it 'tent'"),
+        ("--column requires=kind", "'tent' requires 'shelter', but no item"),
+    ]:
+        assert message in run(f"solve {ON_GEAR} {options}", 1).err
+
+
+def test_backtest_and_the_line_on_too_few_rows(run, caplog):
+    rows = np.random.default_rng(0).lognormal(0, 0.5, (150, 15))
+    np.savetxt("past.csv", rows, "%.4f", ",")
+    line = "items.csv --observations past.csv --capacity 8"
+    run(f"solve {line} --probability 90%")
+    assert "too few" not in caplog.text
+    run(f"solve {line} --probability 99%")
+    assert "150 rows are too few to support a probability of 99% (about 1,000 would)" in caplog.text
+    shown = run(f"backtest {line} --probability 90% --output risk.png").out
+    assert (
+        "realised_risk" in shown
+        and "no guarantee" in shown
+        and Path("risk.png").stat().st_size > 1000
+    )
+    [record] = strict(run(f"backtest {line} --probability 90% --folds 3 --json").out)
+    expected = jk.backtest(
+        jk.load("items.csv", observations="past.csv", capacity=8, probability=0.9), 3
+    )
+    assert record["probability"] == expected.probability and record["realised_risk"] == approx(
+        expected.realised_risk.mean(1)
+    )

@@ -1,4 +1,5 @@
-"""A program for the tests: every host solve gives its serial value from threads and on two devices."""
+"""A program for the tests: every host solve gives its serial value from threads and on
+two devices."""
 
 import faulthandler
 import itertools

@@ -1,11 +1,13 @@
 """Batches of small problems, and the plain methods that no search may lose to."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
 
 import jaxknap as jk
-from jaxknap.search import drivers
+from jaxknap.search import drivers, independent
 from jaxknap.search.independent import batch, bellman
 from tests import cases
 from tests.cases import approx, both_kinds, enumerated, member, pose, regular
@@ -127,3 +129,20 @@ def test_float32_is_judged_to_its_own_rounding(weights):
                 assert jk.solve(problem).value == jax.jit(jk.solve)(problem).value == best
                 for evaluate in (jk.evaluate, jax.jit(jk.evaluate)):
                     assert evaluate(problem, np.float32([1, 1, 0])).fit_probability == (best == 10)
+
+
+@both_kinds
+def test_copies_agree_with_enumeration_of_their_counts(kind, monkeypatch):
+    cases.only_branching(monkeypatch)
+    monkeypatch.setattr(independent, "_FIRST_TURN", 50)
+    counts = np.array(list(itertools.product(range(21), repeat=3)))
+    xs = (np.arange(20) < counts[..., None]).reshape(-1, 60)
+    for seed in range(15):
+        mean, rate = np.repeat(
+            np.random.default_rng(seed).uniform([1, 1], [50, 1.05], (3, 2)), 20, axis=0
+        ).T
+        problem = pose(kind, jk.Normal(mean, mean / 10), 0.4 * mean.sum(), rate=rate)
+        found = jk.solve(problem, gap=0)
+        assert found.ok and [found.value, found.bound] == approx(
+            [cases.true_values(problem, xs).max()] * 2, rel=1e-9
+        )

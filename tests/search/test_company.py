@@ -90,7 +90,8 @@ def test_the_kernels_cache_follows_all_sources_and_survives_damage(tmp_path):
     program = (
         "from jaxknap.search.independent.dominance import dominance_for as kernel\n"
         "from jaxknap.search.normal.objective import Objective\n"
-        "print(kernel(Objective(False, 9.0, 0.0, 4.0), 0.0, 0.01, 5.0)[1], len(kernel.stats.cache_hits))"
+        "print(kernel(Objective(False, 9.0, 0.0, 4.0), 0.0, 0.01, "
+        "5.0)[1], len(kernel.stats.cache_hits))"
     )
 
     def run():

@@ -153,3 +153,14 @@ def test_many_groups_stay_sparse():
     found, relaxed = jk.solve(problem), jk.relax(problem)
     assert found.ok and relaxed.ok and found.x.reshape(-1, 5).sum(axis=1).max() == 1
     assert found.value <= relaxed.bound <= 1.001 * found.value
+
+
+@both_kinds
+@pytest.mark.parametrize("weights", [jk.Normal, jk.Gamma])
+def test_identical_items_are_interchangeable_only_if_their_constraints_are(kind, weights):
+    for seed in range(40 if weights is jk.Normal else 4):
+        rng = np.random.default_rng(seed)
+        mean, rate = rng.uniform([1, 1], [50, 1.3], (3, 2))[rng.integers(3, size=10)].T
+        problem = cases.pose(kind, weights(mean, mean / 4), 0.5 * mean.sum(), rate=rate)
+        assert_right(*constrained(problem, seed), 1e-8 if weights is jk.Normal else 1e-5)
+        assert_right(problem, np.zeros((1, 10)), np.zeros(1), 1e-5)

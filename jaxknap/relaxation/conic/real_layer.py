@@ -110,7 +110,8 @@ def _added(constraints: Any, x: Any) -> list[Any]:
 
 @jax.jit
 def _terms_of(problem: Problem) -> Terms:
-    """The layer's parameters. On unscaled data its gradients are far off, so they are of order 1."""
+    """The layer's parameters. On unscaled data its gradients are far off, so they are
+    of order 1."""
 
     def member(problem: Problem) -> Terms:
         problem = problem.as_arrays()

@@ -154,8 +154,8 @@ def _start(program: Program, matrix: Array, limits: Array) -> _Iterate:
     slack = _Pairs(x, x, room, xp.maximum(-spare[:count], 0) + pad)
     prices = xp.concatenate([xp.full(count, price, x.dtype), 1 / room[count:]])
     reduced_cost = profit - matmul(prices, matrix)
-    box = (xp.maximum(sign * reduced_cost, 0) + 1 for sign in (-1, 1))
-    return _Iterate(slack, _Pairs(*box, prices, xp.full(count, penalty - price, x.dtype)))
+    low, high = (xp.maximum(sign * reduced_cost, 0) + 1 for sign in (-1, 1))
+    return _Iterate(slack, _Pairs(low, high, prices, xp.full(count, penalty - price, x.dtype)))
 
 
 def _point(program: Program, it: _Iterate) -> RecoursePoint:

@@ -37,7 +37,7 @@ class Cut(NamedTuple):
 
     probability: Array
     weight: Array
-    hessian: Array | None = None
+    hessian: Any = None
 
 
 def observations(program: Program) -> tuple[Array, Array]:

@@ -31,7 +31,8 @@ class ArrowHurwicz(Stochastic):
 
     For `ChanceConstrained`. It takes the options of `StochasticGradient`, and
     `multiplier_optimizer`, an optax optimiser for λ. Unless `plain` is set, the multiplier is the
-    price of a unit of load, steps act on its logarithm, and normal draws are shifted to the capacity.
+    price of a unit of load, steps act on its logarithm, and normal draws are shifted to the
+    capacity.
 
     >>> import jax, jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])
@@ -154,7 +155,7 @@ class _View(NamedTuple):
 
 
 def _view(problem: Any, state: State, draws: Array) -> _View:
-    """Normal draws are shifted so that their mean load is the capacity, however rare an overload is.
+    """Normal draws are shifted so that their mean load is the capacity, however far it is.
 
     The shift is z·Σx/s. A draw whose load was u deviations from the mean then has the likelihood
     ratio exp(−z·u − z²/2), which keeps every estimator's expectation as it is.

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..normal import enumeration
-from ..normal.estimates import search_with_sides
+from ..normal.estimates import search_by_cuts
 from ..normal.items import NormalItems
 from ..tree import Search
 from .branching import root_of
@@ -19,7 +19,8 @@ _SELECTIONS_PER_NODE = 100_000
 
 def run(items: NormalItems, search: Search) -> None:
     if items.instance.sides is not None:
-        return search_with_sides(items, search)
+        search_by_cuts(items, search)
+        return None
     index = np.flatnonzero(items.allowed)
     few = len(index) <= enumeration.MOST_ITEMS
     nodes = 2 ** len(index) // _SELECTIONS_PER_NODE if few else math.inf

@@ -47,7 +47,7 @@ class _Springs(NamedTuple):
 
     least_deviation: float
     load: float
-    count: float
+    count: float  # type: ignore[assignment]
 
 
 class _Costs(NamedTuple):

@@ -6,24 +6,29 @@ plain method ends what is still open: Bellman's table, or enumeration.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from ..linear import branch_and_cut
 from ..normal import enumeration
-from ..normal.estimates import search_with_sides
+from ..normal.estimates import search_by_cuts
 from ..normal.items import NormalItems
 from ..tree import Search
 from .bellman import Table
-from .branching import root_of
+from .branching import Subproblem, root_of
 
 _CELLS_PER_STATE, _CELLS_PER_NODE, _CELLS_PER_SELECTION = 1500, 1.5e7, 20
 """Tuning: the cells of Bellman's table that stand against each of these. The search, which is
 charged several times its cost, thus gets a fifth or so of the plain method's time."""
+_FIRST_TURN, _MANY_COPIES, _CUT_WORK_PER_STATE = 1_000_000, 4, 100
+"""Tuning for `_by_turns`."""
 
 
 def run(items: NormalItems, search: Search) -> None:
     if items.instance.sides is not None:
-        return search_with_sides(items, search)
+        search_by_cuts(items, search)
+        return None
     root, table = root_of(items, search), Table(items)
     few = len(root.free) <= enumeration.MOST_ITEMS
     listing = _CELLS_PER_SELECTION * 2.0 ** len(root.free) if few else math.inf
@@ -33,10 +38,40 @@ def run(items: NormalItems, search: Search) -> None:
     def spent() -> bool:
         return search.work * _CELLS_PER_STATE + (search.nodes + 1) * _CELLS_PER_NODE >= cells
 
-    if search.explore(root, spent):
+    if _by_turns(items, root, search, spent):
         return None
     if table.cells <= listing:
         return table.close(search)
     taken = np.zeros(len(items.profit))
     taken[np.concatenate(root.taken)] = 1
     return enumeration.enumerate_all(items, root.free, taken, search)
+
+
+def _by_turns(
+    items: NormalItems, root: Subproblem, search: Search, spent: Callable[[], bool]
+) -> bool:
+    """Branch until the search is closed, which gives True, or its time is `spent`.
+
+    The dynamic programme flips copies of an item one by one, where branch-and-cut counts them. So
+    with many copies the two take turns, with growing budgets.
+    """
+    fingerprints = np.array([math.e, math.pi, 1.0, 0.0]) @ root.table[:, root.free]
+    if _MANY_COPIES * len(np.unique(fingerprints)) > len(root.free):
+        return search.explore(root, spent)
+    most_work, budget = search.most_work, _FIRST_TURN
+
+    def turn_is_over() -> bool:
+        return spent() or search.work >= search.most_work
+
+    while not spent():
+        search.most_work = min(most_work, search.work + budget)
+        if search.explore(root_of(items, search), turn_is_over):
+            return True
+        if spent():
+            break
+        search.coarsen(branch_and_cut.FINEST_GAP)
+        search.most_work = (before := search.work) + _CUT_WORK_PER_STATE * budget
+        if search_by_cuts(items, search):
+            return True
+        budget, search.work = 4 * budget, before + budget
+    return False

@@ -21,7 +21,8 @@ _CHUNK = 64
 
 
 def applies(problem: Problem, limits: Limits) -> bool:
-    """The kernel counts other nodes than a limit means, and stops for no clock for a millisecond."""
+    """The kernel counts other nodes than a limit means, and stops for no clock for a
+    millisecond."""
     plain = type(problem.weights) is Normal and not problem.row_count
     return (
         plain and problem.size <= MOST_ITEMS and limits.nodes == math.inf and limits.seconds > 0.005
@@ -33,7 +34,10 @@ def cores() -> int:
 
 
 class SmallBatch:
-    """The members of a problem, flattened from `shape`. Those not yet solved have no finite bound."""
+    """The members of a problem, flattened from `shape`.
+
+    Those not yet solved have no finite bound.
+    """
 
     def __init__(self, problem: Problem, shape: tuple[int, ...], gap: float) -> None:
         host, terms, size = problem.on_host(), problem.host_terms(), problem.size
@@ -44,7 +48,7 @@ class SmallBatch:
             return array.reshape(-1, *item)
 
         barred = np.logical_and(terms.risk <= 0, terms.safety_factor == 0)[..., None]
-        profit = host.expected_profit
+        profit: Any = host.expected_profit
         if barred.any():
             profit = np.where(barred & (host.weights.std > 0), 0, profit)
         self._gap, self._batch = (

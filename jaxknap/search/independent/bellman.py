@@ -1,8 +1,8 @@
 """Bellman's table over the load, for certain weights that are multiples of one unit.
 
 best[w] is the most profit with a load of at most w units. Under a penalty d, an item that earns d
-or more a unit is always worth taking. Any other is worth dropping while the load passes the capacity
-by its own weight, so the table ends one largest weight past the capacity.
+or more a unit is always worth taking. Any other is worth dropping while the load passes the
+capacity by its own weight, so the table ends one largest weight past the capacity.
 """
 
 import math
@@ -29,7 +29,8 @@ def plan(
 ) -> tuple[float, float, int]:
     """The unit, the capacity left, and the table's width; or a width of 0 if there is no table.
 
-    `x` receives the items that are surely taken, and `units` the weights of the undecided; others 0.
+    `x` receives the items that are surely taken, and `units` the weights of the undecided; others
+    0.
     """
     unit, room = profit_step_of(mean), objective.capacity
     if unit == 0 or mean.max() > 1e15 * unit:

@@ -96,7 +96,7 @@ class _Relaxation(NamedTuple):
     count_price: float
     variance: float
     """That of the fractional optimum."""
-    count: float
+    count: float  # type: ignore[assignment]
     secant: Secant
     reduced_cost: np.ndarray
 

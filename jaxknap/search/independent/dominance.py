@@ -25,8 +25,8 @@ The fine rule, for a penalty, narrows the multipliers in three steps.
    level strays by at most _WIDER·u, which bounds Δa and e.
 3. D is at most the least deviation of the region. X may fall below the region, where step 1 no
    longer covers it. But take as Y the optimal selection of least variance. Below the region the
-   secant overstates the deviation, so X would be optimal too, with less variance. Hence every X that
-   stands in for this Y keeps S ≥ D, and the programme's bound covers the optimum.
+   secant overstates the deviation, so X would be optimal too, with less variance. Hence every X
+   that stands in for this Y keeps S ≥ D, and the programme's bound covers the optimum.
 """
 
 import math

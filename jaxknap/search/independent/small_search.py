@@ -33,7 +33,10 @@ _INTERVAL = np.dtype([("low", "f8"), ("high", "f8")])
 
 
 class _Work(NamedTuple):
-    """Scratch arrays, made once for each thread. Columns are free items, or flips in their order."""
+    """Scratch arrays, made once for each thread.
+
+    Columns are free items, or flips in their order.
+    """
 
     table: np.ndarray
     item: np.ndarray
@@ -294,7 +297,10 @@ def new_work(items: int) -> _Work:
 def search_each(
     batch: Batch, gap: float, first: int, end: int, work: _Work, x: np.ndarray, results: np.ndarray
 ) -> None:
-    """Solve these members, but for those that a table has closed. Items are left out as in `root_of`."""
+    """Solve these members, but for those that a table has closed.
+
+    Items are left out as in `root_of`.
+    """
     items = batch.profit.shape[1]
     for k in range(first, end):
         if results[k].bounds:

@@ -63,6 +63,8 @@ class Estimates(Protocol):
     """No selection's θ is larger."""
     pool: int
     """How many cuts a program should hold."""
+    traits: np.ndarray | None
+    """A column for each item. Items with equal columns are interchangeable but for constraints."""
 
     def within(self, region: Any, fixed: np.ndarray, guess: np.ndarray | None) -> Estimate | None:
         """For the selections in `region` with these fixings; None if there are none.
@@ -74,6 +76,7 @@ class Estimates(Protocol):
 class _Shared(NamedTuple):
     estimates: Estimates
     sides: SideConstraints
+    twins: np.ndarray | None
 
 
 def branch_and_cut(
@@ -82,17 +85,24 @@ def branch_and_cut(
     region: Any,
     fixed: np.ndarray,
     search: Search,
-) -> None:
-    """Search all selections that agree with `fixed`, which `region` must cover."""
-    sides = sides or SideConstraints.none()
-    root = _Node(search.bound, _Shared(estimates, sides), region, fixed, sides.limits)
-    start = search.work
-    if search.explore(
-        root, lambda: search.value == -math.inf and search.work > start + _DOUBT_WORK
-    ):
-        return
-    if offer_any_selection(sides, search):
-        search.resume()
+) -> bool:
+    """Search all selections that agree with `fixed`, which `region` must cover.
+
+    False if it gave up at `search.most_work`.
+    """
+    sides, doubt = sides or SideConstraints.none(), search.work + _DOUBT_WORK
+    twins = None if estimates.traits is None else sides.twins(estimates.traits)
+    root = _Node(search.bound, _Shared(estimates, sides, twins), region, fixed, sides.limits)
+
+    def spent() -> bool:
+        return search.work >= search.most_work
+
+    def in_doubt() -> bool:
+        return search.value == -math.inf and search.work > doubt
+
+    if search.explore(root, lambda: spent() or in_doubt()):
+        return True
+    return not spent() and (not offer_any_selection(sides, search) or search.resume(spent))
 
 
 def offer_any_selection(sides: SideConstraints, search: Search) -> bool:
@@ -122,6 +132,7 @@ class _Node:
     limits: Limits
     guess: np.ndarray | None = None
     core_size: int = _FIRST_CORE
+    paused: bool = False
     splits: int = 0
     """How many splits led to this region."""
     cuts: tuple[Cut, ...] = ()
@@ -171,7 +182,7 @@ class _Node:
         program = (
             SparseProgram(*arguments, search.tick)
             if sparse
-            else CoreProgram(*arguments, len(cuts) + estimates.pool)
+            else CoreProgram(*arguments, len(cuts) + estimates.pool, self.shared.twins)
         )
         for cut in cuts:
             program.add(cut)
@@ -242,7 +253,8 @@ class _Node:
     def _search(
         self, search: Search, estimate: Estimate, fixed: np.ndarray, limits: Limits, trial: bool
     ) -> list["_Node"]:
-        """Search these fixings whole, and return what is left. A `trial` only seeks an incumbent."""
+        """Search these fixings whole, and return what is left. A `trial` only seeks an
+        incumbent."""
         core = Core.of(self.shared.sides, fixed, limits)
         if core is None or not len(core.free):
             if core is not None:
@@ -254,6 +266,10 @@ class _Node:
         patience = _MOST_FLATTERED if len(core.free) > _FEW else math.inf
         hard = len(core.rows) > _HARD_ROWS and search.limits.gap >= 1e-7
         while program.work < (_TRIAL_WORK if trial else _HARD_WORK if hard else math.inf):
+            # Without any selection, the search pauses once so that HiGHS can look for one.
+            doubtful = search.value == -math.inf and program.work > _DOUBT_WORK and not self.paused
+            if search.work >= search.most_work or doubtful:
+                return [replace(self, paused=True)]
             before = program.work
             event, nodes = program.explore(search.cutoff, search.nodes_allowed(_SLICE), _SLICE)
             search.nodes, search.bounds = search.nodes + nodes, search.bounds + nodes

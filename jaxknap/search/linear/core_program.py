@@ -1,7 +1,7 @@
 """The linear program of one node, over its free items and the capacity's cost θ."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,34 +70,71 @@ class Relaxed(NamedTuple):
     """Of the core's rows."""
 
 
+class _Columns(NamedTuple):
+    """How the free items map to variables."""
+
+    item: np.ndarray
+    """For each variable: one of its items, that item's place among the free ones, and
+    their number."""
+    first: np.ndarray
+    copies: np.ndarray
+    of_item: np.ndarray
+    """For each free item: its variable, and its place among that variable's items."""
+    rank: np.ndarray
+
+    @classmethod
+    def of(cls, free: np.ndarray, twins: np.ndarray | None) -> "_Columns":
+        places = np.arange(len(free))
+        if twins is None:
+            return cls(free, places, np.ones(len(free)), places, 0 * places)
+        _, first, of_item, copies = np.unique(twins[free], True, True, True)
+        order, rank = np.argsort(of_item, kind="stable"), np.empty_like(places)
+        rank[order] = places - (np.cumsum(copies) - copies)[of_item[order]]
+        return cls(free[first], first, copies, of_item, rank)
+
+
 class CoreProgram:
     """Maximise profit·x − θ with 0 ≤ θ ≤ `most_cost`. It holds the last `pool` cuts that bind.
 
+    Free items with the same number in `twins` are interchangeable, and share one whole variable.
     The first row counts the items. It limits nothing, but can be branched on.
     """
 
-    def __init__(self, core: Core, profit: np.ndarray, most_cost: float, pool: int) -> None:
-        self.core, count, size = core, 1 + len(core.rows), len(core.free)
+    def __init__(
+        self,
+        core: Core,
+        profit: np.ndarray,
+        most_cost: float,
+        pool: int,
+        twins: np.ndarray | None = None,
+    ) -> None:
+        self.core, count = core, 1 + len(core.rows)
+        self._columns = columns = _Columns.of(core.free, twins)
+        self._size = size = len(columns.item)
         self._offset = float(profit[core.fixed == TAKEN].sum())
-        own = profit[core.free]
+        own = profit[columns.item]
         self._unit = float(own.max(initial=0)) or float(np.abs(own).max(initial=0)) or 1.0
         self._first_cut, self._added, self._pool = count, 0, pool
         self._age = np.zeros(pool)
 
         matrix, position = np.zeros((count + pool, size + 1)), np.full(len(profit), -1)
-        matrix[0, :size], position[core.free] = 1, np.arange(size)
+        matrix[0, :size], position[columns.item] = 1, np.arange(size)
         fill_dense(core.sides.matrix, core.rows, position, matrix[1:])
         largest = np.abs(matrix[:count]).max(axis=1)
         whole = np.append(True, core.sides.whole[core.rows]) & (largest <= 4)
         self._row_units = np.where(whole | (largest == 0), 1, np.ldexp(1.0, np.frexp(largest)[1]))
         matrix[:count] /= self._row_units[:, None]
         lower, upper = np.zeros((2, size + 1 + count + pool))
-        upper[:size], upper[size] = 1, most_cost / self._unit
+        upper[:size], upper[size] = columns.copies, most_cost / self._unit
         rows = slice(size + 1, size + 1 + count)
-        least, most = np.minimum(matrix[:count], 0).sum(1), np.maximum(matrix[:count], 0).sum(1)
+        least, most = (
+            side(matrix[:count], 0) @ upper[: size + 1] for side in (np.minimum, np.maximum)
+        )
         pad = 1e-9 * ~whole  # so that a sum in another order stays inside
         lower[rows] = np.maximum(np.append(0, core.limits.lower) / self._row_units, least - pad)
-        upper[rows] = np.minimum(np.append(size, core.limits.upper) / self._row_units, most + pad)
+        upper[rows] = np.minimum(
+            np.append(len(core.free), core.limits.upper) / self._row_units, most + pad
+        )
         self._whole = np.concatenate([np.ones(size, bool), [False], whole, np.zeros(pool, bool)])
         self._tableau = dual_simplex.Tableau(
             matrix=matrix,
@@ -119,11 +156,11 @@ class CoreProgram:
 
     def add(self, cut: Cut) -> None:
         """Add a cut, in place of the oldest one that does not bind if the pool is full."""
-        t, size = self._tableau, len(self.core.free)
+        t, size = self._tableau, self._size
         amounts, limit, priced = self.core.restricted(cut)
-        row = np.append(amounts, -self._unit * priced)
+        row = np.append(amounts[self._columns.first], -self._unit * priced)
         unit = float(np.abs(row).max()) or abs(limit) or 1.0
-        slot = self._added
+        slot: Any = self._added
         if slot >= self._pool:
             loose = t.basic[t.basic > size + self._first_cut] - (size + 1 + self._first_cut)
             if not len(loose):
@@ -131,9 +168,14 @@ class CoreProgram:
             slot = loose[np.argmin(self._age[loose])] if len(loose) else np.argmin(self._age)
         at, self._age[slot], self._added = self._first_cut + int(slot), self._added, self._added + 1
         t.matrix[at] = row / unit
-        least = np.minimum(t.matrix[at, :size], 0).sum() + t.matrix[at, size] * t.upper[size]
+        least = np.minimum(t.matrix[at], 0) @ t.upper[: size + 1]
         t.lower[size + 1 + at], t.upper[size + 1 + at] = min(least, limit / unit) - 1, limit / unit
         dual_simplex.replace_row(t, at)
+
+    def _selection(self, counts: np.ndarray) -> np.ndarray:
+        """The selection that takes the first so many items of each variable."""
+        columns = self._columns
+        return self.core.selection(np.clip(counts[columns.of_item] - columns.rank, 0, 1))
 
     def _value(self, scaled: float) -> float:
         return scaled * self._unit + self._offset
@@ -141,30 +183,34 @@ class CoreProgram:
     @property
     def cost(self) -> float:
         """θ in the last solution."""
-        return float(self._tableau.value[len(self.core.free)]) * self._unit
+        return float(self._tableau.value[self._size]) * self._unit
 
     @property
     def work(self) -> int:
         return int(self._tableau.counters["work"][0])
 
     def relax(self) -> Relaxed:
-        t, size = self._tableau, len(self.core.free)
+        t, size = self._tableau, self._size
         bound = self._value(dual_simplex.solve(t))
-        x, cost = self.core.selection(np.clip(t.value[:size], 0, 1)), t.cost * self._unit
+        x, cost = self._selection(t.value[:size]), t.cost * self._unit
         prices = cost[size + 1 : size + 1 + self._first_cut] / self._row_units
         return Relaxed(
-            math.inf if math.isnan(bound) else bound, x, self.cost, cost[:size], prices[1:]
+            math.inf if math.isnan(bound) else bound,
+            x,
+            self.cost,
+            cost[self._columns.of_item],
+            prices[1:],
         )
 
     def explore(self, cutoff: float, nodes: int, work: int) -> tuple[int, int]:
         """Go on with the depth-first search. Returns why it stopped, and the nodes that it took."""
         if self._tree is None:
-            depth = 3 * len(self._whole) + 2
+            depth = 3 * len(self._whole) + len(self.core.free) + 2
             self._tree = depth_first.Tree(
                 self._whole,
                 np.empty(depth, depth_first.CHANGE),
                 np.empty(depth, depth_first.BRANCH),
-                np.full(len(self.core.free), -1.0),
+                np.full(self._size, -1.0),
                 np.array([(0, 0, 0, -math.inf)], depth_first.POSITION),
             )
         before = int(self._tree.position["nodes"][0])
@@ -177,7 +223,7 @@ class CoreProgram:
     @property
     def candidate(self) -> np.ndarray:
         assert self._tree is not None
-        return self.core.selection(self._tree.candidate)
+        return self._selection(self._tree.candidate)
 
     @property
     def pruned_bound(self) -> float:

@@ -79,6 +79,23 @@ class SideConstraints(NamedTuple):
             excess = np.maximum(use - rows.upper, rows.lower - use)
             return bool((excess <= 0).all() or (excess <= rows.allowance(x, self.single)).all())
 
+    def twins(self, traits: np.ndarray) -> np.ndarray | None:
+        """A number for each item, equal for those with equal traits and entries; None
+        if none are."""
+        size = traits.shape[1]
+        if len(np.unique(traits[0])) == size:
+            return None
+        rows = np.repeat(np.arange(len(self.whole)), np.diff(self.matrix.starts))
+        columns: list[list] = [[] for _ in range(size)]
+        for row, item, value in zip(
+            rows.tolist(), *(a.tolist() for a in self.matrix[1:]), strict=True
+        ):
+            columns[item] += (row, value)
+        kinds: dict[tuple, int] = {}
+        pairs = zip(traits.T.tolist(), columns, strict=True)
+        numbers = [kinds.setdefault((*own, *column), len(kinds)) for own, column in pairs]
+        return None if len(kinds) == size else np.array(numbers)
+
     def only(self, keep: np.ndarray) -> "SideConstraints":
         """The same system, without limits on the rows that are not kept."""
 

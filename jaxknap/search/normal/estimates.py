@@ -25,13 +25,13 @@ _NEAR_LEVELS = (-0.3, -0.1, 0.0, 0.1, 0.3)
 """Where the first tangent planes touch: without a guess, and about the level of one."""
 
 
-def search_with_sides(items: NormalItems, search: Search) -> None:
-    """An item that is barred, or whose mean passes a constraint's capacity, is never taken."""
+def search_by_cuts(items: NormalItems, search: Search) -> bool:
+    """Run `branch_and_cut`. An item that is barred, or whose mean cannot fit, is never taken."""
     objective = items.objective
     fits = items.allowed & ((items.mean <= objective.capacity) | (not objective.constrained))
     fixed = np.where(fits, FREE, LEFT).astype(np.int8)
     region = Region(0.0, items.most_variance(), 0, 0)
-    branch_and_cut(NormalEstimates(items), items.instance.sides, region, fixed, search)
+    return branch_and_cut(NormalEstimates(items), items.instance.sides, region, fixed, search)
 
 
 class NormalEstimates:
@@ -39,6 +39,9 @@ class NormalEstimates:
         self.items, self.profit = items, items.profit
         self.size = items.mean + np.sqrt(items.variance)
         self.most_cost = items.objective.penalty * float(self.size.sum())
+        self.traits = (
+            None if items.factors.any() else np.stack([items.profit, items.mean, items.variance])
+        )
         self.pool = 8 + min(3 * items.factors.shape[1], 80)
 
     def within(

@@ -31,7 +31,7 @@ class Lagrangian(NamedTuple):
     count_price: float
     deviation: float
     """That of the fractional optimum."""
-    count: float
+    count: float  # type: ignore[assignment]
     """Likewise."""
 
 

@@ -43,7 +43,7 @@ class Totals(NamedTuple):
     mean: float
     variance: float
     """Under a secant, the deviation."""
-    count: float
+    count: float  # type: ignore[assignment]
 
 
 @subroutine

@@ -17,8 +17,8 @@ class BendersCuts:
     """The `Estimates` of recourse on observations. They need no regions.
 
     Where an item alone fills a row whatever else is taken, all of its weight beyond that is paid
-    for. That part moves to its profit, which changes no selection's value. It tightens the cuts, and
-    takes a huge observation out of them.
+    for. That part moves to its profit, which changes no selection's value. It tightens the cuts,
+    and takes a huge observation out of them.
     """
 
     def __init__(self, items: ScenarioItems) -> None:
@@ -28,6 +28,7 @@ class BendersCuts:
         self.profit = items.profit - self.price * (items.rows - self.rows).sum(axis=0)
         self.size = np.abs(self.rows).mean(axis=0)
         self.most_cost = self.price * float(np.maximum(self.rows, 0).sum())
+        self.traits: np.ndarray | None = None
         self.pool = 20 + min(len(self.profit), 60)
 
     def within(self, region: None, fixed: np.ndarray, guess: np.ndarray | None) -> "BendersCuts":

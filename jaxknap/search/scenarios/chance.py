@@ -76,7 +76,8 @@ def _search_core(items: ScenarioItems, core: Core, search: Search) -> None:
 
 
 def _guide(items: ScenarioItems, core: Core, search: Search) -> _Guide:
-    """The typical row is the mean of those near the quantile, for the selection that it leads to."""
+    """The typical row is the mean of those near the quantile, for the selection that it
+    leads to."""
     rows, k, profit = np.minimum(items.rows, 2 * items.capacity), items.overloads, items.profit
     x, typical, net, income = np.ones(len(profit)), 0.0, profit, 0.0
     for turn in range(5):
@@ -96,7 +97,8 @@ def _guide(items: ScenarioItems, core: Core, search: Search) -> _Guide:
 def _net_of_sides(
     items: ScenarioItems, core: Core, typical: np.ndarray, search: Search
 ) -> tuple[np.ndarray, float]:
-    """Profits less the side constraints' charges, and their income, at a linear program's prices."""
+    """Profits less the side constraints' charges, and their income, at a linear
+    program's prices."""
     profit, sides = items.profit, core.sides
     program = (
         SparseProgram(core, profit, 0.0, search.tick)
@@ -129,7 +131,8 @@ def _offer_greedy(items: ScenarioItems, core: Core, guide: _Guide, search: Searc
 def _look_around(
     items: ScenarioItems, core: Core, guide: _Guide, search: Search, seed: int
 ) -> None:
-    """Search the selections that differ from the incumbent in a few items, chosen partly at random."""
+    """Search the selections that differ from the incumbent in a few items, chosen
+    partly at random."""
     if len(core.free) > _NEIGHBOURS and search.value > -math.inf:
         sureness = (2 * search.x - 1) * guide.reduced_cost / (np.abs(guide.net_profit) + 1e-300)
         noise = np.random.default_rng(seed).random(len(core.free))
@@ -211,7 +214,7 @@ def _side_entries(core: Core, order: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """The entries of the core's rows, by item in this order; and where each item's begin."""
     matrix, depth_of = core.sides.matrix, np.full(len(core.fixed), -1)
     depth_of[order] = np.arange(len(order))
-    found = []  # depth, amount, lower, upper, and the position here of the row's entry before
+    found: list[tuple] = []  # the depth, and then the fields of an entry
     for row, lower, upper in zip(core.rows, *core.limits, strict=True):
         span = slice(matrix.starts[row], matrix.starts[row + 1])
         depths, amounts = depth_of[matrix.columns[span]], matrix.values[span]

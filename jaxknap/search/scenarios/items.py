@@ -10,7 +10,10 @@ from ..linear import branch_and_cut
 
 
 class ScenarioItems:
-    """Equally likely rows of weights. Under a constraint, `overloads` of them may pass `capacity`."""
+    """Equally likely rows of weights.
+
+    Under a constraint, `overloads` of them may pass `capacity`.
+    """
 
     def __init__(self, instance: Instance) -> None:
         self.instance, self.profit, self.overloads = instance, instance.profit, instance.overloads

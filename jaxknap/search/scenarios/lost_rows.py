@@ -29,7 +29,8 @@ ITEM = np.dtype(
 """`later_…` sums the positive values from this item on. A last record ends the list."""
 ENTRY = np.dtype([(name, "f8") for name in ("amount", "lower", "upper")] + [("previous", "i8")])
 """An item's entry in a side constraint. The row's total up to here must lie within the limits, or
-the later items cannot bring it within the row's own. `previous` is the row's entry before, or −1."""
+the later items cannot bring it within the row's own. `previous` is the row's entry before, or
+−1."""
 LEVEL = np.dtype([("profit", "f8"), ("net_profit", "f8"), ("room", "i8"), ("tried", "i8")])
 """A node on the path: its sums, the row of `Path.room` that is its own, and its children so far."""
 

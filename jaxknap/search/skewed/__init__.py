@@ -14,7 +14,8 @@ __all__ = ["SkewedItems", "run"]
 
 
 def run(items: SkewedItems, search: Search) -> None:
-    """Weights are never negative, so without side constraints an item that earns nothing is left."""
+    """Weights are never negative, so without side constraints an item that earns
+    nothing is left."""
     instance = items.instance
     unwanted = (items.profit <= 0) & (instance.sides is None)
     barred = (items.variance > 0) & (instance.terms.risk == 0)

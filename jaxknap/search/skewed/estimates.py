@@ -1,8 +1,8 @@
 """Linear estimates for skewed weights, within a box of the load's mean M and variance V.
 
-The logarithm L(x) of the transform is nearly a function of M and V alone. A least-squares fit writes
-it as a·M + b·V + Σ xᵢ·eᵢ with small residuals eᵢ, so within a box it stays near a centre L₀: its real
-part within R, and the whole within D. Then for each term of `series.py`,
+The logarithm L(x) of the transform is nearly a function of M and V alone. A least-squares fit
+writes it as a·M + b·V + Σ xᵢ·eᵢ with small residuals eᵢ, so within a box it stays near a centre L₀:
+its real part within R, and the whole within D. Then for each term of `series.py`,
 
     |exp(L) − exp(L₀)·(1 + L − L₀)| ≤ |exp(L₀)|·exp(R)·D²/2,
 
@@ -63,6 +63,7 @@ class SkewedEstimates:
             np.stack([items.mean, items.variance]),
         )
         self.most_cost = items.instance.terms.penalty * float(items.mean.sum())
+        self.traits: np.ndarray | None = np.vstack([items.profit, self.moments])
         self._fits: dict[bytes, _Fit] = {}
 
     def root(self) -> Box:
@@ -70,16 +71,19 @@ class SkewedEstimates:
 
     def _fit(self, fixed: np.ndarray) -> _Fit:
         if (fit := self._fits.get(fixed.tobytes())) is None:
-            logs, free, taken = self.items.series.logs, fixed == FREE, 1.0 * (fixed == TAKEN)
-            moments = self.moments[:, free]
-            units = np.maximum(moments.max(axis=1), 1e-300)[:, None]
-            slopes = np.linalg.pinv((moments / units).T, 1e-6) / units @ logs[free]
-            residuals, base = logs[free] - moments.T @ slopes, taken @ logs
-            constant = base - (self.moments @ taken) @ slopes + residuals.sum(axis=0) / 2
-            parts = (np.abs(part).sum(axis=0) / 2 for part in (residuals.real, residuals.imag))
+            series = self.items.series
+            free, taken = series.counts(fixed == FREE), series.counts(fixed == TAKEN)
+            moments, logs, free = series.moments[:, free > 0], series.logs[free > 0], free[free > 0]
+            units, emphasis = np.maximum(moments.max(axis=1), 1e-300)[:, None], np.sqrt(free)
+            slopes = (
+                np.linalg.pinv((emphasis * moments / units).T, 1e-6) * emphasis / units
+            ) @ logs
+            residuals, base = logs - moments.T @ slopes, taken @ series.logs
+            constant = base - (series.moments @ taken) @ slopes + free @ residuals / 2
+            real, imaginary = (free @ np.abs(part) / 2 for part in (residuals.real, residuals.imag))
             if len(self._fits) > 256:
                 self._fits.clear()
-            fit = self._fits[fixed.tobytes()] = _Fit(constant, slopes, *parts, base.real)
+            fit = self._fits[fixed.tobytes()] = _Fit(constant, slopes, real, imaginary, base.real)
         return fit
 
     def within(
@@ -130,7 +134,7 @@ class _Estimate:
         ]
         terms = self.sum.weights[kept] * np.exp(self.centre[kept])
         slopes, constant = (
-            (series.logs[:, kept] @ terms).real,
+            (series.logs[:, kept] @ terms).real[series.kind],
             float((terms @ (1 - self.centre[kept])).real),
         )
         if (

@@ -51,7 +51,7 @@ class SkewedItems:
             return True
         if risk == 0 or (spare < 0 and variance * risk < (1 - risk) * spare**2):  # likewise
             return False
-        least, most = self.series.risk_limits(x @ self.series.logs)
+        least, most = self.series.risk_limits(self.series.counts(x) @ self.series.logs)
         if not least <= risk < most:
             return most <= risk
         _, probability, error = self._inverted(x)
@@ -67,7 +67,7 @@ class SkewedItems:
         if variance == 0 or penalty == 0:
             return profit - penalty * max(mean - self.capacity, 0)
         series, (slope, offset) = self.series, self.series.overload_offset()
-        room, error = series.total(series.room, x @ series.logs)
+        room, error = series.total(series.room, series.counts(x) @ series.logs)
         if penalty * (error + series.later_overloads(mean, variance)) <= _EXACT * abs(profit):
             return profit - penalty * max(slope * mean + offset + room, 0)
         found = self._inverted(x)

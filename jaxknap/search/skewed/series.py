@@ -1,7 +1,8 @@
 """The overload of every selection from one table, with limits on its error.
 
 On a fixed line Re s = const, the logarithm of the load's Laplace transform is linear in a 0/1
-selection: L(x) = Σ xᵢ·Lᵢ. As in `weights/laplace.py`, a trapezoid sum over points sₖ of that line gives
+selection: L(x) = Σ xᵢ·Lᵢ. As in `weights/laplace.py`, a trapezoid sum over points sₖ of that line
+gives
 
     E[(c − G)⁺] ≈ Re Σₖ wₖ·exp(Lₖ(x)),    wₖ = 2·exp(sₖ·c) / (period·sₖ²).
 
@@ -42,9 +43,13 @@ class Sum(NamedTuple):
 
 
 class Series:
-    """`logs` has a row for each item. They are shifted so that sₖ·c is best added to their sum."""
+    """`logs` has a row for each kind of weight, and `kind` has each item's row."""
 
     def __init__(self, weights: Skewed, capacity: float, deviation: float) -> None:
+        moments, self.kind = np.unique([weights.mean, weights.std], axis=1, return_inverse=True)
+        size, weights = weights.size, weights.replace(mean=moments[0], std=moments[1])
+        self.moments = np.stack([moments[0], moments[1] ** 2])
+        """Each kind's mean and variance."""
         self.capacity, self.period = capacity, capacity + 16 * deviation
         spacing = 2 * math.pi / self.period
         count = min(_REACH / deviation / spacing, _MOST_TERMS, _MOST_ENTRIES / weights.size)
@@ -54,7 +59,7 @@ class Series:
         with in_numpy():
             ones = np.ones(weights.size)
             origins, logs = laplace.log_transforms(weights, ones, self.points)
-            self.noise = 1e-15 * weights.size + float(weights.transform_error(ones))
+            self.noise = 1e-15 * size + size * float(weights.transform_error(ones))
         # Any branch of the logarithm gives the same products, and a smooth one the best estimates.
         self.logs = logs.real + 1j * np.unwrap(logs.imag, axis=1) - np.outer(origins, self.points)
         factors = 2 * np.exp(self.points * capacity) / self.period / self.points**2
@@ -75,6 +80,10 @@ class Series:
             for h in (nudge, -nudge)
         )
         """For limits on P(G ≤ c)."""
+
+    def counts(self, x: np.ndarray) -> np.ndarray:
+        """How many items of each kind a selection has."""
+        return np.bincount(self.kind, x, len(self.logs))
 
     def total(self, series: Sum, logs: np.ndarray) -> tuple[float, float]:
         """The sum at these logs, and a limit on its error from the tail and from rounding."""

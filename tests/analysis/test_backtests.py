@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import jaxknap as jk
+from tests import cases
+from tests.cases import approx, both_kinds, pose
+
+
+def rows_of(seed, count):
+    return np.random.default_rng(seed).lognormal(0, 0.8, (count, 14))
+
+
+@both_kinds
+def test_each_block_is_judged_by_a_choice_on_the_others(kind):
+    rows, profit = rows_of(0, 90), np.linspace(1, 2, 14)
+    problem = cases.with_constraints(
+        pose(kind, jk.Scenarios(rows), 12, profit=profit), jk.Rules(leave=[13])
+    )
+    result = jk.backtest(problem, folds=3, gap=0)
+    others, block = np.vstack([rows[:30], rows[60:]]), rows[30:60]
+    x = jk.solve(problem.replace(weights=jk.Scenarios(others))).x
+    assert x[13] == 0 and result.promised_risk[0, 1] == approx((others @ x > 12).mean())
+    assert result.realised_risk[0, 1] == approx((block @ x > 12).mean())
+    penalty = 10 * (kind == "recourse") * np.maximum(block @ x - 12, 0).mean()
+    assert result.realised_value[0, 1] == approx(profit @ x - penalty)
+    x = jk.solve(problem.replace(weights=jk.Normal(others.mean(0), others.std(0)))).x
+    assert result.promised_risk[1, 1] == approx(
+        stats.norm.sf(12, others.mean(0) @ x, (others.var(0) @ x) ** 0.5)
+    )
+    assert (result.probability is None) == (kind == "recourse") and "correlated normal" in repr(
+        result
+    )
+    bars = jk.plot_backtest(result, Figure().subplots()).patches
+    assert [bar.get_height() for bar in bars[3:]] == approx(100 * result.realised_risk.mean(axis=1))
+
+
+def test_the_stricter_probability_brings_new_rows_to_the_target():
+    future, risks = rows_of(99, 50_000), []
+    for seed in range(8):
+        problem = jk.ChanceConstrained(jk.Scenarios(rows_of(seed, 200)), 13, 0.9, rate=1)
+        advised = problem.replace(probability=jk.backtest(problem).probability)
+        risks.append([(future @ jk.solve(each).x > 13).mean() for each in (problem, advised)])
+    plain, stricter = np.mean(risks, axis=0)
+    assert stricter < 0.1 < plain
+
+
+def test_bad_requests_are_refused():
+    with pytest.raises(ValueError, match="needs past observations"):
+        jk.backtest(cases.paper("chance"))
+    for folds, message in ((1, "at least 2"), (9, "only 4 rows")):
+        with pytest.raises(ValueError, match=message):
+            jk.backtest(pose("chance", jk.Scenarios(rows_of(0, 4)), 9, rate=1), folds)

@@ -1,0 +1,110 @@
+"""The overload of skewed weights, against closed forms, quadrature and differences."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxknap as jk
+from tests import cases
+from tests.cases import approx
+
+skewed_kinds = pytest.mark.parametrize("kind", [jk.Gamma, jk.LogNormal])
+compiled = jax.jit(jk.evaluate)
+
+
+def law(kind, mean, std):
+    """The distribution, and its expected excess over a capacity."""
+    if kind is jk.Gamma:
+        shape, scale = (mean / std) ** 2, std**2 / mean
+        plain, biased = stats.gamma(shape, scale=scale), stats.gamma(shape + 1, scale=scale)
+    else:
+        width = np.log1p((std / mean) ** 2) ** 0.5
+        plain, biased = (
+            stats.lognorm(width, scale=mean * np.exp(s * width**2 / 2)) for s in (-1, 1)
+        )
+    return plain, lambda capacity: mean * biased.sf(capacity) - capacity * plain.sf(capacity)
+
+
+def pose(weights, capacity):
+    return jk.SimpleRecourse(weights, capacity, 3, rate=1)
+
+
+@skewed_kinds
+@pytest.mark.parametrize("variation", [1e-4, 0.1, 0.3, 1, 2, 4])
+def test_one_item_beside_a_certain_one(kind, variation):
+    distribution, excess = law(kind, 5, 5 * variation)
+    for share in (0.05, 0.5, 0.95, 1 - 1e-6):
+        room = max(distribution.ppf(share), 1e-3)
+        for evaluate in (jk.evaluate, compiled):
+            found = evaluate(
+                pose(kind([10, 3, 7], [10 * variation, 0, 1]), room + 3), np.array([0.5, 1, 0])
+            )
+            assert found.overload_probability == approx(distribution.sf(room), abs=1e-9)
+            assert found.overload == approx(excess(room), abs=1e-9 * (5 + room))
+
+
+@skewed_kinds
+def test_two_items_of_very_different_widths(kind):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        mean = 10 ** rng.uniform(0, 2, 2)
+        std = mean * [10 ** rng.uniform(-3, -1), rng.uniform(0.3, 2)]
+        capacity, (narrow, _), (wide, excess) = (
+            mean.sum() + rng.uniform(0, 2) * std[1],
+            *map(law, [kind] * 2, mean, std),
+        )
+        expected = integrate.quad_vec(
+            lambda w, c=capacity, n=narrow, d=wide, e=excess: (
+                n.pdf(w) * np.array([d.sf(c - w), e(c - w)])
+            ),
+            *narrow.ppf([1e-14, 1 - 1e-14]),
+        )[0]
+        found = jk.evaluate(pose(kind(mean, std), capacity), [1, 1])
+        assert [found.overload_probability, found.overload] == approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("size", [40, 700])
+def test_gammas_of_one_scale_add_up(size):
+    mean = np.random.default_rng(0).uniform(1, 9, size)
+    distribution, excess = law(jk.Gamma, mean.sum(), (2 * mean.sum()) ** 0.5)
+    capacity = distribution.ppf(0.99)
+    found = compiled(pose(jk.Gamma(mean, (2 * mean) ** 0.5), capacity), np.ones(size))
+    assert [found.overload_probability, found.overload] == approx(
+        [0.01, excess(capacity)], rel=1e-8
+    )
+
+
+@skewed_kinds
+def test_derivatives_and_degenerate_points(kind):
+    @jax.jit
+    def figures(inputs):
+        found = jk.evaluate(*inputs)
+        return found.value + 50 * found.fit_probability
+
+    inputs = (pose(kind([10, 20, 5], [9, 3, 0]), 30.0), np.array([0.9, 0.7, 0.5]))
+    direction, gradient = cases.direction_for(inputs), jax.jit(jax.grad(figures))
+    assert cases.inner(gradient(inputs), direction) == approx(
+        cases.slope(figures, inputs, direction, 1e-4), rel=1e-6
+    )
+    for x, capacity, value in (
+        ([0, 0, 0], 30.0, 50),
+        ([0, 0, 1], 5.0, 55),
+        ([1, 1, 1], 0.0, -70),
+        ([1, 1, 1], 1e12, 85),
+    ):
+        inputs = (
+            inputs[0].replace(capacity=jax.numpy.asarray(capacity, float)),
+            np.array(x, float),
+        )
+        assert figures(inputs) == approx(value, rel=1e-9) and cases.all_finite(gradient(inputs))
+
+
+def test_tails_that_are_too_heavy_give_an_error_or_nan():
+    problem = pose(jk.LogNormal([1, 1], [1e30, 1]), 3)
+    with pytest.raises(ValueError, match="too heavy"):
+        jk.evaluate(problem, [1, 1])
+    assert (
+        np.isnan(compiled(problem, np.ones(2)).overload)
+        and compiled(problem, np.eye(2)[1]).overload > 0
+    )
