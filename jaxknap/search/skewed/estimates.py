@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linear.core_program import Cut
-from ..linear.side_constraints import FREE, TAKEN
+from ..linear.side_constraints import FREE, LEFT, TAKEN
 from .items import SkewedItems
 from .series import Sum
 
@@ -74,7 +74,10 @@ class SkewedEstimates:
             series = self.items.series
             free, taken = series.counts(fixed == FREE), series.counts(fixed == TAKEN)
             moments, logs, free = series.moments[:, free > 0], series.logs[free > 0], free[free > 0]
-            units, emphasis = np.maximum(moments.max(axis=1), 1e-300)[:, None], np.sqrt(free)
+            units, emphasis = (
+                np.maximum(moments.max(axis=1, initial=0), 1e-300)[:, None],
+                np.sqrt(free),
+            )
             slopes = (
                 np.linalg.pinv((emphasis * moments / units).T, 1e-6) * emphasis / units
             ) @ logs
@@ -96,11 +99,21 @@ class SkewedEstimates:
             risk = self.items.instance.terms.risk
             reserve = math.sqrt(high[1] * risk / (1 - risk))
             high[0] = min(high[0], (self.items.capacity + reserve) * (1 + _ROUNDING))
-        return None if (low > high).any() else _Estimate(self, Box(low, high), self._fit(fixed))
+        if (low > high).any():
+            return None
+        # Both moments only add, so an item with more of either than the box has left stays out.
+        room = (high * (1 + _ROUNDING) - taken)[:, None]
+        too_large = (fixed == FREE) & (self.moments > room).any(axis=0)
+        return _Estimate(
+            self, Box(low, high), self._fit(np.where(too_large, LEFT, fixed)), too_large
+        )
 
 
 class _Estimate:
-    def __init__(self, estimates: SkewedEstimates, box: Box, fit: _Fit) -> None:
+    def __init__(
+        self, estimates: SkewedEstimates, box: Box, fit: _Fit, too_large: np.ndarray
+    ) -> None:
+        self.too_large = too_large
         self.items, self.moments, self.box, self.fit = estimates.items, estimates.moments, box, fit
         series = self.items.series
         self.sum: Sum = series.fit_above if self.items.instance.constrained else series.room
@@ -132,6 +145,7 @@ class _Estimate:
             for row, limit in zip(self.moments, low, strict=True)
             if limit > 0
         ]
+        cuts += [Cut(1.0 * self.too_large, 0.0, False)] * bool(self.too_large.any())
         terms = self.sum.weights[kept] * np.exp(self.centre[kept])
         slopes, constant = (
             (series.logs[:, kept] @ terms).real[series.kind],

@@ -21,8 +21,10 @@ class SkewedItems:
         self.instance, self.profit, weights = instance, instance.profit, instance.weights
         self.mean, self.variance = np.asarray(weights.mean), np.square(weights.std)
         self.capacity = instance.terms.capacity + instance.terms.allowance
-        self.order = np.argsort(-self.profit / (self.mean + weights.std / 4 + 1e-150))
-        """By falling profit for each unit of weight."""
+        share = min(self.capacity / (self.mean.sum() + 1e-150), 1.0)
+        reserve = self.variance / (math.sqrt(share * self.variance.sum()) + 1e-150)
+        self.order = np.argsort(-self.profit / (self.mean + reserve + 1e-150))
+        """By falling profit for each unit of weight, with what each adds to a typical deviation."""
         self._known: dict[bytes, laplace.Overload] = {}
         self.undecided = -math.inf
         """The most that a selection is worth whose risk or value could not be told."""
