@@ -12,6 +12,9 @@ from .items import SkewedItems
 
 __all__ = ["SkewedItems", "run"]
 
+_TOP_UPS = 100
+"""Tuning: how many items beyond the greedy selection are tried one by one."""
+
 
 def run(items: SkewedItems, search: Search) -> None:
     """Weights are never negative, so without side constraints an item that earns
@@ -29,7 +32,7 @@ def run(items: SkewedItems, search: Search) -> None:
 
 
 def _offer_greedy(items: SkewedItems, order: np.ndarray, search: Search) -> None:
-    """The first items of the order, as many as pay, found by bisection."""
+    """The first items of the order, as many as pay, and then any later one that adds value."""
 
     def value_of_first(count: int) -> float:
         x = np.zeros(len(items.profit))
@@ -43,3 +46,12 @@ def _offer_greedy(items: SkewedItems, order: np.ndarray, search: Search) -> None
         value = value_of_first(middle)
         pays = value > (-math.inf if items.instance.constrained else value_of_first(middle - 1))
         low, high = (middle, high) if pays else (low, middle - 1)
+
+    x, best = np.isin(np.arange(len(items.profit)), order[:low]) * 1.0, value_of_first(low)
+    for item in order[low + 1 : low + 1 + _TOP_UPS]:
+        x[item] = 1
+        if (value := items.value_of(x)) > best:
+            best = value
+        else:
+            x[item] = 0
+    search.offer(x)
