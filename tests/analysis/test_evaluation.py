@@ -9,7 +9,7 @@ import jaxknap as jk
 from tests.cases import KEY, all_finite, approx, both_kinds, correlated, pose, regular
 
 X = np.array([1, 0.5, 0, 0.3, 0.4])
-FIELDS = [field.name for field in dataclasses.fields(jk.Evaluation)]
+FIELDS = [field.name for field in dataclasses.fields(jk.Evaluation) if not field.kw_only]
 
 
 def test_closed_forms_agree_with_quadrature():

@@ -229,6 +229,9 @@ def test_the_cuts_for_skewed_weights(kind, weights, stretch):
         )
         estimate = estimates.within(box, fixed, None)
         inside = ((moments >= box.low) & (moments <= box.high)).all(axis=1) & agree(fixed)
+        if estimate is None:  # the box is said to hold nothing that fits
+            assert np.all(values[inside] == -np.inf)
+            continue
         assert_underestimates(
             estimate.first_cuts(), estimates.profit, values, inside, 2e-3 * (kind == "recourse")
         )

@@ -55,6 +55,8 @@ class _Iterate(NamedTuple):
 class _Run(NamedTuple):
     it: _Iterate
     best: Certified
+    distance: Array
+    """From optimal: the larger of the gap and the residuals, relative to the profit."""
     steps: Array
     done: Array
 
@@ -75,8 +77,13 @@ def interior_point(program: Program, most_steps: Any) -> tuple[Certified, Array]
         worth = xp.maximum(xp.abs(xp.sum(problem.expected_profit * it.x)), 1)
         # Near a perfect hedge, rounding spoils late iterates, so each one is certified.
         best = _merged(run.best, _certified(program, it))
-        done = ~sound | (xp.maximum(it.gap(), error) < enough * worth) | _hopeless(program, best)
-        return _Run(choose(sound, it, run.it), best, run.steps + 1, done)
+        distance = xp.maximum(it.gap(), error) / worth
+        if program.rows is not None:
+            # In float32 the rows' system loses all accuracy near the end. The polish takes over.
+            near = run.distance < by_precision(distance, 0, 1e-4)
+            sound = sound & ~(near & (distance > run.distance))
+        done = ~sound | (distance < enough) | _hopeless(program, best)
+        return _Run(choose(sound, it, run.it), best, distance, run.steps + 1, done)
 
     zero, far = xp.zeros_like(capacity), xp.full_like(capacity, xp.inf)
     nothing, value = Point(xp.zeros_like(program.weights.mean), zero), zero
@@ -87,7 +94,7 @@ def interior_point(program: Program, most_steps: Any) -> tuple[Certified, Array]
     run = lax.while_loop(
         lambda run: ~run.done & (run.steps < xp.minimum(most_steps, _MOST_STEPS)),
         advance,
-        _Run(_start(program, exists), empty, xp.int32(0), xp.array(False)),
+        _Run(_start(program, exists), empty, far, xp.int32(0), xp.array(False)),
     )
     exact, best = _polished(program, run.it), run.best
     take = exact.gap <= xp.maximum(best.gap, by_precision(zero, 1e-10, 2e-5))
