@@ -19,6 +19,8 @@ _SETTINGS = {
     "tol_gap_abs": 1e-11,
     "tol_gap_rel": 1e-11,
     "tol_feas": 1e-11,
+    # Shorter steps end nearer the central path, where the layer's derivatives are more accurate.
+    "max_step_fraction": 0.9,
 }
 
 
