@@ -192,7 +192,23 @@ def _unit_gamma_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Arra
     wide = variation > 0.1
     alpha = jnp.where(wide, variation, 1) ** -2
     point = jnp.maximum(alpha * draw, jnp.finfo(draw.dtype).tiny)
-    exact = -2 / variation * (lax.random_gamma_grad(alpha, point) - draw)
+    exact = -2 / variation * (_quantile_slope(alpha, point) - draw)
     root = jnp.cbrt(draw)
     cube = 3 * root**2 * ((root - 1) / variation - variation / 9)
     return draw, jnp.where(wide, exact, cube) * tangents[1]
+
+
+@jax.custom_jvp
+def _quantile_slope(alpha: Array, point: Array) -> Array:
+    """How a gamma quantile at `point` moves with the shape α. JAX cannot differentiate it again."""
+    return lax.random_gamma_grad(alpha, point)
+
+
+@_quantile_slope.defjvp
+def _quantile_slope_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    """The slope is −(∂F/∂α)/f, which gives the derivative in the point. α's is a difference."""
+    (alpha, point), slope = primals, _quantile_slope(*primals)
+    step = float(jnp.finfo(alpha.dtype).eps) ** (1 / 3) * alpha
+    rise = _quantile_slope(alpha + step, point) - _quantile_slope(alpha - step, point)
+    in_point = lax.digamma(alpha) - jnp.log(point) - (alpha - 1 - point) * (slope / point)
+    return slope, rise / (2 * step) * tangents[0] + in_point * tangents[1]

@@ -82,7 +82,11 @@ def test_other_weights(run):
         strict(run(f"solve {CHANCE} --observations past.csv --json").out)[0]["overload_probability"]
         == 0
     )
-    text = run(f"solve {RECOURSE} --distribution gamma").out
+    (proven,) = strict(run(f"solve {RECOURSE} --distribution gamma --json").out)
+    gamma = jk.cohn_barnhart(penalty=5).replace(weights=jk.Gamma(base.mean, base.std))
+    assert proven["status"] == "optimal"
+    assert proven["value"] == approx(float(jk.evaluate(gamma, proven["x"]).value))
+    text = run(f"relax {RECOURSE} --distribution gamma --method stochastic-gradient").out
     assert "standard error" in text and "99% confidence" in text
 
 

@@ -75,3 +75,17 @@ def test_normal_fits_are_explicit():
 def test_bad_weights_name_their_fault(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("std", [0.3, 1.5])
+def test_gamma_draws_have_the_second_derivatives_of_their_quantiles(std):
+    def total(std):
+        return jk.Gamma([1.0], std[None]).sampler()(KEY, 20).sum()
+
+    draws = jk.Gamma([1.0], [std]).as_arrays().sampler()(KEY, 20)
+    levels = stats.gamma.cdf(draws, std**-2, scale=std**2)
+    low, middle, high = (
+        stats.gamma.ppf(levels, s**-2, scale=s**2).sum() for s in (std - 1e-3, std, std + 1e-3)
+    )
+    expected = (low - 2 * middle + high) / 1e-6
+    assert jax.jit(jax.grad(jax.grad(total)))(std) == pytest.approx(expected, rel=1e-4)
