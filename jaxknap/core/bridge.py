@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
 
 Shape = tuple[int, ...]
 _PACKED = 256
@@ -60,6 +61,18 @@ def _spans(likes: list[Any]) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
+def _cross(on_host: Callable[..., np.ndarray], result: Any, *words: Array) -> Array:
+    """`pure_callback` copies large arguments on XLA's threads, and waits for ever if callbacks
+    occupy them all. So on a CPU, the host reads and writes XLA's own buffers."""
+    if jax.default_backend() != "cpu":
+        return jax.pure_callback(on_host, result, *words, vmap_method="expand_dims")
+
+    def in_place(_: Any, out: Any, *buffers: Any) -> None:
+        np.asarray(out)[...] = on_host(*(np.asarray(buffer).copy() for buffer in buffers))
+
+    return buffer_callback(in_place, result, vmap_method="expand_dims")(*words)
+
+
 def call_for_batch(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:
     """`function(batch_shape, *arguments)`, called once however many `vmap`s are around it.
 
@@ -85,12 +98,11 @@ def call_for_batch(function: Callable[..., Any], results: Any, *arguments: Any) 
         pairs = zip(found, wanted, strict=True)
         return np.concatenate([_host_to_words(*pair, batch) for pair in pairs], axis=-1)
 
-    returned = jax.pure_callback(
+    returned = _cross(
         on_host,
         shaped((sum(map(_width, wanted)),), np.uint32),
         jnp.concatenate([jnp.zeros(0, np.uint32), *(_to_words(leaves[i]) for i in small)]),
         *(_to_words(leaves[i]) for i in large),
-        vmap_method="expand_dims",
     )
     parts = zip(_spans(wanted), wanted, strict=True)
     return jax.tree.unflatten(

@@ -1,5 +1,4 @@
-"""A program for the tests: every host solve gives its serial value from threads and on
-two devices."""
+"""A test's program: every host solve gives its serial value from threads and on two devices."""
 
 import faulthandler
 import itertools

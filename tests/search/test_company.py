@@ -110,3 +110,13 @@ def test_the_kernels_cache_follows_all_sources_and_survives_damage(tmp_path):
         callee.read_text("utf-8").replace("penalty * 0.5 *", "penalty * 0.50001 *"), "utf-8"
     )
     assert run() == "2.00004 0\n"
+
+
+def test_the_bridge_that_accelerators_use_gives_the_same_results(monkeypatch):
+    problem = regular("chance", 11)
+    expected = [jk.solve(problem.replace(capacity=capacity)).value for capacity in (150.0, 250.0)]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    run = jax.jit(jax.vmap(lambda capacity: jk.solve(problem.replace(capacity=capacity)).value))
+    capacities = np.array([150.0, 250.0])
+    assert "buffer" not in run.lower(capacities).as_text()
+    np.testing.assert_array_equal(run(capacities), expected)
