@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.arrays import Numbers, is_traced
+from ..core.arrays import Numbers, is_traced, with_tangent_of
 from ..core.model import over_batch
 from ..core.solution import Solution
 from ..problems import Problem
@@ -31,17 +31,22 @@ def regret(
     """
     x = checked_selection(problem, x)
     best = _optimum(problem, optimum, options)
-    # Both values come from the same sums, so the optimum's own regret is exactly 0.
     found, top = evaluate(problem, x), evaluate(problem, _selection(best))
-    return _regret(problem.replace(names=None), x, found, top.value, best.ok)
+    return _regret(problem.replace(names=None), x, found, top.value, best.x, best.ok)
 
 
 @jax.jit
-def _regret(problem: Problem, x: Array, found: Any, top: Array, closed: Array) -> Array:
+def _regret(
+    problem: Problem, x: Array, found: Any, top: Array, best: Array, closed: Array
+) -> Array:
     feasible = jnp.asarray(found.constraints_hold)
     if problem.constrained:
         feasible &= over_batch(_fits, problem, (x, 1), (found.overload_probability, 0))
-    loss = jnp.where(feasible, top - found.value, jnp.inf)
+    # The optimum's own regret is exactly 0, however the two values were rounded.
+    loss = top - found.value
+    same = jnp.equal(*jnp.broadcast_arrays(x, best.astype(x.dtype))).all(axis=-1)
+    loss = with_tangent_of(jnp.where(same, 0, loss), loss)
+    loss = jnp.where(feasible, loss, jnp.inf)
     return jnp.where(closed & ~jnp.isnan(found.value), loss, jnp.nan)
 
 

@@ -96,6 +96,7 @@ def test_sensitivity_gives_prices_and_sweep_varies_a_limit():
         )
 
 
+@pytest.mark.slow
 def test_a_matching_penalty_keeps_the_constraints():
     limit = jk.Limit(1, at_most=2.5)
     penalty = jk.matching_penalty(chance := pose(limit))

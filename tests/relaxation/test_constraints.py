@@ -72,6 +72,7 @@ def test_skewed_recourse_needs_no_key(weights):
         assert [found.value, found.bound] == approx([expected] * 2, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_awkward_gamma_problems():
     batch = cases.awkward("recourse", 7, seed=1, batch=150).on_host()
     mean = batch.weights.mean
@@ -210,6 +211,7 @@ def test_the_conic_layer_survives_a_change_in_private_parts(change, monkeypatch)
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["normal", "correlated", "factors"])
 def test_the_real_layers_gradients_agree_with_newtons_on_raw_units(weights):
     problem = with_constraints(

@@ -160,7 +160,7 @@ def _step(program: Program, it: _Iterate, exists: Array) -> tuple[_Iterate, Arra
     x_error = x_error + it.dual.image + push[:n]
     t_error = prices.deviation - it.dual.head
     a_error = problem.capacity - xp.sum(weights.mean * x) - k * t - push[-1]
-    slack_error: Any = 0.0
+    slack_error = xp.zeros_like(t)
     if rows is not None:
         slack_error = xp.pad(_row_slack(program, x) - it.of_rows(it.slack), ((0, 0), (n, 1)))
 
