@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 import jaxknap as jk
 from jaxknap.relaxation import Solver
-from jaxknap.search.paper_scheme import Relaxer
+from jaxknap.search.paper_scheme import PaperScheme
 
 from .instances import generated
 from .timing import show, timed
@@ -28,7 +28,7 @@ class MeanWeight(Solver):
 
 
 # The search also reuses each certificate to fix items, which must then ignore σ too.
-without_deviation = mock.patch.object(Relaxer, "exposure", lambda self, x: 0 * x)
+without_deviation = mock.patch.object(PaperScheme, "exposure", lambda self, x: 0 * x)
 
 
 def rows() -> Iterator[tuple]:
