@@ -134,10 +134,6 @@ class Search:
     def status(self) -> Status:
         return Status(int(status_of(self.rule, self.value, self.bound, self.stopped)))
 
-    @property
-    def seconds_left(self) -> float:
-        return self.limits.seconds - (working_time() - self.started)
-
     def tick(self) -> None:
         """Stop at the time limit, and show progress. Long steps call this often."""
         now = working_time()
