@@ -121,7 +121,7 @@ def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, f
     terms = zip((host.weights.std**2).tolist(), x, strict=True)
     variance = pyscipopt.quicksum(v * item * item if cone else v * item for v, item in terms)
     model.addCons(variance <= deviation * deviation)
-    if problem.constrained:
+    if problem.is_chance:
         model.addCons(mean + delta * deviation <= capacity)
     else:
         for z in np.linspace(-4, 4, 256):

@@ -140,7 +140,7 @@ def _figures(problem: Problem, x: Array, single: bool, rows_single: np.ndarray) 
     scaled = problem.in_units(weight_unit, profit_unit)
     overload, fit, over = scaled.weights.overload(x, scaled.capacity, allowance / weight_unit)
     value = xp.sum(scaled.expected_profit * x)
-    value = value if problem.constrained else value - scaled.top_price * overload
+    value = value if problem.is_chance else value - scaled.top_price * overload
     load, load_std, overload = (
         weight_unit * figure for figure in (*scaled.weights.load(x), overload)
     )

@@ -40,7 +40,7 @@ def _regret(
     problem: Problem, x: Array, found: Any, top: Array, best: Array, closed: Array
 ) -> Array:
     feasible = jnp.asarray(found.constraints_hold)
-    if problem.constrained:
+    if problem.is_chance:
         feasible &= over_batch(_fits, problem, (x, 1), (found.overload_probability, 0))
     # The optimum's own regret is exactly 0, however the two values were rounded.
     loss = top - found.value
@@ -93,7 +93,7 @@ def spo_plus_loss(
     posed = true.replace(rate=None, profit=2 * guess - profit, names=None)
     found = _solved(posed, options)
     x, target = _selection(found), _selection(best)
-    if true.constrained:  # the objective is the profit alone
+    if true.is_chance:  # the objective is the profit alone
         loss = ((2 * guess - profit) * (x - target).astype(guess.dtype)).sum(axis=-1)
     else:
         loss = evaluate(posed, x).value - evaluate(posed, target).value

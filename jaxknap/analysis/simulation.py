@@ -85,7 +85,7 @@ def _moments(
         overload = jnp.where(over, load - problem.capacity, 0)
         value = (
             jnp.sum(gains * x[None], axis=-1)
-            - (0 if problem.constrained else problem.top_price) * overload
+            - (0 if problem.is_chance else problem.top_price) * overload
         )
         return jnp.stack([value, load, (load - centre) ** 2, overload, over.astype(x.dtype)])
 

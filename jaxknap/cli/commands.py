@@ -51,7 +51,7 @@ def _solver(problem: Problem, options: Namespace) -> Solver | None:
     if not isinstance(problem.weights, Gaussian):
         settings = SAMPLED_DEFAULTS | settings
     named = {"stochastic-gradient": StochasticGradient, "arrow-hurwicz": ArrowHurwicz}
-    return named.get(options.method, ArrowHurwicz if problem.constrained else StochasticGradient)(
+    return named.get(options.method, ArrowHurwicz if problem.is_chance else StochasticGradient)(
         **settings
     )
 

@@ -152,7 +152,7 @@ def unpack(record: dict[str, Any]) -> dict[str, Any]:
         kind, fields = _WEIGHTS[record["weights"]], _numbers_in(record)
         constraints = list(map(_unpack_constraint, record["constraints"] if version > 1 else ()))
         fields["weights"] = kind(**{name: fields.pop(name) for name in kind.numbers})
-        if _PROBLEMS[record["problem"]].constrained == ("penalty" in fields):
+        if _PROBLEMS[record["problem"]].is_chance == ("penalty" in fields):
             raise KeyError("penalty")
     except (KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:
         raise ValueError(f"the saved problem is damaged: missing or unknown {error}") from None

@@ -69,8 +69,8 @@ class Problem(Model):
         "profit": Number(("item",), low=-math.inf, profit=1),
     }
     parts: ClassVar = ("weights",)
-    constrained: ClassVar[bool]
-    """Whether the capacity is a constraint rather than a cost."""
+    is_chance: ClassVar[bool]
+    """Whether the load must fit with a given probability. If not, overload is paid for."""
 
     def _set_items(
         self,
@@ -133,6 +133,11 @@ class Problem(Model):
         return good
 
     @property
+    def constrained(self) -> bool:
+        """`is_chance`, under the name that released programs know."""
+        return self.is_chance
+
+    @property
     def row_count(self) -> int:
         """How many linear rows the constraints stand for."""
         return sum(constraint.row_count for constraint in self.constraints)
@@ -187,8 +192,8 @@ class Problem(Model):
         """What the searches need beside the items, for a concrete problem or a batch of them."""
         host = self.on_host()
         with in_numpy():
-            allowance = host.allowance(self.single) * self.constrained
-            risk, penalty = (host.risk, 0.0) if self.constrained else (1.0, host.top_price)  # type: ignore[attr-defined]
+            allowance = host.allowance(self.single) * self.is_chance
+            risk, penalty = (host.risk, 0.0) if self.is_chance else (1.0, host.top_price)  # type: ignore[attr-defined]
             terms = (host.capacity, allowance, risk, np.abs(host.delta), penalty)
         return HostTerms(*(term if np.ndim(term) else float(term) for term in terms))
 

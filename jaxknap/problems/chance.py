@@ -50,7 +50,7 @@ class ChanceConstrained(Problem):
         "safety_factor": Number(),
         "_risk": Number(low=-np.inf),
     }
-    constrained: ClassVar[bool] = True
+    is_chance: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -30,7 +30,7 @@ class SimpleRecourse(Problem):
     penalty: Array
 
     numbers: ClassVar = Problem.numbers | {"penalty": Number(weight=-1, profit=1)}
-    constrained: ClassVar[bool] = False
+    is_chance: ClassVar[bool] = False
 
     def __init__(
         self,

@@ -75,7 +75,7 @@ def default_solver(problem: Problem, has_key: bool) -> Solver:
     sampled = has_key and not isinstance(problem.weights, Gaussian)
     if problem.row_count or (Newton.takes(problem) and not sampled):
         return Newton()
-    return (ArrowHurwicz if problem.constrained else StochasticGradient)(**SAMPLED_DEFAULTS)
+    return (ArrowHurwicz if problem.is_chance else StochasticGradient)(**SAMPLED_DEFAULTS)
 
 
 def chosen_solver(

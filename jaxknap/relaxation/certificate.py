@@ -154,7 +154,7 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
         # A second bound takes every profitable item. With no capacity at all, a constraint admits
         # only items that need none, and no finite price would show it.
         need = mean + problem.delta * std if weights.independent else mean
-        shut_out = (problem.capacity == 0) & (need > 0) & problem.constrained
+        shut_out = (problem.capacity == 0) & (need > 0) & problem.is_chance
         reduced_cost = net - prices.mean * mean - pull_from(column, std, cost)
         return [program.gains(reduced_cost), xp.where(shut_out, 0, program.gains(v))]
 

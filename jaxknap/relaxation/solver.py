@@ -42,7 +42,7 @@ class Solver(eqx.Module):
 
     def _require_normal(self, problem: Problem) -> None:
         if not isinstance(problem.weights, Gaussian):
-            other = "ArrowHurwicz" if problem.constrained else "StochasticGradient"
+            other = "ArrowHurwicz" if problem.is_chance else "StochasticGradient"
             advice = "jk.solve" if problem.row_count else f"jk.{other}() with a key"
             raise ValueError(
                 f"{type(self).__name__} needs normal weights, not {type(problem.weights).__name__}:"

@@ -51,10 +51,10 @@ def solve(
     ([1.0, 0.0, 1.0], 180.0, 180.0)
     """
     from . import dispatch, drivers, sampled  # these load Numba
-    from .tree import Limits
+    from .tree import Settings
 
     require_problem(problem)
-    limits = Limits(
+    settings = Settings(
         _amount("gap", gap, finite=True),
         math.inf if time_limit is None else _amount("time_limit", time_limit, finite=False),
         math.inf if node_limit is None else whole_number("node_limit", node_limit, least=0),
@@ -67,10 +67,12 @@ def solve(
         problem, relaxation = relaxation.unloaded(problem)
     problem = problem.replace(names=None)
     if dispatch.method_for(problem.weights) is None:
-        return sampled.solve_on_samples(problem, limits, relaxation, typed_key(key, user), samples)
+        return sampled.solve_on_samples(
+            problem, settings, relaxation, typed_key(key, user), samples
+        )
 
     estimating = key is not None and isinstance(problem.weights, Skewed)
-    request = drivers.Request(limits, estimating)
+    request = drivers.Request(settings, estimating)
     solver_key = typed_key(key, user) if estimating else solver_key
     if is_traced((problem, relaxation, solver_key)):
         return drivers.solve_traced(request, problem, relaxation, solver_key)

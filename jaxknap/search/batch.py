@@ -15,9 +15,9 @@ from ..problems import Problem
 from .gap import status_of
 from .independent import batch as small
 from .instance import Instance
-from .tree import QUIET_SECONDS, Limits
+from .tree import QUIET_SECONDS, Settings
 
-SolveMember = Callable[[Instance, Limits, tuple[int, ...]], Solution]
+SolveMember = Callable[[Instance, Settings, tuple[int, ...]], Solution]
 """Solves the member at an index."""
 
 
@@ -63,7 +63,11 @@ class _Progress:
 
 
 def solve_batch(
-    problem: Problem, shape: tuple[int, ...], limits: Limits, solve_member: SolveMember, plain: bool
+    problem: Problem,
+    shape: tuple[int, ...],
+    settings: Settings,
+    solve_member: SolveMember,
+    plain: bool,
 ) -> Solution:
     """Solve every member. After Ctrl-C, the rest get only a first selection.
 
@@ -73,10 +77,10 @@ def solve_batch(
     stats = {name: np.zeros(count, np.int64) for name in ("nodes", "bounds")}
     status = np.full(count, Status.NOT_CONVERGED.value, np.int32)
     found = _Found(np.zeros((count, problem.size)), np.zeros(count), np.zeros(count), status, stats)
-    progress = _Progress(count, limits.progress and count > 1)
+    progress = _Progress(count, settings.progress and count > 1)
     try:
-        if plain and count and small.applies(problem, limits):
-            interrupted = _solve_small(problem, shape, limits.gap, found, progress)
+        if plain and count and small.applies(problem, settings):
+            interrupted = _solve_small(problem, shape, settings.gap, found, progress)
         left = np.flatnonzero(found.status != Status.OPTIMAL.value)
         for done, position in enumerate(left, count - len(left) + 1):
             index = tuple(map(int, np.unravel_index(position, shape)))
@@ -84,7 +88,7 @@ def solve_batch(
             solution = None
             while solution is None:
                 try:
-                    own = limits._replace(nodes=0) if interrupted else limits
+                    own = settings._replace(nodes=0) if interrupted else settings
                     solution = solve_member(Instance.of(member), own, index)
                 except KeyboardInterrupt:  # it came outside a search, which would have caught it
                     if interrupted:

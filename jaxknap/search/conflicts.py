@@ -11,7 +11,7 @@ from ..problems import Problem
 from .dispatch import solve_one
 from .instance import Instance
 from .linear.highs import any_selection
-from .tree import Limits, Stop
+from .tree import Settings, Stop
 
 _SECONDS = 5.0
 """After this long, the conflict is given as it stands, which may be with rows to spare."""
@@ -35,7 +35,9 @@ def conflicting(problem: Problem) -> list[str]:
         if not with_capacity:
             return any_selection(sides.only(keep), problem.size, tick) is None
         posed = instance._replace(profit=np.zeros(problem.size), sides=sides.only(keep))
-        return bool(solve_one(posed, Limits(1.0, _SECONDS, np.inf, False)).status == Status.FAILED)
+        return bool(
+            solve_one(posed, Settings(1.0, _SECONDS, np.inf, False)).status == Status.FAILED
+        )
 
     keep, proven, with_capacity = np.ones(problem.row_count, bool), False, False
     with contextlib.suppress(Stop):

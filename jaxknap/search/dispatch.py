@@ -11,7 +11,7 @@ from ..weights import Gaussian, Normal, Scenarios, Skewed, Weights
 from . import correlated, independent, scenarios, skewed
 from .instance import Instance, Items, admitted_value
 from .normal.items import NormalItems
-from .tree import Limits, Search
+from .tree import Search, Settings
 
 
 class Method(NamedTuple):
@@ -38,7 +38,7 @@ def method_for(weights: Weights) -> Method | None:
     return next((METHODS[kind] for kind in type(weights).__mro__ if kind in METHODS), None)
 
 
-def start(instance: Instance, limits: Limits) -> tuple[Method, Items, Search]:
+def start(instance: Instance, settings: Settings) -> tuple[Method, Items, Search]:
     """The method for an instance, its items, and a search that has only the empty selection."""
     if isinstance(instance.weights, Skewed) and not instance.weights.std.any():
         certain = Normal.unchecked(mean=instance.weights.mean, std=instance.weights.std)
@@ -50,7 +50,7 @@ def start(instance: Instance, limits: Limits) -> tuple[Method, Items, Search]:
     return (
         method,
         items,
-        Search(value_of, instance.profit, limits, instance.constrained, items.finest_gap),
+        Search(value_of, instance.profit, settings, instance.is_chance, items.finest_gap),
     )
 
 
@@ -62,7 +62,7 @@ def outcome(search: Search) -> Solution:
     return Solution.on_host(x, value, bound, search.status, stats)
 
 
-def solve_one(instance: Instance, limits: Limits) -> Solution:
-    method, items, search = start(instance, limits)
+def solve_one(instance: Instance, settings: Settings) -> Solution:
+    method, items, search = start(instance, settings)
     search.guarded(partial(method.run, items, search))
     return outcome(search)

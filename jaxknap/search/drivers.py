@@ -27,25 +27,25 @@ from .batch import member_of, solve_batch
 from .dispatch import solve_one
 from .instance import Instance
 from .paper_scheme import PaperScheme
-from .tree import Limits
+from .tree import Settings
 
 _ESTIMATE_WORK, _ESTIMATE_NODES = 1.5e9, 20
 """Where an estimate is accepted: the search's work, and the nodes of the paper's scheme."""
 
 
 class Request(NamedTuple):
-    limits: Limits
+    settings: Settings
     estimating: bool
     """Whether skewed weights came with a key, which accepts an estimate."""
 
-    def limits_for(self, solver: Solver | None) -> Limits:
-        limits = self.limits
-        if not self.estimating or min(limits.nodes, limits.seconds) < math.inf:
-            return limits
+    def settings_for(self, solver: Solver | None) -> Settings:
+        settings = self.settings
+        if not self.estimating or min(settings.nodes, settings.seconds) < math.inf:
+            return settings
         return (
-            limits._replace(work=_ESTIMATE_WORK)
+            settings._replace(work=_ESTIMATE_WORK)
             if solver is None
-            else limits._replace(nodes=_ESTIMATE_NODES)
+            else settings._replace(nodes=_ESTIMATE_NODES)
         )
 
 
@@ -56,7 +56,7 @@ def _with_sureness(
     `ESTIMATED`."""
     if not isinstance(problem.weights, Skewed):
         return found
-    sampled_bound = solver is not None and solver.random and not problem.constrained
+    sampled_bound = solver is not None and solver.random and not problem.is_chance
     sureness = {
         "standard_error": 0.0,
         "bound_confidence": CONFIDENCE if sampled_bound else 1.0,
@@ -64,7 +64,7 @@ def _with_sureness(
     }
     stats = found.stats | {k: numpy.full_like(found.value, v)[()] for k, v in sureness.items()}
     cut_short = (found.status == Status.NODE_LIMIT.value) & (
-        request.limits_for(solver) != request.limits
+        request.settings_for(solver) != request.settings
     )
     estimated = cut_short | ((found.status == Status.OPTIMAL.value) & sampled_bound)
     status = numpy.where(
@@ -73,9 +73,9 @@ def _with_sureness(
     return Solution(found.x, found.value, found.bound, status[()], stats)
 
 
-def _by_default_search(limits: Limits, shape: tuple[int, ...], problem: Problem) -> Solution:
+def _by_default_search(settings: Settings, shape: tuple[int, ...], problem: Problem) -> Solution:
     return solve_batch(
-        problem, shape, limits, lambda instance, own, _: solve_one(instance, own), True
+        problem, shape, settings, lambda instance, own, _: solve_one(instance, own), True
     )
 
 
@@ -91,14 +91,16 @@ def solve_concrete(
 ) -> Solution:
     """`problem` holds NumPy arrays."""
     shape = np.broadcast_shapes(problem.batch_shape, () if key is None else key.shape)
-    limits = request.limits_for(solver)
+    settings = request.settings_for(solver)
     if solver is None:
         return _with_sureness(
-            request, problem, None, _by_default_search(limits, shape, problem), np
+            request, problem, None, _by_default_search(settings, shape, problem), np
         )
 
-    def by_papers_scheme(instance: Instance, limits: Limits, index: tuple[int, ...]) -> Solution:
-        scheme, member = PaperScheme(instance, limits), member_of(problem, shape, index).on_host()
+    def by_papers_scheme(
+        instance: Instance, settings: Settings, index: tuple[int, ...]
+    ) -> Solution:
+        scheme, member = PaperScheme(instance, settings), member_of(problem, shape, index).on_host()
         own_key = None if key is None else jnp.broadcast_to(key, shape)[index]
 
         def converse() -> None:
@@ -112,7 +114,7 @@ def solve_concrete(
             scheme.search.guarded(converse)
         return scheme.outcome()
 
-    found = solve_batch(problem, shape, limits, by_papers_scheme, False)
+    found = solve_batch(problem, shape, settings, by_papers_scheme, False)
     return _with_sureness(request, problem, solver, found, np)
 
 
@@ -124,7 +126,7 @@ def solve_traced(
     request: Request, problem: Problem, solver: Solver | None, key: Array | None
 ) -> Solution:
     """Compiled, so that repeated calls under `grad` or `vmap` alone reuse one program."""
-    limits = request.limits_for(solver)
+    settings = request.settings_for(solver)
 
     def member(given: Problem, key: Array | None) -> Solution:
         problem, valid = given.sanitised()
@@ -135,9 +137,9 @@ def solve_traced(
             given,
         )
         if solver is None:
-            found = call_for_batch(partial(_by_default_search, limits), _shapes(problem), narrow)
+            found = call_for_batch(partial(_by_default_search, settings), _shapes(problem), narrow)
         else:
-            found = _papers_loop(limits, *lax.stop_gradient((narrow, solver)), key)
+            found = _papers_loop(settings, *lax.stop_gradient((narrow, solver)), key)
         objective = problem.objective(jnp.nan_to_num(found.x))
         objective = jnp.where(jnp.isnan(objective + found.value), 0, objective)
         value, bound = (with_tangent_of(a, objective) for a in (found.value, found.bound))
@@ -169,7 +171,9 @@ _SCHEMES: dict[int, PaperScheme] = {}
 _TICKETS = itertools.count()
 
 
-def _take_turn(limits: Limits, ticket: Any, x: Any, bound: Any, problem: Problem, _: Any) -> _Turn:
+def _take_turn(
+    settings: Settings, ticket: Any, x: Any, bound: Any, problem: Problem, _: Any
+) -> _Turn:
     ticket, nothing = (
         int(ticket),
         Solution.on_host(x, 0, 0, Status.FAILED, {"nodes": 0, "bounds": 0}),
@@ -180,7 +184,7 @@ def _take_turn(limits: Limits, ticket: Any, x: Any, bound: Any, problem: Problem
         scheme = _SCHEMES.pop(ticket)
         scheme.answer(x, bound)
     else:
-        scheme, ticket = PaperScheme(Instance.of(problem), limits), 1 + next(_TICKETS) % 2**30
+        scheme, ticket = PaperScheme(Instance.of(problem), settings), 1 + next(_TICKETS) % 2**30
     if (profit := scheme.question()) is not None:
         _SCHEMES[ticket] = scheme
         return _Turn(ticket, profit, nothing)
@@ -190,7 +194,9 @@ def _take_turn(limits: Limits, ticket: Any, x: Any, bound: Any, problem: Problem
     return _Turn(-1, x, scheme.outcome())
 
 
-def _papers_loop(limits: Limits, problem: Problem, solver: Solver, key: Array | None) -> Solution:
+def _papers_loop(
+    settings: Settings, problem: Problem, solver: Solver, key: Array | None
+) -> Solution:
     shapes = _Turn(shaped((), np.int32), shaped((problem.size,), problem.dtype), _shapes(problem))
     # All that can differ between members crosses too, so that each gets a search of its own.
     identity = (solver, None if key is None else jax.random.key_data(key))
@@ -198,7 +204,7 @@ def _papers_loop(limits: Limits, problem: Problem, solver: Solver, key: Array | 
     def advance(state: tuple) -> tuple:
         turn, x, bound, count = state
         turn = call_for_each(
-            partial(_take_turn, limits), shapes, turn.ticket, x, bound, problem, identity
+            partial(_take_turn, settings), shapes, turn.ticket, x, bound, problem, identity
         )
         relaxed = _relax_with(problem, turn.profit, solver, key, count)
         return turn, relaxed.x, relaxed.bound, count + 1

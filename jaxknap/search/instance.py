@@ -15,7 +15,7 @@ class Instance(NamedTuple):
     profit: np.ndarray
     weights: Any
     """The problem's weights, holding NumPy arrays."""
-    constrained: bool
+    is_chance: bool
     terms: HostTerms
     overloads: int
     """For a chance constraint on observations, how many of them may overload."""
@@ -30,9 +30,7 @@ class Instance(NamedTuple):
                 overloads = int(problem.allowed_overloads(len(host.weights.samples)))  # type: ignore[attr-defined]
             sides = SideConstraints.of(problem) if problem.row_count else None
             profit = np.array(host.expected_profit)
-        return cls(
-            profit, host.weights, problem.constrained, problem.host_terms(), overloads, sides
-        )
+        return cls(profit, host.weights, problem.is_chance, problem.host_terms(), overloads, sides)
 
 
 class Items(Protocol):

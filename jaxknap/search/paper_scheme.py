@@ -24,7 +24,7 @@ from .normal.items import NormalItems
 from .normal.lagrangian import REDUCED_COST, Lagrangian, lagrangian_bound
 from .normal.objective import Totals
 from .normal.region import Counts
-from .tree import Limits, Search
+from .tree import Search, Settings
 
 _MOST_TRIALS = 64
 """How many items the rounding of one relaxed solution tries to add."""
@@ -33,8 +33,8 @@ _MOST_TRIALS = 64
 class PaperScheme:
     """One search. Call `question`, give the relaxation of those profits to `answer`, and repeat."""
 
-    def __init__(self, instance: Instance, limits: Limits) -> None:
-        _, self.items, self.search = dispatch.start(instance, limits)
+    def __init__(self, instance: Instance, settings: Settings) -> None:
+        _, self.items, self.search = dispatch.start(instance, settings)
         self.profit, self.sides = instance.profit, instance.sides
         self.bonus = 4 * (float(np.abs(self.profit).sum()) or 1.0)
         self.bonus += instance.terms.penalty * float(np.max(instance.weights.mean))

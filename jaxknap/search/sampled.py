@@ -16,16 +16,16 @@ from ..relaxation.fractional_knapsack import dantzig_bound
 from ..relaxation.stochastic.sample_bounds import CONFIDENCE, Judged, judge_recourse, sure_overloads
 from ..weights import Scenarios
 from .drivers import Request, solve_traced
-from .tree import Limits
+from .tree import Settings
 
 _SAMPLES, _WORK, _PAPER_NODES = 8192, 5e8, 20
 """The fewest draws, and the effort on them: their optimum is only an estimate in any case."""
 
 
 def solve_on_samples(
-    problem: Problem, limits: Limits, solver: Solver | None, key: Array, samples: int | None
+    problem: Problem, settings: Settings, solver: Solver | None, key: Array, samples: int | None
 ) -> Solution:
-    if problem.row_count and problem.constrained:
+    if problem.row_count and problem.is_chance:
         raise ValueError(
             f"{type(problem.weights).__name__} weights can only "
             "be sampled, and a chance constraint "
@@ -34,10 +34,12 @@ def solve_on_samples(
         )
     if not is_traced(problem):
         problem.check()
-    capped = limits
-    if limits.nodes == math.inf:
+    capped = settings
+    if settings.nodes == math.inf:
         capped = (
-            limits._replace(work=_WORK) if solver is None else limits._replace(nodes=_PAPER_NODES)
+            settings._replace(work=_WORK)
+            if solver is None
+            else settings._replace(nodes=_PAPER_NODES)
         )
 
     def member(problem: Problem, key: Array) -> Solution:
@@ -51,9 +53,9 @@ def solve_on_samples(
             share = jnp.maximum(sure_overloads(posed.risk, len(rows)), 0) / len(rows)
             posed = posed.replace(probability=1 - share, _risk=None)
         found = solve_traced(Request(capped, False), posed, solver, solver_key)
-        judge: Any = _judge_chance if problem.constrained else judge_recourse
+        judge: Any = _judge_chance if problem.is_chance else judge_recourse
         x, value, bound, *sureness = judge(problem, jnp.nan_to_num(found.x), fresh_key)
-        ended = (found.status == Status.NODE_LIMIT.value) & (capped != limits)
+        ended = (found.status == Status.NODE_LIMIT.value) & (capped != settings)
         status = status_if(
             ended | (found.status == Status.OPTIMAL.value), Status.ESTIMATED, found.status
         )

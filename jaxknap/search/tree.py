@@ -23,7 +23,9 @@ QUIET_SECONDS = 1.0
 """A search shorter than this shows no progress."""
 
 
-class Limits(NamedTuple):
+class Settings(NamedTuple):
+    """When a search may stop, and whether it shows progress."""
+
     gap: float
     seconds: float
     nodes: float
@@ -59,14 +61,14 @@ class Search:
         self,
         value_of: Callable[[np.ndarray], float],
         profit: np.ndarray,
-        limits: Limits,
+        settings: Settings,
         stepped: bool,
         finest: float = FINEST_GAP,
     ) -> None:
-        self.value_of, self.limits = value_of, limits
+        self.value_of, self.settings = value_of, settings
         step = profit_step_of(profit) if stepped else 0.0
         self._largest_profit = float(profit.max(initial=0))
-        self.rule = GapRule(*gap_rule(limits.gap, finest, self._largest_profit, step))
+        self.rule = GapRule(*gap_rule(settings.gap, finest, self._largest_profit, step))
         self.x = np.zeros(len(profit))
         self.value = -math.inf
         self.cutoff = -math.inf
@@ -94,7 +96,7 @@ class Search:
     def coarsen(self, finest: float) -> None:
         """Go on with bounds that resolve only this gap."""
         self.rule = GapRule(
-            *gap_rule(self.limits.gap, finest, self._largest_profit, self.rule.profit_step)
+            *gap_rule(self.settings.gap, finest, self._largest_profit, self.rule.profit_step)
         )
         self.cutoff = cutoff_above(self.rule, self.value)
 
@@ -137,18 +139,18 @@ class Search:
     def tick(self) -> None:
         """Stop at the time limit, and show progress. Long steps call this often."""
         now = working_time()
-        if now - self.started >= self.limits.seconds:
+        if now - self.started >= self.settings.seconds:
             raise Stop(Status.TIME_LIMIT)
-        if self.limits.progress and now > self._next_report:
+        if self.settings.progress and now > self._next_report:
             self._next_report = now + 0.25
             self._report()
 
     def nodes_allowed(self, wanted: int) -> int:
         """How many of these nodes the limits allow: at least one, or the search stops."""
-        if self.nodes >= self.limits.nodes or self.work >= self.limits.work:
+        if self.nodes >= self.settings.nodes or self.work >= self.settings.work:
             raise Stop(Status.NODE_LIMIT)
         self.tick()
-        return int(min(wanted, self.limits.nodes - self.nodes))
+        return int(min(wanted, self.settings.nodes - self.nodes))
 
     def _report(self) -> None:
         bound = self.bound

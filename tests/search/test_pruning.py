@@ -22,7 +22,7 @@ from jaxknap.search.normal.objective import Objective, Totals, prices_at, value_
 from jaxknap.search.normal.region import Counts, Region
 from jaxknap.search.scenarios.benders import BendersCuts
 from jaxknap.search.skewed.estimates import Box, SkewedEstimates
-from jaxknap.search.tree import Limits
+from jaxknap.search.tree import Settings
 from tests import cases
 from tests.cases import both_kinds, regular, selections, true_values
 
@@ -31,7 +31,7 @@ XS = selections(9)
 
 def items_of(problem):
     instance = Instance.of(problem.on_host())
-    return dispatch.start(instance, Limits(0.0, math.inf, math.inf, False))[1]
+    return dispatch.start(instance, Settings(0.0, math.inf, math.inf, False))[1]
 
 
 def random_region(rng, variances):

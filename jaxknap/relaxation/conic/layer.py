@@ -64,7 +64,7 @@ class ConicLayer(Solver):
 
     def check(self, problem: Problem) -> None:
         self._require_normal(problem)
-        if not problem.constrained:
+        if not problem.is_chance:
             raise ValueError(
                 f"ConicLayer solves ChanceConstrained: for {type(problem).__name__} use jk.Newton()"
             )

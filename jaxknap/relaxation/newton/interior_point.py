@@ -65,7 +65,7 @@ def interior_point(program: Program, most_steps: Any) -> tuple[Certified, Array]
     """The optimum, and the number of steps taken."""
     problem = program.problem
     # A capacity of 0 leaves no interior. The multipliers of a tiny one serve it too.
-    least = by_precision(problem.capacity, 1e-9, 1e-5) * problem.constrained
+    least = by_precision(problem.capacity, 1e-9, 1e-5) * problem.is_chance
     capacity = xp.where(problem.capacity > 0, problem.capacity, least)
     roomy = program._replace(problem=problem.replace(capacity=capacity))
     enough = by_precision(problem.capacity, 1e-10, 3e-6)
@@ -106,7 +106,7 @@ def _hopeless(program: Program, best: Certified) -> Any:
     if program.rows is None:
         return False
     problem, weights = program.problem, program.weights
-    penalty = 0.0 if problem.constrained else problem.top_price
+    penalty = 0.0 if problem.is_chance else problem.top_price
     smoothing = 0.0 if program.smoothing is None else program.smoothing
     worst = xp.abs(problem.expected_profit) + penalty * (weights.mean + weights.std) + smoothing
     return best.bound < -2 * xp.sum(worst) - 1
@@ -240,7 +240,7 @@ def _certified(program: Program, it: _Iterate) -> Certified:
 def _polished(program: Program, it: _Iterate) -> Certified:
     problem = program.problem
     x, level, prices = _point(program, it, 1.0)
-    idle = (it.price < it.force[LOWER, -1]) & problem.constrained
+    idle = (it.price < it.force[LOWER, -1]) & problem.is_chance
     if prices is not None:
         prices = xp.where(xp.any(it.of_rows(it.slack < it.force), axis=0), prices, 0)
     start = Point(x, xp.where(idle, -problem.level_range, level), prices)

@@ -94,7 +94,7 @@ class Newton(Solver):
     @staticmethod
     def takes(problem: Problem) -> bool:
         """Whether the relaxation is convex, and its weights have the closed forms that it needs."""
-        kinds = Gaussian if problem.constrained else (Gaussian, Scenarios, Skewed)
+        kinds = Gaussian if problem.is_chance else (Gaussian, Scenarios, Skewed)
         return isinstance(problem.weights, kinds)
 
     def check(self, problem: Problem) -> None:

@@ -93,7 +93,7 @@ class Stochastic(Solver):
             raise ValueError(
                 f"{type(self).__name__} keeps only the capacity: for constraints, use {other}"
             )
-        self.estimator.check(problem.weights, fit=problem.constrained)
+        self.estimator.check(problem.weights, fit=problem.is_chance)
         if self.start is not None and np.shape(self.start) not in ((), (problem.size,)):
             raise ValueError(
                 f"start has shape {self.start.shape}, but there are {problem.size} items"
@@ -234,7 +234,7 @@ class Stochastic(Solver):
         bounds, levels = jax.vmap(bound_from)(iterates[:2])
         envelope = lagrangian(Program(problem), Point(x, levels[jnp.argmin(bounds)]))
         envelope -= lax.stop_gradient(envelope)
-        value = values[index] + envelope if problem.constrained else problem.objective(x)
+        value = values[index] + envelope if problem.is_chance else problem.objective(x)
         bound = jnp.maximum(jnp.min(bounds), lax.stop_gradient(value)) + envelope
         status = jnp.int32(Status.FINISHED)
         if self.gap is not None:

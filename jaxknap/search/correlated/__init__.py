@@ -24,7 +24,7 @@ def run(items: NormalItems, search: Search) -> None:
     index = np.flatnonzero(items.allowed)
     few = len(index) <= enumeration.MOST_ITEMS
     nodes = 2 ** len(index) // _SELECTIONS_PER_NODE if few else math.inf
-    if nodes < 2 and search.limits.nodes > 0:
+    if nodes < 2 and search.settings.nodes > 0:
         return enumeration.enumerate_all(items, index, np.zeros(len(search.x)), search)
     if not search.explore(root_of(items, search), lambda: search.nodes >= nodes):
         enumeration.enumerate_all(items, index, np.zeros(len(search.x)), search)

@@ -28,8 +28,8 @@ def root_of(items: NormalItems, search: Search) -> "Branch":
 
     Means are not negative, so an item whose mean passes a constraint's capacity never fits.
     """
-    capacity, constrained = items.objective.capacity, items.objective.constrained
-    index = np.flatnonzero(items.allowed & ((items.mean <= capacity) | (not constrained)))
+    capacity, is_chance = items.objective.capacity, items.objective.is_chance
+    index = np.flatnonzero(items.allowed & ((items.mean <= capacity) | (not is_chance)))
     block = Block.of(items, index, index[:0])
 
     profit, mean = block.table[PROFIT], block.table[MEAN]

@@ -95,7 +95,7 @@ def _costs(
     deviation: float,
     count: float,
 ) -> _Costs:
-    if objective.constrained:
+    if objective.is_chance:
         slope = objective.safety_factor
         a = springs.load * max(mean + slope * deviation - objective.capacity, 0.0)
         b, curvature = a * slope, springs.load * (a > 0)

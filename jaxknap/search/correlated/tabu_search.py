@@ -14,7 +14,7 @@ def _score(
 ) -> float:
     """The value, with a steep slope in place of a constraint."""
     deviation = math.sqrt(max(variance, 0.0))
-    if objective.constrained:
+    if objective.is_chance:
         return profit - spring * max(
             mean + objective.safety_factor * deviation - objective.capacity, 0.0
         )

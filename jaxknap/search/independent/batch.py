@@ -12,7 +12,7 @@ from ...core import fit
 from ...problems import Problem
 from ...weights import Normal
 from ..gap import FINEST_GAP, GapRule, gap_rule
-from ..tree import Limits
+from ..tree import Settings
 from .bellman import fill_each
 from .small_search import MOST_ITEMS, RESULT, Batch, new_work, search_each
 
@@ -20,12 +20,15 @@ _CHUNK = 64
 """How many members a thread takes at a time, and searches between two chances to stop."""
 
 
-def applies(problem: Problem, limits: Limits) -> bool:
+def applies(problem: Problem, settings: Settings) -> bool:
     """The kernel counts other nodes than a limit means, and stops for no clock for a
     millisecond."""
     plain = type(problem.weights) is Normal and not problem.row_count
     return (
-        plain and problem.size <= MOST_ITEMS and limits.nodes == math.inf and limits.seconds > 0.005
+        plain
+        and problem.size <= MOST_ITEMS
+        and settings.nodes == math.inf
+        and settings.seconds > 0.005
     )
 
 
@@ -54,7 +57,7 @@ class SmallBatch:
         self._gap, self._batch = (
             gap,
             Batch(
-                problem.constrained,
+                problem.is_chance,
                 flat(terms.capacity + fit.BOUND_SHARE * terms.allowance),
                 flat(terms.safety_factor),
                 flat(terms.penalty),

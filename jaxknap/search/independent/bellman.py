@@ -37,14 +37,14 @@ def plan(
         return 0.0, 0.0, 0
     total = largest = 0.0
     for i in range(len(mean)):
-        sure = mean[i] == 0 if objective.constrained else profit[i] >= objective.penalty * mean[i]
-        fits = mean[i] <= objective.capacity or not objective.constrained
+        sure = mean[i] == 0 if objective.is_chance else profit[i] >= objective.penalty * mean[i]
+        fits = mean[i] <= objective.capacity or not objective.is_chance
         x[i], units[i] = profit[i] > 0 and sure, 0
         room -= x[i] * mean[i]
         if profit[i] > 0 and fits and not sure:
             units[i] = np.rint(mean[i] / unit)
             total, largest = total + units[i], max(largest, units[i])
-    last = min(np.floor(max(room, 0.0) / unit) + largest * (not objective.constrained), total)
+    last = min(np.floor(max(room, 0.0) / unit) + largest * (not objective.is_chance), total)
     return unit, room, int(last) + 1 if last < _MOST_WIDTH else 0
 
 
@@ -111,7 +111,7 @@ def fill_each(batch: Batch, first: int, end: int, x: np.ndarray, results: np.nda
     best, block = np.zeros(width_limit), np.zeros(width_limit)
     chosen = np.zeros((size // 8 + 1, width_limit), np.uint8)
     for k in range(first, end):
-        objective = Objective(batch.constrained, batch.capacity[k], 0.0, batch.penalty[k])
+        objective = Objective(batch.is_chance, batch.capacity[k], 0.0, batch.penalty[k])
         profit, result = batch.profit[k], results[k]
         unit, room, width = plan(objective, profit, batch.mean[k], units, x[k])
         result.bound = math.inf
@@ -139,7 +139,7 @@ class Table:
     def __init__(self, items: NormalItems) -> None:
         self._items, size = items, len(items.profit)
         self._units, self._x, self.cells = np.zeros(size, np.int64), np.zeros(size), math.inf
-        safety_counts = items.objective.safety_factor > 0 or not items.objective.constrained
+        safety_counts = items.objective.safety_factor > 0 or not items.objective.is_chance
         if not (safety_counts and items.variance.any()):
             profit = np.where(items.allowed, items.profit, 0)
             arrays = (profit, np.array(items.mean), self._units, self._x)

@@ -34,7 +34,7 @@ from ..tree import Search
 from .dominance import Dominance, dominance_for
 from .dynamic_programming import Programme
 from .flip_order import alternating, fill_ties, sample_of
-from .states import FLIP, Centre, Model
+from .states import FLIP, Centre, Pruning
 
 _VARIANCE_ROUNDING = 1 + 1e-12
 """Sums of variances are widened by this, so that rounding leaves no selection in no region."""
@@ -72,9 +72,9 @@ def root_of(items: NormalItems, search: Search) -> "Subproblem":
     """
     objective = items.objective
     table = np.stack([items.profit, items.mean, items.variance, np.ones_like(items.mean)])
-    reserve = objective.safety_factor if objective.constrained else 0.5
+    reserve = objective.safety_factor if objective.is_chance else 0.5
     need = items.mean + reserve * np.sqrt(items.variance)
-    fits = (need <= objective.capacity) | (not objective.constrained)
+    fits = (need <= objective.capacity) | (not objective.is_chance)
     wanted = items.allowed & (items.profit > 0) & fits
     free = np.flatnonzero(wanted & (need > 0))
     x = (wanted & (need == 0)).astype(float)
@@ -245,7 +245,7 @@ class Subproblem:
             *dominance_for(self.objective, relaxed.level, relaxed.bound - floor, least_deviation)
         )
         programme = Programme(
-            Model(self.objective, relaxed.secant, search.rule, dominance),
+            Pruning(self.objective, relaxed.secant, search.rule, dominance),
             flips,
             Totals(*(table @ inside + self.base).tolist()),
             self.region.counts if self._counting(table) else None,

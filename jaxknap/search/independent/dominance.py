@@ -68,7 +68,7 @@ class Dominance(NamedTuple):
 def dominance_for(objective: Objective, level: float, gap: float, least_deviation: float) -> tuple:
     """The fields of the finest `Dominance` for selections within `gap` of the bound at `level`."""
     far, penalty = math.inf, objective.penalty
-    if objective.constrained:
+    if objective.is_chance:
         return objective.safety_factor, 0.0, 0.0, 0.0, far, 0.0, far, far
     a0, b0, z0 = multipliers_at(objective, level)
     deviation = _DEVIATION_SHARE * least_deviation

@@ -8,7 +8,7 @@ from ..gap import cutoff_above
 from ..normal.objective import Totals, value_at
 from ..normal.region import Counts
 from ..tree import Search
-from .states import LINK, PLANE, PROGRESS, STATE, Centre, Model, advance, fill_planes
+from .states import LINK, PLANE, PROGRESS, STATE, Centre, Pruning, advance, fill_planes
 
 _MOST_STATES, _MOST_LINKS, _SLICE = 2**21, 2**24, 2_000_000
 _LEVELS, _COUNT_PRICES = 21, 11
@@ -19,11 +19,16 @@ class Programme:
     """The best `flips` of the selection with the totals `start`. `counts` may be None."""
 
     def __init__(
-        self, model: Model, flips: np.ndarray, start: Totals, counts: Counts | None, centre: Centre
+        self,
+        pruning: Pruning,
+        flips: np.ndarray,
+        start: Totals,
+        counts: Counts | None,
+        centre: Centre,
     ) -> None:
-        self._model, self._flips, self._start = model, flips, start
+        self._pruning, self._flips, self._start = pruning, flips, start
         self._planes = np.empty((_LEVELS, _COUNT_PRICES if counts else 1), PLANE)
-        fill_planes(model, flips, counts or Counts(0, 0), centre, self._planes)
+        fill_planes(pruning, flips, counts or Counts(0, 0), centre, self._planes)
         self._states = np.empty((2, 1024), STATE)
         self._states[0, 0] = (*start, -1)
         self._links = np.empty(8192, LINK)
@@ -32,20 +37,20 @@ class Programme:
 
     def run(self, search: Search, cutoff: float, budget: float) -> bool:
         """Look for selections above `cutoff`, among `budget` states. True if it finished."""
-        model, start, progress = self._model, self._start, self._progress
-        deviation = model.secant.intercept + model.secant.slope * start.variance
-        secant_value = value_at(model.objective, start.profit, start.mean, deviation)
-        value = value_at(model.objective, start.profit, start.mean, math.sqrt(start.variance))
+        pruning, start, progress = self._pruning, self._start, self._progress
+        deviation = pruning.secant.intercept + pruning.secant.slope * start.variance
+        secant_value = value_at(pruning.objective, start.profit, start.mean, deviation)
+        value = value_at(pruning.objective, start.profit, start.mean, math.sqrt(start.variance))
         value = max(value, search.value)
         progress["states"], progress["best_link"], progress["best_value"] = 1, -1, value
         progress["best_secant_value"] = secant_value
         progress["best_secant_variance"] = start.variance
-        progress["cutoff"] = max(cutoff, cutoff_above(model.gap, max(secant_value, value)))
+        progress["cutoff"] = max(cutoff, cutoff_above(pruning.gap, max(secant_value, value)))
         progress["pruned_bound"] = -math.inf
         budget = min(budget, search.most_work - search.work)
         while True:
             arrays = (self._flips, self._planes, self._states, self._links, self._record)
-            work = advance(model, *arrays, int(min(budget, _SLICE)))
+            work = advance(pruning, *arrays, int(min(budget, _SLICE)))
             budget, search.work = budget - work, search.work + work
             if progress["states"] == 0 or progress["flips_done"] == len(self._flips):
                 return True

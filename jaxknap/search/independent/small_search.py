@@ -80,7 +80,7 @@ def _best_level(
 ) -> float:
     """Nearly the level of the least bound: widen a bracket from `level`, and then halve it."""
     low, high, stride, halvings = -math.inf, math.inf, 0.06, 0
-    top = 150.0 if objective.constrained else 37.0
+    top = 150.0 if objective.is_chance else 37.0
     while high - low > 0.004 and halvings < _HALVINGS and abs(level) < top:
         a, b, slope = multipliers_at(objective, level)
         _, mean, variance = _fill_reduced_costs(work, size, a, b * secant.slope)
@@ -113,7 +113,7 @@ def _lay_out_flips(
         for row in range(_FIRST_PLANE):
             flips[k, row] = -table[row, order[k]] if cost[order[k]] > 0 else table[row, order[k]]
         load += abs(flips[k, MEAN] + slope * secant.slope * flips[k, VARIANCE]) / count
-    unit = min(gap / load / max(a if objective.constrained else b, 1e-300), 0.5)
+    unit = min(gap / load / max(a if objective.is_chance else b, 1e-300), 0.5)
     start = work.states[0]
     for plane in range(_PLANES):
         a, b, _ = multipliers_at(objective, level + unit * _SHIFTS[plane])
@@ -207,7 +207,7 @@ def _search(objective: Objective, rule: GapRule, work: _Work, size: int, result:
     widest = math.sqrt(variance) * (1 + 1e-12)
     if objective.safety_factor * widest > objective.capacity:
         widest = objective.capacity / objective.safety_factor
-    level = math.log(profit / (mean + widest + 1e-300)) if objective.constrained else -1.0
+    level = math.log(profit / (mean + widest + 1e-300)) if objective.is_chance else -1.0
     level, intervals, waiting = min(max(level, -100.0), 100.0), work.intervals, 1
     intervals[0].low, intervals[0].high = 0.0, widest
     for i in range(size):
@@ -267,7 +267,7 @@ def _search(objective: Objective, rule: GapRule, work: _Work, size: int, result:
 class Batch(NamedTuple):
     """A row for each problem. An item that is barred has no profit."""
 
-    constrained: bool
+    is_chance: bool
     capacity: np.ndarray
     safety_factor: np.ndarray
     penalty: np.ndarray
@@ -307,18 +307,18 @@ def search_each(
             continue
         results[k].bound = 0.0
         objective = Objective(
-            batch.constrained, batch.capacity[k], batch.safety_factor[k], batch.penalty[k]
+            batch.is_chance, batch.capacity[k], batch.safety_factor[k], batch.penalty[k]
         )
         size, largest, result = np.int64(0), 0.0, results[k]
         for i in range(items):
             profit, mean, std = batch.profit[k, i], batch.mean[k, i], batch.std[k, i]
             x[k, i] = 0.0
             fits = mean + objective.safety_factor * std <= objective.capacity
-            if profit > 0 and (fits or not batch.constrained):
+            if profit > 0 and (fits or not batch.is_chance):
                 work.table[PROFIT, size], work.table[MEAN, size] = profit, mean
                 work.table[VARIANCE, size], work.item[size] = std * std, i
                 size, largest = size + 1, max(largest, profit)
-        step = profit_step_of(work.table[PROFIT, :size]) if batch.constrained else 0.0
+        step = profit_step_of(work.table[PROFIT, :size]) if batch.is_chance else 0.0
         rule = GapRule(*gap_rule(gap, FINEST_GAP, largest, step))
         if size:
             _search(objective, rule, work, size, result)

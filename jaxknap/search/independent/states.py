@@ -43,8 +43,8 @@ _REST_ROUNDING = 2e-14
 """Planes off the centre are raised by this share, for what their running sums may round."""
 
 
-class Model(NamedTuple):
-    """What stays fixed during one run."""
+class Pruning(NamedTuple):
+    """What one run values and prunes its states by."""
 
     objective: Objective
     secant: Secant
@@ -73,19 +73,19 @@ def _priced(plane: Any, totals: Any) -> float:
 
 @compiled
 def fill_planes(
-    model: Model, flips: np.ndarray, counts: Counts, centre: Centre, planes: np.ndarray
+    pruning: Pruning, flips: np.ndarray, counts: Counts, centre: Centre, planes: np.ndarray
 ) -> None:
     """Lay a geometric grid of levels (rows) and count prices (columns) around the centre.
 
     The spacing is tuning alone: near the centre, a step changes a flip's cost by about the gap.
     """
-    objective, secant = model.objective, model.secant
+    objective, secant = pruning.objective, pruning.secant
     rows, columns = planes.shape
     a0, b0, slope = multipliers_at(objective, centre.level)
     load, cheapest = 1e-300, min(len(flips), 16)
     for flip in flips[:cheapest]:
         load += abs(flip.mean + slope * secant.slope * flip.variance) / cheapest
-    unit = centre.gap / load / max(a0 if objective.constrained else b0, 1e-300)
+    unit = centre.gap / load / max(a0 if objective.is_chance else b0, 1e-300)
     for i in range(rows):
         away = i - rows // 2
         shift = min(unit * 2.5 ** (abs(away) - 7.0), 1.5 ** (abs(away) - 9.0)) if away else 0.0
@@ -118,33 +118,35 @@ def _flipped_is_next(flip: Any, moved: Any, stayed: Any, tilt: float, by_count: 
 
 
 @subroutine
-def _beats(model: Model, one: Any, other: Any) -> bool:
-    deviation = model.secant.slope * (one.variance - other.variance)
-    return dominates(model.dominance, one.profit - other.profit, one.mean - other.mean, deviation)
+def _beats(pruning: Pruning, one: Any, other: Any) -> bool:
+    deviation = pruning.secant.slope * (one.variance - other.variance)
+    return dominates(pruning.dominance, one.profit - other.profit, one.mean - other.mean, deviation)
 
 
 @subroutine
-def _note_value(model: Model, state: Totals, progress: Any) -> bool:
+def _note_value(pruning: Pruning, state: Totals, progress: Any) -> bool:
     """Record a new state if it is the best so far. True if it is so in truth, and needs a link."""
-    deviation = model.secant.intercept + model.secant.slope * state.variance
-    secant_value = value_at(model.objective, state.profit, state.mean, deviation)
+    deviation = pruning.secant.intercept + pruning.secant.slope * state.variance
+    secant_value = value_at(pruning.objective, state.profit, state.mean, deviation)
     if secant_value <= progress.best_value:
         return False
     if secant_value > progress.best_secant_value:
         # The caller's bound covers this value, so states that cannot beat it need no search.
         progress.best_secant_value, progress.best_secant_variance = secant_value, state.variance
-        progress.cutoff = max(progress.cutoff, cutoff_above(model.gap, secant_value))
-    value = value_at(model.objective, state.profit, state.mean, math.sqrt(max(state.variance, 0.0)))
+        progress.cutoff = max(progress.cutoff, cutoff_above(pruning.gap, secant_value))
+    value = value_at(
+        pruning.objective, state.profit, state.mean, math.sqrt(max(state.variance, 0.0))
+    )
     if value <= progress.best_value:
         return False
     progress.best_value, progress.best_link = value, progress.links
-    progress.cutoff = max(progress.cutoff, cutoff_above(model.gap, value))
+    progress.cutoff = max(progress.cutoff, cutoff_above(pruning.gap, value))
     return True
 
 
 @subroutine
 def _take_flip(
-    model: Model,
+    pruning: Pruning,
     flips: np.ndarray,
     planes: np.ndarray,
     old: np.ndarray,
@@ -155,7 +157,10 @@ def _take_flip(
     """Merge the `old` states with their flipped copies, and keep the survivors in `new`."""
     step, size, (rows, columns) = progress.flips_done, progress.states, planes.shape
     flip, by_count = flips[step], columns > 1
-    tilt, fine = model.dominance.slope * model.secant.slope, model.dominance.near_load < math.inf
+    tilt, fine = (
+        pruning.dominance.slope * pruning.secant.slope,
+        pruning.dominance.near_load < math.inf,
+    )
     for i in range(rows):
         for j in range(columns):
             planes[i, j].rest -= max(_priced(planes[i, j], flip), 0.0)
@@ -179,20 +184,20 @@ def _take_flip(
         )
         if by_count and state.count != leader.count:
             leader, first_of_count = state, kept
-        elif _beats(model, leader, state):
+        elif _beats(pruning, leader, state):
             continue
         elif fine or state.profit > leader.profit:
             leader = state
-        while fine and kept > first_of_count and _beats(model, state, new[kept - 1]):
+        while fine and kept > first_of_count and _beats(pruning, state, new[kept - 1]):
             kept -= 1
 
         # A tangent plane is a cheap bound on the state's own value.
         plane, is_best = planes[row, column], False
         if flipped:
-            deviation = model.secant.intercept + model.secant.slope * state.variance
-            room = plane.mean_price * (model.objective.capacity - state.mean)
+            deviation = pruning.secant.intercept + pruning.secant.slope * state.variance
+            room = plane.mean_price * (pruning.objective.capacity - state.mean)
             if state.profit + (room - plane.deviation_price * deviation) > progress.best_value:
-                is_best = _note_value(model, state, progress)
+                is_best = _note_value(pruning, state, progress)
 
         # The state itself is now accounted for, so it matters only with one more flip.
         bound, cutoff = _priced(centre, state) + centre.rest - next_cost, progress.cutoff
@@ -224,7 +229,7 @@ def _take_flip(
 
 @compiled
 def advance(
-    model: Model,
+    pruning: Pruning,
     flips: np.ndarray,
     planes: np.ndarray,
     states: np.ndarray,
@@ -242,5 +247,5 @@ def advance(
         if 2 * progress.states > states.shape[1] or progress.links + progress.states > len(links):
             break
         work, turn = work + 2 * progress.states, progress.flips_done % 2
-        _take_flip(model, flips, planes, states[turn], states[1 - turn], links, progress)
+        _take_flip(pruning, flips, planes, states[turn], states[1 - turn], links, progress)
     return work

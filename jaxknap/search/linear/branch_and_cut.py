@@ -20,7 +20,7 @@ from ..tree import Search
 from . import depth_first
 from .core_program import Core, CoreProgram, Cut, Relaxed
 from .highs import SparseProgram, any_selection
-from .side_constraints import FREE, LEFT, TAKEN, Limits, SideConstraints
+from .side_constraints import FREE, LEFT, TAKEN, Ranges, SideConstraints
 
 FINEST_GAP = 1e-10
 """What a gap of 0 means where bounds come from the simplex method."""
@@ -129,7 +129,7 @@ class _Node:
     shared: _Shared
     region: Any
     fixed: np.ndarray
-    limits: Limits
+    limits: Ranges
     guess: np.ndarray | None = None
     core_size: int = _FIRST_CORE
     paused: bool = False
@@ -225,7 +225,7 @@ class _Node:
 
     def _narrowed(
         self, core: Core, relaxed: Relaxed, held: np.ndarray
-    ) -> tuple[np.ndarray, Limits]:
+    ) -> tuple[np.ndarray, Ranges]:
         """The fixings and limits with these items, and then rows, held at their better limit."""
         fixed, (lower, upper) = self.fixed.copy(), self.limits
         items, rows = held[: len(core.free)], held[len(core.free) :]
@@ -238,7 +238,7 @@ class _Node:
             at_upper = at_upper[self._is_limit(core, at_upper, upper, 1)]
             at_lower = at_lower[self._is_limit(core, at_lower, lower, -1)]
             lower[at_upper], upper[at_lower] = upper[at_upper], lower[at_lower]
-        return fixed, Limits(lower, upper)
+        return fixed, Ranges(lower, upper)
 
     def _is_limit(self, core: Core, rows: np.ndarray, limit: np.ndarray, sign: int) -> np.ndarray:
         """Whether the free items can take each row's total as far as this limit."""
@@ -251,7 +251,7 @@ class _Node:
         return sign * ends >= sign * limit[rows]
 
     def _search(
-        self, search: Search, estimate: Estimate, fixed: np.ndarray, limits: Limits, trial: bool
+        self, search: Search, estimate: Estimate, fixed: np.ndarray, limits: Ranges, trial: bool
     ) -> list["_Node"]:
         """Search these fixings whole, and return what is left. A `trial` only seeks an
         incumbent."""
@@ -264,7 +264,7 @@ class _Node:
             return [] if trial else self._by_highs(search, core, estimate)
         program, seen, flattered = self._program(search, core, estimate, False), set(), 0
         patience = _MOST_FLATTERED if len(core.free) > _FEW else math.inf
-        hard = len(core.rows) > _HARD_ROWS and search.limits.gap >= 1e-7
+        hard = len(core.rows) > _HARD_ROWS and search.settings.gap >= 1e-7
         while program.work < (_TRIAL_WORK if trial else _HARD_WORK if hard else math.inf):
             # Without any selection, the search pauses once so that HiGHS can look for one.
             doubtful = search.value == -math.inf and program.work > _DOUBT_WORK and not self.paused
@@ -301,7 +301,7 @@ class _Node:
         program = self._program(search, core, estimate, True)
         while True:
             allowed = search.nodes_allowed(2**31)
-            bound, x, cost, nodes = program.solve_whole(search.limits.gap / 2, allowed)
+            bound, x, cost, nodes = program.solve_whole(search.settings.gap / 2, allowed)
             search.nodes, search.bounds = search.nodes + min(nodes, allowed), search.bounds + nodes
             self.bound = min(self.bound, bound)
             if x is not None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import depth_first, dual_simplex
-from .side_constraints import FREE, TAKEN, Limits, SideConstraints, fill_dense, propagate
+from .side_constraints import FREE, TAKEN, Ranges, SideConstraints, fill_dense, propagate
 
 MOST_ENTRIES = 4_000_000
 """Larger programs are too slow as dense tableaus."""
@@ -28,17 +28,17 @@ class Core(NamedTuple):
     free: np.ndarray
     rows: np.ndarray
     """The rows that can still fail."""
-    limits: Limits
+    limits: Ranges
     """Theirs, less what the taken items use."""
 
     @classmethod
-    def of(cls, sides: SideConstraints, fixed: np.ndarray, limits: Limits) -> "Core | None":
+    def of(cls, sides: SideConstraints, fixed: np.ndarray, limits: Ranges) -> "Core | None":
         """None if the fixings contradict the limits."""
         fixed, taken, needed = fixed.copy(), np.empty(len(sides.whole)), sides.whole.copy()
         if not propagate(sides.matrix, limits, fixed, taken, needed):
             return None
         rows = np.flatnonzero(needed)
-        left = Limits(limits.lower[rows] - taken[rows], limits.upper[rows] - taken[rows])
+        left = Ranges(limits.lower[rows] - taken[rows], limits.upper[rows] - taken[rows])
         return cls(sides, fixed, np.flatnonzero(fixed == FREE), rows, left)
 
     @property

@@ -35,7 +35,9 @@ class Csr(NamedTuple):
         return sparse.csr_array((self.values, self.columns, self.starts), shape)
 
 
-class Limits(NamedTuple):
+class Ranges(NamedTuple):
+    """Where each row's total may lie."""
+
     lower: np.ndarray
     upper: np.ndarray
 
@@ -44,7 +46,7 @@ class SideConstraints(NamedTuple):
     """`hold` judges selections. Bounds use `matrix` and `limits`, which admit all that it does."""
 
     matrix: Csr
-    limits: Limits
+    limits: Ranges
     whole: np.ndarray
     """Marks the rows whose totals are whole numbers."""
     given: Rows | None = None
@@ -53,7 +55,7 @@ class SideConstraints(NamedTuple):
     @classmethod
     def none(cls) -> "SideConstraints":
         nothing = np.zeros(0)
-        return cls(Csr.of(nothing, nothing, nothing, 0), Limits(nothing, nothing), nothing > 0)
+        return cls(Csr.of(nothing, nothing, nothing, 0), Ranges(nothing, nothing), nothing > 0)
 
     @classmethod
     def of(cls, problem: Problem) -> "SideConstraints":
@@ -67,7 +69,7 @@ class SideConstraints(NamedTuple):
         assert isinstance(rows.matrix, Sparse)
         pattern = rows.matrix.pattern
         matrix = Csr.of(pattern.row, pattern.column, np.asarray(rows.matrix.values), len(whole))
-        limits = Limits(rows.lower - slack, rows.upper + slack)
+        limits = Ranges(rows.lower - slack, rows.upper + slack)
         _round_inwards(matrix, whole, limits)
         return cls(matrix, limits, whole, rows, single)
 
@@ -107,7 +109,7 @@ class SideConstraints(NamedTuple):
 
 
 @compiled
-def _round_inwards(matrix: Csr, whole: np.ndarray, limits: Limits) -> None:
+def _round_inwards(matrix: Csr, whole: np.ndarray, limits: Ranges) -> None:
     """A whole row's total is a multiple of its entries' greatest common divisor."""
     for r in range(len(whole)):
         if whole[r]:
@@ -121,7 +123,7 @@ def _round_inwards(matrix: Csr, whole: np.ndarray, limits: Limits) -> None:
 
 @compiled
 def propagate(
-    matrix: Csr, limits: Limits, fixed: np.ndarray, taken: np.ndarray, needed: np.ndarray
+    matrix: Csr, limits: Ranges, fixed: np.ndarray, taken: np.ndarray, needed: np.ndarray
 ) -> bool:
     """Fix every item that one row alone decides. False if a row cannot be met.
 

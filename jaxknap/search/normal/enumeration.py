@@ -85,7 +85,7 @@ def _best_of(
             if total <= floor:
                 continue
             deviation = math.sqrt(max(cross[k] + table[VARIANCE, k], 0.0))
-            if objective.constrained:
+            if objective.is_chance:
                 value = total if objective.safety_factor * deviation <= spare else -math.inf
             else:
                 one, other = (

@@ -28,7 +28,7 @@ _NEAR_LEVELS = (-0.3, -0.1, 0.0, 0.1, 0.3)
 def search_by_cuts(items: NormalItems, search: Search) -> bool:
     """Run `branch_and_cut`. An item that is barred, or whose mean cannot fit, is never taken."""
     objective = items.objective
-    fits = items.allowed & ((items.mean <= objective.capacity) | (not objective.constrained))
+    fits = items.allowed & ((items.mean <= objective.capacity) | (not objective.is_chance))
     fixed = np.where(fits, FREE, LEFT).astype(np.int8)
     region = Region(0.0, items.most_variance(), 0, 0)
     return branch_and_cut(NormalEstimates(items), items.instance.sides, region, fixed, search)
@@ -75,13 +75,13 @@ class _Estimate(NamedTuple):
         items, secant, joint = self.items, self.region.secant(), x @ self.items.factors
         deviation = secant.slope * (items.diagonal + 2 * (items.factors @ joint))
         constant = secant.intercept - secant.slope * float(joint @ joint)
-        a, b, _ = prices_at(items.objective, 0.0 if items.objective.constrained else level)
+        a, b, _ = prices_at(items.objective, 0.0 if items.objective.is_chance else level)
         limit = a * items.objective.capacity - b * constant
-        return Cut(a * items.mean + b * deviation, limit, not items.objective.constrained)
+        return Cut(a * items.mean + b * deviation, limit, not items.objective.is_chance)
 
     def first_cuts(self) -> list[Cut]:
         x = np.zeros_like(self.items.mean) if self.guess is None else self.guess
-        if self.items.objective.constrained:
+        if self.items.objective.is_chance:
             return [self._cut(x, 0.0)]
         if self.guess is None:
             return [self._cut(x, level) for level in _FIRST_LEVELS]
@@ -89,14 +89,14 @@ class _Estimate(NamedTuple):
         return [self._cut(x, centre + shift) for shift in _NEAR_LEVELS]
 
     def cut_at(self, x: np.ndarray) -> Cut | None:
-        exact = self.items.objective.constrained and not self.items.factors.size
+        exact = self.items.objective.is_chance and not self.items.factors.size
         return None if exact else self._cut(x, self._level(x))
 
     def split(self, x: np.ndarray, tolerance: float) -> list[Region]:
         items, region, variance = self.items, self.region, self._variance(x)
         secant = region.secant()
         error = math.sqrt(variance) - secant.intercept - secant.slope * variance
-        if items.objective.constrained:  # a unit of load earns about the mean rate of those taken
+        if items.objective.is_chance:  # a unit of load earns about the mean rate of those taken
             load = float(items.mean @ x) + items.objective.safety_factor * math.sqrt(variance)
             price = items.objective.safety_factor * float(np.abs(items.profit) @ x) / (load or 1.0)
             price *= load > items.objective.capacity

@@ -24,7 +24,7 @@ class NormalItems:
         """Probability 1 bars every uncertain item."""
         capacities = (terms.capacity + share * terms.allowance for share in (fit.BOUND_SHARE, 1))
         self.objective, self._judge = (
-            Objective(instance.constrained, capacity, terms.safety_factor, terms.penalty)
+            Objective(instance.is_chance, capacity, terms.safety_factor, terms.penalty)
             for capacity in capacities
         )
 
@@ -51,4 +51,4 @@ class NormalItems:
         size = float(self.mean.sum() + np.sqrt(self.variance.sum()))
         ratio = float(np.maximum(self.profit, 0).sum()) / (size or 1.0)
         level = min(max(math.log(ratio or 1.0), -100.0), 100.0)
-        return level if self.objective.constrained else -1.0
+        return level if self.objective.is_chance else -1.0

@@ -111,7 +111,7 @@ def lagrangian_bound(
     Returns the fields of a `Lagrangian`. `out` has two rows, and receives the reduced costs. The
     bound is that of the last level tried, so it holds however the minimisation goes.
     """
-    capacity, top = objective.capacity, 150.0 if objective.constrained else 37.0
+    capacity, top = objective.capacity, 150.0 if objective.is_chance else 37.0
     # The best responses at the bracket's ends: one overloads, and one does not.
     heavy = light = Totals(-math.inf, 0.0, 0.0, 0.0)
     low, high, stride, promised = -math.inf, math.inf, 0.03, -math.inf

@@ -20,7 +20,7 @@ DEVIATION = VARIANCE
 
 
 class Objective(NamedTuple):
-    constrained: bool
+    is_chance: bool
     """Whether M + safety_factor·S ≤ capacity must hold. If not, overload costs the penalty."""
     capacity: float
     safety_factor: float
@@ -48,7 +48,7 @@ class Totals(NamedTuple):
 
 @subroutine
 def multipliers_at(objective: Objective, level: float) -> Multipliers:
-    if objective.constrained:
+    if objective.is_chance:
         a = math.exp(level)
         return Multipliers(a, a * objective.safety_factor, objective.safety_factor)
     a = objective.penalty * 0.5 * math.erfc(-level * math.sqrt(0.5))
@@ -66,7 +66,7 @@ def prices_at(objective: Objective, level: float) -> tuple[float, float, float]:
 @compiled
 def value_at(objective: Objective, profit: float, mean: float, deviation: float) -> float:
     """The value of a selection with these totals, or −inf if it does not fit."""
-    if objective.constrained:
+    if objective.is_chance:
         fits = mean + objective.safety_factor * deviation <= objective.capacity
         return profit if fits else -math.inf
     excess = mean - objective.capacity

@@ -9,4 +9,4 @@ __all__ = ["ScenarioItems", "run"]
 
 
 def run(items: ScenarioItems, search: Search) -> None:
-    (search_chance if items.instance.constrained else search_recourse)(items, search)
+    (search_chance if items.instance.is_chance else search_recourse)(items, search)

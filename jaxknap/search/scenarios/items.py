@@ -19,10 +19,10 @@ class ScenarioItems:
         self.instance, self.profit, self.overloads = instance, instance.profit, instance.overloads
         self.rows = np.asarray(instance.weights.samples)
         self.capacity = instance.terms.capacity + instance.terms.allowance
-        self.finest_gap = 100 * FINEST_GAP if instance.constrained else branch_and_cut.FINEST_GAP
+        self.finest_gap = 100 * FINEST_GAP if instance.is_chance else branch_and_cut.FINEST_GAP
 
     def value_of(self, x: np.ndarray) -> float:
         excess, profit = self.rows @ x - self.capacity, float(self.profit @ x)
-        if self.instance.constrained:
+        if self.instance.is_chance:
             return profit if np.count_nonzero(excess > 0) <= self.overloads else -math.inf
         return profit - self.instance.terms.penalty * float(np.maximum(excess, 0).mean())

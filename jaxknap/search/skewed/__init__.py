@@ -44,7 +44,7 @@ def _offer_greedy(items: SkewedItems, order: np.ndarray, search: Search) -> None
     while low < high:
         middle = (low + high + 1) // 2
         value = value_of_first(middle)
-        pays = value > (-math.inf if items.instance.constrained else value_of_first(middle - 1))
+        pays = value > (-math.inf if items.instance.is_chance else value_of_first(middle - 1))
         low, high = (middle, high) if pays else (low, middle - 1)
 
     x, best = np.isin(np.arange(len(items.profit)), order[:low]) * 1.0, value_of_first(low)

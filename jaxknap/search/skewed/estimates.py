@@ -95,7 +95,7 @@ class SkewedEstimates:
         taken = self.moments @ (fixed == TAKEN)
         low = np.maximum(region.low, taken * (1 - _ROUNDING))
         high = np.minimum(region.high, (taken + self.moments @ (fixed == FREE)) * (1 + _ROUNDING))
-        if self.items.instance.constrained:  # Cantelli: a heavier mean fits too seldom
+        if self.items.instance.is_chance:  # Cantelli: a heavier mean fits too seldom
             risk = self.items.instance.terms.risk
             reserve = math.sqrt(high[1] * risk / (1 - risk))
             high[0] = min(high[0], (self.items.capacity + reserve) * (1 + _ROUNDING))
@@ -116,7 +116,7 @@ class _Estimate:
         self.too_large = too_large
         self.items, self.moments, self.box, self.fit = estimates.items, estimates.moments, box, fit
         series = self.items.series
-        self.sum: Sum = series.fit_above if self.items.instance.constrained else series.room
+        self.sum: Sum = series.fit_above if self.items.instance.is_chance else series.room
         self.centre = fit.constant + (box.low + box.high) / 2 @ fit.slopes
         self.half = (box.high - box.low) / 2 + _ROUNDING * box.high
         self.remainder, self.kept = self._remainder(self.half)
@@ -151,9 +151,7 @@ class _Estimate:
             (series.logs[:, kept] @ terms).real[series.kind],
             float((terms @ (1 - self.centre[kept])).real),
         )
-        if (
-            items.instance.constrained
-        ):  # the chance to fit is at most slopes·x + constant + remainder
+        if items.instance.is_chance:  # the chance to fit is at most slopes·x + constant + remainder
             return [
                 *cuts,
                 Cut(-slopes, constant + self.remainder - (1 - items.instance.terms.risk), False),
@@ -173,7 +171,7 @@ class _Estimate:
     def split(self, x: np.ndarray, tolerance: float) -> list[Box]:
         items, terms, (mean, variance) = self.items, self.items.instance.terms, self.moments @ x
         spare = items.capacity - mean
-        if items.instance.constrained:
+        if items.instance.is_chance:
             if spare >= 0 and variance * (1 - terms.risk) <= terms.risk * spare**2:
                 return []  # it fits by Cantelli's inequality
             # A change in the risk moves the load by about that over its density at the capacity.

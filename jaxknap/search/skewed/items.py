@@ -63,7 +63,7 @@ class SkewedItems:
 
     def value_of(self, x: np.ndarray) -> float:
         profit, mean, variance = (float(a @ x) for a in (self.profit, self.mean, self.variance))
-        if self.instance.constrained:
+        if self.instance.is_chance:
             return profit if self._fits(x, self.capacity - mean, variance) else -math.inf
         penalty = self.instance.terms.penalty
         if variance == 0 or penalty == 0:
