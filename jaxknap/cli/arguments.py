@@ -9,8 +9,8 @@ import numpy as np
 
 from .. import __version__
 from ..files.assembly import DISTRIBUTIONS
-from ..files.headers import FIELDS, field_called
-from ..files.numerals import plain_number
+from ..files.cells.numerals import plain_number
+from ..files.items.headers import FIELDS, field_called
 
 PICTURED = ("sweep", "sensitivity", "backtest")
 """The commands that can write a picture."""

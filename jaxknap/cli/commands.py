@@ -22,8 +22,8 @@ from ..analysis.backtests import too_few_rows
 from ..core.solution import Solution, Status
 from ..core.text import text_table
 from ..estimators import Convolution, IntegrationByParts, Pathwise
-from ..files.cells import warn
-from ..files.copies import Copies
+from ..files.cells.values import warn
+from ..files.items.copies import Copies
 from ..problems import Problem
 from ..relaxation import ArrowHurwicz, ConicLayer, Newton, Solver, StochasticGradient, relax
 from ..relaxation.api import SAMPLED_DEFAULTS

@@ -11,7 +11,7 @@ from ..analysis import Evaluation
 from ..core.backend import in_numpy
 from ..core.solution import Solution, Status
 from ..core.text import Columns, item_names, printable, text_table
-from ..files.copies import Copies
+from ..files.items.copies import Copies
 from ..problems import Problem
 from ..problems.rows import Rows
 

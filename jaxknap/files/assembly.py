@@ -8,10 +8,10 @@ from ..core.arrays import to_array
 from ..core.model import Number
 from ..problems import ChanceConstrained, Problem, SimpleRecourse
 from ..weights import Gamma, LogNormal, MultivariateNormal, Normal, Scenarios, Weights
-from .cells import warn
-from .numerals import plain_number, without_percent
-from .saved import with_saved_risk
-from .source import MOST_ITEMS
+from .cells.numerals import plain_number, without_percent
+from .cells.source import MOST_ITEMS
+from .cells.values import warn
+from .saved.own_format import with_saved_risk
 
 DISTRIBUTIONS: dict[str, Any] = {"normal": Normal, "gamma": Gamma, "lognormal": LogNormal}
 REQUIREMENTS = ("penalty", "probability", "safety_factor")

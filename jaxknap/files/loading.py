@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 from ..core.arrays import Numbers
 from ..problems import Problem
-from . import constraint_options
 from .assembly import DISTRIBUTIONS, REQUIREMENTS, assemble
-from .cells import warn
-from .copies import Copies, with_copies
-from .grid import grid_of_records, grids_of
-from .headers import field_called
-from .instances import is_json, is_number_list, items_in, json_records, number_list, unquoted
-from .item_table import Request, Table, read_items
-from .matrices import read_matrix
-from .saved import unpack
-from .source import Location, Source
+from .cells.grid import grid_of_records, grids_of
+from .cells.source import Location, Source
+from .cells.values import warn
+from .items import constraint_options
+from .items.copies import Copies, with_copies
+from .items.headers import field_called, header_score
+from .items.item_table import Request, Table, read_items
+from .items.matrices import read_matrix
+from .saved.instances import is_json, is_number_list, items_in, json_records, number_list, unquoted
+from .saved.own_format import unpack
 
 
 class Entry(NamedTuple):
@@ -120,7 +120,7 @@ def _contents(source: Source, request: Request) -> Table | Iterable[tuple[str, A
     if text is not None and is_number_list(text):
         return [(source.name, number_list(source.name, text))]
     if text is None or not is_json(text):
-        return read_items(grids_of(source, text), request)
+        return read_items(grids_of(source, text, header_score), request)
     records = json_records(source.name, text)
     first = list(itertools.islice(records, 1))
     if not items_in([fields for _, fields in first]):

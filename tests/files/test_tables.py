@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxknap as jk
-from jaxknap.files import item_table, source
+from jaxknap.files.cells import source
+from jaxknap.files.items import item_table
 
 CLEAN = "name,mean,std,profit\ntent,1200.5,30,400\nstove,11,0.25,15\nrope,7,0,-2\n"
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import is_traced, place, to_array
-from ..core.output import replacing
-from ..problems import ChanceConstrained, Groups, Limit, Problem, Rules, SimpleRecourse
-from ..problems.constraints import Pattern
-from ..relaxation.api import require_problem
-from ..weights import FactorNormal, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
-from .source import MOST_BYTES
+from ...core.arrays import is_traced, place, to_array
+from ...core.output import replacing
+from ...problems import ChanceConstrained, Groups, Limit, Problem, Rules, SimpleRecourse
+from ...problems.constraints import Pattern
+from ...relaxation.api import require_problem
+from ...weights import FactorNormal, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
+from ..cells.source import MOST_BYTES
 
 FORMAT, VERSION = "jaxknap", 2
 """Version 2 adds `constraints`. A problem without them is written as version 1."""

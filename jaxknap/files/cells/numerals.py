@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .cells import Percent, Uncalculated
+from .values import Percent, Uncalculated
 
 Place = Callable[[int, int], str]
 """Describes the cell at a column's and a row's position."""

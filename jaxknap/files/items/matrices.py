@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .cells import blank, label, listed, warn
-from .grid import SPACES, Grid, Row, best_grid, grids_of
-from .numerals import is_number, parse_columns
-from .source import Source
+from ..cells.grid import SPACES, Grid, Row, best_grid, grids_of
+from ..cells.numerals import is_number, parse_columns
+from ..cells.source import Source
+from ..cells.values import blank, label, listed, warn
+from .headers import header_score
 from .totals import says_total
 
 
@@ -18,9 +19,9 @@ def read_matrix(source: Source, names: Sequence[str] | None, size: int, square: 
     A header of item names may have them in any order, among other columns. Without one, the table
     has just the items' columns, in their order, after at most one column of labels.
     """
-    grid = best_grid(grids_of(source, text := source.text(), spaced=False), _widest, enough=size)
+    grid = best_grid(grids_of(source, text := source.text()), _widest, enough=size)
     if text is not None and _widest(grid) == 1 < size:
-        grid = best_grid(grids_of(source, text), _widest, enough=size)
+        grid = best_grid(grids_of(source, text, header_score), _widest, enough=size)
     full = min(size, _widest(grid))
     start = next(
         (i for i, (_, cells) in enumerate(grid.head) if _filled(cells) >= full),

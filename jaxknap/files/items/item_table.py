@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..cells.grid import SPACES, Grid, Row, best_grid
+from ..cells.numerals import is_number, parse_columns, without_percent
+from ..cells.source import MOST_ITEMS
+from ..cells.values import Percent, Uncalculated, blank, label, listed, warn
 from . import headers
-from .cells import Percent, Uncalculated, blank, label, listed, warn
-from .grid import SPACES, Grid, Row, best_grid
 from .headers import RIVALS, THREE_POINTS
-from .numerals import is_number, parse_columns, without_percent
-from .source import MOST_ITEMS
 from .totals import says_total, without_totals
 
 _PERT_MEAN = "Weights by PERT: mean (optimistic + 4·likely + pessimistic)/6"

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ..problems import Groups, Limit, Rules
-from ..problems.constraints import Constraint
-from .numerals import plain_number
+from ...problems import Groups, Limit, Rules
+from ...problems.constraints import Constraint
+from ..cells.numerals import plain_number
 
 _KINDS = ("limit", "group", "take", "leave")
 _SIGNS = str.maketrans({"≤": "<=", "≥": ">="})

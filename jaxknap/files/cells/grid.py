@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import aligned, workbook
-from .cells import blank
-from .headers import header_score
 from .source import MOST_ITEMS, Source
+from .values import blank
 
 Row = tuple[int, list[Any]]
 """A row's number in the file, from 1, and its cells."""
+Score = Callable[[list[Any]], int]
+"""How many known headings a row holds."""
 
 HEAD = 100
 """How many rows are searched for the start of a table."""
@@ -41,8 +42,11 @@ class Grid(NamedTuple):
         return itertools.chain(self.head[position:], self.rest)
 
 
-def grids_of(source: Source, text: str | None, spaced: bool = True) -> list[Grid]:
-    """Each way to see a source: its sheets, or its text split at each delimiter."""
+def grids_of(source: Source, text: str | None, score: Score | None = None) -> list[Grid]:
+    """Each way to see a source: its sheets, or its text split at each delimiter.
+
+    Text is split at spaces only with a `score`, which finds the header that they are aligned with.
+    """
     if source.frame is not None:
         found = [_grid(source.name, _frame_rows(source.frame), None)]
     elif text is None:
@@ -55,10 +59,8 @@ def grids_of(source: Source, text: str | None, spaced: bool = True) -> list[Grid
     else:
         found = list(_delimited(source.name, text))
         # Spaces also stand inside cells, so they separate them only where no other delimiter does.
-        if spaced and not any(
-            header_score(cells, {}) > 1 for grid in found for _, cells in grid.head
-        ):
-            found += _spaced(source.name, text)
+        if score and not any(score(cells) > 1 for grid in found for _, cells in grid.head):
+            found += _spaced(source.name, text, score)
     return [grid._replace(decimal=source.decimal) for grid in found]
 
 
@@ -129,13 +131,11 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     )
 
 
-def _spaced(name: str, text: str) -> list[Grid]:
+def _spaced(name: str, text: str, score: Score) -> list[Grid]:
     """The text split at wide gaps, and at all spaces; the likelier first."""
     lines = [(i, line) for i, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip()]
     by_gaps, by_words = (aligned.split_rows(lines, by_words) for by_words in (False, True))
-    header = max(
-        by_gaps[:HEAD], key=lambda row: (header_score(row[1], {}), len(row[1])), default=(0, [])
-    )[0]
+    header = max(by_gaps[:HEAD], key=lambda row: (score(row[1]), len(row[1])), default=(0, []))[0]
     below = [line for number, line in lines if number >= header]
     narrowed = bool(below) and aligned.words_are_cells(below[0], below[1:])
     return [

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.text import item_names
-from ..problems import Groups, Limit, Problem, Rules
-from ..problems.rows import Sparse
-from .source import MOST_ITEMS
+from ...core.text import item_names
+from ...problems import Groups, Limit, Problem, Rules
+from ...problems.rows import Sparse
+from ..cells.source import MOST_ITEMS
 
 
 class Copies(NamedTuple):

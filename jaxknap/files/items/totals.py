@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .cells import Uncalculated, blank, warn
-from .numerals import is_number, readings
+from ..cells.numerals import is_number, readings
+from ..cells.values import Uncalculated, blank, warn
 
 _WORDS = (
     "totals?|sums?|totale|totaal|totalt|totaux|summe|summa|suma|soma|somme|gesamt|gesamtsumme|"

@@ -3,7 +3,7 @@
 import logging
 from typing import Any, NamedTuple
 
-from ..core.text import printable
+from ...core.text import printable
 
 
 class Percent(float):

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .numerals import is_number, parse_columns
-from .source import MOST_ITEMS
+from ..cells.numerals import is_number, parse_columns
+from ..cells.source import MOST_ITEMS
 
 _ALIASES = {
     "expectedValues": "profit",

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .cells import label
+from ..cells.values import label
 
 _SYNONYMS = {
     "mean": "mean, mu, μ, mean weight, weight mean, expected weight, average weight, avg weight, "
@@ -158,11 +158,11 @@ def position_of(cells: list[Any], heading: str) -> list[int]:
     return []
 
 
-def header_score(cells: list[Any], named: Mapping[str, str]) -> int:
+def header_score(cells: list[Any], named: Mapping[str, str] | None = None) -> int:
     """How many kinds of number a row names."""
     cells = cells[:1000]
     roles = {found[0] for found in map(_further_role, cells) if found}
-    roles |= {field for field, heading in named.items() if position_of(cells, heading)}
+    roles |= {field for field, heading in (named or {}).items() if position_of(cells, heading)}
     return len(roles - {"name"})
 
 

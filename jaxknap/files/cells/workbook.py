@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from .cells import Percent, Uncalculated
 from .source import MOST_BYTES, Source
+from .values import Percent, Uncalculated
 
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].')
 """The parts of a number format that are shown as they stand, where % means nothing."""

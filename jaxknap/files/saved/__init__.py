@@ -1,0 +1,1 @@
+"""Files that hold whole problems: the package's own format, and those of published instances."""
