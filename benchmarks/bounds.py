@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 import jaxknap as jk
 from jaxknap.relaxation import Solver
-from jaxknap.search.paper_scheme import PaperScheme
+from jaxknap.search.paper.scheme import PaperScheme
 
 from .instances import generated
 from .timing import show, timed

@@ -50,7 +50,8 @@ def solve(
     >>> solution.x.tolist(), float(solution.value), float(solution.bound)
     ([1.0, 0.0, 1.0], 180.0, 180.0)
     """
-    from . import dispatch, drivers, sampled  # these load Numba
+    from . import concrete, dispatch, sampled, traced  # these load Numba
+    from .request import Request
     from .tree import Settings
 
     require_problem(problem)
@@ -72,12 +73,12 @@ def solve(
         )
 
     estimating = key is not None and isinstance(problem.weights, Skewed)
-    request = drivers.Request(settings, estimating)
+    request = Request(settings, estimating)
     solver_key = typed_key(key, user) if estimating else solver_key
     if is_traced((problem, relaxation, solver_key)):
-        return drivers.solve_traced(request, problem, relaxation, solver_key)
+        return traced.solve_traced(request, problem, relaxation, solver_key)
     problem.check()
-    return drivers.solve_concrete(
+    return concrete.solve_concrete(
         request, jax.tree.map(np.asarray, problem), relaxation, solver_key
     )
 

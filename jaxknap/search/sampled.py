@@ -15,7 +15,8 @@ from ..relaxation import Solver
 from ..relaxation.fractional_knapsack import dantzig_bound
 from ..relaxation.stochastic.sample_bounds import CONFIDENCE, Judged, judge_recourse, sure_overloads
 from ..weights import Scenarios
-from .drivers import Request, solve_traced
+from .request import Request
+from .traced import solve_traced
 from .tree import Settings
 
 _SAMPLES, _WORK, _PAPER_NODES = 8192, 5e8, 20

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import jaxknap as jk
-from jaxknap.search import drivers
+from jaxknap.search import concrete
 from tests import cases
 from tests.cases import KEY, approx, both_kinds, regular, selections, true_values
 
@@ -59,10 +59,10 @@ def test_spo_plus_against_enumeration(kind, dtype):
 
 
 def test_a_given_optimum_is_not_solved_again(monkeypatch):
-    true, calls, search = regular("chance", 7), [], drivers.solve_batch
+    true, calls, search = regular("chance", 7), [], concrete.solve_batch
     optimum = jk.solve(true)
     monkeypatch.setattr(
-        drivers, "solve_batch", lambda *arguments: calls.append(1) or search(*arguments)
+        concrete, "solve_batch", lambda *arguments: calls.append(1) or search(*arguments)
     )
     assert jk.regret(true, np.zeros(7), optimum=optimum) == approx(optimum.value) and not calls
     assert jk.spo_plus_loss(true, true, optimum=optimum) == 0 and len(calls) == 1

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
-from jaxknap.search import drivers, independent
+from jaxknap.search import concrete, independent
 from jaxknap.search.independent import batch, bellman
 from tests import cases
 from tests.cases import approx, both_kinds, enumerated, member, pose, regular
@@ -38,9 +38,9 @@ def test_awkward_members_agree_with_enumeration(kind):
 
 
 def test_nested_vmaps_cross_to_the_host_once(monkeypatch):
-    shapes, search = [], drivers.solve_batch
+    shapes, search = [], concrete.solve_batch
     monkeypatch.setattr(
-        drivers,
+        concrete,
         "solve_batch",
         lambda p, shape, *rest: shapes.append(shape) or search(p, shape, *rest),
     )

@@ -135,7 +135,7 @@ def test_the_normal_optimum_is_worse_on_skewed_weights():
 
 @both_kinds
 def test_a_key_keeps_its_stats_and_accepts_an_estimate(kind, monkeypatch):
-    from jaxknap.search import drivers
+    from jaxknap.search import request
 
     problem = regular(kind, 20, weights=jk.Gamma)
     exact, keyed = jk.solve(problem), jk.solve(problem, key=KEY, samples=50)
@@ -143,7 +143,7 @@ def test_a_key_keeps_its_stats_and_accepts_an_estimate(kind, monkeypatch):
     sureness = {"standard_error": 0, "bound_confidence": 1, "feasibility_confidence": 1}
     assert keyed.stats == exact.stats and keyed.stats.keys() == {"nodes", "bounds", *sureness}
     assert sureness.items() <= keyed.stats.items()
-    monkeypatch.setattr(drivers, "_ESTIMATE_WORK", 1)
+    monkeypatch.setattr(request, "_ESTIMATE_WORK", 1)
     early = jk.solve(problem, key=KEY)
     assert early.status == jk.Status.ESTIMATED and 0 < early.value <= exact.value <= early.bound
 

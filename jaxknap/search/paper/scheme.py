@@ -14,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from ..core.solution import Solution, Status
-from . import dispatch
-from .instance import Instance
-from .linear.branch_and_cut import offer_any_selection
-from .linear.core_program import Core
-from .linear.side_constraints import FREE, LEFT, TAKEN
-from .normal.items import NormalItems
-from .normal.lagrangian import REDUCED_COST, Lagrangian, lagrangian_bound
-from .normal.objective import Totals
-from .normal.region import Counts
-from .tree import Search, Settings
+from ...core.solution import Solution, Status
+from .. import dispatch
+from ..instance import Instance
+from ..linear.branch_and_cut import offer_any_selection
+from ..linear.core_program import Core
+from ..linear.side_constraints import FREE, LEFT, TAKEN
+from ..normal.items import NormalItems
+from ..normal.lagrangian import REDUCED_COST, Lagrangian, lagrangian_bound
+from ..normal.objective import Totals
+from ..normal.region import Counts
+from ..tree import Search, Settings
 
 _MOST_TRIALS = 64
 """How many items the rounding of one relaxed solution tries to add."""

@@ -1,0 +1,32 @@
+"""Solves a concrete problem, or a concrete batch, directly on the host."""
+
+import numpy as np
+from jax import Array
+
+from ..core.solution import Solution
+from ..problems import Problem
+from ..relaxation import Solver
+from . import paper
+from .batch import solve_batch
+from .dispatch import solve_one
+from .request import Request, with_sureness
+from .tree import Settings
+
+
+def by_default_search(settings: Settings, shape: tuple[int, ...], problem: Problem) -> Solution:
+    return solve_batch(
+        problem, shape, settings, lambda instance, own, _: solve_one(instance, own), True
+    )
+
+
+def solve_concrete(
+    request: Request, problem: Problem, solver: Solver | None, key: Array | None
+) -> Solution:
+    """`problem` holds NumPy arrays."""
+    shape = np.broadcast_shapes(problem.batch_shape, () if key is None else key.shape)
+    settings = request.settings_for(solver)
+    if solver is None:
+        found = by_default_search(settings, shape, problem)
+    else:
+        found = paper.solve_concrete(settings, shape, problem, solver, key)
+    return with_sureness(request, problem, solver, found, np)

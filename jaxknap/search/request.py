@@ -1,0 +1,56 @@
+"""What the caller asked of a search, and what its result may claim for skewed weights."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.solution import Solution, Status
+from ..problems import Problem
+from ..relaxation import Solver
+from ..relaxation.stochastic.sample_bounds import CONFIDENCE
+from ..weights import Skewed
+from .tree import Settings
+
+_ESTIMATE_WORK, _ESTIMATE_NODES = 1.5e9, 20
+"""Where an estimate is accepted: the search's work, and the nodes of the paper's scheme."""
+
+
+class Request(NamedTuple):
+    settings: Settings
+    estimating: bool
+    """Whether skewed weights came with a key, which accepts an estimate."""
+
+    def settings_for(self, solver: Solver | None) -> Settings:
+        settings = self.settings
+        if not self.estimating or min(settings.nodes, settings.seconds) < math.inf:
+            return settings
+        return (
+            settings._replace(work=_ESTIMATE_WORK)
+            if solver is None
+            else settings._replace(nodes=_ESTIMATE_NODES)
+        )
+
+
+def with_sureness(
+    request: Request, problem: Problem, solver: Solver | None, found: Solution, numpy: Any
+) -> Solution:
+    """For skewed weights, the `stats` that say what rests on samples, and the status
+    `ESTIMATED`."""
+    if not isinstance(problem.weights, Skewed):
+        return found
+    sampled_bound = solver is not None and solver.random and not problem.is_chance
+    sureness = {
+        "standard_error": 0.0,
+        "bound_confidence": CONFIDENCE if sampled_bound else 1.0,
+        "feasibility_confidence": 1.0,
+    }
+    stats = found.stats | {k: numpy.full_like(found.value, v)[()] for k, v in sureness.items()}
+    cut_short = (found.status == Status.NODE_LIMIT.value) & (
+        request.settings_for(solver) != request.settings
+    )
+    estimated = cut_short | ((found.status == Status.OPTIMAL.value) & sampled_bound)
+    status = numpy.where(
+        estimated & ~numpy.isnan(found.value), np.int32(Status.ESTIMATED), found.status
+    )
+    return Solution(found.x, found.value, found.bound, status[()], stats)

@@ -1,0 +1,56 @@
+"""Solves a traced problem: the whole batch crosses to the host once."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.arrays import with_tangent_of
+from ..core.bridge import call_for_batch, shaped
+from ..core.model import over_batch
+from ..core.solution import Solution, Status
+from ..problems import Problem
+from ..relaxation import Solver
+from . import paper
+from .concrete import by_default_search
+from .request import Request, with_sureness
+
+
+@partial(jax.jit, static_argnums=0)
+def solve_traced(
+    request: Request, problem: Problem, solver: Solver | None, key: Array | None
+) -> Solution:
+    """Compiled, so that repeated calls under `grad` or `vmap` alone reuse one program."""
+    settings = request.settings_for(solver)
+
+    def member(given: Problem, key: Array | None) -> Solution:
+        problem, valid = given.sanitised()
+        # The host sees each number in the precision in which it came, since that decides a fit.
+        narrow = jax.tree.map(
+            lambda new, old: new.astype(old.dtype) if old.dtype == np.float32 else new,
+            problem,
+            given,
+        )
+        if solver is None:
+            found = call_for_batch(partial(by_default_search, settings), _shapes(problem), narrow)
+        else:
+            found = paper.solve_traced(
+                settings, _shapes(problem), *lax.stop_gradient((narrow, solver)), key
+            )
+        objective = problem.objective(jnp.nan_to_num(found.x))
+        objective = jnp.where(jnp.isnan(objective + found.value), 0, objective)
+        value, bound = (with_tangent_of(a, objective) for a in (found.value, found.bound))
+        solution = Solution(found.x, value, bound, found.status, found.stats)
+        return with_sureness(request, problem, solver, solution, jnp).voided(
+            valid, Status.INVALID_INPUT
+        )
+
+    return over_batch(member, problem, (key, 0))
+
+
+def _shapes(problem: Problem) -> Solution:
+    number, count = shaped((), problem.dtype), shaped((), np.int32)
+    x = shaped((problem.size,), problem.dtype)
+    return Solution(x, number, number, count, {"nodes": count, "bounds": count})
