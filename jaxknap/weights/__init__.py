@@ -2,9 +2,11 @@
 
 from .base import Gaussian, Weights
 from .correlated import FactorNormal, MultivariateNormal
+from .gamma import Gamma
+from .lognormal import LogNormal
 from .normal import Normal
 from .scenarios import Scenarios
-from .skewed import Gamma, LogNormal, Skewed
+from .skewed import Skewed
 
 __all__ = [
     "FactorNormal",

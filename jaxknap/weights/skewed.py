@@ -1,22 +1,58 @@
-"""Independent weights that are positive and skewed, given by their mean and deviation."""
+"""Independent weights that are positive and skewed, given by their mean and deviation.
+
+Their load is known through its Laplace transform, which `laplace.py` inverts. That has an absolute
+error, which a large penalty would magnify. Far from the capacity, inequalities say more, so each
+figure is kept within those, and its error is never more than the distance between them.
+
+Both kinds are generalised gamma convolutions: limits of sums of gammas. So each transform shrinks
+along a line Re s = const, and for real s it lies below that of the gamma with the same mean and
+deviation, by Jensen's inequality.
+"""
 
 import abc
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..core.arrays import Numbers, is_traced, safe_divide
-from ..core.backend import lax, uses_numpy, xp
+from ..core.arrays import Numbers, epsilon, is_traced, safe_divide
+from ..core.backend import Array, lax, uses_numpy, xp
 from . import laplace
 from .base import PER_ITEM_WEIGHT, Sampler, Weights
 from .normal import Normal
 
-# The quadrature of the lognormal transform.
-_RANGE, _MOST_SHIFT = 8.6, 2.0
-_STEP, _LEAST_STEP, _MOST_STEP, _STEP_BY_WIDTH = 0.2, 0.07, 0.3, 0.26
+_NARROW = 0.25
+"""Items with a smaller σ/μ are measured from their mean, and others from 0: each cancels least."""
+_CHUNK = 256
+"""How many items are transformed at a time, which limits the memory."""
+
+
+class Overload(NamedTuple):
+    """E[(G − c)⁺] and P(G > c), and how far off each may be."""
+
+    expected: Array
+    probability: Array
+    expected_error: Array
+    probability_error: Array
+    resolved: Array
+    """Whether both errors are within `laplace.tolerance`, the first as a share of the window."""
+
+
+class Envelope(NamedTuple):
+    """A variable Q with G ≤ Q + R, where R ≥ 0 is nearly always 0. Fields may list several.
+
+    Q is sub-gamma: log E[exp(t·(Q − mean))] ≤ variance·t²/(2·(1 − scale·t)).
+    """
+
+    mean: Array
+    variance: Array
+    scale: Array
+    rest_mean: Any = 0.0
+    """E[R]."""
+    rest_probability: Any = 0.0
+    """P(R > 0)."""
 
 
 class Skewed(Weights):
@@ -72,143 +108,118 @@ class Skewed(Weights):
         self, x: Array, capacity: Array, allowance: Any = 0.0
     ) -> tuple[Array, Array, Array]:
         """NaN where the figures cannot be computed to `laplace.tolerance`."""
-        found = laplace.overload(self, x, capacity, allowance)
-        sure = found.error <= laplace.tolerance(found.error)
+        found = self.overload_with_errors(x, capacity, allowance)
         figures = (found.expected, 1 - found.probability, found.probability)
-        expected, fits, over = (xp.where(sure, figure, xp.nan) for figure in figures)
+        expected, fits, over = (xp.where(found.resolved, figure, xp.nan) for figure in figures)
         return expected, fits, over
+
+    def overload_with_errors(self, x: Array, capacity: Array, allowance: Any = 0.0) -> Overload:
+        """A load that is certain fits within the `allowance`."""
+        x = x + lax.stop_gradient(xp.maximum(x, 0) - x)  # the transform has no side below 0
+        mean, deviation = self.load(x)
+        spare = capacity - mean
+        # Where the load is certain, or surely too heavy, the sum is unused and must stay finite.
+        certain = deviation == 0
+        skip = certain | (capacity <= xp.sum(xp.where(self.std > 0, 0, self.mean * x)))
+        at = xp.where(skip, lax.stop_gradient(mean) + 1, capacity)
+
+        contour = self.contour(x, at)
+        origins, logs = self.log_transforms(x, contour.points)
+        fits, room = laplace.invert(
+            contour, at - xp.sum(origins), xp.sum(logs, axis=0), self.transform_error(x)
+        )
+        # The inversion must not take the figures past the limits of Jensen, Scarf and Cantelli.
+        least, radius = (
+            xp.where(spare < 0, -spare, 0),
+            xp.hypot(xp.where(skip, 1, deviation), spare),
+        )
+        most = least + deviation**2 / (2 * (radius + xp.abs(spare)))
+        likeliest = xp.where(spare > 0, (deviation / radius) ** 2, 1)
+        far_expected, far_probability = self.tail_ceilings(x, capacity)
+        most = xp.where(far_expected < most, far_expected, most)
+        likeliest = xp.where(far_probability < likeliest, far_probability, likeliest)
+
+        sums = 2 * epsilon(x) * (capacity + mean)  # what `spare` may have rounded
+        errors = (xp.minimum(room.error + sums, most - least), xp.minimum(fits.error, likeliest))
+        expected_error, probability_error = (
+            lax.stop_gradient(xp.where(skip, 0, e)) for e in errors
+        )
+        tolerance, sure = laplace.tolerance(x), xp.where(certain, -spare > allowance, True)
+        return Overload(
+            xp.where(skip, least, xp.clip(room.value - spare, least, most)),
+            xp.where(skip, sure.astype(x.dtype), xp.clip(1 - fits.value, 0, likeliest)),
+            expected_error,
+            probability_error,
+            (expected_error <= tolerance * contour.window + sums)
+            & (probability_error <= tolerance),
+        )
+
+    def tail_ceilings(self, x: Array, capacity: Array) -> tuple[Array, Array]:
+        """Limits on E[(G − c)⁺] and P(G > c) by Bernstein's inequality; inf where it says nothing.
+
+        They are rough, but fall exponentially beyond the mean load. Not differentiable.
+        """
+        weights, x, capacity = lax.stop_gradient((self, x, capacity))
+        mean, variance, scale, rest_mean, rest_probability = weights.envelope(x)
+        spare = capacity - mean * (1 + 4 * epsilon(x))
+        root = xp.sqrt(1 + 2 * scale * spare / variance)
+        # The best t in Chernoff's bound; and y⁺ ≤ exp(t·y − 1)/t for every y.
+        t = 2 * spare / (variance * root * (1 + root))
+        chance = xp.exp(-t * spare * root / (1 + root))
+        limits = (chance / (np.e * t) + rest_mean, chance + rest_probability)
+        expected, probability = (
+            xp.min(xp.where((t > 0) & (limit >= 0), limit, xp.inf)) for limit in limits
+        )
+        return expected, probability
+
+    def contour(self, x: Array, capacity: Array, noise: Any = 0.0) -> laplace.Contour:
+        """The contour that suits the load of `x`, with normal `noise` of this deviation added."""
+        mean, std, capacity, noise = lax.stop_gradient(
+            (self.mean * x, xp.abs(self.std * x), capacity, noise)
+        )
+
+        def tilted_mean(s: Array) -> Array:
+            """With a gamma's transform in place of each item's."""
+            z = s[None] * safe_divide(std**2, xp.abs(mean))[:, None]
+            share = xp.where(z < 1e-3, z / 2, 1 - xp.log1p(z) / xp.maximum(z, 1e-3))
+            return xp.sum(mean[:, None] * (1 - share), axis=0) - s * noise**2 / 2
+
+        deviation = xp.sqrt(xp.sum(std**2) + noise**2)
+        scale = xp.maximum(deviation, epsilon(x) * (capacity + xp.sum(mean)) + 1e-15)
+        above_certain = capacity - xp.sum(xp.where(std > 0, 0, mean))
+        widest = xp.where((noise == 0) & (above_certain > 0), above_certain, xp.inf)
+        return laplace.contour_for(tilted_mean, scale, capacity, widest)
+
+    def log_transforms(self, x: Array, points: Array) -> tuple[Array, Array]:
+        """For each item's load xᵢχᵢ, an origin oᵢ, and a row of log E[exp(−s·(xᵢχᵢ − oᵢ))]."""
+        variation, mean = self.variation, self.mean * x
+        random, centred = variation > epsilon(x) ** 2, variation < _NARROW
+        variation = xp.where(random, variation, 0.1)[:, None]
+        s = mean.astype(points.dtype)[:, None] * points[None]
+        if uses_numpy():
+            logs, needed = np.zeros_like(s), np.flatnonzero(random & (mean != 0))
+            step = max(_CHUNK * 16 // len(points), 1)  # small enough to stay in the cache
+            for rows in np.split(needed, range(step, len(needed), step)):
+                logs[rows] = self.unit_log_transform(s[rows], variation[rows], centred[rows, None])
+        else:
+            logs = _in_chunks(self.unit_log_transform, s, variation, centred[:, None])
+        return xp.where(centred, mean, 0), xp.where(random[:, None], logs, 0)
 
     @abc.abstractmethod
     def unit_log_transform(self, s: Array, variation: Array, centred: Array) -> Array:
         """log E[exp(−s·(X − centred))] for X of mean 1. Items are rows, and Re s ≥ 0."""
 
+    @abc.abstractmethod
+    def envelope(self, x: Array) -> Envelope:
+        """For the load of `x`."""
+
     def transform_error(self, x: Any) -> Array:
-        """About how far off the transform of the load can be, beyond rounding."""
+        """A limit on the error of ψ that is not rounding, wherever Re s ≥ 0."""
         return xp.zeros((), x.dtype)
 
 
-class LogNormal(Skewed):
-    """Independent log-normal weights. `mean` and `std` are the weight's, not its logarithm's.
-
-    >>> LogNormal([10, 20], [5, 5]).sample(jax.random.key(0), 3).shape
-    (3, 2)
-    """
-
-    def _unit_mean(self, key: Array, variation: Array, shape: tuple[int, int]) -> Array:
-        log_variance = jnp.log1p(variation**2)
-        noise = jax.random.normal(key, shape, variation.dtype)
-        return jnp.exp(jnp.sqrt(log_variance) * noise - log_variance / 2)
-
-    def _step(self) -> float:
-        """The quadrature's step. NumPy, which has the numbers at hand, suits it to the widest."""
-        if not uses_numpy():
-            return _STEP
-        widest = float(np.sqrt(np.log1p(np.max(self.variation) ** 2)))
-        return min(max(_STEP_BY_WIDTH / max(widest, 1e-9), _LEAST_STEP), _MOST_STEP)
-
-    def unit_log_transform(self, s: Array, variation: Array, centred: Array) -> Array:
-        """By the trapezoid rule over z, where log X = w·z − w²/2, on a line off the real axis.
-
-        Moving z by −i·κ turns s·X by w·κ towards the real axis, which stills its oscillation. The
-        normal density grows by exp(κ²/2) there, so κ stays below `_MOST_SHIFT`.
-        """
-        step = self._step()
-        width = xp.sqrt(xp.log1p(variation**2))[..., None]
-        turn = lax.stop_gradient(xp.minimum(1 / width, _MOST_SHIFT / (np.pi / 2)))
-        shift = lax.stop_gradient(xp.angle(s))[..., None] * turn
-        nodes = np.arange(-int(_RANGE / step), int(_RANGE / step) + 1) * step
-        z = xp.asarray(nodes[None, None], s.dtype) - 1j * shift.astype(s.dtype)
-        width, centred = width.astype(s.dtype), centred[..., None]
-        logarithm = width * z - width**2 / 2
-        weight = xp.where(centred, xp.expm1(logarithm), xp.exp(logarithm))
-        exponent = -s[..., None] * weight - z * z / 2
-        top = lax.stop_gradient(xp.max(exponent.real, axis=-1)).astype(s.dtype)
-        total = xp.sum(xp.exp(exponent - top[..., None]), axis=-1)
-        return top + xp.log(total * (step / (2 * np.pi) ** 0.5))
-
-    def transform_error(self, x: Any) -> Array:
-        """The integrand is analytic within π/(2w) of the line, which sets the rule's error."""
-        width = xp.sqrt(xp.log1p(self.variation**2))
-        error = xp.exp(-(np.pi**2) / (self._step() * xp.maximum(width, 0.1)))
-        return lax.stop_gradient(xp.sum(xp.where(x != 0, error, 0)))
-
-
-class Gamma(Skewed):
-    """Independent gamma weights with the given `mean` and `std`.
-
-    >>> Gamma([10, 20], [5, 5]).sample(jax.random.key(0), 3).shape
-    (3, 2)
-    """
-
-    def _unit_mean(self, key: Array, variation: Array, shape: tuple[int, int]) -> Array:
-        return _unit_gamma(key, jnp.broadcast_to(variation, shape))
-
-    def unit_log_transform(self, s: Array, variation: Array, centred: Array) -> Array:
-        scale = (variation**2).astype(s.dtype)
-        z = s * scale
-        # Near 0, z − log(1 + z) would cancel, so its series stands in.
-        small = xp.abs(z) < 0.05
-        near, series = xp.where(small, z, 0), xp.zeros_like(z)
-        for power in range(13, 1, -1):
-            series = 1 / power - near * series
-        direct = -xp.log(1 + z) / scale + xp.where(centred, s, 0)
-        return xp.where(small, s * near * series - xp.where(centred, 0, s), direct)
-
-
-@jax.custom_jvp
-def _unit_gamma(key: Array, variation: Array) -> Array:
-    """Gamma draws of mean 1, by Marsaglia and Tsang's rejection method on whole arrays.
-
-    `jax.random.gamma` loops over the entries one at a time on a CPU, which is many times slower.
-    """
-    shape, dtype = variation.shape, variation.dtype
-    alpha = variation**-2
-    small = alpha < 1
-    d = jnp.where(small, alpha + 1, alpha) - 1 / 3
-    key, boost_key = jax.random.split(key)
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, normal_key, uniform_key = jax.random.split(state[0], 3)
-        z = jax.random.normal(normal_key, shape, dtype)
-        w = z * lax.rsqrt(9 * d)
-        # The usual test, z²/2 + d(1 − v + log v) with v = (1 + w)³, less the terms that cancel.
-        threshold = 3 * d * (jnp.log1p(w) - w + w**2 / 2 - w**3 / 3)
-        threshold = jnp.where(jnp.abs(w) < 0.01, -0.75 * d * w**4, threshold)
-        reject = (w <= -1) | (jnp.log(jax.random.uniform(uniform_key, shape, dtype)) > threshold)
-        return key, jnp.where((state[1] < 0) & ~reject, (1 + w) ** 3, state[1])
-
-    start = (key, jnp.full(shape, -1, dtype))
-    _, cube = lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, start)
-    boost = jax.random.uniform(boost_key, shape, dtype) ** (1 / alpha)
-    return d / alpha * cube * jnp.where(small, boost, 1)
-
-
-@_unit_gamma.defjvp
-def _unit_gamma_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
-    key, variation = primals
-    draw = _unit_gamma(key, variation)
-    # The exact slope of the quantile is a series that lengthens with the shape α. Past α = 100,
-    # Wilson and Hilferty's cube of a normal is within 1e-3 of it.
-    wide = variation > 0.1
-    alpha = jnp.where(wide, variation, 1) ** -2
-    point = jnp.maximum(alpha * draw, jnp.finfo(draw.dtype).tiny)
-    exact = -2 / variation * (_quantile_slope(alpha, point) - draw)
-    root = jnp.cbrt(draw)
-    cube = 3 * root**2 * ((root - 1) / variation - variation / 9)
-    return draw, jnp.where(wide, exact, cube) * tangents[1]
-
-
-@jax.custom_jvp
-def _quantile_slope(alpha: Array, point: Array) -> Array:
-    """How a gamma quantile at `point` moves with the shape α. JAX cannot differentiate it again."""
-    return lax.random_gamma_grad(alpha, point)
-
-
-@_quantile_slope.defjvp
-def _quantile_slope_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
-    """The slope is −(∂F/∂α)/f, which gives the derivative in the point. α's is a difference."""
-    (alpha, point), slope = primals, _quantile_slope(*primals)
-    step = float(jnp.finfo(alpha.dtype).eps) ** (1 / 3) * alpha
-    rise = _quantile_slope(alpha + step, point) - _quantile_slope(alpha - step, point)
-    in_point = lax.digamma(alpha) - jnp.log(point) - (alpha - 1 - point) * (slope / point)
-    return slope, rise / (2 * step) * tangents[0] + in_point * tangents[1]
+def _in_chunks(function: Callable[..., Array], *rows: Array) -> Array:
+    if len(rows[0]) <= _CHUNK:
+        return function(*rows)
+    one = jax.checkpoint(lambda row: function(*(part[None] for part in row))[0])
+    return jax.lax.map(one, rows, batch_size=_CHUNK)

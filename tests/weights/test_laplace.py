@@ -1,11 +1,15 @@
 """The overload of skewed weights, against closed forms, quadrature and differences."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import jaxknap as jk
+from jaxknap.core.backend import in_numpy
+from jaxknap.weights import lognormal
 from tests import cases
 from tests.cases import approx
 
@@ -108,3 +112,58 @@ def test_tails_that_are_too_heavy_give_an_error_or_nan():
         np.isnan(compiled(problem, np.ones(2)).overload)
         and compiled(problem, np.eye(2)[1]).overload > 0
     )
+
+
+def with_errors(weights, x, capacity):
+    with in_numpy():
+        return weights.on_host().overload_with_errors(np.asarray(x, float), np.float64(capacity))
+
+
+@skewed_kinds
+def test_the_stated_errors_cover_the_true_ones_far_into_both_tails(kind):
+    for variation, tail in itertools.product((0.02, 0.24, 0.26, 1, 3), (1e-30, 1e-9, 0.3)):
+        distribution, excess = law(kind, 5, 5 * variation)
+        for room in (max(distribution.ppf(tail), 1e-9), distribution.isf(tail)):
+            found = with_errors(kind([5, 3], [5 * variation, 0]), [1, 1], room + 3)
+            room = (room + 3) - 3
+            slack = 1e-15 * (5 + room) * distribution.sf(room)  # the closed form cancels
+            assert abs(found.expected - excess(room)) <= found.expected_error + 4 * slack
+            assert abs(found.probability - distribution.sf(room)) <= found.probability_error + (
+                1e-15 / variation * distribution.sf(room)
+            )
+            assert found.resolved
+
+
+@skewed_kinds
+def test_a_load_far_below_the_capacity_costs_nothing(kind):
+    problem = jk.SimpleRecourse(kind([10.0] * 12, [1.0] * 12), 180, 1e12, rate=1)
+    for evaluate in (jk.evaluate, compiled):
+        assert evaluate(problem, np.ones(12)).value == approx(120, rel=1e-14)
+
+
+@skewed_kinds
+def test_the_ceilings_lie_above_the_tail(kind):
+    for variation, tail in itertools.product((0.01, 0.3, 1, 3), 10.0 ** -np.arange(1, 40, 3)):
+        distribution, excess = law(kind, 5, 5 * variation)
+        room = distribution.isf(tail)
+        with in_numpy():
+            ceilings = kind([5.0], [5 * variation]).on_host().tail_ceilings(np.ones(1), room)
+        assert ceilings[0] >= excess(room) and ceilings[1] >= tail
+
+
+@pytest.mark.parametrize("variation", [0.05, 0.6, 2, 30, 1e4])
+@pytest.mark.parametrize("step", [0.7, 1.1])
+def test_the_limit_on_the_lognormal_quadrature_holds_for_a_coarse_rule(
+    variation, step, monkeypatch
+):
+    weights, ones = jk.LogNormal([1.0], [variation]).on_host(), np.ones(1)
+    points = np.outer(10.0 ** np.arange(-2, 3), np.exp(0.5j * np.pi * np.linspace(0, 1, 5))).ravel()
+
+    def transform():
+        origins, logs = weights.log_transforms(ones, points)
+        return np.exp(logs[0] - origins * points)
+
+    with in_numpy():
+        fine = transform()
+        monkeypatch.setattr(jk.LogNormal, "_rule", lambda _: lognormal._Rule(step, 6.0))
+        assert 1e-12 < np.abs(transform() - fine).max() <= weights.transform_error(ones)

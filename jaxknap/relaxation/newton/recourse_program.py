@@ -57,12 +57,12 @@ def cut_at(program: Program, point: RecoursePoint, noise: Any = None) -> Cut:
     if weights.finite:
         return Cut(xp.mean(point.shares), matmul(point.shares, weights.samples) / len(point.shares))
     noise = xp.asarray(least_noise(x) if noise is None else noise, x.dtype)
-    contour = laplace.contour_for(weights, x, capacity, noise)
+    contour = weights.contour(x, capacity, noise)
     s, ones = contour.points, xp.ones_like(x)
 
     # Each item's transform depends on its own share alone, so one tangent moves them all.
     def with_slopes(x: Array) -> tuple[Any, Any]:
-        return jax.jvp(lambda x: laplace.log_transforms(weights, x, s), (x,), (ones,))
+        return jax.jvp(lambda x: weights.log_transforms(x, s), (x,), (ones,))
 
     ((origins, logs), (origin_slopes, slopes)), (_, (_, bends)) = jax.jvp(
         with_slopes, (x,), (ones,)
@@ -92,7 +92,7 @@ def lagrangian(program: Program, point: RecoursePoint) -> Array:
     if program.weights.finite:
         overload = xp.mean(point.shares * (matmul(program.weights.samples, x) - problem.capacity))
     else:
-        overload = laplace.overload(program.weights, x, problem.capacity).expected
+        overload = program.weights.overload_with_errors(x, problem.capacity).expected
     total = xp.sum(program.net_profit(point.row_prices) * x) + program.row_income(point.row_prices)
     smoothing = 0.0 if program.smoothing is None else program.smoothing
     return total - problem.top_price * overload - smoothing / 2 * xp.sum(x * x)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ...core.backend import in_numpy
-from ...weights import laplace
+from ...weights.skewed import Overload
 from ..instance import Instance
 from .series import Series
 
@@ -25,7 +25,7 @@ class SkewedItems:
         reserve = self.variance / (math.sqrt(share * self.variance.sum()) + 1e-150)
         self.order = np.argsort(-self.profit / (self.mean + reserve + 1e-150))
         """By falling profit for each unit of weight, with what each adds to a typical deviation."""
-        self._known: dict[bytes, laplace.Overload] = {}
+        self._known: dict[bytes, Overload] = {}
         self.undecided = -math.inf
         """The most that a selection is worth whose risk or value could not be told."""
 
@@ -37,13 +37,13 @@ class SkewedItems:
         deviation = math.sqrt(variance or float(self.variance[self.variance > 0].min()))
         return Series(self.instance.weights, self.capacity, max(deviation, 1e-9 * self.capacity))
 
-    def _inverted(self, x: np.ndarray) -> laplace.Overload:
+    def _inverted(self, x: np.ndarray) -> Overload:
         """On a contour of the selection's own, which takes far longer than the table."""
         key, (capacity, allowance, *_) = np.packbits(x > 0).tobytes(), self.instance.terms
         if key not in self._known:
             with in_numpy():
-                self._known[key] = laplace.overload(
-                    self.instance.weights, x, np.float64(capacity), allowance
+                self._known[key] = self.instance.weights.overload_with_errors(
+                    x, np.float64(capacity), allowance
                 )
         return self._known[key]
 
@@ -56,7 +56,7 @@ class SkewedItems:
         least, most = self.series.risk_limits(self.series.counts(x) @ self.series.logs)
         if not least <= risk < most:
             return most <= risk
-        _, probability, error = self._inverted(x)
+        _, probability, _, error, _ = self._inverted(x)
         if abs(probability - risk) <= error + 1e-12:
             self.undecided = max(self.undecided, float(self.profit @ x))
         return bool(probability + error + 1e-12 < risk)
@@ -74,7 +74,7 @@ class SkewedItems:
             return profit - penalty * max(slope * mean + offset + room, 0)
         found = self._inverted(x)
         value = profit - penalty * float(found.expected)
-        if found.error <= laplace.tolerance(x):
+        if found.resolved:
             return value
         self.undecided = max(self.undecided, profit - penalty * max(mean - self.capacity, 0))
         return -math.inf

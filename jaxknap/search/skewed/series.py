@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.backend import in_numpy
-from ...weights import Skewed, laplace
+from ...weights import Skewed
 
 _DAMPING = 22.0
 """A."""
@@ -58,7 +58,7 @@ class Series:
         )
         with in_numpy():
             ones = np.ones(weights.size)
-            origins, logs = laplace.log_transforms(weights, ones, self.points)
+            origins, logs = weights.log_transforms(ones, self.points)
             self.noise = 1e-15 * size + size * float(weights.transform_error(ones))
         # Any branch of the logarithm gives the same products, and a smooth one the best estimates.
         self.logs = logs.real + 1j * np.unwrap(logs.imag, axis=1) - np.outer(origins, self.points)

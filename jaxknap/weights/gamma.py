@@ -1,0 +1,94 @@
+"""Independent gamma weights."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.backend import lax, xp
+from .skewed import Envelope, Skewed
+
+
+class Gamma(Skewed):
+    """Independent gamma weights with the given `mean` and `std`.
+
+    >>> Gamma([10, 20], [5, 5]).sample(jax.random.key(0), 3).shape
+    (3, 2)
+    """
+
+    def _unit_mean(self, key: Array, variation: Array, shape: tuple[int, int]) -> Array:
+        return _unit_gamma(key, jnp.broadcast_to(variation, shape))
+
+    def unit_log_transform(self, s: Array, variation: Array, centred: Array) -> Array:
+        scale = (variation**2).astype(s.dtype)
+        z = s * scale
+        # Near 0, z − log(1 + z) would cancel, so its series stands in.
+        small = xp.abs(z) < 0.05
+        near, series = xp.where(small, z, 0), xp.zeros_like(z)
+        for power in range(13, 1, -1):
+            series = 1 / power - near * series
+        direct = -xp.log(1 + z) / scale + xp.where(centred, s, 0)
+        return xp.where(small, s * near * series - xp.where(centred, 0, s), direct)
+
+    def envelope(self, x: Array) -> Envelope:
+        """A sum of gammas is sub-gamma, with the largest of their scales."""
+        std = self.std * x
+        return Envelope(xp.sum(self.mean * x), xp.sum(std**2), xp.max(std * self.variation))
+
+
+@jax.custom_jvp
+def _unit_gamma(key: Array, variation: Array) -> Array:
+    """Gamma draws of mean 1, by Marsaglia and Tsang's rejection method on whole arrays.
+
+    `jax.random.gamma` loops over the entries one at a time on a CPU, which is many times slower.
+    """
+    shape, dtype = variation.shape, variation.dtype
+    alpha = variation**-2
+    small = alpha < 1
+    d = jnp.where(small, alpha + 1, alpha) - 1 / 3
+    key, boost_key = jax.random.split(key)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, normal_key, uniform_key = jax.random.split(state[0], 3)
+        z = jax.random.normal(normal_key, shape, dtype)
+        w = z * lax.rsqrt(9 * d)
+        # The usual test, z²/2 + d(1 − v + log v) with v = (1 + w)³, less the terms that cancel.
+        threshold = 3 * d * (jnp.log1p(w) - w + w**2 / 2 - w**3 / 3)
+        threshold = jnp.where(jnp.abs(w) < 0.01, -0.75 * d * w**4, threshold)
+        reject = (w <= -1) | (jnp.log(jax.random.uniform(uniform_key, shape, dtype)) > threshold)
+        return key, jnp.where((state[1] < 0) & ~reject, (1 + w) ** 3, state[1])
+
+    start = (key, jnp.full(shape, -1, dtype))
+    _, cube = lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, start)
+    boost = jax.random.uniform(boost_key, shape, dtype) ** (1 / alpha)
+    return d / alpha * cube * jnp.where(small, boost, 1)
+
+
+@_unit_gamma.defjvp
+def _unit_gamma_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    key, variation = primals
+    draw = _unit_gamma(key, variation)
+    # The exact slope of the quantile is a series that lengthens with the shape α. Past α = 100,
+    # Wilson and Hilferty's cube of a normal is within 1e-3 of it.
+    wide = variation > 0.1
+    alpha = jnp.where(wide, variation, 1) ** -2
+    point = jnp.maximum(alpha * draw, jnp.finfo(draw.dtype).tiny)
+    exact = -2 / variation * (_quantile_slope(alpha, point) - draw)
+    root = jnp.cbrt(draw)
+    cube = 3 * root**2 * ((root - 1) / variation - variation / 9)
+    return draw, jnp.where(wide, exact, cube) * tangents[1]
+
+
+@jax.custom_jvp
+def _quantile_slope(alpha: Array, point: Array) -> Array:
+    """How a gamma quantile at `point` moves with the shape α. JAX cannot differentiate it again."""
+    return lax.random_gamma_grad(alpha, point)
+
+
+@_quantile_slope.defjvp
+def _quantile_slope_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    """The slope is −(∂F/∂α)/f, which gives the derivative in the point. α's is a difference."""
+    (alpha, point), slope = primals, _quantile_slope(*primals)
+    step = float(jnp.finfo(alpha.dtype).eps) ** (1 / 3) * alpha
+    rise = _quantile_slope(alpha + step, point) - _quantile_slope(alpha - step, point)
+    in_point = lax.digamma(alpha) - jnp.log(point) - (alpha - 1 - point) * (slope / point)
+    return slope, rise / (2 * step) * tangents[0] + in_point * tangents[1]

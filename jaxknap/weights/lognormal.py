@@ -1,0 +1,114 @@
+"""Independent log-normal weights, whose transform is an integral.
+
+With z standard normal, a weight of mean 1 is X = exp(w·z − w²/2), where w is its width. The
+integral of exp(−s·X) over z runs on a line off the real axis: moving z by −i·κ turns s·X by w·κ
+towards the real axis, which stills its oscillation. The normal density grows by exp(κ²/2) there, so
+κ is arg(s)·d/(π/2), with d = min(π/(2w), 2).
+
+Within d of that line s·X keeps a positive real part, and the density's integral is at most
+exp(2d²). So the trapezoid rule with the step h errs by at most 2·exp(2d²)/(exp(2πd/h) − 1), and
+ending it at ±R costs at most exp(d²/2 − R²/2).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import normal
+from ..core.backend import lax, uses_numpy, xp
+from .skewed import Envelope, Skewed
+
+_MOST_SHIFT = 2.0
+
+
+class _Rule(NamedTuple):
+    step: float
+    """h."""
+    range: float
+    """R."""
+
+
+_COMPILED_RULE = _Rule(0.2, 8.6)
+_DIGITS, _LEAST_STEP = 58.0, 0.05
+"""In NumPy the rule aims at an error of exp(−this), because the search's table magnifies it."""
+_OUTLIERS = np.array([6.0, 8.0, 12.0])
+"""Tuning: the z-scores beyond which an `Envelope` leaves a draw to its rest."""
+
+
+class LogNormal(Skewed):
+    """Independent log-normal weights. `mean` and `std` are the weight's, not its logarithm's.
+
+    >>> LogNormal([10, 20], [5, 5]).sample(jax.random.key(0), 3).shape
+    (3, 2)
+    """
+
+    def _unit_mean(self, key: Array, variation: Array, shape: tuple[int, int]) -> Array:
+        log_variance = jnp.log1p(variation**2)
+        noise = jax.random.normal(key, shape, variation.dtype)
+        return jnp.exp(jnp.sqrt(log_variance) * noise - log_variance / 2)
+
+    @property
+    def _width(self) -> Array:
+        return xp.sqrt(xp.log1p(self.variation**2))
+
+    def _rule(self) -> _Rule:
+        """NumPy, which has the numbers at hand, suits the step to the widest item."""
+        if not uses_numpy():
+            return _COMPILED_RULE
+        strip = float(np.min(_strip(self._width)))
+        step = max(2 * np.pi * strip / (_DIGITS + 2 * strip**2), _LEAST_STEP)
+        return _Rule(step, (2 * _DIGITS + _MOST_SHIFT**2) ** 0.5 + step)
+
+    def unit_log_transform(self, s: Array, variation: Array, centred: Array) -> Array:
+        step, end = self._rule()
+        nodes = xp.asarray(np.arange(-int(end / step), int(end / step) + 1) * step, variation.dtype)
+        width = xp.sqrt(xp.log1p(variation**2))
+        shift = lax.stop_gradient(xp.angle(s) * _strip(width) / (np.pi / 2))
+
+        def of_complex(real: Array) -> Array:
+            return real.astype(s.dtype)
+
+        # X is a real size for each node, times a turn for each point.
+        logarithm, turn = width * nodes[None] - width**2 / 2, -1j * of_complex(width * shift)
+        size = of_complex(xp.where(centred, xp.expm1(logarithm), xp.exp(logarithm)))
+        exponent = (-s * xp.exp(turn))[..., None] * size[:, None]
+        exponent = exponent + (1j * of_complex(shift))[..., None] * of_complex(nodes)[None, None]
+        exponent = exponent - of_complex(nodes**2 / 2)[None, None]
+        top = of_complex(lax.stop_gradient(xp.max(exponent.real, axis=-1)))
+        total = xp.sum(xp.exp(exponent - top[..., None]), axis=-1)
+        common = of_complex(shift**2 / 2) - xp.where(centred, s * xp.expm1(turn), 0)
+        return top + common + xp.log(total * (step / (2 * np.pi) ** 0.5))
+
+    def transform_error(self, x: Any) -> Array:
+        """No item's transform exceeds 1, so their errors add up."""
+        (step, end), strip = self._rule(), _strip(self._width)
+        error = 2 * xp.exp(2 * strip**2) / xp.expm1(2 * np.pi * strip / step)
+        error = error + xp.exp(strip**2 / 2 - (end - step) ** 2 / 2)
+        return lax.stop_gradient(xp.sum(xp.where((x != 0) & (self.std > 0), error, 0)))
+
+    def envelope(self, x: Array) -> Envelope:
+        """Up to an outlier's z, exp(w·z) ≤ 1 + w·z + q·(w·z)², with the q that is exact there.
+
+        A sum of such quadratics in independent normals is sub-gamma.
+        """
+        width, mean = self._width[:, None], (self.mean * x)[:, None]
+        outliers = xp.asarray(_OUTLIERS, x.dtype)
+        top = xp.maximum(width * (outliers[None] + width), 0.1)
+        median = mean * xp.exp(-(width**2) / 2)
+        linear, square = median * width, median * width**2 * (xp.expm1(top) - top) / top**2
+        rarity = normal.density(outliers) / outliers  # at least the normal tail
+        return Envelope(
+            xp.sum(median + square, axis=0),
+            xp.sum(linear**2 + 2 * square**2, axis=0),
+            2 * xp.max(square, axis=0),
+            rarity * xp.sum(mean),
+            rarity * len(x),
+        )
+
+
+def _strip(width: Array) -> Array:
+    """d."""
+    return np.pi / 2 / xp.maximum(width, np.pi / 2 / _MOST_SHIFT)
