@@ -1,0 +1,1 @@
+"""Awkward problems, and the checks that hold every route to their true optimum."""

@@ -1,0 +1,53 @@
+"""What must hold of a search's result, whatever route it took."""
+
+import numpy as np
+
+import jaxknap as jk
+from tests.net.generator import SKEWED
+
+
+def resolution(case, truth, value, gap):
+    """How far a bound may lie above an `OPTIMAL` value, by the manual."""
+    finest, profit = 1e-8 if case.family in SKEWED else 1e-10, np.abs(case.problem.on_host().profit)
+    largest = (truth.selections * profit).max(axis=1)
+    ties = truth.possibly & (truth.high + finest * largest >= value)
+    scale = max(largest[ties].max(initial=0), profit[profit > 0].min(initial=profit.max()))
+    return 1.01 * max(gap, finest) * abs(value) + finest / 10 * scale
+
+
+def assert_sound(case, truth, found, gap=0.0):
+    """No wrong value, bound or status, wherever the search stopped."""
+    status, value, bound = jk.Status(found.status), float(found.value), float(found.bound)
+    said = f"{status.name} at {value!r}, bound {bound!r}, x {found.x}, for {truth.least_optimum!r}"
+    said = f"{said} in {case!r}"
+    if status == jk.Status.FAILED:
+        assert not truth.surely.any(), f"something is feasible: {said}"
+        return
+    assert bound >= truth.least_optimum, f"the bound is too low: {said}"
+    if np.isnan(value):
+        assert not found.ok, said
+        return
+    assert set(found.x) <= {0, 1} and value <= bound, said
+    at = truth.index_of(found.x)
+    assert truth.possibly[at], f"the selection is infeasible: {said}"
+    allowed = resolution(case, truth, value, 0) * (case.family in SKEWED)
+    assert value <= truth.high[at] + allowed, f"the value is too high: {said}"
+    if found.ok or case.family not in SKEWED:
+        assert value >= truth.low[at] - allowed, f"the value is too low: {said}"
+    if found.ok:
+        assert bound - value <= resolution(case, truth, value, gap), f"the gap is open: {said}"
+
+
+def assert_solved(case, truth, found, gap=0.0):
+    """Sound, and closed unless the penalty magnifies the error of a skewed load past the gap."""
+    assert_sound(case, truth, found, gap)
+    if not (found.ok or found.status == jk.Status.FAILED):
+        assert is_delicate(case), f"{found!r} in {case!r}"
+
+
+def is_delicate(case):
+    problem = case.problem.on_host()
+    if case.family not in SKEWED or problem.is_chance:
+        return False
+    profit = np.abs(problem.profit)
+    return problem.penalty * problem.capacity > 1e3 * profit[profit > 0].min(initial=profit.max())
