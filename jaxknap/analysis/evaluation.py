@@ -92,7 +92,8 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
 def checked_selection(problem: Problem, x: Numbers) -> Any:
     """`x` as an array with a share for each of the problem's items."""
     require_problem(problem)
-    require_same_order(problem.pandas_labels + labels_of("x", x, ("item",)))
+    if labels := labels_of("x", x, ("item",)):
+        require_same_order(problem.pandas_labels + labels, problem.names)
     x = to_array("x", x)
     if x.shape[-1:] != (problem.size,):
         raise ValueError(f"x has shape {x.shape}, but there are {problem.size} items")

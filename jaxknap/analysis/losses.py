@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.arrays import Numbers, is_traced, with_tangent_of
+from ..core.labels import require_same_order
 from ..core.model import over_batch
 from ..core.solution import Solution
 from ..problems import Problem
@@ -122,6 +123,10 @@ def _require_alike(predicted: Problem, true: Problem) -> None:
     """Refuse what is seen to differ beside the profits, since the loss would ignore it."""
     if type(predicted) is not type(true) or predicted.size != true.size:
         raise ValueError("predicted and true must be problems of one kind, with the same items")
+    require_same_order(predicted.pandas_labels + true.pandas_labels, true.names)
+    names = predicted.names, true.names
+    if names[0] and names[1] and names[0] != names[1] and set(names[0]) == set(names[1]):
+        raise ValueError("predicted and true name the same items in different orders")
     others = {name: value for name, _, value in true.walk_all()}
     for name, _, value in predicted.walk_all():
         other = others.get(name)

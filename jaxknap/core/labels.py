@@ -1,47 +1,127 @@
 """Inputs that NumPy would read with another meaning: pandas' labels, masks, and single columns."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .names import match_names, plain_id, shown_pairs
+
+_ALIGN = "Align them with .reindex(), or pass .to_numpy() to pair them by position"
+
 
 class Labels(NamedTuple):
-    """The labels that pandas gave the items, and the argument that carried them."""
+    """The labels along one axis of a Series or a frame, and the argument that carried them."""
 
     argument: str
     index: Any
+    """A pandas index, or the list of a Polars frame's columns."""
     of_series: bool
+    axis: str = "item"
+    """Or "batch"."""
+
+    @property
+    def texts(self) -> list[str]:
+        return [plain_id(str(label)) for label in self.index]
+
+
+def is_default(index: Any) -> bool:
+    """Whether these are the labels that pandas or Polars makes up where none are given."""
+    if isinstance(index, list):
+        return index == [f"column_{i}" for i in range(len(index))]
+    counted = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
+    return counted and index.name is None
 
 
 def labels_of(name: str, value: Any, axes: Sequence[str]) -> list[Labels]:
-    """The labels along the item axes of a pandas Series or frame; nothing for other values."""
+    """The labels along the item and batch axes of a Series or a frame; nothing for other values."""
+    if hasattr(value, "get_columns") and tuple(axes[-1:]) == ("item",):
+        return [Labels(name, list(value.columns), False)]
     if not hasattr(value, "iloc"):
         return []
-    pairs = zip(value.axes[::-1], axes[::-1], strict=False)
-    return [Labels(name, index, value.ndim == 1) for index, axis in pairs if axis == "item"]
+    pairs = zip(value.axes[::-1], (*axes[::-1], "batch"), strict=False)
+    return [
+        Labels(name, index, value.ndim == 1, axis)
+        for index, axis in pairs
+        if axis in ("item", "batch")
+    ]
 
 
-def require_same_order(labels: Sequence[Labels]) -> None:
-    """Raise a ValueError if position and label would pair the items differently."""
-    for position, other in enumerate(labels):
-        for first in labels[:position]:
-            if len(first.index) != len(other.index) or first.index.equals(other.index):
-                continue
-            # A frame's columns may have labels of another kind, which say nothing about the order.
-            if (
-                not (first.of_series and other.of_series)
-                and not first.index.isin(other.index).any()
-            ):
-                continue
-            pairs = enumerate(zip(first.index, other.index, strict=True))
-            at, (one, two) = next(((i, p) for i, p in pairs if p[0] != p[1]), (0, (None, None)))
+def require_same_order(labels: Sequence[Labels], names: Sequence[str] | None = None) -> None:
+    """Raise a ValueError if position and label would pair the items differently.
+
+    `names` are the items' own, which count as labels too.
+    """
+    for first, other in itertools.combinations(labels, 2):
+        if first.axis == other.axis and _disagree(first, other):
             raise ValueError(
-                f"{first.argument} and {other.argument} have different pandas indexes: item {at} "
-                f"is {one!r} in one and {two!r} in the other. Align them with .reindex(), or pass "
-                f".to_numpy() to pair them by position"
+                f"{first.argument} and {other.argument} have different pandas indexes: "
+                f"{_difference(first.axis, first.index, other.index)}. {_ALIGN}"
             )
+    for each in labels if names else ():
+        if names and each.axis == "item" and _contradicts(each, names):
+            raise ValueError(
+                f"the items' names and the labels of {each.argument} differ: "
+                f"{_difference('item', names, each.texts)}. {_ALIGN}"
+            )
+
+
+def _difference(axis: str, first: Any, other: Any) -> str:
+    pairs = enumerate(zip(first, other, strict=True))
+    at, (one, two) = next(((i, p) for i, p in pairs if p[0] != p[1]), (0, (None, None)))
+    return f"{axis}{' member' * (axis == 'batch')} {at} is {one!r} in one and {two!r} in the other"
+
+
+def _disagree(first: Labels, other: Labels) -> bool:
+    if len(first.index) != len(other.index) or first.index is other.index:
+        return False
+    both_pandas = hasattr(first.index, "equals") and hasattr(other.index, "equals")
+    if both_pandas and first.index.equals(other.index):
+        return False
+    one, two = first.texts, other.texts
+    if first.axis == "batch":
+        return one != two and set(one) == set(two)
+    if first.of_series and other.of_series:
+        return True
+    # A frame's columns may have labels of another kind, which say nothing about the order.
+    if not set(one).isdisjoint(two):
+        return one != two
+    if is_default(first.index) or is_default(other.index):
+        return False
+    agreements = {_agreement(one, two), _agreement(two, one)}
+    if agreements == {None} and _are_numbers(one) == _are_numbers(two):
+        warnings.warn(
+            f"{first.argument} and {other.argument} share no label, so they are paired by "
+            f"position: {shown_pairs(one, two)}. If that is meant, pass .to_numpy()",
+            stacklevel=2,
+        )
+    return False in agreements
+
+
+def _are_numbers(texts: Sequence[str]) -> bool:
+    return all(map(str.isdecimal, texts))
+
+
+def _agreement(names: Sequence[str], headings: Sequence[str]) -> bool | None:
+    """Whether each name that is found among the headings is in its own place. None if none is."""
+    match = match_names(names, headings)
+    if not match.found:
+        return None
+    return all(not each or item in each for item, each in enumerate(match.candidates))
+
+
+def _contradicts(labels: Labels, names: Sequence[str]) -> bool:
+    if len(labels.index) != len(names) or is_default(labels.index):
+        return False
+    texts, ids = labels.texts, [plain_id(name) for name in names]
+    if texts == ids:
+        return False
+    # Row numbers left over from sorting or filtering may equal some ids by chance, but not all.
+    if _are_numbers(texts) or _are_numbers(ids):
+        return set(texts) == set(ids)
+    return _agreement(ids, texts) is False
 
 
 def refuse_masked(name: str, value: Any) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -28,11 +28,14 @@ class Number(NamedTuple):
     high: float = math.inf
     weight: int = 0
     profit: int = 0
+    unlimited: float | None = None
+    """For a limit, the infinity that stands for none."""
 
     def admits(self, value: Any) -> Any:
         """Elementwise validity, for NumPy and JAX arrays alike."""
         above = value >= self.low if math.isfinite(self.low) else value > self.low
-        return above & (value <= self.high if math.isfinite(self.high) else value < self.high)
+        within = above & (value <= self.high if math.isfinite(self.high) else value < self.high)
+        return within if self.unlimited is None else within | (value == self.unlimited)
 
     def check(self, name: str, value: Any) -> None:
         """Raise a ValueError that names the first bad entry of a concrete array."""
@@ -48,6 +51,7 @@ class Number(NamedTuple):
             need = f"between {self.low:g} and {self.high:g}"
         else:
             need = f"finite and at least {self.low:g}" if math.isfinite(self.low) else "finite"
+        need += f", or {self.unlimited} for none" * (self.unlimited is not None)
         hint = (
             f" (for {bad:g}%, write {bad / 100:g})" if self.high == 1 and 50 <= bad <= 100 else ""
         )
@@ -86,9 +90,9 @@ class Model(eqx.Module):
         self._remember_labels(labels)
         return arrays
 
-    def _remember_labels(self, labels: list[Labels]) -> None:
+    def _remember_labels(self, labels: list[Labels], names: Sequence[str] | None = None) -> None:
         """Check pandas' labels, and keep them outside the pytree for models built on this one."""
-        require_same_order(labels)
+        require_same_order(labels, names)
         if labels:
             _LABELS[id(self)] = labels
             weakref.finalize(self, _LABELS.pop, id(self), None)

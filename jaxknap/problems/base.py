@@ -99,14 +99,9 @@ class Problem(Model):
         if self.names is not None and len(self.names) != weights.size:
             raise ValueError(f"names has {len(self.names)} entries for {weights.size} items")
         self.constraints = bound_constraints(constraints, weights.size, self.names)
-        others = (
-            [each.pandas_labels for each in constraints]
-            if isinstance(constraints, list | tuple)
-            else []
-        )
-        self._remember_labels(
-            sum(others, self.pandas_labels + labels_of("names", names, ("item",)))
-        )
+        labels = self.pandas_labels + labels_of("names", names, ("item",))
+        labels += [label for each in self.constraints for label in each.pandas_labels]
+        self._remember_labels(labels, self.names)
         return rest
 
     def walk_all(self) -> Iterator[tuple[str, Number, Any]]:

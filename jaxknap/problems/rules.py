@@ -1,12 +1,12 @@
 """Rules on single items and on pairs of them, by index or by name."""
 
-import difflib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 
+from ..core.names import suggestion
 from .constraints import Constraint, Pattern, as_list
 
 Item = int | str
@@ -63,11 +63,8 @@ class Rules(Constraint):
                 cause = (
                     f"{len(found) or 'no'} items have that name" if names else "there are no names"
                 )
-                near = [] if found else difflib.get_close_matches(item, list(positions)[:10_000], 1)
-                raise ValueError(
-                    f"a rule has {item!r}, but {cause}"
-                    + "".join(f": is it {name!r}?" for name in near)
-                )
+                near = "" if found else suggestion(item, positions)
+                raise ValueError(f"a rule has {item!r}, but {cause}{near}")
             return found[0]
 
         bound = self.renamed(index_of)
