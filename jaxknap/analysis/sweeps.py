@@ -2,7 +2,9 @@
 
 import dataclasses
 import os
-from typing import Any
+from collections import Counter
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -91,8 +93,9 @@ def sweep(
     The parameters are `capacity`; `penalty`, or `probability` or `safety_factor`; and `mean_scale`,
     `std_scale` and `reward_scale`, which multiply those of all items, or of `item` (an index or a
     name). A constraint's limit goes by its `name`, by `at_most_0` or `at_least_0` for constraint 0,
-    or by `limit` if there is only one. With `binary`, each point also goes to `solve`, with `gap`
-    and `time_limit`.
+    or by `limit` if there is only one. The limit of one label or row has that in brackets, as in
+    `**{"role[back]": [2, 3, 4]}`. With `binary`, each point also goes to `solve`, with `gap` and
+    `time_limit`.
 
     >>> import jaxknap as jk
     >>> result = jk.sweep(jk.cohn_barnhart(penalty=5), penalty=[3, 5], std_scale=[0, 1, 2])
@@ -103,13 +106,17 @@ def sweep(
     problem.check()
     if problem.batch_shape:
         raise ValueError(f"sweep takes one problem, not a batch of shape {problem.batch_shape}")
-    axes = _checked_grid(problem, grid)
+    limits = limits_of(problem)
+    axes = _checked_grid(problem, grid, limits)
+    sides = tuple((name, limits[name]) for name in axes if name in limits)
+    if len({side for _, side in sides}) < len(sides):
+        raise ValueError(f"{' and '.join(axes)} are the same limit")
     chosen, problem = _chosen(problem, item), problem.replace(names=None)
     given_key = key
     method, key = chosen_solver(problem, solver, key)
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     points = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
-    found = _relax_grid(problem, method, key, points, chosen)
+    found = _relax_grid(problem, method, key, points, chosen, sides)
     *figures, slopes = jax.tree.map(lambda a: a.reshape(mesh[0].shape), found)
     result = Sweep(axes, figures[0], figures[1], figures[2], slopes)
     if not binary:
@@ -118,7 +125,6 @@ def sweep(
     # Each number keeps its precision, which decides what counts as a fit.
     rows, stopped = [], False
     host = jax.tree.map(np.asarray, method.unloaded(problem)[0])
-    sides = _limits_of(problem)
     for index, status in enumerate(result.status.flat):
         if stopped or status == Status.INVALID_INPUT:
             rows.append((np.nan, np.nan, Status.INTERRUPTED if stopped else status))
@@ -138,29 +144,51 @@ def sweep(
     )
 
 
-def _limits_of(problem: Problem) -> dict[str, tuple[int, str]]:
-    """For each name of a limit that can vary, its constraint's position and its side."""
-    found: dict[str, tuple[int, str]] = {}
-    aliases: list[tuple[str, tuple[int, str]]] = []
+class _Side(NamedTuple):
+    """A limit that can vary."""
+
+    constraint: int
+    side: str
+    row: int | None
+    """None where the constraint's rows share it."""
+
+
+def limits_of(problem: Problem) -> dict[str, _Side]:
+    """Each limit that can vary, by each of its names."""
+    found: dict[str, _Side] = {}
+    aliases: list[tuple[str, _Side]] = []
     for position, each in enumerate(problem.constraints):
-        if isinstance(each, Groups) or (isinstance(each, Limit) and each.row_count == 1):
-            sides = [side for side in ("at_most", "at_least") if getattr(each, side) is not None]
-            found |= {f"{side}_{position}": (position, side) for side in sides}
-            names = [each.name, "limit" * isinstance(each, Limit)]
-            aliases += [(name, (position, sides[0])) for name in dict.fromkeys(names) if name]
-    taken = [name for name, _ in aliases] + [*SCALES, *problem.numbers]
-    return {name: place for name, place in aliases if taken.count(name) == 1} | found
+        if not isinstance(each, Groups | Limit):
+            continue
+        sides = [side for side in ("at_most", "at_least") if getattr(each, side) is not None]
+        if not np.size(getattr(each, sides[0])):  # it has no rows
+            continue
+        is_limit = isinstance(each, Limit)
+        rows: dict[str, int | None] = {f"[{key}]": row for row, key in enumerate(each.row_keys)}
+        if not rows or (is_limit and each.row_count == 1):
+            rows = {"": None}
+        # A plain name means the upper limit, unless the row has only a lower one.
+        bounded = np.isfinite(np.ravel(getattr(each, sides[0])))
+        for key, row in rows.items():
+            found |= {f"{side}_{position}{key}": _Side(position, side, row) for side in sides}
+            main = _Side(position, sides[0] if bounded[row or 0] else sides[-1], row)
+            names = [each.name, "limit" if is_limit else "group" * bool(key)]
+            aliases += [(name + key, main) for name in dict.fromkeys(names) if name]
+    taken = Counter([name for name, _ in aliases] + [*SCALES, *problem.numbers])
+    return {name: place for name, place in aliases if taken[name] == 1} | found
 
 
-def _checked_grid(problem: Problem, grid: dict[str, Numbers]) -> dict[str, np.ndarray]:
+def _checked_grid(
+    problem: Problem, grid: dict[str, Numbers], limits: dict[str, _Side]
+) -> dict[str, np.ndarray]:
     known = {n: number for n, number in problem.numbers.items() if not number.axes and n[0] != "_"}
     if not isinstance(problem.weights, Gaussian):
         known.pop("safety_factor", None)
     known |= dict.fromkeys(SCALES, Number())
-    known |= dict.fromkeys(_limits_of(problem), Number(low=-np.inf))
+    known |= dict.fromkeys(limits, Number(low=-np.inf))
     if not 1 <= len(grid) <= 2 or not grid.keys() <= known.keys():
         raise ValueError(
-            f"sweep takes one or two of {', '.join(known)}, "
+            f"sweep takes one or two of {', '.join(list(known)[:40])}{', …' * (len(known) > 40)}, "
             f"but was given {', '.join(grid) or 'none'}"
         )
     if grid.keys() == {"probability", "safety_factor"}:
@@ -187,14 +215,16 @@ def _chosen(problem: Problem, item: int | str | None) -> np.ndarray:
 
 
 def _at(
-    problem: Problem, point: dict[str, Any], chosen: Any, sides: dict[str, tuple[int, str]]
+    problem: Problem, point: dict[str, Any], chosen: Any, sides: tuple[tuple[str, _Side], ...]
 ) -> Problem:
-    """The problem at one point of the grid. `sides` is from `_limits_of`."""
+    """The problem at one point of the grid. `sides` has the limits among its parameters."""
     dtype, constraints = problem.dtype, list(problem.constraints)
-    changes = {name: value for name, value in point.items() if name not in (*SCALES, *sides)}
-    for name in point.keys() & sides.keys():
-        position, side = sides[name]
-        value = xp.broadcast_to(point[name], getattr(constraints[position], side).shape)
+    changes = {name: value for name, value in point.items() if name not in (*SCALES, *dict(sides))}
+    for name, (position, side, row) in sides:
+        old = getattr(constraints[position], side)
+        value = xp.broadcast_to(point[name], old.shape)
+        if row is not None:
+            value = xp.where(np.arange(len(old)) == row, value, old)
         constraints[position] = constraints[position].replace(**{side: value})
     changes["constraints"] = tuple(constraints)
     if changes.keys() & {"probability", "safety_factor"}:
@@ -206,7 +236,12 @@ def _at(
 
 
 def _relax_grid(
-    problem: Problem, solver: Solver, key: Array | None, points: dict, chosen: np.ndarray
+    problem: Problem,
+    solver: Solver,
+    key: Array | None,
+    points: dict,
+    chosen: np.ndarray,
+    sides: tuple,
 ) -> tuple:
     """Bound, value, status and slopes at each point, in calls whose shape ignores their number."""
     count, width = len(next(iter(points.values()))), _WIDTH
@@ -226,18 +261,20 @@ def _relax_grid(
         name: np.resize(a, (rounds, width)).astype(problem.dtype) for name, a in points.items()
     }
     found = [
-        _relax_points(problem, solver, key, {name: a[i] for name, a in table.items()}, chosen)
+        _relax_points(
+            problem, solver, key, {name: a[i] for name, a in table.items()}, chosen, sides
+        )
         for i in range(rounds)
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *jax.device_get(found))
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="sides")
 def _relax_points(
-    problem: Problem, solver: Solver, key: Array | None, points: dict, chosen: Array
+    problem: Problem, solver: Solver, key: Array | None, points: dict, chosen: Array, sides: tuple
 ) -> tuple:
     def optimum(point: dict[str, Array]) -> tuple[Array, tuple]:
-        solution = relax(_at(problem, point, chosen, _limits_of(problem)), solver, key=key)
+        solution = relax(_at(problem, point, chosen, sides), solver, key=key)
         return optimum_of(problem, solution), (solution.bound, solution.value, solution.status)
 
     def member(point: dict[str, Array]) -> tuple:

@@ -98,19 +98,25 @@ def probability(text: str) -> float:
     return value
 
 
+def parameter(text: str) -> str:
+    """A name for `sweep`: with underscores for hyphens, except in a label between brackets."""
+    name, bracket, label = text.strip().partition("[")
+    return name.replace("-", "_") + bracket + label
+
+
 def axis(text: str) -> tuple[str, list[float]]:
     """NAME=START:STOP:COUNT, or NAME=A,B,C."""
-    name, _, values = text.partition("=")
+    name, _, values = text.rpartition("=")
     parts = values.split(":")
     if len(parts) == 3 and parts[2].isdecimal() and 1 <= int(parts[2]) <= _MOST_POINTS:
         points = np.linspace(share(parts[0]), share(parts[1]), int(parts[2]))
-        return name.strip().replace("-", "_"), [float(f"{point:.15g}") for point in points]
-    if len(parts) > 1 or not values:
+        return parameter(name), [float(f"{point:.15g}") for point in points]
+    if len(parts) > 1 or not values or not name:
         raise argparse.ArgumentTypeError(
             f"write NAME=START:STOP:COUNT, with at most {_MOST_POINTS:,} points, "
             f"or NAME=A,B,C; not {text!r}"
         )
-    return name.strip().replace("-", "_"), [share(value) for value in values.split(",")]
+    return parameter(name), [share(value) for value in values.split(",")]
 
 
 def _word(text: str) -> str:
@@ -224,7 +230,7 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
     if name == "sweep":
         names = (
             "capacity, penalty, probability, safety-factor, mean-scale, std-scale, reward-scale, "
-            "or the HEADER of a limit or a group"
+            "the HEADER of a limit or a group, or HEADER[LABEL]"
         )
         add(
             "--vary",

@@ -19,6 +19,7 @@ from ..analysis import (
     sweep,
 )
 from ..analysis.backtests import too_few_rows
+from ..analysis.sweeps import limits_of
 from ..core.solution import Solution, Status
 from ..core.text import text_table
 from ..estimators import Convolution, IntegrationByParts, Pathwise
@@ -29,6 +30,7 @@ from ..relaxation import ArrowHurwicz, ConicLayer, Newton, Solver, StochasticGra
 from ..relaxation.api import SAMPLED_DEFAULTS
 from ..search import solve
 from ..weights import Gaussian, Scenarios, Skewed
+from .arguments import parameter
 from .reports import Report, selection_report, status_words, with_conflict
 
 _ESTIMATORS = {"convolution": Convolution, "by-parts": IntegrationByParts, "pathwise": Pathwise}
@@ -159,8 +161,7 @@ def run_sweep(problem: Problem, options: Namespace, copies: Copies | None) -> Re
     if unknown := grid.keys() & {"problem", "solver", "key", "item", "binary", "gap", "time_limit"}:
         raise ValueError(f"--vary cannot vary {min(unknown)}")
     # The option's parser turns hyphens into underscores, which a column's heading may not have.
-    headings = {str(getattr(each, "name", "")) for each in problem.constraints}
-    spelled = {heading.replace("-", "_"): heading for heading in headings}
+    spelled = {parameter(name): name for name in limits_of(problem)}
     grid = {spelled.get(name, name): values for name, values in grid.items()}
     if problem.names is None and item is not None and item.isdecimal():
         item = int(item)

@@ -6,7 +6,8 @@ row holds is static. A problem binds its constraints to its items, which settles
 
 import abc
 import math
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -17,9 +18,9 @@ from ..core.arrays import Numbers, is_traced, place, precision_of, to_array
 from ..core.backend import with_entries, xp
 from ..core.labels import labels_of
 from ..core.model import Model, Number, describe
+from .sides import UNLIMITED, for_each_row, has_labels, in_label_order, in_row_order
 
 _ANY = Number(low=-math.inf)
-_SIDES = ("at_least", "at_most")
 
 
 class Pattern:
@@ -83,11 +84,11 @@ class _Sided(Constraint):
         if at_least is None and at_most is None:
             raise ValueError(f"{kind} needs at_most=, at_least= or both")
         sides = []
-        for side, value in zip(_SIDES, (at_least, at_most), strict=True):
+        for side, value in zip(UNLIMITED, (at_least, at_most), strict=True):
             if value is not None:
                 array = to_array(side, value)
                 if self.numbers[side].axes:
-                    array = _for_each_row(side, array, self.row_count)
+                    array = for_each_row(side, array, self.row_count)
                 self.numbers[side].check(side, array)
                 value = place(array, precision_of(value))
             sides.append(value)
@@ -100,10 +101,24 @@ class _Sided(Constraint):
             return
         least, most = np.broadcast_arrays(np.asarray(self.at_least), np.asarray(self.at_most))
         if (wrong := least > most).any():
+            keys = self.row_keys
+            row = f"[{keys[np.argwhere(wrong)[0][-1]]}]" if keys else ""
+            by_default = isinstance(self, Groups) and bool(most[wrong][0] == 1)
             raise ValueError(
-                f"{self.name or type(self).__name__}: at_least is {least[wrong][0]:g}, "
+                f"{self.name or type(self).__name__}{row}: at_least is {least[wrong][0]:g}, "
                 f"which is above at_most, {most[wrong][0]:g}"
+                + " (in Python that is the default, and at_most=None sets no limit)"
+                * by_default
             )
+
+    @property
+    @abc.abstractmethod
+    def row_keys(self) -> Sequence[Any]:
+        """If the rows have limits of their own, what tells them apart: labels, or indices."""
+
+    def _side_numbers(self, low: float, each_row: bool) -> dict[str, Number]:
+        axes = ("row",) * each_row
+        return {side: Number(axes, low, unlimited=none) for side, none in UNLIMITED.items()}
 
     def _valid_together(self) -> Array:
         if self.at_least is None or self.at_most is None:
@@ -125,6 +140,9 @@ class Limit(_Sided):
 
     `amounts` is one number for all items, one for each, or a matrix with a row for each limit. A
     SciPy sparse matrix stays sparse. `name` is what reports and `sweep` call it.
+
+    A row without one of the limits has -inf or inf there. If `amounts` is a pandas frame, limits
+    that are a mapping or a Series go by its rows' labels.
 
     >>> import jaxknap as jk
     >>> budget = jk.Limit([30, 50, 20], at_most=60)
@@ -163,12 +181,18 @@ class Limit(_Sided):
         self.numbers["amounts"].check("amounts", array)
         self.amounts = place(array, precision_of(amounts))
         self._remember_labels(labels_of("amounts", given, self.axes))
+        if self.numbers["at_most"].axes:
+            at_least, at_most = in_row_order(given, at_least=at_least, at_most=at_most)
         self._set_sides(name, at_least, at_most)
 
     @property
     def numbers(self) -> dict[str, Number]:  # type: ignore[override]
-        side = _ANY._replace(axes=("row",) * (self.axes[:1] in (("row",), ("entry",))))
-        return {"amounts": _ANY._replace(axes=self.axes), "at_least": side, "at_most": side}
+        sides = self._side_numbers(-math.inf, self.axes[:1] in (("row",), ("entry",)))
+        return {"amounts": _ANY._replace(axes=self.axes)} | sides
+
+    @property
+    def row_keys(self) -> Sequence[Any]:
+        return range(self.row_count) if self.numbers["at_most"].axes else ()
 
     @property
     def row_count(self) -> int:
@@ -203,6 +227,9 @@ class Groups(_Sided):
 
     An item whose label is None, NaN or "" is in no group. `at_most=None` sets no upper limit.
 
+    A mapping or a pandas Series gives each label its own limit, and none to a label that it leaves
+    out: `at_least={"keeper": 1, "back": 2}, at_most={"keeper": 1}`. An array is a batch of limits.
+
     >>> import jaxknap as jk
     >>> one_tent = jk.Groups(["tent", "tent", "stove"], at_least=1, at_most=1)
     >>> weights = jk.Normal([10, 20, 30], [1, 4, 3])
@@ -214,8 +241,8 @@ class Groups(_Sided):
     pattern: Pattern = eqx.field(static=True)
     groups: tuple[Any, ...] = eqx.field(static=True)
     """The distinct labels, in the order of their first item."""
-
-    numbers = {"at_least": Number(), "at_most": Number()}
+    by_label: bool = eqx.field(static=True)
+    """Whether the limits have a last axis, with an entry for each of `groups`."""
 
     def __init__(
         self,
@@ -225,6 +252,11 @@ class Groups(_Sided):
         *,
         name: str | None = None,
     ) -> None:
+        if isinstance(labels, Mapping | set | frozenset) or hasattr(labels, "columns"):
+            raise ValueError(
+                f"labels must be a list or a Series with each item's group, in the items' order, "
+                f"not a {type(labels).__name__}"
+            )
         self._remember_labels(labels_of("labels", labels, ("item",)))
         listed, rows, items = as_list("labels", labels), [], []
         index: dict[Any, int] = {}
@@ -235,7 +267,33 @@ class Groups(_Sided):
                 rows.append(index.setdefault(label, len(index)))
                 items.append(item)
         self.pattern, self.groups = Pattern(rows, items, (len(index), len(listed))), tuple(index)
-        self._set_sides(name, at_least, at_most)
+        sides = {"at_least": at_least, "at_most": at_most}
+        plain = {k: v for k, v in sides.items() if v is not None and not has_labels(v, self.groups)}
+        self._warn_of_batches(plain)
+        self.by_label = any(sides[side] is not None for side in sides.keys() - plain.keys())
+        if self.by_label:
+            sides = {k: in_label_order(k, v, self.groups, name) for k, v in sides.items()}
+        self._set_sides(name, **sides)
+
+    def _warn_of_batches(self, sides: dict[str, Numbers]) -> None:
+        count = self.row_count
+        for side, value in sides.items():
+            if count > 1 and to_array(side, value).shape[-1:] == (count,):
+                warnings.warn(
+                    f"{side} has an entry for each of the {count} labels, but an array is a batch "
+                    f"of problems. For a limit on each label, pass a mapping: "
+                    f"{side}={{{self.groups[0]!r}: …, {self.groups[1]!r}: …}}",
+                    stacklevel=2,
+                )
+                return
+
+    @property
+    def numbers(self) -> dict[str, Number]:  # type: ignore[override]
+        return self._side_numbers(0.0, self.by_label)
+
+    @property
+    def row_keys(self) -> Sequence[Any]:
+        return self.groups if self.by_label else ()
 
     @property
     def labels(self) -> list[Any]:
@@ -256,14 +314,6 @@ class Groups(_Sided):
 
     def row_names(self, names: Sequence[str], position: int) -> list[str]:
         return [f"{self.name or 'group'} {label}" for label in self.groups]
-
-
-def _for_each_row(side: str, array: Any, count: int) -> Any:
-    if array.ndim == 0:
-        return (xp if isinstance(array, Array) else np).broadcast_to(array, (count,))
-    if array.shape[-1] != count:
-        raise ValueError(f"{side} has shape {array.shape}, but amounts has {count} rows")
-    return array
 
 
 def as_list(name: str, values: Any) -> list[Any]:

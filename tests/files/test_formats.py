@@ -78,7 +78,7 @@ def test_options_replace_what_the_file_says():
         ('{"mean": [1], "mean": [2]}', "given twice"),
         ('{"mean": [1', "invalid JSON"),
         ("[]", "holds no problem"),
-        ('{"format": "jaxknap", "version": 3}', "upgrade jaxknap"),
+        ('{"format": "jaxknap", "version": 99}', "upgrade jaxknap"),
         ('{"format": "jaxknap", "version": 1}', "damaged"),
         (json.dumps(RECORD | {"std": [1, None]}), "std .* item 1"),
         (json.dumps(RECORD | {"variance": [1, 1]}), "std and variance"),

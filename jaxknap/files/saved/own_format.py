@@ -10,12 +10,17 @@ from ...core.arrays import is_traced, place, to_array
 from ...core.output import replacing
 from ...problems import ChanceConstrained, Groups, Limit, Problem, Rules, SimpleRecourse
 from ...problems.constraints import Pattern
+from ...problems.sides import UNLIMITED
 from ...relaxation.api import require_problem
 from ...weights import FactorNormal, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
 from ..cells.source import MOST_BYTES
 
-FORMAT, VERSION = "jaxknap", 2
-"""Version 2 adds `constraints`. A problem without them is written as version 1."""
+FORMAT, VERSION = "jaxknap", 3
+"""Version 2 adds `constraints`, and version 3 limits by label and rows that lack a limit.
+
+A problem is written in the lowest version that holds it, so that as many releases as can read it
+rightly do, and the others refuse it.
+"""
 _RULES = ("take", "leave", "requires", "excludes")
 _PROBLEMS: dict[str, Any] = {"recourse": SimpleRecourse, "chance": ChanceConstrained}
 _WEIGHTS: dict[str, Any] = {
@@ -38,7 +43,7 @@ def save(problem: Problem, path: str | os.PathLike) -> None:
     problem.check()
     record: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION if problem.constraints else 1,
+        "version": max(map(_version_for, problem.constraints), default=1),
         "problem": _name_of(problem, _PROBLEMS),
         "weights": _name_of(problem.weights, _WEIGHTS),
         "names": problem.names,
@@ -55,18 +60,33 @@ def save(problem: Problem, path: str | os.PathLike) -> None:
         stream.write(data)
 
 
+def _version_for(constraint: Any) -> int:
+    unlimited = any(np.isinf(value).any() for _, _, value in constraint.walk())
+    return 3 if unlimited or getattr(constraint, "by_label", False) else 2
+
+
 def _numbers_of(model: Any) -> dict[str, Any]:
     arrays = {name.lstrip("_"): np.asarray(value) for name, _, value in model.walk()}
     return {
         "float32": [name for name, value in arrays.items() if value.dtype == np.float32],
-        "numbers": {name: value.tolist() for name, value in arrays.items()},
+        "numbers": {name: _listed(value) for name, value in arrays.items()},
     }
+
+
+def _listed(array: np.ndarray) -> Any:
+    """JSON has no infinity, so a limit that is absent is written as text, which `float` reads."""
+    if np.isfinite(array).all():
+        return array.tolist()
+    texts = np.where(array > 0, "inf", "-inf").astype(object)
+    return np.where(np.isinf(array), texts, array.astype(object)).tolist()
 
 
 def _numbers_in(record: dict[str, Any]) -> dict[str, Any]:
     narrow = set(record["float32"])
     return {
-        name: to_array(name, value).astype(np.float32 if name in narrow else np.float64)
+        name: to_array(name, np.array(value, object) if name in UNLIMITED else value).astype(
+            np.float32 if name in narrow else np.float64
+        )
         for name, value in record["numbers"].items()
     }
 
@@ -85,7 +105,8 @@ def _pack_constraint(constraint: Any) -> dict[str, Any]:
         labels = [
             each if isinstance(each, str | int | float) else str(each) for each in constraint.groups
         ]
-        return {"kind": "groups", "groups": labels} | record
+        by_label = {"by_label": True} if constraint.by_label else {}
+        return {"kind": "groups", "groups": labels} | by_label | record
     return {"kind": "limit", "axes": constraint.axes} | record
 
 
@@ -109,7 +130,9 @@ def _unpack_constraint(record: dict[str, Any]) -> Any:
             raise KeyError("pattern")
     constraint: Any
     if record["kind"] == "groups":
-        constraint = Groups.unchecked(groups=tuple(record["groups"]), **fields)
+        constraint = Groups.unchecked(
+            groups=tuple(record["groups"]), by_label=record.get("by_label") is True, **fields
+        )
         sound = len(constraint.groups) == constraint.pattern.shape[0]
     else:
         constraint = {"limit": Limit}[record["kind"]].unchecked(

@@ -13,6 +13,7 @@ from ...core.bridge import call_for_each, shaped
 from ...core.model import Number
 from ...core.solution import Solution, Status, status_if
 from ...problems import Limit, Problem
+from ...problems.sides import in_row_order
 from ..certificate import Point, certify, dual_bound, relative_gap, shrunk, tolerance
 from ..derivatives import optimal_point, optimal_values
 from ..optimality import NORMAL, polish
@@ -51,6 +52,7 @@ class ConicLayer(Solver):
             raise ValueError("give both A= and b=, for the constraints A @ x ≤ b, or neither")
         self.A = self.b = None
         if A is not None:
+            (b,) = in_row_order(A, at_most=b)
             A, b = to_array("A", A), to_array("b", b)
             if A.ndim != 2 or b.shape != A.shape[:1]:
                 raise ValueError(
