@@ -73,7 +73,7 @@ def match_names(names: Sequence[str], headings: Sequence[str]) -> Match:
                 forms[form][name] += [(position, before, after) for position in positions]
     most = max(map(len, forms.values()), default=0)
     chosen = [forms["", ""]] if additions else [f for f in forms.values() if len(f) == most]
-    inside = defaultdict(list)
+    inside: dict[str, list] = defaultdict(list)
     for held in chosen:
         for name, places in held.items():
             inside[name] += places
