@@ -78,14 +78,19 @@ def terms_of(contour: Contour, spare: Array, logs: Array) -> Array:
     return contour.weights * xp.exp(exponent)[None]
 
 
-def invert(contour: Contour, spare: Array, logs: Array, noise: Any) -> tuple[Inverted, Inverted]:
-    """P(G ≤ c) and E[(c − G)⁺]. Beyond rounding, ψ is known to `noise` times its first value."""
+def invert(
+    contour: Contour, spare: Array, logs: Array, noise: Any, periodic: bool = False
+) -> tuple[Inverted, Inverted]:
+    """P(G ≤ c) and E[(c − G)⁺]. Beyond rounding, ψ is known to `noise` times its first value.
+
+    With `periodic`, each is meant as its damped sum over all periods, so the later are no error.
+    """
     points, terms = contour.points, terms_of(contour, spare, logs)
     # An exponent is rounded by a share of its parts, and its term by that share of itself.
     sizes = xp.abs(terms[0])
     rounding = epsilon(spare) * (4 + xp.abs(points) * xp.abs(spare) + xp.abs(logs))
     doubts = lax.stop_gradient(sizes * rounding + 2 * noise * sizes[0])
-    alias = 1.01 * math.exp(-_damping(spare))
+    alias = 0.0 if periodic else 1.01 * math.exp(-_damping(spare))
 
     def total(divisor: Array, one_period_later: Any) -> Inverted:
         fine, coarse = xp.sum(terms / divisor[None], axis=1).real

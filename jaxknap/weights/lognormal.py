@@ -89,6 +89,16 @@ class LogNormal(Skewed):
         error = error + xp.exp(strip**2 / 2 - (end - step) ** 2 / 2)
         return lax.stop_gradient(xp.sum(xp.where((x != 0) & (self.std > 0), error, 0)))
 
+    def slope_errors(self, x: Array, damping: Array) -> Array:
+        """The factor X moves the density up by w, towards the end where exp(−s·X) is small."""
+        (step, end), width, strip = self._rule(), self._width, _strip(self._width)
+        last = end - step
+        decay = damping * self.mean * x * xp.exp(width * last - width**2 / 2)
+        ends = xp.exp(-(xp.maximum(last - width, 0) ** 2) / 2 - decay) + np.exp(-(last**2) / 2)
+        error = 2 * xp.exp(2 * strip**2) / xp.expm1(2 * np.pi * strip / step)
+        error = error + xp.exp(strip**2 / 2) * ends / 2
+        return lax.stop_gradient(xp.where(self.std > 0, error, 0))
+
     def envelope(self, x: Array) -> Envelope:
         """Up to an outlier's z, exp(w·z) ≤ 1 + w·z + q·(w·z)², with the q that is exact there.
 

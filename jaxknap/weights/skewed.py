@@ -217,6 +217,10 @@ class Skewed(Weights):
         """A limit on the error of ψ that is not rounding, wherever Re s ≥ 0."""
         return xp.zeros((), x.dtype)
 
+    def slope_errors(self, x: Array, damping: Array) -> Array:
+        """The same for each item's E[χ·exp(−s·xχ)]/μ, wherever Re s ≥ `damping`."""
+        return xp.zeros_like(x)
+
 
 def _in_chunks(function: Callable[..., Array], *rows: Array) -> Array:
     if len(rows[0]) <= _CHUNK:
