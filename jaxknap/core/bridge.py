@@ -7,6 +7,7 @@ JAX's 64-bit mode is local to a thread, and a thread without it narrows a callba
 results. So everything crosses as 32-bit words.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable
@@ -16,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.buffer_callback import buffer_callback
 
 Shape = tuple[int, ...]
 _PACKED = 256
@@ -63,14 +63,20 @@ def _spans(likes: list[Any]) -> list[slice]:
 
 def _cross(on_host: Callable[..., np.ndarray], result: Any, *words: Array) -> Array:
     """`pure_callback` copies large arguments on XLA's threads, and waits for ever if callbacks
-    occupy them all. So on a CPU, the host reads and writes XLA's own buffers."""
-    if jax.default_backend() != "cpu":
-        return jax.pure_callback(on_host, result, *words, vmap_method="expand_dims")
+    occupy them all. So on a CPU, the host reads and writes XLA's own buffers.
+
+    That way is experimental in JAX. If it is gone, or called otherwise, `pure_callback` serves.
+    """
 
     def in_place(_: Any, out: Any, *buffers: Any) -> None:
         np.asarray(out)[...] = on_host(*(np.asarray(buffer).copy() for buffer in buffers))
 
-    return buffer_callback(in_place, result, vmap_method="expand_dims")(*words)
+    if jax.default_backend() == "cpu":
+        with contextlib.suppress(ImportError, TypeError):
+            from jax.experimental.buffer_callback import buffer_callback
+
+            return buffer_callback(in_place, result, vmap_method="expand_dims")(*words)
+    return jax.pure_callback(on_host, result, *words, vmap_method="expand_dims")
 
 
 def call_for_batch(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:

@@ -101,10 +101,9 @@ def test_the_kernels_cache_follows_all_sources_and_survives_damage(tmp_path):
         )
 
     assert (run(), run()) == ("2.0 0\n", "2.0 1\n")
-    for ending in ("nbi", "nbc"):
-        for path in package.rglob(f"*.{ending}"):
-            path.write_bytes(path.read_bytes()[:40])
-        assert (run(), run()) == ("2.0 0\n", "2.0 1\n")
+    for path in package.rglob("*.kernel"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert (run(), run()) == ("2.0 0\n", "2.0 1\n")
     callee = package / "search" / "normal" / "objective.py"
     callee.write_text(
         callee.read_text("utf-8").replace("penalty * 0.5 *", "penalty * 0.50001 *"), "utf-8"
@@ -120,3 +119,19 @@ def test_the_bridge_that_accelerators_use_gives_the_same_results(monkeypatch):
     capacities = np.array([150.0, 250.0])
     assert "buffer" not in run.lower(capacities).as_text()
     np.testing.assert_array_equal(run(capacities), expected)
+
+
+def test_a_jax_without_buffer_callbacks():
+    program = """
+import sys; sys.modules["jax.experimental.buffer_callback"] = None
+import jax, jaxknap as jk
+pose = lambda c: jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), c, 0.9, rate=[6, 5, 4])
+print(jax.jit(lambda c: jk.solve(pose(c)).value)(50.0))
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "180.0\n"
+
+
+def test_buffer_callbacks_that_take_other_arguments(monkeypatch):
+    monkeypatch.setattr("jax.experimental.buffer_callback.buffer_callback", lambda callback: None)
+    run = jax.jit(lambda problem: jk.solve(problem, gap=2e-7).value)
+    assert run(paper("chance")) == BINARY["chance"]

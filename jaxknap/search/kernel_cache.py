@@ -1,0 +1,154 @@
+"""Compiled kernels on disk, in files that are named for all that went into them.
+
+Numba's own cache can serve stale code. It watches only the kernel's file, though a kernel holds
+copies of the subroutines and constants that it uses. And it writes an index before the code, under
+names that it reuses, so after a failed write the new index points at the old code. Here there is no
+index, a file appears whole or not at all, and other sources make another name.
+
+Turning a kernel into bytes and back takes private parts of Numba. If they fail in any way, the
+kernel is compiled again: nothing falls back on Numba's own cache.
+"""
+
+import contextlib
+import copy
+import functools
+import hashlib
+import os
+import pickle
+import re
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+_IMPORT = re.compile(rb"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+"""The package imports its own modules in this form only."""
+_KEPT_SECONDS = 30 * 24 * 3600
+"""For how long a file is kept that nothing has used."""
+
+
+def imports_of(path: Path, source: bytes) -> Iterator[Path]:
+    """The package's files that this one imports."""
+    for dots, module, names in _IMPORT.findall(source):
+        target = path.parents[len(dots) - 1].joinpath(*module.decode().split("."))
+        inside = re.findall(r"\w+", names.decode()) if target.is_dir() else []
+        for each in (target, *(target / name for name in inside)):  # a name may be a module
+            files = (each / "__init__.py", each.with_name(each.name + ".py"))
+            yield from (file for file in files if file.is_file())
+
+
+@functools.cache
+def _read(path: Path) -> tuple[bytes, list[Path]]:
+    """A file's digest, and the files that it imports."""
+    source = path.read_bytes()
+    return hashlib.sha256(source).digest(), list(imports_of(path, source))
+
+
+@functools.cache
+def _digest_of_sources(path: Path) -> str:
+    """Of a file and all that it imports, however indirectly: all that its kernels can read."""
+    reached, waiting = set(), [path]
+    while waiting:
+        if (file := waiting.pop()) not in reached:
+            reached.add(file)
+            waiting += _read(file)[1]
+    return hashlib.sha256(b"".join(_read(file)[0] for file in sorted(reached))).hexdigest()[:24]
+
+
+def _described(kind: Any) -> str:
+    """An argument's type in full. Numba's own text leaves out the names of a tuple's fields."""
+    parts = [_described(each) for each in getattr(kind, "types", ())]
+    return f"{kind}{getattr(kind, 'fields', '')}{parts}"
+
+
+class _Store:
+    """The files of one kernel: one for each signature, processor and set of libraries."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        from numba.core.caching import CompileResultCacheImpl
+
+        code = function.__code__
+        if code.co_freevars:
+            raise ValueError("the sources do not say what a closure holds")
+        path = Path(code.co_filename)
+        self._numba = CompileResultCacheImpl(function)
+        self._folder = Path(self._numba.locator.get_cache_path())
+        self._module, self._sources = path.stem, _digest_of_sources(path)
+        self._name, self._line = function.__name__, code.co_firstlineno
+
+    def _path(self, signature: Any, generator: Any) -> Path:
+        libraries = (sys.version, numba.__version__, np.__version__)
+        key = (self._line, [*map(_described, signature)], generator.magic_tuple(), libraries)
+        variant = hashlib.sha256(repr(key).encode()).hexdigest()[:24]
+        return self._folder / f"{self._module}.{self._name}.{self._sources}.{variant}.kernel"
+
+    def load(self, signature: Any, context: Any) -> Any:
+        """The compiled kernel. Raises if there is none, or if it is damaged."""
+        context.refresh()
+        path = self._path(signature, context.codegen())
+        content = path.read_bytes()
+        seal, code = content[:32], content[32:]
+        if seal != _seal(path, code):
+            raise ValueError(f"{path} is damaged")
+        with contextlib.suppress(OSError):  # marks it as used
+            os.utime(path)
+        return self._numba.rebuild(context, pickle.loads(code))
+
+    def save(self, signature: Any, result: Any) -> None:
+        from numba.core.serialize import dumps
+
+        if not self._numba.check_cachable(result):
+            return
+        self._folder.mkdir(parents=True, exist_ok=True)
+        self._remove_stale_files()
+        path, code = self._path(signature, result.codegen), dumps(self._numba.reduce(result))
+        draft = path.with_suffix(f".{uuid.uuid4().hex[:8]}.kernel")
+        try:
+            draft.write_bytes(_seal(path, code) + code)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _remove_stale_files(self) -> None:
+        """Those of this module's other sources, and those long unused, such as an old Numba's.
+
+        Files in Numba's own formats are an earlier release's.
+        """
+        for path in self._folder.iterdir():
+            if path.suffix in (".kernel", ".nbi", ".nbc"):
+                outdated = path.name.startswith(f"{self._module}.") and (
+                    self._sources not in path.name
+                )
+                with contextlib.suppress(OSError):  # another process may have come first
+                    if outdated or time.time() - path.stat().st_mtime > _KEPT_SECONDS:
+                        path.unlink()
+
+
+def _seal(path: Path, code: bytes) -> bytes:
+    """Damaged code could crash the process, so it is never handed to LLVM."""
+    return hashlib.sha256(path.name.encode() + code).digest()
+
+
+def _or_none(action: Callable[..., Any]) -> Callable[..., Any]:
+    """A full disk, a damaged file or a changed Numba costs only a compilation."""
+
+    def attempt(*arguments: Any, **options: Any) -> Any:
+        try:
+            return action(*arguments, **options)
+        except Exception:
+            return None
+
+    return attempt
+
+
+@_or_none
+def keep_on_disk(kernel: Any) -> None:
+    """Let a kernel that Numba does not cache load and save its code, if that can be done."""
+    store, cache = _Store(kernel.py_func), copy.copy(kernel._cache)
+    cache.load_overload, cache.save_overload = _or_none(store.load), _or_none(store.save)
+    kernel._cache = cache
