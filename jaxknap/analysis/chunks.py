@@ -64,7 +64,8 @@ def map_chunks(
 
     results = None
     silent = (jax.process_index() > 0 or None) if progress is None else not progress
-    with tqdm(total=total, unit="problem", disable=silent, leave=False) as bar:
+    # The chunks have a mesh of their own, which one that the caller has set would contradict.
+    with jax.set_mesh(None), tqdm(total=total, unit="problem", disable=silent, leave=False) as bar:
         for start in range(0, total, width):
             rows, kept = (
                 np.minimum(np.arange(start, start + width), total - 1),

@@ -122,7 +122,7 @@ def optimum_of(problem: Problem, solution: Solution) -> Array:
 
 @jax.jit
 def _derivatives(problem: Problem, solver: Solver, key: Array | None) -> tuple[dict, Solution]:
-    def member(problem: Problem, key: Array | None) -> tuple[dict, Solution]:
+    def member(problem: Problem, key: Array | None, solver: Solver) -> tuple[dict, Solution]:
         def optimum(problem: Problem, shift: Array, stretch: Array) -> tuple[Array, Solution]:
             problem = problem.replace(weights=problem.weights.adjusted(shift, stretch))
             solution = relax(problem, solver, key=key)
@@ -143,4 +143,4 @@ def _derivatives(problem: Problem, solver: Solver, key: Array | None) -> tuple[d
             name: jnp.where(void, jnp.nan, value) for name, value in derivatives.items()
         }, solution
 
-    return over_batch(member, problem, (key, 0))
+    return over_batch(member, problem, (key, 0), shared=(solver,), on_host=solver.on_host)

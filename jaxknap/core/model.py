@@ -15,6 +15,7 @@ from .arrays import Numbers, is_traced, place, precision_of, to_array
 from .backend import lax, uses_numpy, xp
 from .fusion import totals
 from .labels import Labels, labels_of, require_same_order, warn_of_column
+from .meshes import concerns_devices
 
 _LABELS: dict[int, list[Labels]] = {}
 """By the identity of each living model that was built from pandas objects."""
@@ -255,10 +256,18 @@ def leading_axes(value: Any, number: Number) -> tuple[int, ...]:
     return shape[: len(shape) - len(number.axes)]
 
 
-def over_batch(function: Callable[..., Any], model: Model, *each: tuple[Any, int]) -> Any:
-    """`function(model, *arrays)` for every member of a batch, or just once if there is none.
+def over_batch(
+    function: Callable[..., Any],
+    model: Model,
+    *each: tuple[Any, int],
+    shared: tuple[Any, ...] = (),
+    on_host: bool = False,
+) -> Any:
+    """`function(model, *arrays, *shared)` for every member of a batch, or once if there is none.
 
     `each` pairs a further array (or None) with the number of axes that it has in one member.
+    `shared` holds pytrees that every member gets whole: `function` must close over no traced value.
+    It never sees a mesh. With `on_host`, it runs once for each member however many devices hold it.
     """
     leaves, structure = jax.tree.flatten(model)
     axes = jax.tree.leaves(model.map(lambda _, number: len(number.axes)))
@@ -273,14 +282,18 @@ def over_batch(function: Callable[..., Any], model: Model, *each: tuple[Any, int
             jax.tree.unflatten(structure, values[: len(leaves)]), *values[len(leaves) :]
         )
 
+    values = [
+        jnp.broadcast_to(value, shape + value.shape[len(lead) :]) if lead else value
+        for (value, _), lead in zip(pairs, leading, strict=True)
+    ]
+    arguments, mapped = (*values, *shared), [*map(bool, leading), *(False for _ in shared)]
+    if concerns_devices(arguments, on_host):
+        from .per_device import map_members  # only meshes need JAX's interface for primitives
+
+        return map_members(member, arguments, mapped, len(shape), on_host)
     for _ in shape:
-        member = jax.vmap(member, in_axes=[0 if lead else None for lead in leading])
-    return member(
-        *(
-            jnp.broadcast_to(value, shape + value.shape[len(lead) :]) if lead else value
-            for (value, _), lead in zip(pairs, leading, strict=True)
-        )
-    )
+        member = jax.vmap(member, in_axes=[0 if flag else None for flag in mapped])
+    return member(*arguments)
 
 
 def _check_shape(name: str, number: Number, shape: tuple[int, ...], size: int | None) -> int | None:

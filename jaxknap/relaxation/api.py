@@ -109,4 +109,7 @@ def typed_key(key: Array | None, user: str) -> Array:
 
 @jax.jit
 def _relax(problem: Problem, solver: Solver, key: Array | None) -> Solution:
-    return over_batch(lambda problem, key: solver.guarded(problem, key), problem, (key, 0))
+    def member(problem: Problem, key: Array | None, solver: Solver) -> Solution:
+        return solver.guarded(problem, key)
+
+    return over_batch(member, problem, (key, 0), shared=(solver,), on_host=solver.on_host)

@@ -18,6 +18,8 @@ class Solver(eqx.Module):
     """Whether the solver needs a key."""
     keeps_constraints: ClassVar[bool] = False
     """Whether `run` honours a problem's `constraints`. If not, `relax` refuses them."""
+    on_host: ClassVar[bool] = False
+    """Whether `run` hands the problem to the host, which several devices must not each do."""
 
     @abc.abstractmethod
     def check(self, problem: Problem) -> None:

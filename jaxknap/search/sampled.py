@@ -43,7 +43,7 @@ def solve_on_samples(
             else settings._replace(nodes=_PAPER_NODES)
         )
 
-    def member(problem: Problem, key: Array) -> Solution:
+    def member(problem: Problem, key: Array, solver: Solver | None) -> Solution:
         problem, valid = problem.sanitised()
         draw_key, solver_key, fresh_key = jax.random.split(key, 3)
         rows = problem.weights.sample(draw_key, max(samples or 0, _SAMPLES))
@@ -67,7 +67,7 @@ def solve_on_samples(
             valid, Status.INVALID_INPUT
         )
 
-    return over_batch(member, problem, (key, 0))
+    return over_batch(member, problem, (key, 0), shared=(solver,), on_host=True)
 
 
 def _judge_chance(problem: Any, x: Array, key: Array) -> Judged:

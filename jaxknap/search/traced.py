@@ -25,7 +25,7 @@ def solve_traced(
     """Compiled, so that repeated calls under `grad` or `vmap` alone reuse one program."""
     settings = request.settings_for(solver)
 
-    def member(given: Problem, key: Array | None) -> Solution:
+    def member(given: Problem, key: Array | None, solver: Solver | None) -> Solution:
         problem, valid = given.sanitised()
         # The host sees each number in the precision in which it came, since that decides a fit.
         narrow = jax.tree.map(
@@ -47,7 +47,7 @@ def solve_traced(
             valid, Status.INVALID_INPUT
         )
 
-    return over_batch(member, problem, (key, 0))
+    return over_batch(member, problem, (key, 0), shared=(solver,), on_host=True)
 
 
 def _shapes(problem: Problem) -> Solution:

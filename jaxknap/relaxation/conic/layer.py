@@ -46,6 +46,7 @@ class ConicLayer(Solver):
     b: Array | None
 
     keeps_constraints: ClassVar[bool] = True
+    on_host: ClassVar[bool] = True
 
     def __init__(self, A: Numbers = None, b: Numbers = None) -> None:
         if (A is None) != (b is None):

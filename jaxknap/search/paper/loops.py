@@ -33,6 +33,13 @@ def _relax_with(
 _relax_compiled = jax.jit(_relax_with)
 
 
+def _key_at(keys: Array, shape: tuple[int, ...], index: tuple[int, ...]) -> Array:
+    """One member's key, by way of NumPy, since JAX does not index an explicitly sharded axis."""
+    data = np.asarray(jax.random.key_data(keys))
+    own = np.broadcast_to(data, shape + data.shape[keys.ndim :])[index]
+    return jax.random.wrap_key_data(own, impl=jax.random.key_impl(keys))
+
+
 def solve_concrete(
     settings: Settings, shape: tuple[int, ...], problem: Problem, solver: Solver, key: Array | None
 ) -> Solution:
@@ -42,9 +49,9 @@ def solve_concrete(
         instance: Instance, settings: Settings, index: tuple[int, ...]
     ) -> Solution:
         scheme, member = PaperScheme(instance, settings), member_of(problem, shape, index).on_host()
-        own_key = None if key is None else jnp.broadcast_to(key, shape)[index]
 
         def converse() -> None:
+            own_key = None if key is None else _key_at(key, shape, index)
             while (profit := scheme.question()) is not None:
                 found = jax.device_get(
                     _relax_compiled(member, profit, solver, own_key, scheme.search.bounds)

@@ -1,0 +1,349 @@
+"""`vmap` for a batch on a mesh: each device works through its own members, as if it were alone.
+
+On an explicit mesh, and under `shard_map`, an array's type says how it is spread. Every loop, rule
+of differentiation and host callback would have to keep those types straight. Members never affect
+each other, so here one member is traced with plain types, and hidden in a primitive that has only
+the batch's types to keep. Its derivatives are members' functions too, in the same primitive.
+
+The primitive also sees for how many devices it is compiled, which tracing does not. That lets work
+on the host be done once for each member, and not once for each device.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.core import ShapedArray
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec, use_abstract_mesh
+
+from .meshes import axes_of, checked_axes, mesh_of, varying_axes
+
+_NO_MESH = AbstractMesh((), ())
+
+Mapped = tuple[tuple[bool, ...], ...]
+"""For each batch axis, outermost first, which operands have it. Every result has them all."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Member:
+    """A traced function of one member, from a list of arrays to a list of arrays."""
+
+    run: Callable[..., list[Array]]
+    operands: list[ShapedArray]
+    results: list[ShapedArray]
+    structure: Any
+    """The pytree that the results make."""
+    effects: Any
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], operands: list[ShapedArray]) -> "_Member":
+        with use_abstract_mesh(_NO_MESH):
+            program, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
+        results = [_plain(result) for result in program.out_avals]
+        structure = jax.tree.structure(shapes)
+        return cls(jaxpr_as_fun(program), operands, results, structure, program.effects)
+
+
+class _Call(NamedTuple):
+    """The primitive's one parameter."""
+
+    member: _Member
+    mapped: Mapped
+    on_host: bool
+    """Whether the member calls on the host, so that only one device may run it."""
+    twins: tuple[str, ...] = ()
+    """If so, the axes of a `shard_map` along which the devices hold the same members."""
+
+    def axes(self, operand: int) -> list[int]:
+        """The batch axes that an operand has."""
+        return [axis for axis, has in enumerate(self.mapped) if has[operand]]
+
+    def batch(self, types: Sequence[Any]) -> tuple[tuple[int, ...], list[tuple[str, ...]]]:
+        """The batch's shape, and for each of its axes, the explicit mesh axes that split it.
+
+        Where operands are split in different ways, the first one decides.
+        """
+        shape, splits = [], list[tuple[str, ...]]()
+        for axis, has in enumerate(self.mapped):
+            places = [(types[i], self.axes(i).index(axis)) for i in range(len(has)) if has[i]]
+            shape.append(places[0][0].shape[places[0][1]])
+            wishes = (_names(each.sharding.spec[place]) for each, place in places)
+            used = set(itertools.chain(*splits))
+            splits.append(next((wish for wish in wishes if wish and used.isdisjoint(wish)), ()))
+        return tuple(shape), splits
+
+    def spec(self, operand: int, splits: list[tuple[str, ...]]) -> PartitionSpec:
+        return _spec([splits[axis] for axis in self.axes(operand)])
+
+
+def map_members(
+    function: Callable[..., Any],
+    arguments: Sequence[Any],
+    mapped: Sequence[bool],
+    depth: int,
+    on_host: bool,
+) -> Any:
+    """`function` under `depth` `vmap`s, each over the arguments that `mapped` marks.
+
+    `function` must get all traced values as arguments. The results are split as the batch is.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    has = tuple(
+        flag for flag, each in zip(mapped, arguments, strict=True) for _ in jax.tree.leaves(each)
+    )
+
+    @jax.jit
+    def on_devices(*leaves: Array) -> Any:
+        pairs = zip(map(jax.typeof, leaves), has, strict=True)
+        member = _Member.of(
+            lambda *leaves: function(*jax.tree.unflatten(structure, leaves)),
+            [_plain(each, skip=depth * flag) for each, flag in pairs],
+        )
+        return member.structure.unflatten(_bind(_Call(member, (has,) * depth, on_host), leaves))
+
+    return on_devices(*leaves)
+
+
+def _plain(like: Any, skip: int = 0) -> ShapedArray:
+    """A type without its mesh, and without its first `skip` axes."""
+    with use_abstract_mesh(_NO_MESH):
+        return ShapedArray(like.shape[skip:], like.dtype, like.weak_type)
+
+
+def _names(entry: Any) -> tuple[str, ...]:
+    """One entry of a `PartitionSpec` as a tuple."""
+    return () if entry is None else entry if isinstance(entry, tuple) else (entry,)
+
+
+def _spec(splits: list[tuple[str, ...]]) -> PartitionSpec:
+    return PartitionSpec(*(split or None for split in splits))
+
+
+# The primitive, and its types.
+
+_members_p = Primitive("knapsack_members")
+_members_p.multiple_results = True
+
+
+def _bind(call: _Call, operands: Sequence[Array]) -> list[Array]:
+    """Call the primitive, with the operands spread alike and each member whole on its device."""
+    types = [jax.typeof(operand) for operand in operands]
+    mesh = mesh_of(types)
+    if axes_of(mesh, AxisType.Explicit):
+        _, splits = call.batch(types)
+        operands = [
+            jax.sharding.reshard(operand, NamedSharding(mesh, call.spec(i, splits)))
+            for i, operand in enumerate(operands)
+        ]
+    varying = frozenset().union(*map(varying_axes, operands))
+    operands = [
+        lax.pcast(operand, tuple(lacking), to="varying")
+        if (lacking := varying - varying_axes(operand))
+        else operand
+        for operand in operands
+    ]
+    twins = tuple(axis for axis in checked_axes(mesh) if call.on_host and axis not in varying)
+    return _members_p.bind(*operands, call=call._replace(twins=twins))
+
+
+@_members_p.def_impl
+def _run_at_once(*operands: Array, call: _Call) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_members_p.bind, call=call))(*operands)
+
+
+@_members_p.def_effectful_abstract_eval
+def _result_types(*types: Any, call: _Call) -> tuple[list[ShapedArray], Any]:
+    shape, splits = call.batch(types)
+    sharding = NamedSharding(mesh_of(list(types)), _spec(splits))
+    results = [
+        types[0].update(
+            shape=shape + each.shape, dtype=each.dtype, weak_type=each.weak_type, sharding=sharding
+        )
+        for each in call.member.results
+    ]
+    return results, call.member.effects
+
+
+# Its transformations.
+
+
+def _batched(operands: Sequence[Array], axes: Sequence[int | None], *, call: _Call) -> tuple:
+    pairs = zip(operands, axes, strict=True)
+    operands = [each if axis is None else jnp.moveaxis(each, axis, 0) for each, axis in pairs]
+    has = tuple(axis is not None for axis in axes)
+    results = _bind(call._replace(mapped=(has, *call.mapped)), operands)
+    return results, [0] * len(results)
+
+
+def _with(values: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
+    """`values`, with `new` at these places."""
+    changes = dict(zip(places, new, strict=True))
+    return [changes.get(place, value) for place, value in enumerate(values)]
+
+
+def _after_results(call: _Call, count: int, operands: Sequence[int]) -> Mapped:
+    """The axes of `count` arrays that are shaped as results are, and then of these operands."""
+    return tuple((True,) * count + tuple(has[i] for i in operands) for has in call.mapped)
+
+
+def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, call: _Call) -> tuple:
+    """One call solves and linearises, and a second, linear one moves the results.
+
+    Reverse mode transposes the second, and so solves nothing again.
+    """
+    member = call.member
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    real = [i for i, each in enumerate(member.results) if jnp.issubdtype(each.dtype, jnp.floating)]
+
+    def linearised(*operands: Array) -> tuple[list[Array], Any]:
+        def real_results(*moved: Array) -> tuple[list[Array], list[Array]]:
+            results = member.run(*_with(operands, moving, moved))
+            return [results[i] for i in real], results
+
+        _, linear, results = jax.linearize(
+            real_results, *(operands[i] for i in moving), has_aux=True
+        )
+        return results, linear
+
+    forward = _Member.of(linearised, member.operands)
+    found, count = _bind(call._replace(member=forward), operands), len(member.results)
+    results, residuals = found[:count], found[count:]
+
+    def moved(*operands: Array) -> list[Array]:
+        _, linear = forward.structure.unflatten([None] * count + [*operands[: len(residuals)]])
+        return linear(*operands[len(residuals) :])
+
+    linear = _Member.of(moved, forward.results[count:] + [member.operands[i] for i in moving])
+    changes = _bind(
+        _Call(linear, _after_results(call, len(residuals), moving), on_host=False),
+        [*residuals, *(tangents[i] for i in moving)],
+    )
+    still = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    return results, _with(still, real, changes)
+
+
+def _transposed(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Any]:
+    member = call.member
+    linear = [i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
+    known = [i for i in range(len(operands)) if i not in linear]
+    # A result that nothing reads is left out: its derivative may cost a linear solve.
+    read = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
+    if not read:
+        return [None] * len(operands)
+
+    def backward(*given: Array) -> Any:
+        fixed = _with(member.operands, known, given[len(read) :])
+
+        def forward(*moved: Array) -> list[Array]:
+            results = member.run(*_with(fixed, linear, moved))
+            return [results[i] for i in read]
+
+        transpose = jax.linear_transpose(forward, *(member.operands[i] for i in linear))
+        return transpose(list(given[: len(read)]))
+
+    types = [member.results[i] for i in read] + [member.operands[i] for i in known]
+    found = _bind(
+        _Call(_Member.of(backward, types), _after_results(call, len(read), known), on_host=False),
+        [*(cotangents[i] for i in read), *(operands[i] for i in known)],
+    )
+    sums = [  # an operand that members share gets the sum of their cotangents
+        each.sum([axis for axis, has in enumerate(call.mapped) if not has[i]])
+        for i, each in zip(linear, found, strict=True)
+    ]
+    return _with([None] * len(operands), linear, sums)
+
+
+# Its compilation, in up to three steps, each of which calls the primitive again for the next.
+
+
+def _lowered(context: Any, *operands: Any, call: _Call) -> Any:
+    mesh = mesh_of(context.avals_in)
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    if mesh.empty and devices > 1:
+        mesh = AbstractMesh((devices,), ("devices",))
+    manual = axes_of(mesh, AxisType.Manual)
+    kinds = tuple(AxisType.Manual if name in manual else AxisType.Auto for name in mesh.axis_names)
+    shape, splits = call.batch(context.avals_in)
+
+    step: Callable[..., Any]
+    if len(manual) < len(mesh.axis_names):
+        mesh = mesh.update(axis_types=kinds)
+        step = functools.partial(_split_over, mesh, shape, splits)
+    elif call.twins:
+        step = _on_first_twin
+    else:
+        mesh, step = _NO_MESH, _on_one_device
+    plain = context.replace(avals_in=[_plain(each) for each in context.avals_in])
+    with use_abstract_mesh(mesh):
+        results = mlir.lower_fun(functools.partial(step, call))(plain, *operands)
+    context.set_tokens_out(plain.tokens_out)
+    return results
+
+
+def _split_over(
+    mesh: AbstractMesh, shape: tuple[int, ...], splits: list, call: _Call, *operands: Array
+) -> list[Array]:
+    """Give each device its members. For the host's work, idle axes of the mesh take a share too,
+    where they divide an axis of the batch."""
+    free, splits, twins = axes_of(mesh, AxisType.Auto), list(splits), call.twins
+    idle = [name for name in free if name not in itertools.chain(*splits)]
+    for name in idle if call.on_host else ():
+        for axis, length in enumerate(shape):
+            if length % math.prod(mesh.shape[each] for each in (*splits[axis], name)) == 0:
+                splits[axis] += (name,)
+                break
+        else:
+            twins += (name,)
+    return jax.shard_map(
+        functools.partial(_members_p.bind, call=call._replace(twins=twins)),
+        mesh=mesh,
+        in_specs=tuple(call.spec(i, splits) for i in range(len(operands))),
+        out_specs=_spec(splits),
+        axis_names=set(free),
+        check_vma=False,
+    )(*operands)
+
+
+def _on_first_twin(call: _Call, *operands: Array) -> list[Array]:
+    """Of the devices that hold the same members, the first solves them and tells the others."""
+    solve = functools.partial(_members_p.bind, *operands, call=call._replace(twins=()))
+    likes = jax.eval_shape(solve)
+
+    def is_key(like: Any) -> bool:
+        return jnp.issubdtype(like.dtype, jax.dtypes.prng_key)
+
+    def summands() -> list[Array]:
+        return [jax.random.key_data(each) if is_key(each) else each for each in solve()]
+
+    def zeros() -> list[Array]:
+        return [jnp.zeros(like.shape, like.dtype) for like in jax.eval_shape(summands)]
+
+    totals = lax.psum(lax.cond(lax.axis_index(call.twins) == 0, summands, zeros), call.twins)
+    return [
+        jax.random.wrap_key_data(total, dtype=like.dtype)
+        if is_key(like)
+        else total.astype(like.dtype)
+        for total, like in zip(totals, likes, strict=True)
+    ]
+
+
+def _on_one_device(call: _Call, *operands: Array) -> list[Array]:
+    run = call.member.run
+    for has in reversed(call.mapped):
+        run = jax.vmap(run, in_axes=[0 if flag else None for flag in has])
+    return run(*operands)
+
+
+batching.primitive_batchers[_members_p] = _batched
+ad.primitive_jvps[_members_p] = _jvp
+ad.primitive_transposes[_members_p] = _transposed
+mlir.register_lowering(_members_p, _lowered)
