@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..core import interrupts
 from ..core.backend import in_numpy
 from ..core.model import leading_axes
 from ..core.solution import Solution, Status
@@ -88,6 +89,7 @@ def solve_batch(
             solution = None
             while solution is None:
                 try:
+                    interrupts.heed()
                     own = settings._replace(nodes=0) if interrupted else settings
                     solution = solve_member(Instance.of(member), own, index)
                 except KeyboardInterrupt:  # it came outside a search, which would have caught it

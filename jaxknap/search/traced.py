@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core import interrupts
 from ..core.arrays import with_tangent_of
 from ..core.bridge import call_for_batch, shaped
 from ..core.model import over_batch
@@ -16,6 +17,7 @@ from ..relaxation import Solver
 from . import paper
 from .concrete import by_default_search
 from .request import Request, with_sureness
+from .tree import Settings
 
 
 @partial(jax.jit, static_argnums=0)
@@ -24,6 +26,7 @@ def solve_traced(
 ) -> Solution:
     """Compiled, so that repeated calls under `grad` or `vmap` alone reuse one program."""
     settings = request.settings_for(solver)
+    interrupts.prepare()
 
     def member(given: Problem, key: Array | None, solver: Solver | None) -> Solution:
         problem, valid = given.sanitised()
@@ -34,7 +37,7 @@ def solve_traced(
             given,
         )
         if solver is None:
-            found = call_for_batch(partial(by_default_search, settings), _shapes(problem), narrow)
+            found = call_for_batch(partial(_on_host, settings), _shapes(problem), narrow)
         else:
             found = paper.solve_traced(
                 settings, _shapes(problem), *lax.stop_gradient((narrow, solver)), key
@@ -48,6 +51,11 @@ def solve_traced(
         )
 
     return over_batch(member, problem, (key, 0), shared=(solver,), on_host=True)
+
+
+def _on_host(settings: Settings, shape: tuple[int, ...], problem: Problem) -> Solution:
+    with interrupts.listening():
+        return by_default_search(settings, shape, problem)
 
 
 def _shapes(problem: Problem) -> Solution:

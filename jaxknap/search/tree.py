@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..core import interrupts
 from ..core.solution import Status
 from .compiled import working_time
 from .gap import FINEST_GAP, GapRule, cutoff_above, final_bound, gap_rule, profit_step_of, status_of
@@ -137,7 +138,8 @@ class Search:
         return Status(int(status_of(self.rule, self.value, self.bound, self.stopped)))
 
     def tick(self) -> None:
-        """Stop at the time limit, and show progress. Long steps call this often."""
+        """Stop at the time limit or on Ctrl-C, and show progress. Long steps call this often."""
+        interrupts.heed()
         now = working_time()
         if now - self.started >= self.settings.seconds:
             raise Stop(Status.TIME_LIMIT)

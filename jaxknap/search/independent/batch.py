@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core import fit
+from ...core import fit, interrupts
 from ...problems import Problem
 from ...weights import Normal
 from ..gap import FINEST_GAP, GapRule, gap_rule
@@ -92,6 +92,7 @@ class SmallBatch:
                 if stop.is_set():
                     return
                 report(end)
+                interrupts.heed()
 
         helpers = [
             threading.Thread(target=work) for _ in range(min(cores(), count // (2 * _CHUNK)) - 1)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...core.bridge import call_for_each, shaped
+from ...core.interrupts import Listener
 from ...core.solution import Solution, Status
 from ...problems import Problem
 from ...relaxation import Solver, relax
@@ -75,7 +76,7 @@ class _Turn(NamedTuple):
     """The outcome, once it is over."""
 
 
-_SCHEMES: dict[int, PaperScheme] = {}
+_SCHEMES: dict[int, tuple[PaperScheme, Listener]] = {}
 _TICKETS = itertools.count()
 
 
@@ -89,15 +90,18 @@ def _take_turn(
     if ticket < 0:  # under `vmap`, the loop goes on until the last member is done
         return _Turn(ticket, x, nothing)
     if ticket:
-        scheme = _SCHEMES.pop(ticket)
+        scheme, listener = _SCHEMES.pop(ticket)
         scheme.answer(x, bound)
     else:
-        scheme, ticket = PaperScheme(Instance.of(problem), settings), 1 + next(_TICKETS) % 2**30
+        listener, ticket = Listener(), 1 + next(_TICKETS) % 2**30
+        scheme = PaperScheme(Instance.of(problem), settings)
+    if listener.heard():
+        scheme.search.stopped = Status.INTERRUPTED
     if (profit := scheme.question()) is not None:
-        _SCHEMES[ticket] = scheme
+        _SCHEMES[ticket] = scheme, listener
         return _Turn(ticket, profit, nothing)
     if scheme.search.stopped == Status.INTERRUPTED:  # Ctrl-C is meant for the whole batch
-        for other in list(_SCHEMES.values()):
+        for other, _ in list(_SCHEMES.values()):
             other.search.stopped = Status.INTERRUPTED
     return _Turn(-1, x, scheme.outcome())
 
