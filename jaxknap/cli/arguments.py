@@ -11,6 +11,7 @@ from .. import __version__
 from ..files.assembly import DISTRIBUTIONS
 from ..files.cells.numerals import plain_number
 from ..files.items.headers import FIELDS, field_called
+from ..files.items.logs import FIELDS as LOG_FIELDS
 
 PICTURED = ("sweep", "sensitivity", "backtest")
 """The commands that can write a picture."""
@@ -34,6 +35,9 @@ _COMMANDS = {
         "solve items.csv --capacity 2000 --penalty 5 --observations past.csv",
         "solve jobs.csv --capacity 40 --penalty 5 --column mean=Hours --std 10%",
         "solve items.csv --capacity 9 --penalty 5 --limit 'cost<=500' --group 'kind<=1'",
+        "solve team.csv --capacity 9 --penalty 5 --group 'role[keeper]=1' --group 'role[back]>=2'",
+        "solve jobs.csv --capacity 64 --probability 99% --observations log.csv \\\n"
+        "      --log-column item=Host --log-column weight=CPU --log-column time=When",
     ),
     "relax": (
         "choose shares of items, which bounds the best whole choice",
@@ -80,6 +84,16 @@ def column(text: str) -> tuple[str, str]:
         return field_called(field), heading
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def log_column(text: str) -> tuple[str, str]:
+    """FIELD=HEADER, for a log."""
+    field, _, heading = text.partition("=")
+    if not heading.strip() or field.strip().casefold() not in LOG_FIELDS:
+        raise argparse.ArgumentTypeError(
+            f"write item=HEADER, weight=HEADER or time=HEADER, not {text!r}"
+        )
+    return field.strip().casefold(), heading
 
 
 def share(text: str) -> float:
@@ -178,7 +192,15 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
         help="for a table without deviations: 0.5, or 10%% of each mean",
     )
     add("--covariance", metavar="FILE", help="the items' covariance matrix")
-    add("--observations", metavar="FILE", help="past weights, with a column for each item")
+    add("--observations", metavar="FILE", help="past weights: a column for each item, or a log")
+    add(
+        "--log-column",
+        type=log_column,
+        action="append",
+        default=[],
+        metavar="FIELD=HEADER",
+        help="for observations with a row for each reading: its item, weight and time",
+    )
     add = command.add_argument_group("reading (where the file leaves it open)").add_argument
     add(
         "--column",
@@ -187,6 +209,11 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
         default=[],
         metavar="FIELD=HEADER",
         help=f"which column gives a field: {', '.join(FIELDS)}",
+    )
+    add(
+        "--skip-incomplete",
+        action="store_true",
+        help="leave out items that lack a number, and observations that lack a reading",
     )
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
@@ -204,7 +231,7 @@ def _add_constraints(command: argparse.ArgumentParser) -> None:
     add(
         "--group",
         metavar="HEADER<=N",
-        help="on the number of items with each label in a column; likewise",
+        help="likewise, on the items with each label of a column, or with one: HEADER[LABEL]",
     )
     add("--take", metavar="ITEM")
     add("--leave", metavar="ITEM")

@@ -67,7 +67,16 @@ def _over_file(options: Namespace) -> int:
             given[name] = values[0]
     if len(columns := dict(options.column)) < len(options.column):
         raise ValueError("--column names the same field twice")
-    found = entries(options.file, columns=columns, constraints=_constraints(options), **given)
+    if len(log_columns := dict(options.log_column)) < len(options.log_column):
+        raise ValueError("--log-column names the same field twice")
+    found = entries(
+        options.file,
+        columns=columns,
+        constraints=_constraints(options),
+        log_columns=log_columns or None,
+        skip_incomplete=options.skip_incomplete,
+        **given,
+    )
     first = list(itertools.islice(found, 2))
 
     code, records, reports = 0, [], []
@@ -130,10 +139,9 @@ def _compute(entry: Entry, options: Namespace) -> Report:
             f"the command line takes one problem for each record"
         )
     report = COMMANDS[options.command](entry.problem, options, entry.copies)
-    if not entry.notes:
-        return report
-    text = "\n".join([*entry.notes, report.text])
-    return report._replace(text=text, record=report.record | {"notes": entry.notes})
+    origins = [f"{'Columns:':20}{printable(', '.join(entry.origins))}"] * bool(entry.origins)
+    record = report.record | {"notes": entry.notes} if entry.notes else report.record
+    return report._replace(text="\n".join([*origins, *entry.notes, report.text]), record=record)
 
 
 def _demo(options: Namespace) -> int:

@@ -38,8 +38,9 @@ def plain_id(text: str) -> str:
     return whole[1] if whole else text
 
 
-def _folded(text: str) -> str:
-    return plain_id(unicodedata.normalize("NFC", text).strip().casefold())
+def folded(text: str) -> str:
+    """What the spellings of one name share."""
+    return plain_id(unicodedata.normalize("NFKC", text).strip().casefold())
 
 
 def match_names(names: Sequence[str], headings: Sequence[str]) -> Match:
@@ -49,13 +50,13 @@ def match_names(names: Sequence[str], headings: Sequence[str]) -> Match:
     `cpu.db`, from `cpu.web-2`, which is another host. So once a name stands alone as a heading,
     the others may only add brackets.
     """
-    exact, folded = defaultdict(list), defaultdict(list)
+    exact, alike = defaultdict(list), defaultdict(list)
     for position, heading in enumerate(headings):
         exact[heading].append(position)
-        folded[_folded(heading)].append(position)
-    keys = [_folded(name) for name in names]
+        alike[folded(heading)].append(position)
+    keys = [folded(name) for name in names]
     candidates = [
-        exact.get(name) or folded.get(key, []) if key else []
+        exact.get(name) or alike.get(key, []) if key else []
         for name, key in zip(names, keys, strict=True)
     ]
     additions = {("", "")} if any(candidates) else set()
@@ -66,7 +67,7 @@ def match_names(names: Sequence[str], headings: Sequence[str]) -> Match:
     lengths = set(map(len, known))
     # For each form of heading, the names that it holds: where, and with what around them.
     forms: dict[tuple[str, str], dict[str, list]] = defaultdict(lambda: defaultdict(list))
-    for heading, positions in folded.items():
+    for heading, positions in alike.items():
         if heading not in known:
             for before, name, after in _names_inside(heading, known, lengths):
                 form = before, _LAST_BRACKETS.sub("", after)

@@ -12,12 +12,17 @@ from .cells.grid import grid_of_records, grids_of
 from .cells.source import Location, Source
 from .cells.values import warn
 from .items import constraint_options
-from .items.copies import Copies, with_copies
+from .items.alignment import aligned, has_labels
+from .items.copies import Copies
 from .items.headers import field_called, header_score
-from .items.item_table import Request, Table, read_items
+from .items.item_table import read_items
+from .items.keys import Key
+from .items.logs import checked_columns, read_log
 from .items.matrices import read_matrix
+from .items.table import Request, Table
 from .saved.instances import is_json, is_number_list, items_in, json_records, number_list, unquoted
 from .saved.own_format import unpack
+from .tabled import problem_of_table, with_readings
 
 
 class Entry(NamedTuple):
@@ -29,6 +34,8 @@ class Entry(NamedTuple):
     """If the table had quantities."""
     notes: tuple[str, ...] = ()
     """How the weights were derived, where the file does not state them."""
+    origins: tuple[str, ...] = ()
+    """Which column gave each field, if the file is a table."""
 
 
 def entries(
@@ -42,6 +49,8 @@ def entries(
     sheet: str | None = None,
     columns: Mapping[str, str] | None = None,
     constraints: Sequence[Any] | None = None,
+    log_columns: Mapping[str, str] | None = None,
+    skip_incomplete: bool = False,
     **given: Numbers,
 ) -> Iterator[Entry]:
     """Each problem in turn. Only a fault of the whole file raises."""
@@ -53,54 +62,98 @@ def entries(
         )
     if covariance is not None and observations is not None:
         raise ValueError("give a covariance or observations, not both")
+    if log_columns is not None and observations is None:
+        raise ValueError(
+            "--log-column (log_columns=) describes the observations, but there are none"
+        )
+    log = None if log_columns is None else checked_columns(log_columns)
     given = {name: value for name, value in given.items() if value is not None}
-    asked, second = (
-        constraint_options.parse(constraints),
-        observations if covariance is None else covariance,
-    )
+    asked = constraint_options.parse(constraints)
+    second = observations if covariance is None else covariance
     needs = ["mean"] * (observations is None) + ["std"] * (second is None and "std" not in given)
-    further = (constraint_options.headings(asked, grouped) for grouped in (False, True))
-    request = Request((*needs, "rate"), _named(columns), *further)
+    request = Request(
+        needs=(*needs, "rate"),
+        named=_named(columns),
+        numbers=constraint_options.headings(asked, grouped=False),
+        texts=constraint_options.headings(asked, grouped=True),
+        keys=second is not None or any(map(has_labels, (*asked, given.get("std")))),
+        skip_incomplete=bool(skip_incomplete),
+        lognormal=distribution == "lognormal",
+    )
 
     source = Source.read(path, encoding, decimal, sheet)
-    found: Any = _contents(source, request)
-    table = found if isinstance(found, Table) else Table({}, {})
-    if isinstance(found, Table):
-        if second is not None:
-            size, square = (
-                len(table.fields["profit" if "profit" in table.fields else "rate"]),
-                covariance is not None,
-            )
-            other = Source.read(second, encoding, decimal, None)
-            matrix = read_matrix(other, table.fields.get("names"), size, square)
-            table.fields["covariance" if square else "samples"] = matrix
-        found = [(source.name, table.fields)]
-    elif second is not None or request.named:
-        option = "--column goes" if second is None else "a covariance or observations go"
-        raise ValueError(f"{option} with a table of items, which {source.name} is not")
+    found = _contents(source, request)
+    if not isinstance(found, Table):
+        if second is not None or request.named:
+            option = "--column goes" if second is None else "a covariance or observations go"
+            raise ValueError(f"{option} with a table of items, which {source.name} is not")
+        yield from _of_records(source, found, given, distribution, asked)
+        return
 
+    if second is not None:
+        square, skip = covariance is not None, request.skip_incomplete
+        other = Source.read(second, encoding, decimal, None, maybe_log=not square)
+        readings = (
+            read_log(other, log, found, skip) if log else read_matrix(other, found, square, skip)
+        )
+        found = with_readings(found, readings, "covariance" if square else "samples")
+        del other  # a log's bytes need not outlive this step
+    name = _name_in(found.fields, source.name)
+    try:
+        fields = unquoted(found.fields, decimal)
+        given, asked = _in_item_order(given, asked, found.keys, len(found.complete), source.frame)
+        problem, copies = problem_of_table(
+            found._replace(fields=fields), given, distribution, asked
+        )
+        entry = Entry(name, problem, copies, found.notes, found.origins)
+    except ValueError as error:
+        entry = Entry(name, ValueError(f"{source.name}: {error}"))
+    yield entry
+
+
+def _of_records(
+    source: Source,
+    records: Iterable[tuple[str, Any]],
+    given: dict[str, Any],
+    distribution: str | None,
+    asked: list[Any],
+) -> Iterator[Entry]:
     count = 0
-    for where, fields in found:
+    for where, fields in records:
         count += 1
-        name = fields.get("name") if isinstance(fields, dict) else None
-        name = str(name) if isinstance(name, str | int) else where
+        name = _name_in(fields, where)
         try:
             if isinstance(fields, ValueError):
                 raise fields
-            fields = unpack(fields) if "format" in fields else unquoted(fields, decimal)
-            added = constraint_options.build(asked, table.further, fields.get("names"))
-            problem = assemble(
-                fields, given, distribution, [*fields.get("saved_constraints", ()), *added]
-            )
-            copies = None
-            if "quantity" in table.further:
-                problem, copies = with_copies(problem, table.further["quantity"])
-            entry = Entry(name, problem, copies, table.notes)
+            fields = unpack(fields) if "format" in fields else unquoted(fields, source.decimal)
+            names, own, added = fields.get("names"), given, asked
+            if isinstance(names, list | tuple):
+                keys = [Key("names", list(map(str, names)), is_name=True)]
+                own, added = _in_item_order(given, asked, keys, len(names), None)
+            added = [
+                *fields.get("saved_constraints", ()),
+                *constraint_options.build(added, {}, names),
+            ]
+            entry = Entry(name, assemble(fields, own, distribution, added))
         except ValueError as error:
             entry = Entry(name, ValueError(f"{where}: {error}"))
         yield entry
     if not count:
         raise ValueError(f"{source.name} holds no problem")
+
+
+def _name_in(fields: Any, otherwise: str) -> str:
+    name = fields.get("name") if isinstance(fields, dict) else None
+    return str(name) if isinstance(name, str | int) else otherwise
+
+
+def _in_item_order(
+    given: dict[str, Any], asked: list[Any], keys: Sequence[Key], size: int, frame: Any
+) -> tuple[dict[str, Any], list[Any]]:
+    """The user's deviations and constraints, by their labels if they have any."""
+    if "std" in given:
+        given = given | {"std": aligned(given["std"], keys, size, frame)}
+    return given, [aligned(each, keys, size, frame) for each in asked]
 
 
 def _named(columns: Any) -> dict[str, str]:
@@ -120,7 +173,8 @@ def _contents(source: Source, request: Request) -> Table | Iterable[tuple[str, A
     if text is not None and is_number_list(text):
         return [(source.name, number_list(source.name, text))]
     if text is None or not is_json(text):
-        return read_items(grids_of(source, text, header_score), request)
+        source.check_table_size()
+        return read_items(grids_of(source, text, header_score), request, source.frame)
     records = json_records(source.name, text)
     first = list(itertools.islice(records, 1))
     if not items_in([fields for _, fields in first]):
@@ -158,6 +212,8 @@ def load(
     columns: Mapping[str, str] | None = None,
     std: Numbers | str = None,
     constraints: Sequence[Any] | None = None,
+    log_columns: Mapping[str, str] | None = None,
+    skip_incomplete: bool = False,
 ) -> Problem:
     """The problem in a table of items (text, xlsx, JSON, a data frame) or in an instance's file.
 
@@ -166,12 +222,17 @@ def load(
         capacity, penalty, probability, safety_factor: complete the file, or replace what it says.
         distribution: "normal" (the default), "gamma" or "lognormal".
         covariance: a file with the items' covariance matrix.
-        observations: a file of past weights, with a column for each item.
+        observations: a file of past weights, with a column for each item; or a log of them.
         encoding, decimal, sheet: settle what the file leaves open.
         columns: the heading of any field, such as `{"mean": "Hours", "quantity": "Stock"}`.
         std: a deviation for all items, or a share of each mean such as "10%".
         constraints: `Limit`, `Groups` and `Rules`, or words on the table's columns and names:
-            "cost<=500", "count>=2", "group kind<=1", "take tent", "leave rope".
+            "cost<=500", "count>=2", "group kind<=1", "group role[keeper]=1", "take tent",
+            "leave rope". A pandas Series in them, or as `std`, goes by its labels.
+        log_columns: for observations with a row for each reading, the headings of its item, weight
+            and time, such as `{"item": "Host", "weight": "CPU", "time": "When"}`.
+        skip_incomplete: leave out the items that lack a number, and the observations that lack a
+            reading, with a warning that counts them. Otherwise they are an error.
 
     >>> import io, jaxknap as jk
     >>> table = io.StringIO("name;mean;sd;value\\ntent;2,5;0,25;40\\nstove;1;0;15")
@@ -193,6 +254,8 @@ def load(
         columns=columns,
         std=std,
         constraints=constraints,
+        log_columns=log_columns,
+        skip_incomplete=skip_incomplete,
         **numbers,
         **reading,
     )

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import aligned, workbook
-from .source import MOST_ITEMS, Source
+from .source import Source
 from .values import blank
 
 Row = tuple[int, list[Any]]
@@ -21,9 +21,12 @@ Score = Callable[[list[Any]], int]
 
 HEAD = 100
 """How many rows are searched for the start of a table."""
+_FRAME_ROWS = 2**15
+"""How many rows of a frame become cells at a time."""
 SPACES = " "
 """The delimiter of a table that is aligned by spaces."""
-_MOST_ROWS = 2 * MOST_ITEMS + HEAD
+_LINE = re.compile(r"[^\r\n]+(?:\r*\n|\r|$)|\r*\n|\r")
+_LINE_END = re.compile(r"[\r\n](?![\r\n])")
 
 
 class Grid(NamedTuple):
@@ -104,31 +107,55 @@ def _raising(error: Exception) -> Iterator[Row]:
     raise error
 
 
-def _delimited(name: str, text: str) -> Iterator[Grid]:
-    if max(text.count("\n"), text.count("\r")) > _MOST_ROWS:
-        raise ValueError(f"{name} has more rows than the limit of {MOST_ITEMS:,} items")
+def _lines(text: str) -> Iterator[str]:
+    """Each with its ending. The text is split a part at a time, so that it is not held twice."""
 
+    def parts() -> Iterator[list[str]]:
+        start = 0
+        while start < len(text):
+            end = found.end() if (found := _LINE_END.search(text, start + 2**16)) else len(text)
+            yield _LINE.findall(text, start, end)
+            start = end
+
+    return itertools.chain.from_iterable(parts())
+
+
+def _delimited(name: str, text: str) -> Iterator[Grid]:
     def rows(delimiter: str) -> Iterator[Row]:
-        lines = (match.group() for match in re.finditer(r"[^\r\n]+(?:\r*\n|\r|$)|\r*\n|\r", text))
-        reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+        reader, number = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True), 1
+        again, passed, width = _lines(text), 0, 0
         try:
             for cells in reader:
-                if reader.line_num > number and _swallows_rows(cells, delimiter):
-                    raise csv.Error("a quotation mark opens here and takes in the rows below")
+                if (last := reader.line_num) > number:
+                    lines = list(itertools.islice(again, number - 1 - passed, last - passed))
+                    if _swallows_rows(lines, cells, width, delimiter):
+                        raise csv.Error("a quotation mark opens here and takes in the rows below")
+                    passed = last
                 yield number, cells
-                number = reader.line_num + 1
+                number, width = last + 1, len(cells) or width
         except csv.Error as error:
             raise ValueError(f"{name}, row {number}: {error}") from None
 
     return (_grid(name, rows(delimiter), delimiter) for delimiter in ",;\t")
 
 
-def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    """Whether a cell of several lines holds what looks like a row of numbers."""
-    lines = (line for cell in cells for line in cell.splitlines()[1:])
-    return any(
-        sum(part.strip()[-1:].isdigit() for part in line.split(delimiter)) >= 3 for line in lines
+def _swallows_rows(lines: list[str], cells: list[str], width: int, delimiter: str) -> bool:
+    """Whether the quote that made these lines one row is a stray one. The row above has `width`.
+
+    A description may list numbers too. So it takes two of three signs: a quoted line looks like a
+    row of numbers; the quote does not close as it should; the lines are each as wide as a row.
+    """
+    inner = (line for cell in cells for line in cell.splitlines()[1:])
+    numbers = any(
+        sum(part.strip()[-1:].isdigit() for part in line.split(delimiter)) >= 3 for line in inner
     )
+    alike = width > 1 and all(line.count(delimiter) + 1 == width for line in lines if line.strip())
+    try:
+        next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+        unclosed = False
+    except csv.Error:
+        unclosed = True
+    return numbers + alike + (unclosed or (numbers and len(cells) < width)) >= 2
 
 
 def _spaced(name: str, text: str, score: Score) -> list[Grid]:
@@ -155,10 +182,14 @@ def _frame_rows(frame: Any) -> Iterator[Row]:
     else:
         headings, columns = list(frame.columns), frame.get_columns()
     yield 0, headings
-    yield from enumerate(map(list, zip(*map(_frame_cells, columns), strict=True)), 1)
+    columns = [getattr(column, "iloc", column) for column in columns]
+    for start in range(0, len(frame), _FRAME_ROWS):
+        parts = (frame_cells(column[start : start + _FRAME_ROWS]) for column in columns)
+        yield from enumerate(map(list, zip(*parts, strict=True)), start + 1)
 
 
-def _frame_cells(column: Any) -> list[Any]:
+def frame_cells(column: Any) -> list[Any]:
+    """A column of a frame as Python values, with None where one is missing."""
     single = str(column.dtype).lower() == "float32"  # read as it prints, as a file of it would be
 
     def cell(value: Any) -> Any:
@@ -166,6 +197,7 @@ def _frame_cells(column: Any) -> list[Any]:
             return None if math.isnan(value) else float(str(np.float32(value)) if single else value)
         return None if type(value).__name__ in ("NAType", "NaTType") else value
 
-    return [
-        cell(value.item() if isinstance(value, np.generic) else value) for value in column.to_list()
-    ]
+    values = column.to_list()
+    if set(map(type, values)) <= {str, int}:
+        return values
+    return [cell(value.item() if isinstance(value, np.generic) else value) for value in values]

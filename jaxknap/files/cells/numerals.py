@@ -95,7 +95,7 @@ def parse_columns(
         for i, cell in enumerate(column):
             options = _options(cell)
             if not options or (decimal and decimal not in options):
-                raise ValueError(f"{place(j, i)}: {_fault(cell, bool(options))}")
+                raise ValueError(f"{place(j, i)}: {fault_of(cell, decimal if options else None)}")
             if len(options) == 1:
                 shown.setdefault(next(iter(options)), (j, i))
             values[j][0, i], values[j][1, i] = (
@@ -115,6 +115,16 @@ def parse_columns(
     return [both[int(decimal == ",")] for both in values]
 
 
+def mark_of(cells: Sequence[Any], values: np.ndarray) -> str | None:
+    """The decimal mark with which these cells were read as these values, if any depends on it."""
+    for cell, value in zip(cells, values.tolist(), strict=True):
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            marks = [mark for mark, reading in readings(cell).items() if reading == value]
+            if len(marks) == 1:
+                return marks[0]
+    return None
+
+
 def _shows(columns: Sequence[Sequence[Any]], mark: str) -> bool:
     """Whether one of the first cells can be read only with this decimal mark."""
     return any(list(_options(cell)) == [mark] for column in columns for cell in column[:20])
@@ -125,11 +135,14 @@ def _plain(columns: Sequence[Sequence[Any]], mark: str) -> list[np.ndarray] | No
     parsed = []
     try:
         for column in columns:
+            if set(map(type, column)) <= {int, float}:
+                parsed.append(np.array(column, float))
+                continue
             if not re.fullmatch(rf"[0-9{mark}eE+\- \n]*", "\n".join(column)):
                 return None
             numbers = (float(cell.replace(mark, ".")) for cell in column)
             parsed.append(np.fromiter(numbers, float, len(column)))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return None
     return parsed if all(np.isfinite(values).all() for values in parsed) else None
 
@@ -142,13 +155,14 @@ def _options(cell: Any) -> dict[str, float]:
     return options if all(map(math.isfinite, options.values())) else {}
 
 
-def _fault(cell: Any, other_mark: bool) -> str:
+def fault_of(cell: Any, decimal: str | None = None) -> str:
+    """Why a cell is no number, or none with this decimal mark."""
     if isinstance(cell, Uncalculated):
         return cell.fault
     if cell is None or not str(cell).strip():
-        return "the cell is empty; write 0 if that is meant"
-    if other_mark:
-        return f"{cell!r:.40} does not use the decimal mark that was given"
+        return "the cell is empty"
+    if decimal:
+        return f"{cell!r:.40} does not use the decimal mark {decimal!r}"
     return f"{str(cell)!r:.40} is not a finite number"
 
 

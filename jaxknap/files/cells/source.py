@@ -9,6 +9,9 @@ from typing import IO, Any, NamedTuple
 
 MOST_BYTES = 500_000_000
 MOST_ITEMS = 5_000_000
+MOST_LOG_BYTES = 2_000_000_000
+MOST_READINGS = 25_000_000
+"""A log is never held as rows of cells, so it may be larger than a table."""
 
 Location = str | os.PathLike | IO | Any
 """A path, "-" for standard input, an open file, or a pandas or Polars data frame."""
@@ -25,6 +28,7 @@ _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)]
 _NOT_WESTERN = re.compile(
     r"[À-ÿ]{3}|[^\0-\x7f]{4}|[^\W\d][¡-¬¯±³¸¹¼-¿×÷][^\W\d]|[£¥¯¹³¿][a-z]|[a-z][¹¿]"
 )
+_OPENING_FENCE = re.compile(r'(?:[^"\r\n]{0,500}(?:\r\n?+|\n)){0,20}?(`{3,}|~{3,})[\w ]*(?=[\r\n])')
 
 
 class Source(NamedTuple):
@@ -39,8 +43,14 @@ class Source(NamedTuple):
 
     @classmethod
     def read(
-        cls, location: Location, encoding: str | None, decimal: str | None, sheet: str | None
+        cls,
+        location: Location,
+        encoding: str | None,
+        decimal: str | None,
+        sheet: str | None,
+        maybe_log: bool = False,
     ) -> "Source":
+        most = MOST_LOG_BYTES if maybe_log else MOST_BYTES
         if decimal not in (None, ".", ","):
             raise ValueError(f'decimal must be "." or ",", not {decimal!r}')
         if hasattr(location, "collect_schema") and not hasattr(location, "get_columns"):
@@ -51,21 +61,30 @@ class Source(NamedTuple):
             return cls("the data frame", b"", encoding, decimal, sheet, location)
         if isinstance(location, str | os.PathLike) and location != "-":
             name = os.fspath(location)
-            _check_size(name, os.stat(name).st_size)
+            _check_size(name, os.stat(name).st_size, most)
             with open(name, "rb") as stream:
-                data = _drain(stream)
+                data = _drain(stream, most)
         elif isinstance(location, str):
-            name, data = "standard input", _drain(getattr(sys.stdin, "buffer", sys.stdin))
+            name, data = "standard input", _drain(getattr(sys.stdin, "buffer", sys.stdin), most)
         elif hasattr(location, "read"):
-            name, data = str(getattr(location, "name", "the open file")), _drain(location)
+            name, data = str(getattr(location, "name", "the open file")), _drain(location, most)
         else:
             raise ValueError(f"expected a path, an open file or a data frame, not {location!r:.60}")
-        _check_size(name, len(data))
+        _check_size(name, len(data), most)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError(
                 f"{name} is an old or encrypted Excel workbook: save it as .xlsx or CSV"
             )
         return cls(name, data, encoding, decimal, sheet)
+
+    def check_table_size(self) -> None:
+        """Refuse what is too large to be held as rows of cells."""
+        _check_size(self.name, len(self.data), MOST_BYTES)
+        # Some exports put an empty line after each row.
+        if not self.data.startswith(b"PK") and (
+            max(self.data.count(b"\n"), self.data.count(b"\r")) > 2 * MOST_ITEMS + 100
+        ):
+            raise ValueError(f"{self.name} has more rows than the limit of {MOST_ITEMS:,}")
 
     def text(self) -> str | None:
         """The decoded contents, or None for a workbook or a frame.
@@ -91,7 +110,7 @@ class Source(NamedTuple):
                     f"{self.name}, row {row}: this is UTF-8 but for some bytes in another encoding"
                 ) from None
             text = self._legacy_text()
-        text = text.lstrip("\ufeff").rstrip("\x1a")
+        text = _unfenced(text.lstrip("\ufeff").rstrip("\x1a"))
         if "\0" in text:
             raise ValueError(f"{self.name} is not a text file or an xlsx workbook")
         if not text or text.isspace():
@@ -128,6 +147,14 @@ class Source(NamedTuple):
         )
 
 
+def _unfenced(text: str) -> str:
+    """What a Markdown fence holds, if the text ends with one. Rows keep their numbers."""
+    if text[-200:].rstrip()[-3:] not in ("```", "~~~") or not (fence := _OPENING_FENCE.match(text)):
+        return text
+    inside = text[fence.end() :].rstrip().rstrip(fence[1][0])
+    return re.sub(r"[^\r\n]", "", fence[0]) + inside
+
+
 def _mostly_utf8(data: bytes) -> bool:
     text = data.decode("utf-8", "replace")
     damaged = text.count("\ufffd")
@@ -150,14 +177,14 @@ def _wide_encoding(data: bytes) -> str | None:
     return "utf-16-be" if 3 * even.count(0) > len(even) > 4 * odd.count(0) else None
 
 
-def _drain(stream: IO) -> bytes:
+def _drain(stream: IO, most: int) -> bytes:
     parts, size = [], 0
-    while size <= MOST_BYTES and (part := stream.read(2**22)):
+    while size <= most and (part := stream.read(2**22)):
         parts.append(part.encode() if isinstance(part, str) else part)
         size += len(parts[-1])
     return b"".join(parts)
 
 
-def _check_size(name: str, size: int) -> None:
-    if size > MOST_BYTES:
-        raise ValueError(f"{name} is larger than the limit of {MOST_BYTES // 10**6} MB")
+def _check_size(name: str, size: int, most: int) -> None:
+    if size > most:
+        raise ValueError(f"{name} is larger than the limit of {most // 10**6:,} MB")

@@ -42,6 +42,10 @@ def warn(message: str) -> None:
     logging.getLogger("jaxknap").warning("%s", printable(message))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
 def listed(numbers: list[int]) -> str:
     """Some row numbers, for a message."""
     more = f" and {len(numbers) - 8:,} more" * (len(numbers) > 8)

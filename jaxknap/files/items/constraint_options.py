@@ -1,15 +1,23 @@
-"""Constraints as words, such as "cost<=500" or "group kind=1", and as columns of a table."""
+"""Constraints as words, such as "cost<=500" or "group role[keeper]=1", and as columns."""
 
+import math
 import re
+from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
+from ...core.names import folded, plain_id
 from ...problems import Groups, Limit, Rules
 from ...problems.constraints import Constraint
 from ..cells.numerals import plain_number
+from ..cells.values import warn
 
 _KINDS = ("limit", "group", "take", "leave")
-_SIGNS = str.maketrans({"≤": "<=", "≥": ">="})
+_SIGNS = {"≤": "<=", "≥": ">="}
+_COMPARING = re.compile(r"(<=|>=|≤|≥|==?)(?![^\[\]]*\])")
+"""Outside square brackets, where a label may hold one."""
+_LABELLED = re.compile(r"(.+?)\s*\[([^\[\]]*)\]")
 
 
 class Comparison(NamedTuple):
@@ -36,8 +44,8 @@ def _parse_words(text: str) -> Comparison | Rules:
         kind, rest = "limit", text
     if kind in ("take", "leave"):
         return Rules(**{kind: [rest.strip()]})
-    parts = [part.strip() for part in re.split(r"(<=|>=|==?)", rest.translate(_SIGNS))]
-    if re.search("[<>]", "".join(parts[::2])) or not all(parts):
+    parts = [_SIGNS.get(part, part.strip()) for part in _COMPARING.split(rest)]
+    if re.search(r"[<>](?![^\[\]]*\])", " ".join(parts[::2])) or not all(parts):
         parts = []
     match parts:
         case [heading] if kind == "group":
@@ -60,27 +68,92 @@ def headings(entries: Sequence[Any], grouped: bool) -> list[str]:
     ]
 
 
+def with_label(heading: str) -> tuple[str, str] | None:
+    """The heading and the label in "role[keeper]"."""
+    found = _LABELLED.fullmatch(heading)
+    return found and (found[1], found[2].strip())
+
+
 def build(
     entries: Sequence[Any], further: dict[str, Any], names: Sequence[str] | None
 ) -> list[Any]:
     """The constraints, from parsed entries and the `further` columns of a table."""
-    built = []
+    built: list[Any] = []
+    known = _Names(names if isinstance(names, list | tuple) else ())
+    # All that is said of one column's labels makes one constraint, where the first of it stood.
+    by_label: dict[str, list[tuple[str, Comparison]]] = {}
     for entry in entries:
         if isinstance(entry, Comparison):
+            split = (
+                entry.grouped and f"@{entry.heading}" not in further and with_label(entry.heading)
+            )
+            if split and f"@{split[0]}" in further:
+                built += [split[0]] * (split[0] not in by_label)
+                by_label.setdefault(split[0], []).append((split[1], entry))
+                continue
             entry = _from_comparison(entry, further)
-        elif isinstance(entry, Rules) and names is None:  # unnamed items go by their index
-            entry = entry.renamed(lambda item: int(item) if str(item).isdecimal() else item)
+        elif isinstance(entry, Rules):
+            entry = entry.renamed(known.item_for)
         built.append(entry)
+    built = [
+        _by_label(each, by_label[each], further[f"@{each}"], entries)
+        if isinstance(each, str)
+        else each
+        for each in built
+    ]
+    for role in further:
+        if role[0] == "@":
+            _warn_of_twins(role[1:], further[role])
     pairs: dict[str, Any] = {
-        rule: _pairs(rule, further[rule], names)
+        rule: _pairs(rule, further[rule], known)
         for rule in ("requires", "excludes")
         if rule in further
     }
     return built + [Rules(**pairs)] * any(pairs.values())
 
 
+def _warn_of_twins(heading: str, column: list[str]) -> None:
+    """Labels go as they are written, so a slip of the hand makes a group of its own."""
+    first: dict[str, str] = {}
+    for label in dict.fromkeys(column):
+        if (twin := first.setdefault(folded(label).rstrip("."), label)) != label:
+            warn(f"{twin!r} and {label!r} are two labels of {heading!r}. Should they be one?")
+            return
+
+
+class _Names:
+    """Finds a name or a label. A column of floats writes the id 11 as 11.0, on either side."""
+
+    def __init__(self, names: Sequence[Any]) -> None:
+        self.names = names
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        names = list(dict.fromkeys(map(str, self.names)))
+        counts = Counter(map(plain_id, names))
+        plain = {plain_id(name): name for name in names if counts[plain_id(name)] == 1}
+        return plain | {name: name for name in names}
+
+    def get(self, text: str) -> str | None:
+        return self._spellings.get(text) or self._spellings.get(plain_id(text))
+
+    def item_for(self, item: int | str) -> int | str:
+        """What a rule's item stands for. Unnamed items go by their index."""
+        if not self.names:
+            return int(item) if str(item).isdecimal() else item
+        if isinstance(item, str):
+            return self.get(item) or item
+        name = self.get(str(item))
+        if name and 0 <= item < len(self.names) and str(self.names[item]) != name:
+            warn(
+                f"A rule's {item} is an index, of the item {self.names[item]!r}. "
+                f"For the item that is called so, write {name!r}."
+            )
+        return item
+
+
 def _from_comparison(entry: Comparison, further: dict[str, Any]) -> Constraint:
-    column = further.get(f"={entry.heading}")
+    column = further.get("=@"[entry.grouped] + entry.heading)
     if entry.heading.casefold() == "count" and not entry.grouped:
         if column is not None and not (column == further.get("quantity")).all():
             raise ValueError(
@@ -95,15 +168,45 @@ def _from_comparison(entry: Comparison, further: dict[str, Any]) -> Constraint:
     return Limit(column, at_least=entry.at_least, at_most=entry.at_most, name=entry.heading)
 
 
-def _pairs(rule: str, cells: list[str], names: Sequence[str] | None) -> list[tuple[int, str]]:
-    """Each cell names any number of other items, between commas, semicolons or bars."""
-    if names is None:
+def _by_label(
+    heading: str, asked: list[tuple[str, Comparison]], column: list[str], entries: Sequence[Any]
+) -> Groups:
+    """Every comparison holds: two on one label, and also one on the whole column."""
+    labels = _Names(column)
+    least: dict[str, float] = {}
+    most: dict[str, float] = {}
+    shared = [
+        each for each in entries if isinstance(each, Comparison) and each[:2] == (True, heading)
+    ]
+    for text, entry in asked:
+        label = labels.get(text) or text
+        least[label] = max(least.get(label, 0), entry.at_least or 0)
+        if entry.at_most is not None:
+            most[label] = min(most.get(label, math.inf), entry.at_most)
+        for each in shared:
+            above = each.at_most is not None and each.at_most < most.get(label, 0)
+            if above or (entry.at_least is not None and entry.at_least < (each.at_least or 0)):
+                warn(
+                    f"The limit on every label of {heading!r} is tighter than that on "
+                    f"{entry.heading!r}, and still holds. To loosen one, limit each on its own."
+                )
+    return Groups(column, least, most, name=heading)
+
+
+def _pairs(rule: str, cells: list[list[str]], known: _Names) -> list[tuple[int, str]]:
+    """Each of an item's cells names any number of others, between commas, semicolons or bars."""
+    if not known.names:
         raise ValueError(f"the {rule} column names items, so the table needs a column of names")
-    known, pairs = set(names), []
-    for item, cell in enumerate(cells):
-        for other in [cell] if cell in known else map(str.strip, re.split(r"[,;|\n]", cell)):
-            if other in known:
-                pairs.append((item, other))
-            elif other not in ("", "-"):
-                raise ValueError(f"{names[item]!r} {rule} {other!r}, but no item has that name")
+    pairs = []
+    for item, own in enumerate(cells):
+        for cell in own:
+            # "11,0" is an id with a decimal comma only if no item is called 0.
+            whole = known.get(cell) == cell or (known.get(cell) and not known.get("0"))
+            for other in [cell] if whole else map(str.strip, re.split(r"[,;|\n]", cell)):
+                if name := known.get(other):
+                    pairs.append((item, name))
+                elif other not in ("", "-"):
+                    raise ValueError(
+                        f"{known.names[item]!r} {rule} {other!r}, but no item has that name"
+                    )
     return pairs

@@ -42,27 +42,30 @@ def with_copies(problem: Problem, quantity: np.ndarray) -> tuple[Problem, Copies
     repeated = problem.replace(constraints=()).map(
         lambda value, number: value[..., row_of] if number.axes else value
     )
-    constraints = tuple(_for_copies(each, copies) for each in problem.constraints)
+    constraints = tuple(with_quantities(each, copies) for each in problem.constraints)
     return repeated.replace(
         names=tuple(copies.names[row] for row in row_of), constraints=constraints
     ), copies
 
 
-def _for_copies(constraint: Any, copies: Copies) -> Any:
-    row_of = copies.row_of
+def with_quantities(constraint: Any, copies: Copies) -> Any:
+    """A bound constraint on the table's rows, as one on their copies. A row may have none."""
     if isinstance(constraint, Rules):
         return _rules_for(constraint, copies)
-    sides = {name: getattr(constraint, name) for name in ("at_least", "at_most", "name")}
+    return for_items(constraint, copies.row_of)
+
+
+def for_items(constraint: Any, items: np.ndarray) -> Any:
+    """A `Limit` or `Groups` on these of its items, in this order."""
     if isinstance(constraint, Groups):
-        # A group whose rows all have the quantity 0 stays, since it may ask for an item.
-        return constraint.replace(pattern=_ones(constraint.pattern, row_of))
+        # A group that is left without items stays, since it may ask for one.
+        return constraint.replace(pattern=_ones(constraint.pattern, items))
     if constraint.pattern:
-        return Limit(Sparse(constraint.amounts, constraint.pattern).to_scipy()[:, row_of], **sides)
-    return (
-        constraint.replace(amounts=constraint.amounts[..., row_of])
-        if constraint.axes
-        else constraint
-    )
+        sides = {name: getattr(constraint, name) for name in ("at_least", "at_most", "name")}
+        return Limit(Sparse(constraint.amounts, constraint.pattern).to_scipy()[:, items], **sides)
+    if not constraint.axes:
+        return constraint
+    return constraint.replace(amounts=constraint.amounts[..., items])
 
 
 def _ones(pattern: Any, row_of: np.ndarray) -> Any:
@@ -77,7 +80,9 @@ def _rules_for(rules: Rules, copies: Copies) -> Rules:
     """
     first, quantity = (np.cumsum(copies.quantity) - copies.quantity).tolist(), copies.quantity
     if absent := [row for row in rules.take if not quantity[row]]:
-        raise ValueError(f"{copies.names[absent[0]]!r} must be taken, but its quantity is 0")
+        raise ValueError(
+            f"{copies.names[absent[0]]!r} must be taken, but it is left out, or its quantity is 0"
+        )
     left = [*rules.leave, *(a for a, b in rules.requires if not quantity[b])]
     requires, excludes = (
         [(a, b) for a, b in pairs if quantity[a] and quantity[b]]

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from ..cells.units import UNITS, unit_in, usual_spelling
 from ..cells.values import label
 
 _SYNONYMS = {
@@ -34,56 +35,16 @@ _ON_REQUEST = {
 """These change what is solved, so they are read only when named."""
 FIELDS = tuple(_SYNONYMS | _FURTHER | _ON_REQUEST)
 THREE_POINTS = ("optimistic", "likely", "pessimistic")
+LINKS = ("requires", "excludes")
+"""These may have several columns with one heading, as ticket systems export them."""
 RIVALS = (("std", "variance"), ("rate", "profit"))
 _GROUPS = (("mean",), *RIVALS, ("name",), *zip(THREE_POINTS))
 """A table may give only one field of each."""
 
-_UNITS = {
-    spelling: spellings.split()[0]
-    for spellings in [
-        "kg kgs kilo kilos kilogram kilograms",
-        "g gram grams",
-        "mg",
-        "t ton tons tonne tonnes",
-        "lb lbs pound pounds",
-        "oz ounce ounces",
-        "l litre litres liter liters",
-        "ml",
-        "m3",
-        "m2",
-        "m",
-        "cm",
-        "mm",
-        "km",
-        "h hr hrs hour hours",
-        "minutes mins",
-        "s sec secs seconds",
-        "ms",
-        "d day days",
-        "week weeks",
-        "kb",
-        "mb",
-        "gb",
-        "tb",
-        "mib",
-        "gib",
-        "kw",
-        "mw",
-        "kwh",
-        "mwh",
-        "cores",
-        "points pts",
-        "% pct percent",
-        "eur € euro euros",
-        "usd $ dollars",
-        "gbp £",
-        "chf",
-        "jpy ¥",
-        "inr ₹",
-    ]
-    for spelling in spellings.split()
-}
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
+_BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+_SUM = re.compile(r"(?<![\u0370-\u03ff])Σ(?![\u0370-\u03ff])")
+"""A capital sigma that is no part of a Greek word."""
 _SUFFIX = re.compile(r"(?:[\s_.,-]+(?:in[\s_]+)?|(?=[%$€£]))([^\s_.,-]+)\s*$")
 
 
@@ -109,7 +70,11 @@ def _bare(text: str) -> str:
 
 
 def _folded(cell: Any) -> str:
-    return unicodedata.normalize("NFKC", label(cell)[:200]).casefold()
+    """Without case, except where that changes the meaning: Σ is a sum, and VaR a value at risk."""
+    text = unicodedata.normalize("NFKC", label(cell)[:200])
+    if "Σ" in text or "VaR" in text:
+        text = re.sub(r"VaR(?![a-zA-Z])", "value at risk", _SUM.sub("∑", text))
+    return text.casefold()
 
 
 def heading_of(cell: Any, suffixes: bool = False) -> Heading:
@@ -117,21 +82,9 @@ def heading_of(cell: Any, suffixes: bool = False) -> Heading:
     text = _folded(cell)
     if unit := _BRACKETS.search(text):
         return Heading(_bare(text[: unit.start()]), unit[1].strip())
-    if suffixes and (unit := _SUFFIX.search(text)) and unit[1] in _UNITS:
+    if suffixes and (unit := _SUFFIX.search(text)) and unit[1] in UNITS:
         return Heading(_bare(text[: unit.start()]), unit[1])
     return Heading(_bare(text), "")
-
-
-def unit_in(cell: Any) -> str | None:
-    """The unit that a cell states: empty for a blank or a dash, and None if it is no unit."""
-    text = _folded(cell)
-    unit = text.strip("()[] ")
-    parts = [re.sub(r"\^?2$", "", part.strip()) for part in unit.split("/")]
-    if unit in ("", "-", "–"):
-        return ""
-    return (
-        unit if unit in _UNITS or unit == "min" or all(part in _UNITS for part in parts) else None
-    )
 
 
 def _further_role(cell: Any) -> tuple[str, int] | None:
@@ -150,12 +103,54 @@ def field_called(word: str) -> str:
     return found[0]
 
 
-def position_of(cells: list[Any], heading: str) -> list[int]:
-    """The columns with this heading: as written, or else without case, or else without a unit."""
-    for form in (label, lambda cell: _bare(_folded(cell)), lambda cell: heading_of(cell).word):
-        if found := [i for i, cell in enumerate(cells) if form(cell) == form(heading) != ""]:
-            return found
-    return []
+def _spelling(text: str) -> tuple:
+    """What no spelling of a heading changes: its letters, its numbers, and what is in brackets."""
+    inside = tuple("".join(part.split()) for part in _BRACKETED.findall(text))
+    return _bare(_BRACKETED.sub("()", text)), inside, re.findall(r"\d+", text)
+
+
+def position_of(cells: list[Any], heading: str, whole: bool = False) -> list[int]:
+    """The columns with this heading: as written, or else in any case and spacing.
+
+    Or else, unless it must be `whole`, those that add brackets to it, or lack its unit. Brackets
+    that differ never match: they may hold the year, the field's own name, or another unit.
+    """
+    if not label(heading):
+        return []
+    if found := [i for i, cell in enumerate(cells) if label(cell) == label(heading)]:
+        return found
+    texts, wanted = [_folded(cell) for cell in cells], _folded(heading)
+    found = [i for i, text in enumerate(texts) if text and _spelling(text) == _spelling(wanted)]
+    if found or whole:
+        return found
+    if brackets := _BRACKETS.search(wanted):
+        wanted = wanted[: brackets.start()] * bool(unit_in(brackets[1]))
+    else:
+        texts = [_BRACKETS.sub("", text) for text in texts]
+    return [
+        i for i, text in enumerate(texts) if _bare(text) and _spelling(text) == _spelling(wanted)
+    ]
+
+
+def repeats_of(cells: list[Any], heading: str) -> list[int]:
+    """The columns with this heading, and its repeats as pandas and Polars rename them."""
+    found = position_of(cells, heading)
+    if len({_folded(cells[i]) for i in found}) != 1:
+        return []
+    renamed = re.compile(re.escape(label(cells[found[0]])) + r"(\.\d+|_duplicated_\d+)")
+    return found + [i for i, cell in enumerate(cells) if renamed.fullmatch(label(cell))]
+
+
+def has_role(cell: Any) -> bool:
+    """Whether a heading is that of some number of an item, used or not."""
+    role = _further_role(cell) or _REQUESTED.get(heading_of(cell).word)
+    return role is not None and role[0] != "name"
+
+
+def suggests_logarithm(cell: Any) -> bool:
+    """Whether a heading is usually that of a log-normal's logarithm."""
+    words = re.findall(r"[^\W\d_]+", _folded(cell))
+    return not {"mu", "μ", "sigma", "σ", "log", "ln", "meanlog", "sdlog"}.isdisjoint(words)
 
 
 def header_score(cells: list[Any], named: Mapping[str, str] | None = None) -> int:
@@ -187,7 +182,12 @@ def headers_found(cells: list[Any]) -> str:
 
 def columns_of(cells: list[Any], named: Mapping[str, str], where: str) -> dict[str, int]:
     """The position of each field in a header, or a ValueError if that would take a guess."""
-    columns = {field: named_column(cells, heading, where) for field, heading in named.items()}
+    columns = {
+        field: (
+            (field in LINKS and repeats_of(cells, heading)) or [named_column(cells, heading, where)]
+        )[0]
+        for field, heading in named.items()
+    }
     for pair in RIVALS:
         if set(pair) <= columns.keys():
             raise ValueError(f"name a column for either {' or '.join(pair)}, not both")
@@ -224,7 +224,7 @@ def columns_of(cells: list[Any], named: Mapping[str, str], where: str) -> dict[s
 
 
 def is_percent(unit: str) -> bool:
-    return "%" in unit or _UNITS.get(unit) == "%"
+    return "%" in unit or UNITS.get(unit) == "%"
 
 
 def check_units(
@@ -249,7 +249,7 @@ def check_units(
     stated = [units.get(role, "") for role in ("mean", "std", *THREE_POINTS)]
     stated.append(re.sub(r"\^?2$", "", units.get("variance", "")))
     kinds = {
-        _UNITS.get(u, u)
+        usual_spelling(u)
         for u in stated
         if u and heading_of(u).word not in _PLAIN and not is_percent(u)
     }

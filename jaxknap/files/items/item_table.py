@@ -1,213 +1,159 @@
 """A table with a row for each item."""
 
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..cells.grid import SPACES, Grid, Row, best_grid
-from ..cells.numerals import is_number, parse_columns, without_percent
+from ..cells.gaps import gaps_in, parse_with_gaps
+from ..cells.grid import SPACES, Grid, Row
+from ..cells.numerals import fault_of
 from ..cells.source import MOST_ITEMS
-from ..cells.values import Percent, Uncalculated, blank, label, listed, warn
-from . import headers
+from ..cells.units import row_of_units
+from ..cells.values import Uncalculated, blank, label, listed, warn
+from . import headers, incomplete
+from .columns import Columns, find_columns
 from .headers import RIVALS, THREE_POINTS
+from .item_units import take_percentages, take_units
+from .keys import Key, index_key
+from .table import Request, Table
 from .totals import says_total, without_totals
 
 _PERT_MEAN = "Weights by PERT: mean (optimistic + 4·likely + pessimistic)/6"
 _PERT_STD = "deviation (pessimistic − optimistic)/6"
-_NEEDS = {
-    "mean": ("mean (the expected weight)", "--column mean=HEADER"),
-    "std": (
-        "std (the standard deviation) or variance",
-        "--column std=HEADER, or give all items one with --std, such as --std 10% or --std 0",
-    ),
-    "rate": (
-        "rate (profit per unit of weight) or profit (per item)",
-        "--column profit=HEADER or --column rate=HEADER",
-    ),
-}
-_TEXT = ("name", "requires", "excludes")
+_TRUTHS = dict.fromkeys(("true", "yes", "y"), 1) | dict.fromkeys(("false", "no", "n"), 0)
 
 
-class Request(NamedTuple):
-    needs: tuple[str, ...]
-    """Keys of `_NEEDS`."""
-    named: Mapping[str, str]
-    """The heading that the user gave for each of some fields."""
-    numbers: Sequence[str]
-    """The headings of further columns of numbers, for limits."""
-    texts: Sequence[str]
-    """Likewise of labels, for groups."""
-
-
-class Table(NamedTuple):
-    fields: dict[str, Any]
-    """Those of a problem."""
-    further: dict[str, Any]
-    """`quantity`, `requires` and `excludes` if named; and further columns, as "=" and
-    the heading."""
-    notes: tuple[str, ...] = ()
-
-
-def read_items(grids: list[Grid], request: Request) -> Table:
-    """The items in the best of the ways to see a file."""
-    grid = best_grid(grids, lambda grid: _header(grid, request)[0], enough=len(request.needs))
-    found, start = _header(grid, request)
-    if not found:
-        _refuse_unnamed(
-            max(grids, key=lambda g: max((len(row) for _, row in g.head[:1]), default=0)), request
-        )
+def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
+    """The items in the best of the ways to see a file, or a `frame`."""
+    grid, start, columns = find_columns(grids, request)
     number, header = grid.head[start]
-    where, columns = f"{grid.name}, row {number}", _columns(grid, start, request)
-    numeric = [role for role in columns if role not in _TEXT and role[1:] not in request.texts]
-    rows, units = _below_units(
-        grid, start, {role: columns[role] for role in numeric if role[0] != "="}
-    )
-    headers.check_units(
-        units, {role: label(header[columns[role]]) for role in units}, request.named, where
-    )
-    numbers, labels, cells = _body(grid, rows, len(header), columns)
+    where, numeric = f"{grid.name}, row {number}", columns.numbers
+    headings = {role: label(header[i]) for role, i in numeric.items()}
+    own = {role: i for role, i in numeric.items() if role[0] != "="}
+    rows, units = _below_units(grid, start, own, columns.name)
+    headers.check_units(units, headings, request.named, where)
+    numbers, labels, by_position = _body(grid, rows, len(header), columns)
 
-    def place(role: str, row: int) -> str:
-        return f"{grid.name}, row {numbers[row]}, column {label(header[columns[role]])!r}"
+    def place(i: int, row: int) -> str:
+        return f"{grid.name}, row {numbers[row]}, column {label(header[i])!r}"
 
-    shares = _take_percentages(cells, headers.is_percent(units.get("std", "")), place)
-
-    def parse(rows: Sequence[int]) -> dict[str, Any]:
-        chosen = [
-            cells[r] if len(rows) == len(numbers) else [cells[r][i] for i in rows] for r in numeric
-        ]
-        parsed = parse_columns(
-            chosen,
-            lambda j, i: place(numeric[j], rows[i]),
-            grid.decimal,
-            grid.delimiter in (",", None),
-        )
-        for role, column, values in zip(numeric, chosen, parsed, strict=True):
-            wrong = (values < 0) | ((values != np.floor(values)) & (role == "quantity"))
-            if role not in ("rate", "profit") and role[0] != "=" and wrong.any():
-                row, kind = int(np.argmax(wrong)), "a whole number of " * (role == "quantity")
-                raise ValueError(
-                    f"{place(role, rows[row])}: {role} must be {kind}at least 0, not {column[row]}"
-                )
-        return dict(zip(numeric, parsed, strict=True))
-
-    summed = {
-        role: cells[role]
-        for role in numeric
-        if role[0] != "=" and (role != "std" or not shares.any())
+    places = {role: partial(place, i) for role, i in numeric.items()}
+    cells = {
+        role: _counting_truths(by_position[i]) if role[0] == "=" else list(by_position[i])
+        for role, i in numeric.items()
     }
+    shares = take_percentages(cells, headers.is_percent(units.get("std", "")), places)
+    sums = {row for row, text in enumerate(labels) if text and says_total(text)}
+    take_units(cells, units, headings, shares, sums, places, where)
+
+    summed = {role: cells[role] for role in own if role != "std" or not shares.any()}
     kept, table = without_totals(
-        labels, summed, parse, lambda row: f"{grid.name}, row {numbers[row]}"
+        labels,
+        summed,
+        partial(_parsed, grid, cells, places),
+        lambda row: f"{grid.name}, row {numbers[row]}",
     )
-    for role in columns.keys() - numeric:
-        if faults := [i for i in kept if isinstance(cells[role][i], Uncalculated)]:
-            raise ValueError(f"{place(role, faults[0])}: {cells[role][faults[0]].fault}")
-        table[role] = [label(cells[role][i]) for i in kept] if role != "name" else None
-    if "name" in table:
-        table["names"] = [labels[i] or f"row {numbers[i]}" for i in kept]
-        del table["name"]
+    if not kept:
+        raise ValueError(f"{grid.name} has a total but no items")
     if hidden := [numbers[i] for i in kept if numbers[i] in grid.hidden] if grid.hidden else []:
         warn(
             f"{grid.name}: hidden {listed(hidden)} counted as items. Delete a row to leave it out."
         )
+    gaps = np.stack([gaps_in(column)[kept] for column in cells.values()], axis=1)
+    lacking = np.asarray(gaps.any(axis=1))
+    if lacking.any():
+        first = int(np.argmax(lacking))
+        role = list(cells)[np.argmax(gaps[first])]
+        fault = f"{places[role](kept[first])}: {fault_of(cells[role][kept[first]])}"
+        left = [numbers[kept[row]] for row in np.flatnonzero(lacking).tolist()]
+        incomplete.without_estimates(fault, grid.name, left, len(kept), request.skip_incomplete)
 
-    notes = _by_pert(table, lambda row: f"{grid.name}, row {numbers[kept[row]]}")
+    def texts(i: int) -> list[str]:
+        if faults := [row for row in kept if isinstance(by_position[i][row], Uncalculated)]:
+            raise ValueError(f"{place(i, faults[0])}: {by_position[i][faults[0]].fault}")
+        return [label(by_position[i][row]) for row in kept]
+
+    further = {
+        role: table.pop(role) for role in list(table) if role[0] == "=" or role == "quantity"
+    }
+    further |= {role: texts(i) for role, i in columns.groups.items()}
+    for role, positions in columns.links.items():
+        further[role] = list(zip(*map(texts, positions), strict=True))
+    keys = []
+    if columns.name is not None:
+        texts(columns.name)  # for its check
+        table["names"] = [labels[i] or f"row {numbers[i]}" for i in kept]
+        keys.append(Key(label(header[columns.name]), table["names"], is_name=True))
+    if request.keys:
+        keys += index_key(frame, [numbers[row] - 1 for row in kept])
+        others = (
+            Key(label(header[i]), [label(by_position[i][r]) for r in kept]) for i in columns.others
+        )
+        keys += [key for key in others if key.tells_apart]
+
+    notes = _by_pert(table, ~lacking, lambda row: f"{grid.name}, row {numbers[kept[row]]}")
     if shares.any():
         table["std"] = np.where(
             shares[kept] > 0, table["std"] * shares[kept] * table["mean"], table["std"]
         )
-    further = {
-        role: table.pop(role)
-        for role in list(table)
-        if role[0] == "=" or role in ("quantity", *_TEXT)
-    }
-    return Table(table, further, notes)
+    return Table(table, further, ~lacking, keys, columns.origins(header), notes)
 
 
-def _header(grid: Grid, request: Request) -> tuple[int, int]:
-    """The most kinds of number that a row names, and the first row that does."""
-    counts = [headers.header_score(cells, request.named) for _, cells in grid.head] or [0]
-    return max(counts), counts.index(max(counts))
-
-
-def _missing(needs: Sequence[str]) -> str:
-    return "; ".join(
-        "no column is called {}: name it with {}".format(*_NEEDS[need]) for need in needs
+def _parsed(
+    grid: Grid, cells: dict[str, Any], places: dict[str, Any], rows: Sequence[int]
+) -> dict[str, Any]:
+    """The numbers in these rows, with 0 in the gaps."""
+    roles = list(cells)
+    chosen = [c if len(rows) == len(c) else [c[i] for i in rows] for c in cells.values()]
+    parsed = parse_with_gaps(
+        chosen, lambda j, i: places[roles[j]](rows[i]), grid.decimal, grid.delimiter in (",", None)
     )
-
-
-def _refuse_unnamed(grid: Grid, request: Request) -> None:
-    next(grid.rest, None)  # a fault of the file itself comes first
-    widest = max((cells for _, cells in grid.head[:10]), key=len, default=[])
-    raise ValueError(
-        f"{grid.name} has no header row that names a known column. "
-        f"{headers.headers_found(widest)}, and {_missing(request.needs)}"
-    )
-
-
-def _columns(grid: Grid, start: int, request: Request) -> dict[str, int]:
-    """The position of each column that is read."""
-    number, header = grid.head[start]
-    where = f"{grid.name}, row {number}"
-    columns = headers.columns_of(header, request.named, where)
-    given = set(columns)
-    if given >= set(THREE_POINTS) and "mean" not in given:
-        given |= {"mean", "std"}
-    else:
-        columns = {role: i for role, i in columns.items() if role not in THREE_POINTS}
-    groups = {
-        need: next((pair for pair in RIVALS if need in pair), (need,)) for need in request.needs
-    }
-    if missing := [need for need, group in groups.items() if given.isdisjoint(group)]:
-        raise ValueError(f"{where}: {_missing(missing)}. {headers.headers_found(header)}")
-    if "mean" not in request.needs:  # observations give the weights
-        columns = {r: i for r, i in columns.items() if r not in ("mean", *RIVALS[0], *THREE_POINTS)}
-    for heading in (*request.numbers, *request.texts):
-        if heading.casefold() != "count" or headers.position_of(header, heading):
-            columns[f"={heading}"] = headers.named_column(header, heading, where)
-    for field, heading in headers.unused_requests(header, set(columns.values())).items():
-        if field not in columns:
-            effect = "each item counts once" if field == "quantity" else "its rules do not hold"
-            warn(
-                f"{where}: the column {heading!r} is not used, so {effect}. To use "
-                f"it, give --column {field}={_quoted(heading)}"
+    table = dict(zip(roles, map(np.nan_to_num, parsed), strict=True))
+    for (role, values), column in zip(table.items(), chosen, strict=True):
+        wrong = (values < 0) | ((values != np.floor(values)) & (role == "quantity"))
+        if role not in ("rate", "profit") and role[0] != "=" and wrong.any():
+            row, kind = int(np.argmax(wrong)), "a whole number of " * (role == "quantity")
+            raise ValueError(
+                f"{places[role](rows[row])}: {role} must be {kind}at least 0, not {column[row]}"
             )
-    return columns
+    return table
 
 
-def _quoted(heading: str) -> str:
-    return heading if heading.isalnum() else repr(heading)
+def _counting_truths(cells: list[Any]) -> list[Any]:
+    """For a limit, each true or yes counts 1."""
+    return [
+        _TRUTHS.get(str(cell).strip().casefold(), cell) if isinstance(cell, str | bool) else cell
+        for cell in cells
+    ]
 
 
 def _below_units(
-    grid: Grid, start: int, columns: dict[str, int]
+    grid: Grid, start: int, columns: dict[str, int], name: int | None
 ) -> tuple[Iterator[Row], dict[str, str]]:
     """The rows of the items, and each column's unit: from its heading, or from a row of units."""
     header = grid.head[start][1]
     units = {role: headers.heading_of(header[i], suffixes=True).unit for role, i in columns.items()}
     for number, cells in grid.head[start + 1 : start + 2]:
-        shift = (
-            len(header) - len(cells) if grid.delimiter == SPACES else 0
-        )  # the names have no unit
-        stated = {
-            r: headers.unit_in(cells[i - shift]) if 0 <= i - shift < len(cells) else ""
-            for r, i in columns.items()
-        }
-        if any(stated.values()) and None not in stated.values():
+        # Between spaces, the names' missing unit leaves no trace.
+        shift = max(len(header) - len(cells), 0) if grid.delimiter == SPACES else 0
+        padded = [""] * shift + cells + [""] * len(header)
+        others = [cell for i, cell in enumerate(padded[: len(header)]) if i not in columns.values()]
+        called = None if name is None else padded[name] or ""
+        if stated := row_of_units([padded[i] for i in columns.values()], others, called):
             warn(f"{grid.name}, row {number} was skipped as a row of units.")
-            return grid.rows_from(start + 2), {
-                role: stated[role] or unit for role, unit in units.items()
-            }
+            pairs = zip(units.items(), stated, strict=True)
+            return grid.rows_from(start + 2), {role: new or unit for (role, unit), new in pairs}
     return grid.rows_from(start + 1), units
 
 
-def _body(grid: Grid, rows: Iterator[Row], width: int, columns: dict[str, int]) -> tuple:
-    """Each row's number and label, and the cells of each column."""
+def _body(grid: Grid, rows: Iterator[Row], width: int, columns: Columns) -> tuple:
+    """Each row's number and label, and the cells of each column by its position."""
     numbers, labels, comments, usual = array("q"), [], [], None
-    cells: dict[str, list[Any]] = {role: [] for role in columns}
-    targets, name_column = [(cells[role], i) for role, i in columns.items()], columns.get("name")
+    read, name_column = columns.read, columns.name
+    cells: dict[int, list[Any]] = {i: [] for i in (*read, *columns.others)}
     for number, row in rows:
         if len(row) == 1 and width > 1 and label(row[0]).startswith("#"):
             comments.append(number)
@@ -229,11 +175,7 @@ def _body(grid: Grid, rows: Iterator[Row], width: int, columns: dict[str, int]) 
                 f"the header {width}; put quotes around a cell that holds {grid.delimiter!r}"
             )
         row += [None] * (width - len(row))
-        if (
-            not grid.delimiter
-            and not any(map(label, row))
-            and all(blank(row[i]) for _, i in targets)
-        ):
+        if not grid.delimiter and not any(map(label, row)) and all(blank(row[i]) for i in read):
             continue  # it holds only formulas, in columns that are not read
         text = "" if name_column is None else label(row[name_column])
         if (
@@ -245,7 +187,7 @@ def _body(grid: Grid, rows: Iterator[Row], width: int, columns: dict[str, int]) 
             text = label(row[0])
         numbers.append(number)
         labels.append(text)
-        for column, i in targets:
+        for i, column in cells.items():
             column.append(row[i])
         if len(numbers) > MOST_ITEMS:
             raise ValueError(f"{grid.name} has more rows than the limit of {MOST_ITEMS:,} items")
@@ -256,41 +198,12 @@ def _body(grid: Grid, rows: Iterator[Row], width: int, columns: dict[str, int]) 
     return numbers, labels, cells
 
 
-def _take_percentages(cells: dict[str, list[Any]], all_percent: bool, place: Any) -> np.ndarray:
-    """For each row, the factor that makes its deviation a share of the mean, or 0 if it is none.
-
-    The typed percent signs are taken out of the cells.
-    """
-    for row, cell in enumerate(cells.get("variance", ())):
-        if isinstance(cell, Percent):
-            raise ValueError(
-                f"{place('variance', row)}: a variance cannot be a percentage, but a std can"
-            )
-    column = cells.get("std", [])
-    factors = np.full(len(column), 0.01 * all_percent)
-    for row, cell in enumerate(column):
-        if isinstance(cell, Percent):
-            factors[row] = 1.0
-        elif (
-            isinstance(cell, str)
-            and ("%" in cell or "％" in cell)
-            and is_number(bare := without_percent(cell))
-        ):
-            factors[row], column[row] = 0.01, bare
-    if factors.any() and any(isinstance(cell, Percent) for cell in cells.get("mean", ())):
-        warn(
-            f"{place('std', int(np.argmax(factors)))}: a percentage "
-            "here is a share of the mean, not points."
-        )
-    return factors
-
-
-def _by_pert(table: dict[str, Any], place: Any) -> tuple[str, ...]:
+def _by_pert(table: dict[str, Any], complete: np.ndarray, place: Any) -> tuple[str, ...]:
     """Turn three-point estimates into a mean, and a deviation if there is none. Returns a note."""
     if THREE_POINTS[0] not in table:
         return ()
     low, likely, high = (table.pop(role) for role in THREE_POINTS)
-    if (wrong := (low > likely) | (likely > high)).any():
+    if (wrong := complete & ((low > likely) | (likely > high))).any():
         raise ValueError(
             f"{place(int(np.argmax(wrong)))}: a weight needs optimistic ≤ most likely ≤ pessimistic"
         )

@@ -1,0 +1,79 @@
+"""Bringing what the user passes beside a table into the order of its items."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...core.labels import Labels, is_default, labels_of
+from ...core.names import match_names, plain_id, shown_pairs
+from ...core.text import item_names
+from ...problems import Groups, Limit
+from ..cells.values import warn
+from .copies import for_items
+from .keys import INDEX, Key, find_items, settle
+
+
+def has_labels(value: Any) -> bool:
+    """Whether it is a Series, or a constraint that was built from one or from a frame."""
+    return bool(_item_labels(value))
+
+
+def _item_labels(value: Any) -> list[Labels]:
+    found = getattr(value, "pandas_labels", None) if isinstance(value, Limit | Groups) else None
+    return [each for each in found or labels_of("std", value, ("item",)) if each.axis == "item"]
+
+
+def aligned(value: Any, keys: Sequence[Key], size: int, frame: Any) -> Any:
+    """A deviation or a constraint in the items' order, if its labels say what that is."""
+    for labels in _item_labels(value):
+        if len(labels.index) == size and (order := _order(labels, keys, frame)) is not None:
+            if isinstance(value, Limit | Groups):
+                return for_items(value, order)
+            return value.to_numpy()[..., order]
+    return value
+
+
+def _order(labels: Labels, keys: Sequence[Key], frame: Any) -> np.ndarray | None:
+    """Each item's position among the labels; None if order is all that there is to go by."""
+    texts, index = labels.texts, getattr(frame, "index", None)
+    size, where = len(texts), labels.argument
+    # Two pandas objects always have indexes to compare, though pandas may have made them up.
+    strict = index is not None and labels.of_series
+    if index is not None and hasattr(labels.index, "equals"):
+        if labels.index.equals(index) and labels.index.name == index.name:
+            return np.arange(size)
+        if strict and is_default(index):
+            keys = [*keys, Key(INDEX, item_names(None, size))]
+    if is_default(labels.index):
+        keys = [key for key in keys if key.heading == INDEX and strict]
+    called = [key for key in keys if key.heading == getattr(labels.index, "name", None)]
+    keys = called or [key for key in keys if key.is_id or not key.is_numeric]
+
+    orders = {
+        tuple(order): key for key in keys if (order := match_names(key.cells, texts).positions)
+    }
+    if len(orders) > 1:
+        first, second = (key.heading for key in list(orders.values())[:2])
+        raise ValueError(
+            f"the labels of {where} could be the items' {first!r} or their {second!r}: "
+            f"give its index the name of that column, or pass .to_numpy() to go by position"
+        )
+    if orders:
+        return np.array(next(iter(orders)))
+    found = find_items([key for key in keys if not key.is_numeric], texts, where)
+    if found:
+        at = settle(found, texts, np.ones(size, bool), where)
+        raise ValueError(f"{where} has no entry labelled {found.key.cells[np.argmin(at)]!r}")
+    if strict:
+        raise ValueError(
+            f"{where} and the table have different pandas indexes: {texts[0]!r} stands beside "
+            f"{plain_id(str(index[0]))!r}. Align them with .reindex(), or pass .to_numpy() to "  # type: ignore[index]
+            f"pair them by position"
+        )
+    for key in (key for key in keys if key.is_name):
+        pairs = shown_pairs(key.cells, texts)
+        warn(
+            f"The labels of {where} are not the items' names, so they are paired in order: {pairs}."
+        )
+    return None

@@ -1,0 +1,146 @@
+"""The header of a table of items, and the columns that are read."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ..cells.grid import Grid, best_grid
+from ..cells.values import label, warn
+from . import headers
+from .constraint_options import with_label
+from .headers import LINKS, RIVALS, THREE_POINTS
+from .table import Request
+
+_NEEDS = {
+    "mean": ("mean (the expected weight)", "--column mean=HEADER"),
+    "std": (
+        "std (the standard deviation) or variance",
+        "--column std=HEADER, or give all items one with --std, such as --std 10% or --std 0",
+    ),
+    "rate": (
+        "rate (profit per unit of weight) or profit (per item)",
+        "--column profit=HEADER or --column rate=HEADER",
+    ),
+}
+_MOST_OTHERS = 50
+"""How many further columns are searched for the items' names."""
+
+
+class Columns(NamedTuple):
+    """Positions in the header."""
+
+    name: int | None
+    numbers: dict[str, int]
+    """By field; and those for limits by "=" and the heading that the user gave."""
+    groups: dict[str, int]
+    """By "@" and that heading."""
+    links: dict[str, list[int]]
+    others: list[int]
+    """Those that may name the items too."""
+
+    @property
+    def read(self) -> set[int]:
+        names = [] if self.name is None else [self.name]
+        return {*names, *self.numbers.values(), *self.groups.values()}.union(*self.links.values())
+
+    def origins(self, header: list[Any]) -> tuple[str, ...]:
+        """Which column gave each field, in words."""
+        used = {} if self.name is None else {"name": self.name}
+        used |= self.numbers | self.groups | {role: at[0] for role, at in self.links.items()}
+        words = {"=": "a limit", "@": "groups"}
+        lines = (
+            f"{words.get(role[0], role)} from {label(header[i])!r}" for role, i in used.items()
+        )
+        return tuple(dict.fromkeys(lines))
+
+
+def find_columns(grids: list[Grid], request: Request) -> tuple[Grid, int, Columns]:
+    """The best of the ways to see a file, the position of its header, and its columns."""
+    grid = best_grid(grids, lambda grid: _header(grid, request)[0], enough=len(request.needs))
+    found, start = _header(grid, request)
+    if not found:
+        _refuse_unnamed(
+            max(grids, key=lambda g: max((len(row) for _, row in g.head[:1]), default=0)), request
+        )
+    number, header = grid.head[start]
+    where = f"{grid.name}, row {number}"
+    fields = _fields(header, request, where)
+    links = {r: headers.repeats_of(header, request.named[r]) for r in LINKS if r in fields}
+    numbers = {role: i for role, i in fields.items() if role not in ("name", *LINKS)}
+    for heading in request.numbers:
+        if heading.casefold() != "count" or headers.position_of(header, heading):
+            numbers[f"={heading}"] = headers.named_column(header, heading, where)
+    groups = {}
+    for heading in request.texts:
+        # "role[keeper]" is one label of the column "role", unless a column is called just that.
+        if (split := with_label(heading)) and not headers.position_of(header, heading, whole=True):
+            heading = split[0]
+        groups[f"@{heading}"] = headers.named_column(header, heading, where)
+    columns = Columns(fields.get("name"), numbers, groups, links, [])
+    _warn_of_headings(header, columns, fields, request, where)
+    if request.keys:
+        taken = columns.read - set(groups.values())
+        others = [
+            i for i, cell in enumerate(header) if i not in taken and not headers.has_role(cell)
+        ]
+        columns = columns._replace(others=others[:_MOST_OTHERS])
+    return grid, start, columns
+
+
+def _header(grid: Grid, request: Request) -> tuple[int, int]:
+    """The most kinds of number that a row names, and the first row that does."""
+    counts = [headers.header_score(cells, request.named) for _, cells in grid.head] or [0]
+    return max(counts), counts.index(max(counts))
+
+
+def _missing(needs: Sequence[str]) -> str:
+    return "; ".join(
+        "no column is called {}: name it with {}".format(*_NEEDS[need]) for need in needs
+    )
+
+
+def _refuse_unnamed(grid: Grid, request: Request) -> None:
+    next(grid.rest, None)  # a fault of the file itself comes first
+    widest = max((cells for _, cells in grid.head[:10]), key=len, default=[])
+    for heading in request.named.values():
+        headers.named_column(widest, heading, grid.name)
+    raise ValueError(
+        f"{grid.name} has no header row that names a known column. "
+        f"{headers.headers_found(widest)}, and {_missing(request.needs)}"
+    )
+
+
+def _fields(header: list[Any], request: Request, where: str) -> dict[str, int]:
+    """The position of each field that is read."""
+    columns = headers.columns_of(header, request.named, where)
+    given = set(columns)
+    if given >= set(THREE_POINTS) and "mean" not in given:
+        given |= {"mean", "std"}
+    else:
+        columns = {role: i for role, i in columns.items() if role not in THREE_POINTS}
+    groups = {
+        need: next((pair for pair in RIVALS if need in pair), (need,)) for need in request.needs
+    }
+    if missing := [need for need, group in groups.items() if given.isdisjoint(group)]:
+        raise ValueError(f"{where}: {_missing(missing)}. {headers.headers_found(header)}")
+    if "mean" not in request.needs:  # observations give the weights
+        columns = {r: i for r, i in columns.items() if r not in ("mean", *RIVALS[0], *THREE_POINTS)}
+    return columns
+
+
+def _warn_of_headings(
+    header: list[Any], columns: Columns, fields: dict[str, int], request: Request, where: str
+) -> None:
+    for field, heading in headers.unused_requests(header, columns.read).items():
+        if field not in fields:
+            effect = "each item counts once" if field == "quantity" else "its rules do not hold"
+            warn(
+                f"{where}: the column {heading!r} is not used, so {effect}. To use "
+                f"it, give --column {field}={heading if heading.isalnum() else repr(heading)}"
+            )
+    moments = [header[fields[role]] for role in ("mean", *RIVALS[0]) if role in fields]
+    if request.lognormal and (suspects := list(filter(headers.suggests_logarithm, moments))):
+        warn(
+            f"{where}: {' and '.join(repr(label(cell)) for cell in suspects)} usually describe the "
+            f"logarithm of a log-normal, but here the weight itself. If they are the logarithm's, "
+            f"give mean = exp(mu + sigma²/2) and std = mean·√(exp(sigma²) − 1) instead."
+        )

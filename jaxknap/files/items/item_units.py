@@ -1,0 +1,96 @@
+"""Percentages and units in the cells of a table of items."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..cells.numerals import is_number, without_percent
+from ..cells.units import SharedUnit, unit_in, usual_spelling
+from ..cells.values import Percent, warn
+from . import headers
+
+Places = Mapping[str, Callable[[int], str]]
+"""For each field, what describes its cell in a row."""
+
+_WEIGHTS = ("mean", "std", *headers.THREE_POINTS)
+
+
+def take_percentages(cells: dict[str, Any], all_percent: bool, places: Places) -> np.ndarray:
+    """For each row, the factor that makes its deviation a share of the mean, or 0 if it is none.
+
+    The typed percent signs are taken out of the cells.
+    """
+    for row, cell in enumerate(cells.get("variance", ())):
+        if isinstance(cell, Percent) or _is_typed_percentage(cell):
+            raise ValueError(
+                f"{places['variance'](row)}: a variance cannot be a percentage, but a std can"
+            )
+    column = cells.get("std", [])
+    factors = np.full(len(column), 0.01 * all_percent)
+    for row, cell in enumerate(column):
+        if isinstance(cell, Percent):
+            factors[row] = 1.0
+        elif _is_typed_percentage(cell):
+            factors[row], column[row] = 0.01, without_percent(cell)
+    if factors.any() and any(isinstance(cell, Percent) for cell in cells.get("mean", ())):
+        warn(
+            f"{places['std'](int(np.argmax(factors)))}: a percentage "
+            "here is a share of the mean, not points."
+        )
+    return factors
+
+
+def _is_typed_percentage(cell: Any) -> bool:
+    return (
+        isinstance(cell, str) and ("%" in cell or "％" in cell) and is_number(without_percent(cell))
+    )
+
+
+def take_units(
+    cells: dict[str, Any],
+    stated: Mapping[str, str],
+    headings: Mapping[str, str],
+    shares: np.ndarray,
+    totals: set[int],
+    places: Places,
+    where: str,
+) -> None:
+    """Take each column's one unit out of its cells. It must agree with what the header `stated`.
+
+    Deviations that are `shares` of the mean have no unit, and `totals` need none.
+    """
+    found = {}
+    for role in cells:
+        shared = SharedUnit()
+        exempt = totals | set(np.flatnonzero(shares).tolist()) if role == "std" else totals
+        cells[role] = shared.taken_from(cells[role], places[role], exempt)
+        if not shared.unit:
+            continue
+        found[role] = shared
+        above = unit_in(stated.get(role) or headers.heading_of(headings[role], True).unit)
+        if above and usual_spelling(above) != usual_spelling(shared.unit.casefold()):
+            raise ValueError(
+                f"{where}: the header has {headings[role]!r} in {above}, but its cells are in "
+                f"{shared.unit}"
+            )
+    units = {role: shared.unit for role, shared in found.items()}
+    if shares.any() and headers.is_percent(units.get("mean", "")):
+        raise ValueError(
+            f"{where}: the mean and the deviation are both in %, so the deviation could be in "
+            f"points or a share of the mean. Take the % off the deviations if they are points, "
+            f"and otherwise off the means"
+        )
+    if len({usual_spelling(units[role]) for role in _WEIGHTS if role in units}) > 1:
+        kinds = sorted({units[role] for role in _WEIGHTS if role in units})
+        raise ValueError(f"{where}: the weights are in different units, {kinds}")
+    merged = dict(stated) | {
+        role: unit.casefold() for role, unit in units.items() if role in stated
+    }
+    headers.check_units(merged, headings, named=headings, where=where)
+    for role, shared in found.items():
+        companion = "its limits" if role[0] == "=" else "the capacity"
+        if role[0] == "=" or role in ("mean", "likely"):
+            shared.report(f"{where}: the cells of {headings[role]!r}", companion)
+        elif role in ("profit", "rate"):
+            shared.report(f"{where}: the cells of {headings[role]!r}", "any penalty")

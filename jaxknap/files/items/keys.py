@@ -1,0 +1,118 @@
+"""The columns that can name the items, and which of them other data goes by."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.labels import is_default
+from ...core.names import Match, doubt_in, match_names, shown_pairs
+from ..cells.numerals import is_number
+from ..cells.units import unit_in, usual_spelling
+from ..cells.values import label, warn
+
+
+def words_of(heading: str) -> set[str]:
+    """Those of "VM ID", "vm_id" and "vmId" alike."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?=ID\b)", " ", heading.replace("#", " no "))
+    return set(re.findall(r"[^\W\d_]+", spaced.casefold()))
+
+
+ID_WORDS = words_of(
+    "id ids no nr num number key code sku name item label product project task job host "
+    "hostname instance series server node vm pod container machine device service procedure "
+    "player"
+)
+INDEX = "the index"
+"""What a frame's index is called, as a key."""
+
+
+class Key(NamedTuple):
+    heading: str
+    cells: list[str]
+    is_name: bool = False
+    """Whether the items are called by it."""
+
+    @property
+    def is_id(self) -> bool:
+        """Whether it is known to identify items, rather than merely to differ between them."""
+        return self.is_name or self.heading == INDEX or bool(words_of(self.heading) & ID_WORDS)
+
+    @property
+    def is_numeric(self) -> bool:
+        cells = [cell for cell in self.cells[:100] if cell]
+        return 2 * sum(map(is_number, cells)) > len(cells)
+
+    @property
+    def tells_apart(self) -> bool:
+        """Whether no two items have the same cell in it."""
+        filled = [cell for cell in self.cells if cell]
+        return 0 < len(filled) == len(set(filled))
+
+
+class Found(NamedTuple):
+    key: Key
+    match: Match
+
+
+def index_key(frame: Any, rows: Sequence[int]) -> list[Key]:
+    """A pandas frame's index at these rows, unless pandas made it up."""
+    if not hasattr(frame, "iloc") or is_default(frame.index):
+        return []
+    return [Key(INDEX, [label(each) for each in frame.index[list(rows)]])]
+
+
+def find_items(keys: Sequence[Key], headings: Sequence[str], where: str) -> Found | None:
+    """The key that finds the most items among the headings. The names win a tie."""
+    best: list[Found] = []
+    for key in keys:
+        match = match_names(key.cells, headings)
+        if key.is_name and match.found == len(key.cells):
+            return Found(key, match)
+        # A column that is not known to name the items can match by chance: "rank" has the 1 of
+        # "Week 1". So it must find most of them, and its numbers must stand alone.
+        by_chance = not key.is_id and key.is_numeric and match.additions != {("", "")}
+        enough = 1 if key.is_id else len(key.cells) // 2 + 1
+        if match.found >= enough and not by_chance:
+            best.append(Found(key, match))
+    best.sort(key=lambda each: (-each.match.found, not each.key.is_name, not each.key.is_id))
+    for rival in best[1:]:
+        first = best[0]
+        alike = (rival.match.found, rival.key.is_id) == (first.match.found, first.key.is_id)
+        if alike and not first.key.is_name and rival.match.candidates != first.match.candidates:
+            raise ValueError(
+                f"{where}: the items could go by their {first.key.heading!r} or by their "
+                f"{rival.key.heading!r}: choose with --column name=HEADER"
+            )
+    return best[0] if best else None
+
+
+def settle(found: Found, headings: Sequence[str], wanted: np.ndarray, where: str) -> np.ndarray:
+    """The position of each `wanted` item's heading; -1 for the others, and where there is none.
+
+    Raises a ValueError where that would take a guess.
+    """
+    names = found.key.cells
+    match = found.match._replace(
+        candidates=[each if wanted[i] else [] for i, each in enumerate(found.match.candidates)]
+    )
+    if doubt := doubt_in(match, names, headings):
+        raise ValueError(f"{where}: {doubt}")
+    positions = np.array([each[0] if each else -1 for each in match.candidates])
+    stated = {unit_in(after.strip()) for _, after in match.additions}
+    if len(units := {usual_spelling(unit) for unit in stated if unit}) > 1:
+        raise ValueError(f"{where}: the weights are in different units, {sorted(units)}")
+    odd = {(a, "" if unit_in(b.strip()) else b) for a, b in match.additions}
+    if len(odd) > 1 or (found.key.is_numeric and not found.key.is_id):
+        items = np.flatnonzero(positions >= 0)
+        pairs = shown_pairs((names[i] for i in items), (headings[i] for i in positions[items]))
+        warn(f"{where}: check that the items, by their {found.key.heading!r}, are these: {pairs}.")
+    return positions
+
+
+def origin_of(found: Found, headings: Sequence[str], positions: np.ndarray) -> str:
+    """For the line that says where the weights came from."""
+    used = positions[positions >= 0]
+    shown = ", ".join(repr(headings[i]) for i in used[:3]) + ", …" * (len(used) > 3)
+    return f"by {found.key.heading!r} ({shown})"

@@ -1,0 +1,329 @@
+"""Logs, with a row for each reading: an item, its weight, and a time. One time makes one row.
+
+The log is read a block of rows at a time. Items and times become numbers at once, and the weights
+stay packed as text until it is known which items count, since the others may be in any unit.
+"""
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.names import folded
+from ..cells.gaps import is_missing, parse_with_gaps
+from ..cells.grid import SPACES, Grid, Row, best_grid, frame_cells
+from ..cells.numerals import mark_of
+from ..cells.source import MOST_READINGS, Source
+from ..cells.units import SharedUnit
+from ..cells.values import blank, counted, label, listed, warn
+from . import headers, incomplete, keys
+from .matrices import second_grids
+from .table import Readings, Table
+
+FIELDS = ("item", "weight", "time")
+_BLOCK = 2**14
+"""How many rows are held as cells at a time. Tuning."""
+
+
+class _Block(NamedTuple):
+    """Some rows of a log, by column."""
+
+    numbers: Sequence[int]
+    items: Sequence[Any]
+    weights: Sequence[Any]
+    times: Sequence[Any]
+
+
+class _Log(NamedTuple):
+    """A whole log. Each array has an entry for each row."""
+
+    numbers: np.ndarray
+    item: np.ndarray
+    """Positions in `items`."""
+    time: np.ndarray
+    """Positions in `times`."""
+    weights: list[Any]
+    """For each block, its cells: joined in one text, in an array of floats, or in a list."""
+    items: list[str]
+    times: list[Any]
+
+
+def checked_columns(columns: Any) -> dict[str, str]:
+    """What the user gave as `log_columns`."""
+    if not isinstance(columns, Mapping):
+        raise ValueError(
+            "log_columns must map item, weight and time to headings, such as "
+            f"{{'item': 'Host', 'weight': 'CPU', 'time': 'When'}}, not {columns!r:.40}"
+        )
+    named = {str(field).strip().casefold(): str(heading) for field, heading in columns.items()}
+    if unknown := named.keys() - set(FIELDS):
+        raise ValueError(
+            f"a log has no field {min(unknown)!r}; its fields are item, weight and time"
+        )
+    for field in FIELDS:
+        if field not in named:
+            why = ", since the readings of one time make a row" * (field == "time")
+            raise ValueError(
+                f"a log needs its {field} column too{why}: give --log-column {field}=HEADER, "
+                f"or {field!r} in log_columns="
+            )
+    return {field: named[field] for field in FIELDS}
+
+
+def read_log(source: Source, named: dict[str, str], table: Table, skip: bool) -> Readings:
+    """A row for each time at which every item has a reading, in the order of the times."""
+    if source.frame is None:
+        grid, header, blocks = _blocks_of_file(source, named)
+    else:
+        grid, header, blocks = _blocks_of_frame(source, named)
+    log, file = _collected(grid.name, blocks), grid.name
+    found = keys.find_items(table.keys, log.items, file)
+    if found is None:
+        shown = ", ".join(repr(item[:40]) for item in log.items[:5]) + ", …" * (len(log.items) > 5)
+        raise ValueError(
+            f"{file}: the column {header[0]!r} has none of the items' names, but {shown}. "
+            f"Say which column of the items has these, with --column name=HEADER"
+        )
+    positions = keys.settle(found, log.items, table.complete, file)
+    item = _owners(log.items, positions, found.key.cells)[log.item]
+    used = item >= 0
+    _warn_of_rows(grid, log, used, header[0])
+    weight = _weights(grid, log, used, header[1])
+    rank, times = _in_order(log.times)
+    item, time, numbers = item[used], rank[log.time[used]], log.numbers[used]
+    del log
+
+    names, known = found.key.cells, ~np.isnan(weight) & (time >= 0)
+    present = np.bincount(item[known], minlength=len(names)) > 0
+    absent = table.complete & ~present
+    incomplete.without_readings(
+        absent, names, f"{file} has no weight of {names[absent.argmax()]!r}", skip
+    )
+    if (undated := (time < 0) & present[item]).any():
+        incomplete.with_undated_readings(
+            f"{file}, {listed(numbers[undated].tolist())}", undated.sum(), skip
+        )
+    dated = (time >= 0) & present[item]
+    column = (np.cumsum(present) - 1).astype(np.int32)[item[dated]]
+    readings = _Readings(numbers[dated], column, time[dated], weight[dated])
+    matrix = _rows(file, readings, list(itertools.compress(names, present)), times, skip)
+    columns = ", ".join(f"{k} from {v!r}" for k, v in zip(FIELDS, header, strict=True))
+    return Readings(
+        matrix, present, found.key, f"{source.name}, by {found.key.heading!r} ({columns})"
+    )
+
+
+def _positions(header: list[Any], named: dict[str, str], where: str) -> list[int]:
+    positions = [headers.named_column(header, heading, where) for heading in named.values()]
+    if len(set(positions)) < len(positions):
+        raise ValueError(f"{where}: the item, the weight and the time need a column each")
+    return positions
+
+
+def _blocks_of_file(
+    source: Source, named: dict[str, str]
+) -> tuple[Grid, list[str], Iterator[_Block]]:
+    """The chosen way to see the file, the three headings as it spells them, and its rows."""
+
+    def score(cells: list[Any]) -> int:
+        return sum(bool(headers.position_of(cells[:1000], heading)) for heading in named.values())
+
+    def scores(grid: Grid) -> list[int]:
+        return [score(cells) for _, cells in grid.head] or [0]
+
+    grids = second_grids(source, score)
+    grid = best_grid(grids, lambda grid: max(scores(grid)), enough=len(named))
+    if not grid.head:
+        next(grid.rest, None)  # a fault of the file itself comes first
+        raise ValueError(f"{grid.name} is empty")
+    start = int(np.argmax(scores(grid)))
+    number, header = grid.head[start]
+    positions = _positions(header, named, f"{grid.name}, row {number}")
+
+    def blocks(rows: Iterator[Row]) -> Iterator[_Block]:
+        # No row is kept: many live lists would keep Python's garbage collector busy.
+        (item, weight, time), width, usual = positions, len(header), 0
+        while True:
+            numbers, items, weights, times = [], [], [], []
+            for number, cells in itertools.islice(rows, _BLOCK):
+                usual = usual or len(cells)
+                if len(cells) != width:
+                    _fill_out(grid, number, cells, width, usual)
+                numbers.append(number)
+                items.append(cells[item])
+                weights.append(cells[weight])
+                times.append(cells[time])
+            if not numbers:
+                return
+            yield _Block(numbers, items, weights, times)
+
+    return grid, [label(header[i]) for i in positions], blocks(grid.rows_from(start + 1))
+
+
+def _fill_out(grid: Grid, number: int, cells: list[Any], width: int, usual: int) -> None:
+    """Give a short row empty cells, and refuse one whose cells may have shifted."""
+    extra = len(cells) > width and (len(cells) != usual or not all(map(blank, cells[width:])))
+    if (grid.delimiter and extra) or (grid.delimiter == SPACES and 1 < len(cells) < width):
+        raise ValueError(
+            f"{grid.name}, row {number}: the row has {len(cells)} cells and the header {width}; "
+            f"put quotes around a cell that holds {grid.delimiter!r}"
+        )
+    cells += [None] * (width - len(cells))
+
+
+def _blocks_of_frame(
+    source: Source, named: dict[str, str]
+) -> tuple[Grid, list[str], Iterator[_Block]]:
+    """Likewise. Only the three columns are touched, and they may be levels of an index."""
+    frame = source.frame
+    header = list(frame.columns)
+    if is_pandas := hasattr(frame, "iloc"):
+        header += [None if name in header else name for name in frame.index.names]
+    positions, width = _positions(header, named, source.name), len(frame.columns)
+
+    def column(i: int) -> Any:
+        if not is_pandas:
+            return frame.to_series(i)
+        return frame.iloc[:, i] if i < width else frame.index.get_level_values(i - width)
+
+    def blocks() -> Iterator[_Block]:
+        columns = [getattr(whole, "iloc", whole) for whole in map(column, positions)]
+        for start in range(0, len(frame), _BLOCK):
+            cells = [frame_cells(each[start : start + _BLOCK]) for each in columns]
+            yield _Block(range(start + 1, start + 1 + len(cells[0])), *cells)
+
+    grid = Grid(source.name, [], iter(()), None, source.decimal)
+    return grid, [label(header[i]) for i in positions], blocks()
+
+
+def _collected(file: str, blocks: Iterator[_Block]) -> _Log:
+    # Each gives a cell that it has not met the next number.
+    items: dict[Any, int] = defaultdict(itertools.count().__next__)
+    times: dict[Any, int] = defaultdict(itertools.count().__next__)
+    numbers, item, time, weights, count = [], [], [], [], 0
+    for block in blocks:
+        if (count := count + len(block.numbers)) > MOST_READINGS:
+            raise ValueError(f"{file} has more than the limit of {MOST_READINGS:,} readings")
+        try:
+            item.append(np.fromiter(map(items.__getitem__, block.items), np.int32))
+            time.append(np.fromiter(map(times.__getitem__, block.times), np.int32))
+        except TypeError:
+            raise ValueError(f"{file}: an item or a time is a list, not one value") from None
+        numbers.append(np.array(block.numbers, np.int32))
+        kinds = set(map(type, block.weights))
+        packed = "\0".join(block.weights) if kinds == {str} else block.weights
+        weights.append(np.array(packed) if kinds == {float} else packed)
+    if not count:
+        raise ValueError(f"{file} has a header but no readings")
+    # Cells that differ only in their padding are one name.
+    names: dict[str, int] = defaultdict(itertools.count().__next__)
+    merged = np.array([names[label(cell)] for cell in items], np.int32)
+    arrays = np.concatenate(numbers), merged[np.concatenate(item)], np.concatenate(time)
+    return _Log(*arrays, weights, list(names), list(times))
+
+
+def _owners(labels: list[str], positions: np.ndarray, names: list[str]) -> np.ndarray:
+    """The item of each of a log's labels, or -1. A log may spell one label in several cases."""
+    own = {labels[at]: item for item, at in enumerate(positions.tolist()) if at >= 0}
+    spellings = Counter(map(folded, names))
+    alike = {folded(text): i for text, i in own.items() if spellings[folded(names[i])] == 1}
+    return np.array([own.get(text, alike.get(folded(text), -1)) for text in labels], np.int32)
+
+
+def _warn_of_rows(grid: Grid, log: _Log, used: np.ndarray, heading: str) -> None:
+    if "" in log.items:
+        rows = log.numbers[log.item == log.items.index("")].tolist()
+        warn(f"{grid.name}: skipped {listed(rows)}, where {heading!r} is empty.")
+    if grid.hidden and (hidden := [n for n in log.numbers[used].tolist() if n in grid.hidden]):
+        warn(f"{grid.name}: hidden {listed(hidden)} counted. Delete a row to leave it out.")
+
+
+def _weights(grid: Grid, log: _Log, used: np.ndarray, heading: str) -> np.ndarray:
+    """The weights in the `used` rows, with NaN where one is missing."""
+
+    def place(numbers: np.ndarray, _: int, row: int) -> str:
+        return f"{grid.name}, row {numbers[row]}, column {heading!r}"
+
+    shared, decimal, parts = SharedUnit(), grid.decimal, []
+    for start, packed in zip(range(0, len(used), _BLOCK), log.weights, strict=True):
+        marks = used[start : start + _BLOCK]
+        numbers = log.numbers[start : start + _BLOCK][marks]
+
+        cells = packed.split("\0") if isinstance(packed, str) else packed
+        cells = cells.tolist() if isinstance(cells, np.ndarray) else cells
+        cells = shared.taken_from(
+            list(itertools.compress(cells, marks.tolist())), partial(place, numbers, 0)
+        )
+        points = grid.delimiter in (",", None)
+        (values,) = parse_with_gaps([cells], partial(place, numbers), decimal, points)
+        decimal = decimal or mark_of(cells, values)  # one file has one decimal mark
+        parts.append(values)
+    shared.report(f"{grid.name}: the weights", "the capacity")
+    return np.concatenate(parts)
+
+
+def _in_order(cells: list[Any]) -> tuple[np.ndarray, list[Any]]:
+    """Each time's row, or -1 if it is missing; and each row's time.
+
+    A backtest holds out runs of rows, so times are sorted if they are numbers, dates of a workbook
+    or a frame, or ISO 8601. Others stay in the order of the log, since 01/02 has two readings.
+    """
+    known = np.array([not is_missing(cell) for cell in cells])
+    times = [c.strip() if isinstance(c, str) else c for c in itertools.compress(cells, known)]
+    for read in (int, float, datetime.fromisoformat):
+        try:
+            values = [read(time) if isinstance(time, str) else time for time in times]
+            distinct = sorted(set(values))
+            break
+        except (ValueError, TypeError):
+            continue
+    else:
+        values, distinct = times, list(dict.fromkeys(times))
+    row_of = {value: row for row, value in enumerate(distinct)}
+    rank = np.full(len(cells), -1, np.int32)
+    rank[known] = [row_of[value] for value in values]
+    return rank, distinct
+
+
+class _Readings(NamedTuple):
+    """Those that count, each with its row in the file and its place in the result."""
+
+    numbers: np.ndarray
+    column: np.ndarray
+    row: np.ndarray
+    weight: np.ndarray
+
+
+def _rows(
+    file: str, readings: _Readings, names: list[str], times: list[Any], skip: bool
+) -> np.ndarray:
+    """The complete rows. No array has an entry for each time and item, which could be vast."""
+    seen = np.bincount(readings.row, minlength=len(times)) > 0
+    known = np.flatnonzero(~np.isnan(readings.weight))
+    cell = readings.row[known].astype(np.int64) * len(names) + readings.column[known]
+    order = np.argsort(cell, kind="stable")
+    known, cell = known[order], cell[order]
+    weight, again = readings.weight[known], np.flatnonzero(cell[1:] == cell[:-1]) + 1
+    if len(clashes := again[weight[again] != weight[again - 1]]):
+        first, second = known[clashes[0] - 1 : clashes[0] + 1]
+        raise ValueError(
+            f"{file}, rows {readings.numbers[first]} and {readings.numbers[second]}: "
+            f"{names[readings.column[first]]!r} has two weights at the time "
+            f"{label(times[readings.row[first]])!r}. Keep one reading of each item at each time"
+        )
+    if len(again):
+        warn(f"{file}: skipped {counted(len(again), 'reading')} that an earlier row has too.")
+        weight, cell = np.delete(weight, again), np.delete(cell, again)
+    row = cell // max(len(names), 1)
+    counts = np.bincount(row, minlength=len(times))
+    if (broken := seen & (counts < len(names))).any():
+        at = int(np.argmax(broken))
+        lacking = np.setdiff1d(np.arange(len(names)), cell[row == at] % len(names))[0]
+        start = f"{file}: {names[lacking]!r} has no weight at the time {label(times[at])!r}"
+        missing = (len(names) - counts[broken]).sum()
+        incomplete.with_missing_readings(start, missing, broken.sum(), seen.sum(), skip)
+    return weight[~broken[row]].reshape(-1, max(len(names), 1))

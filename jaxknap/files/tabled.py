@@ -1,0 +1,63 @@
+"""From a table of items to a problem: its readings, the items that are left out, and copies."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import to_array
+from ..core.text import item_names
+from ..problems import Problem
+from ..problems.constraints import bound_constraints
+from .assembly import assemble
+from .items import constraint_options
+from .items.copies import Copies, with_copies, with_quantities
+from .items.keys import INDEX
+from .items.table import Readings, Table
+
+_PER_ITEM = ("mean", "std", "variance", "rate", "profit")
+
+
+def with_readings(table: Table, readings: Readings, field: str) -> Table:
+    """The table with its "samples" or its "covariance", which cover just the complete items."""
+    if not readings.present.any():
+        raise ValueError(f"no item has any reading in {readings.origin}")
+    fields = table.fields | {field: readings.matrix}
+    origins = (
+        *table.origins,
+        f"{'weights' if field == 'samples' else field} from {readings.origin}",
+    )
+    if "names" not in fields and (key := readings.key):
+        fields["names"] = [name or str(item) for item, name in enumerate(key.cells)]
+        origins = (
+            f"name from {key.heading if key.heading == INDEX else repr(key.heading)}",
+            *origins,
+        )
+    return table._replace(fields=fields, complete=readings.present, origins=origins)
+
+
+def problem_of_table(
+    table: Table, given: dict[str, Any], distribution: str | None, asked: list[Any]
+) -> tuple[Problem, Copies | None]:
+    """The problem on the complete items; and their copies, if the table has quantities."""
+    fields, kept, size = table.fields, table.complete, len(table.complete)
+    constraints = constraint_options.build(asked, table.further, fields.get("names"))
+    if not kept.all():
+        # The constraints speak of the whole table, in which an item that is left out has no copy.
+        # Unnamed items are called by their index in it, since their positions change.
+        rows = Copies(item_names(fields.get("names"), size), kept.astype(int))
+        bound = bound_constraints(constraints, size, fields.get("names"))
+        constraints = [with_quantities(each, rows) for each in bound]
+        fields, given = _of_items(fields, kept), _of_items(given, kept)
+        fields["names"] = [rows.names[row] for row in rows.row_of]
+    problem = assemble(fields, given, distribution, constraints)
+    if "quantity" not in table.further:
+        return problem, None
+    return with_copies(problem, table.further["quantity"][kept])
+
+
+def _of_items(fields: dict[str, Any], kept: np.ndarray) -> dict[str, Any]:
+    fields = dict(fields)
+    for name in fields.keys() & set(_PER_ITEM):
+        if np.shape(fields[name])[-1:] == kept.shape:
+            fields[name] = to_array(name, fields[name])[..., kept]
+    return fields
