@@ -230,3 +230,43 @@ def test_backtest_and_the_line_on_too_few_rows(run, caplog):
     assert record["probability"] == expected.probability and record["realised_risk"] == approx(
         expected.realised_risk.mean(1)
     )
+
+
+def test_people_are_told_which_column_gave_each_field(run):
+    Path("gear.csv").write_text(GEAR)
+    line = f"solve {ON_GEAR} --limit Cost<=200 --column requires=needs"
+    assert run(line).out.splitlines()[0].split(None, 1)[1] == (
+        "name from 'name', mean from 'Hours', profit from 'Fee', a limit from 'cost', "
+        "requires from 'needs'"
+    )
+    assert "Hours" not in run(f"{line} --json").out
+
+
+def test_a_log_with_gaps_and_a_limit_for_each_label(run, caplog):
+    Path("jobs.csv").write_text(
+        "host,profit,tier\nweb,9,front-end\ndb,5,back\ncache,4,back\nnew,,\n"
+    )
+    Path("log.csv").write_text(
+        "When,Host,CPU\n1,cache,1\n1,db,4\n1,web,3\n2,web,4\n2,db,5\n2,cache,2\n3,web,99\n"
+    )
+    line = "jobs.csv --observations log.csv --capacity 10 --probability 100%"
+    log = f"{line} --log-column item=Host --log-column weight=CPU --log-column time=When"
+    assert "--skip-incomplete" in run(f"solve {log}", 1).err
+    assert "--log-column item=Host" in run(f"solve {line} --skip-incomplete", 1).err
+    assert "item=HEADER, weight=HEADER or" in run(f"solve {line} --log-column host=Host", 2).err
+    shown = run(f"solve {log} --skip-incomplete --group tier[back]>=2").out
+    assert "name from 'host'" in shown and "weight from 'CPU'" in shown
+    assert "Value:              9\n" in shown and "1 of 3 rows" in caplog.text
+    assert shown.splitlines()[-1].split() == ["tier", "back", "2", "2"]
+    assert (
+        "unknown label 'side'" in run(f"solve {log} --skip-incomplete --group tier[side]=1", 1).err
+    )
+
+
+@pytest.mark.slow
+def test_one_labels_limit_is_swept_and_priced(run):
+    Path("gear.csv").write_text(GEAR.replace("shelter", "rain-proof"))
+    line = f"{ON_GEAR} --group kind[rain-proof]<=0.5"
+    [curve] = strict(run(f"sweep {line} --vary kind[rain-proof]=0.5,1,2 --binary --json").out)
+    assert curve["binary_value"] == [15, 55, 77]
+    assert "kind rain-proof: 40" in run(f"sensitivity {line}").out
