@@ -46,11 +46,38 @@ def writing_and_loading_a_million_rows() -> bool:
         return jk.load(path, capacity=1e6, penalty=5).size == 1_000_000
 
 
+def _log_of(readings: int) -> bool:
+    """Of 125 hosts, 100 are items. Every reading has its own digits."""
+    rng, hosts = np.random.default_rng(0), [f"host-{i:03}.example" for i in range(125)]
+    times = np.datetime64("2025-01-01T00:00:00") + 60 * np.arange(readings // len(hosts))
+    with tempfile.TemporaryDirectory() as folder:
+        items, log = Path(folder) / "items.csv", Path(folder) / "log.csv"
+        items.write_text("host,profit\n" + "".join(f"{host},1\n" for host in hosts[:100]))
+        with open(log, "w") as stream:
+            stream.write("When,Host,CPU\n")
+            for time in map(str, times):
+                pairs = zip(hosts, rng.uniform(0, 8, len(hosts)).tolist(), strict=True)
+                stream.writelines(f"{time}Z,{host},{cpu:.6f}\n" for host, cpu in pairs)
+        named = {"item": "Host", "weight": "CPU", "time": "When"}
+        problem = jk.load(items, observations=log, log_columns=named, capacity=99, penalty=5)
+        return problem.weights.samples.shape == (len(times), 100)
+
+
+def writing_and_loading_a_log_of_a_million_readings() -> bool:
+    return _log_of(1_000_000)
+
+
+def writing_and_loading_a_log_of_ten_million_readings() -> bool:
+    return _log_of(10_000_000)
+
+
 JOBS = [
     a_million_problems_of_100_items,
     conic_layer_on_10000_items,
     five_factors_on_100000_items,
     writing_and_loading_a_million_rows,
+    writing_and_loading_a_log_of_a_million_readings,
+    writing_and_loading_a_log_of_ten_million_readings,
 ]
 
 if __name__ == "__main__":
