@@ -202,25 +202,30 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, call: _Call) -> 
     """
     member = call.member
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    real = [i for i, each in enumerate(member.results) if jnp.issubdtype(each.dtype, jnp.floating)]
+    smooth = [i for i, each in enumerate(member.results) if jnp.issubdtype(each.dtype, jnp.inexact)]
 
-    def linearised(*operands: Array) -> tuple[list[Array], Any]:
-        def real_results(*moved: Array) -> tuple[list[Array], list[Array]]:
+    programs = []
+
+    def linearised(*operands: Array) -> list[Array]:
+        def smooth_results(*moved: Array) -> tuple[list[Array], list[Array]]:
             results = member.run(*_with(operands, moving, moved))
-            return [results[i] for i in real], results
+            return [results[i] for i in smooth], results
 
         _, linear, results = jax.linearize(
-            real_results, *(operands[i] for i in moving), has_aux=True
+            smooth_results, *(operands[i] for i in moving), has_aux=True
         )
-        return results, linear
+        # The program's constants are all that the linear map has kept of this solve.
+        program = jax.make_jaxpr(linear)(*(member.operands[i] for i in moving))
+        programs.append(program.jaxpr)
+        return [*results, *program.consts]
 
     forward = _Member.of(linearised, member.operands)
     found, count = _bind(call._replace(member=forward), operands), len(member.results)
     results, residuals = found[:count], found[count:]
 
     def moved(*operands: Array) -> list[Array]:
-        _, linear = forward.structure.unflatten([None] * count + [*operands[: len(residuals)]])
-        return linear(*operands[len(residuals) :])
+        kept, own = operands[: len(residuals)], operands[len(residuals) :]
+        return jax.core.eval_jaxpr(programs[0], kept, *own)
 
     linear = _Member.of(moved, forward.results[count:] + [member.operands[i] for i in moving])
     changes = _bind(
@@ -228,7 +233,7 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, call: _Call) -> 
         [*residuals, *(tangents[i] for i in moving)],
     )
     still = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
-    return results, _with(still, real, changes)
+    return results, _with(still, smooth, changes)
 
 
 def _transposed(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Any]:
@@ -316,24 +321,17 @@ def _split_over(
 def _on_first_twin(call: _Call, *operands: Array) -> list[Array]:
     """Of the devices that hold the same members, the first solves them and tells the others."""
     solve = functools.partial(_members_p.bind, *operands, call=call._replace(twins=()))
-    likes = jax.eval_shape(solve)
-
-    def is_key(like: Any) -> bool:
-        return jnp.issubdtype(like.dtype, jax.dtypes.prng_key)
-
-    def summands() -> list[Array]:
-        return [jax.random.key_data(each) if is_key(each) else each for each in solve()]
 
     def zeros() -> list[Array]:
-        return [jnp.zeros(like.shape, like.dtype) for like in jax.eval_shape(summands)]
+        return [jnp.zeros(like.shape, like.dtype) for like in jax.eval_shape(solve)]
 
-    totals = lax.psum(lax.cond(lax.axis_index(call.twins) == 0, summands, zeros), call.twins)
-    return [
-        jax.random.wrap_key_data(total, dtype=like.dtype)
-        if is_key(like)
-        else total.astype(like.dtype)
-        for total, like in zip(totals, likes, strict=True)
-    ]
+    def of_first(own: Array) -> Array:
+        if jnp.issubdtype(own.dtype, jax.dtypes.prng_key):
+            data = of_first(jax.random.key_data(own))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(own))
+        return lax.psum(own, call.twins).astype(own.dtype)
+
+    return [of_first(own) for own in lax.cond(lax.axis_index(call.twins) == 0, solve, zeros)]
 
 
 def _on_one_device(call: _Call, *operands: Array) -> list[Array]:

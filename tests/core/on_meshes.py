@@ -17,6 +17,7 @@ from jax.sharding import PartitionSpec as P
 from scipy import sparse
 
 import jaxknap as jk
+from jaxknap.core.model import over_batch
 from jaxknap.relaxation import Solver
 from jaxknap.relaxation.conic import layer
 from jaxknap.search import concrete
@@ -313,6 +314,42 @@ def test_gradients_inside_and_forward_mode(how):
     arguments = put(chance(), mesh), put(SCALES, mesh, "a")
     found = outcome(jax.jit(batched(how, slopes, mesh, "a")), *arguments)
     assert_same(found, outcome(jax.jit(batched("vmap", slopes)), chance(), SCALES))
+
+
+def test_a_jacobian_in_which_some_results_stand_still():
+    def run(factor, problem):
+        return jk.relax(scaled(problem, factor), Halving()), jk.solve(scaled(problem, factor))
+
+    slopes = jax.jit(jax.jacfwd(lambda *given: [(each.x, each.value) for each in run(*given)]))
+    found = outcome(slopes, 1.0, put(chance(), mesh_of("Explicit")))
+    assert_same(found, outcome(slopes, 1.0, chance()))
+
+
+def test_second_derivatives_through_complex_numbers():
+    """Skewed weights have transforms, which the first derivative keeps for the second."""
+
+    def total(capacity, problem):
+        problem = problem.replace(capacity=capacity)
+        return over_batch(lambda each: jnp.exp(1j * each.capacity).real, problem).sum()
+
+    mesh, curvature = mesh_of("Explicit"), jax.grad(lambda *given: jax.grad(total)(*given).sum())
+    found = jax.jit(curvature)(put(SCALES, mesh, "a"), put(chance(), mesh))
+    np.testing.assert_allclose(found, -np.cos(SCALES))
+
+
+def test_results_of_any_type_reach_the_devices_that_waited():
+    def member(problem, key):
+        return jax.random.fold_in(key, 1), problem.capacity > 0, problem.capacity.astype(int)
+
+    @jax.jit
+    def run(problem):
+        key, *others = over_batch(member, problem, (KEY, 0), on_host=True)
+        return jax.random.key_data(key), *others
+
+    found = run(put(chance(), mesh_of("Explicit")))
+    key, *others = member(chance(), KEY)
+    last_copies = [leaf.addressable_shards[-1].data for leaf in found]
+    assert_same((last_copies, 0), ([jax.random.key_data(key), *others], 0))
 
 
 @pytest.mark.parametrize("kind", ["Explicit", "Auto"])
