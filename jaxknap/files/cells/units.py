@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .gaps import is_missing
@@ -119,7 +119,10 @@ class SharedUnit:
         self._currency: tuple[str, str] | None = None
 
     def taken_from(
-        self, cells: Sequence[Any], place: Callable[[int], str], exempt: Container[int] = ()
+        self,
+        cells: Sequence[Any],
+        place: Callable[[int], str],
+        exempt: Callable[[int], bool] = lambda _: False,
     ) -> Sequence[Any]:
         """The cells without their unit. A 0, and the `exempt` cells, need not state it."""
         kinds = set(map(type, cells))
@@ -134,7 +137,7 @@ class SharedUnit:
                 bare[i] = measure[1]
                 if measure[2] not in self._spellings:
                     self._meet(measure[2], cell, place(i))
-            elif "" not in self._spellings and i not in exempt and _needs_unit(cell):
+            elif "" not in self._spellings and not exempt(i) and _needs_unit(cell):
                 self._meet("", cell, place(i))
                 if _ONLY_NUMBERS.fullmatch(text):
                     break

@@ -46,8 +46,7 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         for role, i in numeric.items()
     }
     shares = take_percentages(cells, headers.is_percent(units.get("std", "")), places)
-    sums = {row for row, text in enumerate(labels) if text and says_total(text)}
-    take_units(cells, units, headings, shares, sums, places, where)
+    take_units(cells, units, headings, shares, labels, places, where)
 
     summed = {role: cells[role] for role in own if role != "std" or not shares.any()}
     kept, table = without_totals(

@@ -1,6 +1,7 @@
 """Percentages and units in the cells of a table of items."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..cells.numerals import is_number, without_percent
 from ..cells.units import SharedUnit, unit_in, usual_spelling
 from ..cells.values import Percent, warn
 from . import headers
+from .totals import says_total
 
 Places = Mapping[str, Callable[[int], str]]
 """For each field, what describes its cell in a row."""
@@ -52,19 +54,22 @@ def take_units(
     stated: Mapping[str, str],
     headings: Mapping[str, str],
     shares: np.ndarray,
-    totals: set[int],
+    names: list[str],
     places: Places,
     where: str,
 ) -> None:
     """Take each column's one unit out of its cells. It must agree with what the header `stated`.
 
-    Deviations that are `shares` of the mean have no unit, and `totals` need none.
+    Deviations that are `shares` of the mean have no unit, and rows whose `names` say total need none.
     """
+
+    def exempt(role: str, row: int) -> bool:
+        return says_total(names[row]) or (role == "std" and shares[row] > 0)
+
     found = {}
     for role in cells:
         shared = SharedUnit()
-        exempt = totals | set(np.flatnonzero(shares).tolist()) if role == "std" else totals
-        cells[role] = shared.taken_from(cells[role], places[role], exempt)
+        cells[role] = shared.taken_from(cells[role], places[role], partial(exempt, role))
         if not shared.unit:
             continue
         found[role] = shared
