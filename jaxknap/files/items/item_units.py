@@ -60,7 +60,7 @@ def take_units(
 ) -> None:
     """Take each column's one unit out of its cells. It must agree with what the header `stated`.
 
-    Deviations that are `shares` of the mean have no unit, and rows whose `names` say total need none.
+    Deviations that are `shares` of the mean have no unit, and totals, told by `names`, need none.
     """
 
     def exempt(role: str, row: int) -> bool:
