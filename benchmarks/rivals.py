@@ -106,7 +106,7 @@ def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, f
             float(value) * item for value, item in zip(values, x, strict=True)
         )
 
-    capacity, _, _, delta, penalty = host.host_terms()
+    capacity, _, _, delta, _, penalty = host.host_terms()
     if host.constraints:
         rows = Rows.of(host.constraints, host.size, float, sparse=True)
         matrix = rows.matrix.to_scipy()

@@ -11,7 +11,7 @@ from ..core.arrays import Numbers, is_traced, with_tangent_of
 from ..core.labels import require_same_order
 from ..core.model import over_batch
 from ..core.solution import Solution
-from ..problems import Problem
+from ..problems import ChanceConstrained, Problem
 from ..relaxation.api import require_problem
 from ..search import solve
 from .evaluation import checked_selection, evaluate
@@ -40,30 +40,17 @@ def regret(
 def _regret(
     problem: Problem, x: Array, found: Any, top: Array, best: Array, closed: Array
 ) -> Array:
-    feasible = jnp.asarray(found.constraints_hold)
-    if problem.is_chance:
-        feasible &= over_batch(_fits, problem, (x, 1), (found.overload_probability, 0))
     # The optimum's own regret is exactly 0, however the two values were rounded.
     loss = top - found.value
     same = jnp.equal(*jnp.broadcast_arrays(x, best.astype(x.dtype))).all(axis=-1)
     loss = with_tangent_of(jnp.where(same, 0, loss), loss)
-    loss = jnp.where(feasible, loss, jnp.inf)
+    feasible = jnp.asarray(found.constraints_hold)
+    if problem.is_chance:
+        surely, possibly = over_batch(ChanceConstrained.fits, problem, (x, 1))
+        # A risk may be too close to call. But nothing that fits beats a proven optimum.
+        feasible &= surely | (possibly & (loss >= 0))
+    loss = jnp.where(feasible | same, loss, jnp.inf)
     return jnp.where(closed & ~jnp.isnan(found.value), loss, jnp.nan)
-
-
-def _fits(given: Any, x: Array, risk: Array) -> Array:
-    """Whether a chance constraint holds, by the rule that `solve` uses. `risk` is that of `x`."""
-    problem = lax.stop_gradient(given).as_arrays()
-    weights, x = problem.weights, x.astype(problem.dtype)
-    if weights.finite:
-        return jnp.round(risk * len(weights.samples)) <= problem.allowed_overloads(
-            len(weights.samples)
-        )
-    if not weights.exact:
-        return risk <= problem.risk * (1 + 1e3 * jnp.finfo(x.dtype).eps)
-    mean, deviation = weights.load(x)
-    spare = problem.capacity - mean - problem.delta * deviation
-    return (spare >= -problem.allowance(given.single)) & ~jnp.any(problem.barred & (x > 0))
 
 
 def spo_plus_loss(

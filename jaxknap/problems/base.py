@@ -12,12 +12,13 @@ from jax import Array
 
 from ..core import fit
 from ..core.arrays import Numbers, power_of_two
-from ..core.backend import in_numpy, lax, xp
+from ..core.backend import in_numpy, lax, uses_numpy, xp
 from ..core.fusion import totals
 from ..core.labels import labels_of
 from ..core.model import Model, Number
 from ..core.text import item_names
 from ..weights import Weights
+from ..weights.base import Terms
 from .constraints import Constraint, bound_constraints
 
 
@@ -38,19 +39,6 @@ class Prices(NamedTuple):
     """The derivative of `mean` in the level."""
     slope_rate: Array
     """The derivative of `slope` in the level."""
-
-
-class HostTerms(NamedTuple):
-    """Numbers in float64: floats for one problem, and arrays for a batch."""
-
-    capacity: Any
-    allowance: Any
-    """By how much a load may pass the capacity of a constraint."""
-    risk: Any
-    """The probability of overload that is allowed."""
-    safety_factor: Any
-    penalty: Any
-    """0 for a constraint."""
 
 
 class Problem(Model):
@@ -183,14 +171,18 @@ class Problem(Model):
         """The same problem in the form that `prices` and the normal solvers take."""
         return self.replace(rate=None, profit=self.expected_profit)
 
-    def host_terms(self) -> "HostTerms":
-        """What the searches need beside the items, for a concrete problem or a batch of them."""
-        host = self.on_host()
+    @abc.abstractmethod
+    def terms(self) -> Terms:
+        """What is asked of the load. The precision of the given numbers decides what is a fit."""
+
+    def host_terms(self) -> Terms:
+        """In float64: floats for a concrete problem, and arrays for a batch of them."""
         with in_numpy():
-            allowance = host.allowance(self.single) * self.is_chance
-            risk, penalty = (host.risk, 0.0) if self.is_chance else (1.0, host.top_price)  # type: ignore[attr-defined]
-            terms = (host.capacity, allowance, risk, np.abs(host.delta), penalty)
-        return HostTerms(*(term if np.ndim(term) else float(term) for term in terms))
+            return Terms(*(term if np.ndim(term) else float(term) for term in self.terms()))
+
+    def _computable(self) -> Self:
+        """This problem in the precision in which the current back end works."""
+        return self.on_host() if uses_numpy() else lax.stop_gradient(self).as_arrays()
 
     @abc.abstractmethod
     def objective(self, x: Array) -> Array:

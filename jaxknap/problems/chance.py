@@ -18,7 +18,8 @@ from ..core.arrays import (
 )
 from ..core.backend import lax, uses_numpy, xp
 from ..core.model import Number
-from ..weights import Gaussian, Weights
+from ..weights import Gaussian, Scenarios, Weights
+from ..weights.base import Terms, Verdict
 from .base import Prices, Problem
 from .constraints import Constraint
 
@@ -130,6 +131,18 @@ class ChanceConstrained(Problem):
         rounding = _SINGLE_SPACING if fit.is_single(self.probability) else 1e-15
         risk = self.on_host().risk if uses_numpy() else lax.stop_gradient(self.risk)
         return xp.floor(count * (risk + rounding))
+
+    def terms(self) -> Terms:
+        own, overloads = self._computable(), 0.0
+        if isinstance(self.weights, Scenarios):
+            overloads = self.allowed_overloads(self.weights.samples.shape[-2])
+        allowance = own.allowance(self.single)
+        return Terms(own.capacity, allowance, own.risk, xp.abs(own.delta), overloads, 0.0)
+
+    def fits(self, x: Array) -> Verdict:
+        """Whether the load of `x` fits with the probability asked for. Not differentiable."""
+        own = self._computable()
+        return own.weights.fits(lax.stop_gradient(x).astype(own.dtype), self.terms())
 
     def objective(self, x: Array) -> Array:
         return xp.sum(self.expected_profit * x)

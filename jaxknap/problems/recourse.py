@@ -10,6 +10,7 @@ from ..core.arrays import Numbers, by_precision
 from ..core.backend import xp
 from ..core.model import Number
 from ..weights import Weights
+from ..weights.base import Terms
 from .base import Prices, Problem
 from .constraints import Constraint
 
@@ -46,6 +47,10 @@ class SimpleRecourse(Problem):
         (self.penalty,) = self._set_items(
             weights, rate, profit, names, constraints, capacity=capacity, penalty=penalty
         )
+
+    def terms(self) -> Terms:
+        own = self._computable()
+        return Terms(own.capacity, 0.0, 1.0, 0.0, 0.0, own.penalty)
 
     def objective(self, x: Array) -> Array:
         overload, _, _ = self.weights.overload(x, self.capacity)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -17,6 +17,28 @@ PER_ITEM_WEIGHT = Number(("item",), weight=1)
 
 Sampler = Callable[[Array, int], Array]
 """Maps a key and a count to that many draws of all items' weights, one a row."""
+
+
+class Terms(NamedTuple):
+    """What a problem asks of the load."""
+
+    capacity: Any
+    allowance: Any
+    """By how much a load may pass the capacity of a chance constraint; 0 under a penalty."""
+    risk: Any
+    """The probability of overload that is allowed; 1 under a penalty."""
+    safety_factor: Any
+    overloads: Any
+    """For a chance constraint on observations, how many of them may overload."""
+    penalty: Any
+    """0 for a chance constraint."""
+
+
+class Verdict(NamedTuple):
+    """Whether a selection fits. The two differ only where its risk is known roughly."""
+
+    surely: Any
+    possibly: Any
 
 
 class Weights(Model):
@@ -89,6 +111,15 @@ class Weights(Model):
             f"{type(self).__name__} weights have no closed form for the load: use jk.simulate"
         )
 
+    def fits(self, x: Array, terms: Terms) -> Verdict:
+        """Whether the load of `x` meets a chance constraint."""
+        fits = self.overload(x, terms.capacity, terms.allowance)[2] <= terms.risk
+        return Verdict(fits, fits)
+
+    def takes_uncertain(self, x: Array) -> Array:
+        """Whether `x` has any share of an item that probability 1 bars."""
+        return ((x > 0) & (self.std > 0)).any()
+
 
 class Gaussian(Weights):
     """Jointly normal weights: a load is known from its mean and deviation."""
@@ -108,6 +139,17 @@ class Gaussian(Weights):
         sure = (deviation == 0) & (mean - capacity <= allowance)
         return expected, xp.where(sure, 1, fits), xp.where(sure, 0, over)
 
+    def fits(self, x: Array, terms: Terms) -> Verdict:
+        deviation = xp.sqrt(xp.maximum(self.load_variance(x), 0))
+        spare = terms.capacity - (self.mean * x).sum() - terms.safety_factor * deviation
+        barred = (terms.risk <= 0) & (terms.safety_factor == 0) & self.takes_uncertain(x)
+        fits = (spare >= -terms.allowance) & ~barred
+        return Verdict(fits, fits)
+
+    def load_variance(self, x: Array) -> Array:
+        """xᵀΣx, which rounding can take below 0."""
+        return (x * self.covariance_times(x)).sum()
+
     @abc.abstractmethod
     def shifted_solver(self, shift: Array, mask: Array) -> Callable[[Array], Array]:
         """Solves (diag(shift) + diag(mask) Σ diag(mask)) y = r for the rows r of a matrix."""
@@ -118,11 +160,10 @@ class Gaussian(Weights):
 
     @abc.abstractmethod
     def split(self) -> tuple[np.ndarray, np.ndarray]:
-        """On the host, a large d ≥ 0 and an n×k matrix F with Σ = diag(d) + FFᵀ."""
+        """On the host, a large d and an n×k matrix F with Σ = diag(d) + FFᵀ but for rounding.
 
-    @abc.abstractmethod
-    def host_variance(self, x: np.ndarray) -> float:
-        """xᵀΣx, for weights that hold NumPy arrays, without JAX."""
+        Whatever is lost lowers d, even below 0, so that no selection's variance is overstated.
+        """
 
     @property
     @abc.abstractmethod

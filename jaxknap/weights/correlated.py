@@ -125,18 +125,20 @@ class MultivariateNormal(Gaussian):
         correlation = (covariance + covariance.T) / 2 / unit / unit[:, None]
         np.fill_diagonal(correlation, 1)
         alone = np.count_nonzero(correlation, axis=1) == 1
-        diagonal, factors = std**2, np.zeros((self.size, 0))
-        if not alone.all():
-            values, vectors = np.linalg.eigh(correlation[np.ix_(~alone, ~alone)])
-            share = max(values[0], 0.0)
-            keep = values - share > self.size * np.finfo(float).eps * values[-1]
-            factors = np.zeros((self.size, keep.sum()))
-            factors[~alone] = vectors[:, keep] * np.sqrt(values[keep] - share)
-            diagonal[~alone] *= share
-        return diagonal, std[:, None] * factors
-
-    def host_variance(self, x: np.ndarray) -> float:
-        return float(x @ self.covariance @ x)
+        diagonal, factors = np.maximum(np.diagonal(covariance), 0), np.zeros((self.size, 0))
+        if alone.all():
+            return diagonal, factors
+        values, vectors = np.linalg.eigh(correlation[np.ix_(~alone, ~alone)])
+        share = max(values[0], 0.0)
+        keep = values - share > self.size * np.finfo(float).eps * values[-1]
+        factors = np.zeros((self.size, keep.sum()))
+        factors[~alone] = vectors[:, keep] * np.sqrt(values[keep] - share)
+        diagonal, factors = np.where(alone, diagonal, share * diagonal), std[:, None] * factors
+        # What the factors miss is rounding, or the part of a matrix that is slightly indefinite.
+        # For any sizes u, 2·xᵢxⱼ ≤ xᵢ²·uᵢ/uⱼ + xⱼ²·uⱼ/uᵢ moves it to the diagonal.
+        missed = np.abs((covariance + covariance.T) / 2 - np.diag(diagonal) - factors @ factors.T)
+        sizes = np.where(std > 0, std, unit.min())
+        return diagonal - sizes * (missed @ (1 / sizes)), factors
 
     @property
     def rank(self) -> int:
@@ -209,8 +211,8 @@ class FactorNormal(Gaussian):
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(self.diagonal, np.float64), np.asarray(self.factors, np.float64)
 
-    def host_variance(self, x: np.ndarray) -> float:
-        return float(self.diagonal @ np.square(x) + np.square(x @ self.factors).sum())
+    def load_variance(self, x: Array) -> Array:
+        return (self.diagonal * x * x).sum() + (matmul(x, self.factors) ** 2).sum()
 
     @property
     def rank(self) -> int:

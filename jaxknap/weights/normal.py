@@ -44,9 +44,6 @@ class Normal(Gaussian):
     def split(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(self.std, np.float64) ** 2, np.zeros((self.size, 0))
 
-    def host_variance(self, x: np.ndarray) -> float:
-        return float(np.square(self.std) @ np.square(x))
-
     @property
     def rank(self) -> int:
         return 0

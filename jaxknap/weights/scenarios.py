@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from ..core import fit
-from ..core.arrays import Numbers, is_traced, safe_sqrt
+from ..core.arrays import Numbers, epsilon, is_traced, safe_sqrt
 from ..core.backend import matmul, xp
 from ..core.model import Number
-from .base import PER_ITEM_WEIGHT, Sampler, Weights
+from .base import PER_ITEM_WEIGHT, Sampler, Terms, Verdict, Weights
 from .correlated import MultivariateNormal
 
 
@@ -36,10 +36,10 @@ class Scenarios(Weights):
             self._check_together()
 
     def _check_together(self) -> None:
-        PER_ITEM_WEIGHT.check("the mean of samples", np.asarray(self.samples).mean(axis=-2))
+        PER_ITEM_WEIGHT.check("the mean of samples", _mean_or_zero(np, np.asarray(self.samples)))
 
     def _valid_together(self) -> Array:
-        return xp.all(self.mean >= 0)
+        return xp.all(_mean_or_zero(xp, self.samples) >= 0)
 
     @property
     def mean(self) -> Array:
@@ -52,8 +52,9 @@ class Scenarios(Weights):
     def normal_fit(self) -> MultivariateNormal:
         """The normal weights with the rows' mean and covariance (divided by their count)."""
         centred = self.samples - self.mean[..., None, :]
-        product = np.matmul if isinstance(centred, np.ndarray) else matmul
-        return MultivariateNormal(self.mean, product(centred.mT, centred) / centred.shape[-2])
+        numpy, product = (np, np.matmul) if isinstance(centred, np.ndarray) else (xp, matmul)
+        covariance = product(centred.mT, centred) / centred.shape[-2]
+        return MultivariateNormal(numpy.where(self.mean < 0, 0, self.mean), covariance)
 
     def adjusted(self, shift: Array, stretch: Array) -> "Scenarios":
         centred = self.samples - self.mean[None]
@@ -80,3 +81,14 @@ class Scenarios(Weights):
         over = excess > allowance
         fits, share = (xp.mean(rows.astype(excess.dtype)) for rows in (~over, over))
         return xp.mean(xp.where(excess > 0, excess, 0)), fits, share
+
+    def fits(self, x: Array, terms: Terms) -> Verdict:
+        over = matmul(self.samples, x) - terms.capacity > terms.allowance
+        fits = over.sum().astype(x.dtype) <= terms.overloads
+        return Verdict(fits, fits)
+
+
+def _mean_or_zero(numpy: Any, samples: Any) -> Any:
+    """Each item's mean, but 0 where the rounding of its observations can have made it negative."""
+    mean, rounding = samples.mean(axis=-2), 4 * epsilon(samples) * abs(samples).mean(axis=-2)
+    return numpy.where((mean < 0) & (mean >= -rounding), 0, mean)

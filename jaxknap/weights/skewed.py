@@ -20,7 +20,7 @@ import numpy as np
 from ..core.arrays import Numbers, epsilon, is_traced, safe_divide
 from ..core.backend import Array, lax, uses_numpy, xp
 from . import laplace
-from .base import PER_ITEM_WEIGHT, Sampler, Weights
+from .base import PER_ITEM_WEIGHT, Sampler, Terms, Verdict, Weights
 from .normal import Normal
 
 _NARROW = 0.25
@@ -113,7 +113,21 @@ class Skewed(Weights):
         expected, fits, over = (xp.where(found.resolved, figure, xp.nan) for figure in figures)
         return expected, fits, over
 
-    def overload_with_errors(self, x: Array, capacity: Array, allowance: Any = 0.0) -> Overload:
+    def fits(self, x: Array, terms: Terms) -> Verdict:
+        found = self.overload_with_errors(x, xp.asarray(terms.capacity + terms.allowance, x.dtype))
+        allowed = ~((terms.risk <= 0) & self.takes_uncertain(x))
+        return Verdict(
+            allowed & (found.probability + found.probability_error <= terms.risk),
+            allowed & (found.probability - found.probability_error <= terms.risk),
+        )
+
+    def overload_with_errors(
+        self,
+        x: Array,
+        capacity: Array,
+        allowance: Any = 0.0,
+        effort: laplace.Effort = laplace.USUAL,
+    ) -> Overload:
         """A load that is certain fits within the `allowance`."""
         x = x + lax.stop_gradient(xp.maximum(x, 0) - x)  # the transform has no side below 0
         mean, deviation = self.load(x)
@@ -123,7 +137,7 @@ class Skewed(Weights):
         skip = certain | (capacity <= xp.sum(xp.where(self.std > 0, 0, self.mean * x)))
         at = xp.where(skip, lax.stop_gradient(mean) + 1, capacity)
 
-        contour = self.contour(x, at)
+        contour = self.contour(x, at, effort=effort)
         origins, logs = self.log_transforms(x, contour.points)
         fits, room = laplace.invert(
             contour, at - xp.sum(origins), xp.sum(logs, axis=0), self.transform_error(x)
@@ -172,7 +186,9 @@ class Skewed(Weights):
         )
         return expected, probability
 
-    def contour(self, x: Array, capacity: Array, noise: Any = 0.0) -> laplace.Contour:
+    def contour(
+        self, x: Array, capacity: Array, noise: Any = 0.0, effort: laplace.Effort = laplace.USUAL
+    ) -> laplace.Contour:
         """The contour that suits the load of `x`, with normal `noise` of this deviation added."""
         mean, std, capacity, noise = lax.stop_gradient(
             (self.mean * x, xp.abs(self.std * x), capacity, noise)
@@ -188,7 +204,7 @@ class Skewed(Weights):
         scale = xp.maximum(deviation, epsilon(x) * (capacity + xp.sum(mean)) + 1e-15)
         above_certain = capacity - xp.sum(xp.where(std > 0, 0, mean))
         widest = xp.where((noise == 0) & (above_certain > 0), above_certain, xp.inf)
-        return laplace.contour_for(tilted_mean, scale, capacity, widest)
+        return laplace.contour_for(tilted_mean, scale, capacity, widest, effort)
 
     def log_transforms(self, x: Array, points: Array) -> tuple[Array, Array]:
         """For each item's load xᵢχᵢ, an origin oᵢ, and a row of log E[exp(−s·(xᵢχᵢ − oᵢ))]."""

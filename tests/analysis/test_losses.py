@@ -142,3 +142,11 @@ def test_a_training_loop_lowers_the_regret(library, through):
             jk.regret(true, jk.solve(posed(m)).x, optimum=optimum).mean() for m in (start, trained)
         )
     assert after < 0.1 * before
+
+
+@pytest.mark.parametrize("weights", [jk.Normal, jk.Gamma, jk.LogNormal])
+@pytest.mark.parametrize("wrap", [lambda regret: regret, jax.jit])
+def test_an_item_that_probability_1_bars_has_infinite_regret(weights, wrap):
+    problem = jk.ChanceConstrained(weights([10, 5], [1, 0]), 300, 1, profit=[100, 1])
+    found = wrap(jk.regret)(problem, np.array([[1.0, 1], [0, 1], [0, 0]]))
+    assert found.tolist() == [np.inf, 0, 1]

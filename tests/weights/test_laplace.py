@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import jaxknap as jk
 from jaxknap.core.backend import in_numpy
-from jaxknap.weights import lognormal
+from jaxknap.weights import laplace, lognormal
 from tests import cases
 from tests.cases import approx
 
@@ -114,17 +114,20 @@ def test_tails_that_are_too_heavy_give_an_error_or_nan():
     )
 
 
-def with_errors(weights, x, capacity):
+def with_errors(weights, x, capacity, effort):
     with in_numpy():
-        return weights.on_host().overload_with_errors(np.asarray(x, float), np.float64(capacity))
+        return weights.on_host().overload_with_errors(
+            np.asarray(x, float), np.float64(capacity), 0, effort
+        )
 
 
 @skewed_kinds
-def test_the_stated_errors_cover_the_true_ones_far_into_both_tails(kind):
+@pytest.mark.parametrize("effort", [laplace.USUAL, laplace.GREATEST])
+def test_the_stated_errors_cover_the_true_ones_far_into_both_tails(kind, effort):
     for variation, tail in itertools.product((0.02, 0.24, 0.26, 1, 3), (1e-30, 1e-9, 0.3)):
         distribution, excess = law(kind, 5, 5 * variation)
         for room in (max(distribution.ppf(tail), 1e-9), distribution.isf(tail)):
-            found = with_errors(kind([5, 3], [5 * variation, 0]), [1, 1], room + 3)
+            found = with_errors(kind([5, 3], [5 * variation, 0]), [1, 1], room + 3, effort)
             room = (room + 3) - 3
             slack = 1e-15 * (5 + room) * distribution.sf(room)  # the closed form cancels
             assert abs(found.expected - excess(room)) <= found.expected_error + 4 * slack

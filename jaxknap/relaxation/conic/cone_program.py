@@ -128,6 +128,7 @@ def solve_cone(layer: Any, data: ConeData) -> Answer:
     )
     size, count = weights.size, 0 if rows is None else len(rows.lower)
     diagonal, some = weights.split()
+    diagonal = diagonal.clip(0)
     own, factors = np.sqrt(diagonal), np.zeros((size, weights.rank))
     factors[:, : some.shape[1]] = some
     matrix = limits = None
