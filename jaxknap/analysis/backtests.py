@@ -127,6 +127,16 @@ def too_few_rows(problem: Problem) -> str | None:
     )
 
 
+class _SomeRows(Scenarios):
+    """A part of valid observations, on which an item's mean may be negative."""
+
+    def _check_together(self) -> None:
+        pass
+
+    def _valid_together(self) -> Any:
+        return True
+
+
 @dataclasses.dataclass
 class _Trial:
     """One model on all folds."""
@@ -137,11 +147,12 @@ class _Trial:
     options: dict[str, Any]
 
     def _posed(self, rows: np.ndarray, model: str) -> Problem:
-        weights: Any = Scenarios.unchecked(samples=rows)
+        weights: Any = _SomeRows.unchecked(samples=rows)
         if model != MODELS[0]:
-            with in_numpy():
+            with in_numpy():  # a normal mean cannot be negative, and 0 errs on the safe side
                 host = weights.on_host()
-                weights = Normal(host.mean, host.std) if model == MODELS[1] else host.normal_fit()
+                independent = model == MODELS[1]
+                weights = Normal(host.mean.clip(0), host.std) if independent else host.normal_fit()
         return self.problem.replace(weights=weights)
 
     def run(self, **changes: Any) -> np.ndarray:

@@ -52,3 +52,20 @@ def test_bad_requests_are_refused():
     for folds, message in ((1, "at least 2"), (9, "only 4 rows")):
         with pytest.raises(ValueError, match=message):
             jk.backtest(pose("chance", jk.Scenarios(rows_of(0, 4)), 9, rate=1), folds)
+
+
+@pytest.mark.parametrize("kind", ["chance", "recourse"])
+@pytest.mark.parametrize("first", [-1, -7])
+def test_a_block_of_valid_rows_may_have_a_negative_mean(kind, first):
+    """With −7, so has the second item on the rows that choose without the last block."""
+    rows = np.column_stack([np.full(20, 3), np.repeat([first, 2, 2, 2, 2], 4)])
+    result = jk.backtest(cases.pose(kind, jk.Scenarios(rows), 6, profit=[5, 4]))
+    assert result.realised_value[0].tolist() == [9] * 5 and not result.realised_risk[0].any()
+    assert np.isfinite(result.realised_value).all()
+
+
+def test_rows_whose_mean_is_negative_only_by_rounding_are_valid():
+    weights = jk.Scenarios([[0.3, 1], [-0.1, 1], [-0.2, 1]])
+    problem = jk.ChanceConstrained(weights, 1.2, 0.6, profit=[5, 4])
+    assert jk.solve(problem).value == 9 and weights.normal_fit().mean[0] == 0
+    assert jk.backtest(problem, folds=3).status.max() == jk.Status.OPTIMAL
