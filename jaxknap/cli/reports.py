@@ -91,6 +91,11 @@ def selection_report(
         lines |= _summary(problem, solution, figures, simulated)
         lines["Selection"] = f"{np.count_nonzero(x):,} of {problem.size:,} items"
         parts = [_chosen_rows(table, chosen, copies is not None)] * bool(len(chosen))
+    elif not np.isnan(record["bound"]):
+        lines = {
+            "Status": "stopped before any feasible selection was found",
+            "Bound": f"{record['bound']:.10g}",
+        }
     if found and problem.row_count:
         rows = _constraint_table(problem, figures)
         record["constraints"] = [

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.solution import Solution
+from ..core.solution import Solution, Status
 from ..weights import Gaussian, Normal, Scenarios, Skewed, Weights
 from . import correlated, independent, scenarios, skewed
-from .instance import Instance, Items, admitted_value
+from .instance import Instance, Items, appraise_with_sides
 from .normal.items import NormalItems
 from .tree import Search, Settings
 
@@ -22,7 +22,7 @@ class Method(NamedTuple):
 
 
 def _run_gaussian(items: NormalItems, search: Search) -> None:
-    (correlated if items.factors.any() else independent).run(items, search)
+    (independent if items.independent else correlated).run(items, search)
 
 
 METHODS: dict[type, Method] = {
@@ -39,27 +39,28 @@ def method_for(weights: Weights) -> Method | None:
 
 
 def start(instance: Instance, settings: Settings) -> tuple[Method, Items, Search]:
-    """The method for an instance, its items, and a search that has only the empty selection."""
+    """The method for an instance, its items, and a search that has not begun."""
     if isinstance(instance.weights, Skewed) and not instance.weights.std.any():
         certain = Normal.unchecked(mean=instance.weights.mean, std=instance.weights.std)
         instance = instance._replace(weights=certain)
     method = method_for(instance.weights)
     assert method is not None
     items = method.items(instance)
-    value_of = partial(admitted_value, items)
-    return (
-        method,
-        items,
-        Search(value_of, instance.profit, settings, instance.is_chance, items.finest_gap),
-    )
+    appraise = partial(appraise_with_sides, items)
+    search = Search(appraise, instance.profit, settings, instance.is_chance, items.finest_gap)
+    if not instance.is_chance:  # only a penalty can cancel a profit
+        search.try_alone(int(instance.profit.argmax()))
+    return method, items, search
 
 
 def outcome(search: Search) -> Solution:
-    """What a search has found and proven."""
-    found = search.value > -np.inf
-    x, value, bound = (a if found else a * np.nan for a in (search.x, search.value, search.bound))
+    """What a search has found and proven. One that a limit stopped has a bound in any case."""
+    status, x, value = search.status, search.x, search.value
+    if value == -np.inf:
+        x, value = x * np.nan, np.nan
+    bound = np.nan if status == Status.FAILED else search.bound
     stats = {"nodes": np.int64(search.nodes), "bounds": np.int64(search.bounds)}
-    return Solution.on_host(x, value, bound, search.status, stats)
+    return Solution.on_host(x, value, bound, status, stats)
 
 
 def solve_one(instance: Instance, settings: Settings) -> Solution:

@@ -26,10 +26,26 @@ class GapRule(NamedTuple):
 
 
 @compiled
-def gap_rule(gap: float, finest: float, largest_profit: float, profit_step: float) -> tuple:
-    """The fields of the `GapRule` for a search whose bounds resolve a relative gap of `finest`."""
-    absolute = finest / FINEST_GAP * SUM_ROUNDING * largest_profit
+def gap_rule(
+    gap: float, finest: float, smallest_profit: float, largest_profit: float, profit_step: float
+) -> tuple:
+    """The fields of the `GapRule` for a search whose bounds resolve a relative gap of `finest`.
+
+    A value near 0 needs an absolute gap too. That is a sliver of the smallest profit, or the
+    rounding of the `largest_profit` that is known to count: one in the incumbent, or that of an
+    item which loses nothing when taken alone. An item that is never worth taking loosens neither.
+    """
+    absolute = SUM_ROUNDING * max(finest / FINEST_GAP * smallest_profit, largest_profit)
     return max(gap - 4 * SUM_ROUNDING, finest), absolute, profit_step
+
+
+@compiled
+def smallest_profit_of(profit: np.ndarray) -> float:
+    """In size, of those that are not 0; or 0 if all are."""
+    smallest = math.inf
+    for value in profit:
+        smallest = min(smallest, abs(value)) if value else smallest
+    return smallest if smallest < math.inf else 0.0
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""One problem on the host, in float64, with what counts as a fit settled."""
+"""One problem on the host, in float64, and what a selection of it is worth."""
 
 import math
 from typing import Any, NamedTuple, Protocol
@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..core.backend import in_numpy
-from ..problems import ChanceConstrained, Problem
-from ..problems.base import HostTerms
+from ..problems import Problem
+from ..weights.base import Terms, Verdict
 from .linear.side_constraints import SideConstraints
+from .tree import Appraisal
 
 
 class Instance(NamedTuple):
@@ -16,21 +17,27 @@ class Instance(NamedTuple):
     weights: Any
     """The problem's weights, holding NumPy arrays."""
     is_chance: bool
-    terms: HostTerms
-    overloads: int
-    """For a chance constraint on observations, how many of them may overload."""
+    terms: Terms
     sides: SideConstraints | None
 
     @classmethod
     def of(cls, problem: Problem) -> "Instance":
         """From a problem that holds NumPy arrays, in the precision in which they were given."""
-        host, overloads = problem.on_host(), 0
+        host = problem.on_host()
         with in_numpy():
-            if isinstance(problem, ChanceConstrained) and problem.weights.finite:
-                overloads = int(problem.allowed_overloads(len(host.weights.samples)))  # type: ignore[attr-defined]
             sides = SideConstraints.of(problem) if problem.row_count else None
             profit = np.array(host.expected_profit)
-        return cls(profit, host.weights, problem.is_chance, problem.host_terms(), overloads, sides)
+        return cls(profit, host.weights, problem.is_chance, problem.host_terms(), sides)
+
+    def fits(self, x: np.ndarray) -> Verdict:
+        """`ChanceConstrained.fits`, without working out the terms again."""
+        with in_numpy():
+            return self.weights.fits(x, self.terms)
+
+    def profit_if(self, fits: Verdict, x: np.ndarray) -> Appraisal:
+        """What a selection is worth under a chance constraint."""
+        profit = float(self.profit @ x)
+        return Appraisal(*(profit if fit else -math.inf for fit in fits))
 
 
 class Items(Protocol):
@@ -40,14 +47,10 @@ class Items(Protocol):
     finest_gap: float
     """The least relative gap that the search's bounds can resolve."""
 
-    def value_of(self, x: np.ndarray) -> float:
-        """The value of a 0/1 selection, or −inf if it does not fit.
-
-        Side constraints do not count.
-        """
+    def appraise(self, x: np.ndarray) -> Appraisal:
+        """A 0/1 selection, apart from any side constraints."""
 
 
-def admitted_value(items: Items, x: np.ndarray) -> float:
-    """`items.value_of`, but −inf also where a side constraint fails."""
+def appraise_with_sides(items: Items, x: np.ndarray) -> Appraisal:
     sides = items.instance.sides
-    return items.value_of(x) if sides is None or sides.hold(x) else -math.inf
+    return items.appraise(x) if sides is None or sides.hold(x) else Appraisal(-math.inf, -math.inf)

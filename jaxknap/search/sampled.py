@@ -56,14 +56,16 @@ def solve_on_samples(
         found = solve_traced(Request(capped, False), posed, solver, solver_key)
         judge: Any = _judge_chance if problem.is_chance else judge_recourse
         x, value, bound, *sureness = judge(problem, jnp.nan_to_num(found.x), fresh_key)
-        ended = (found.status == Status.NODE_LIMIT.value) & (capped != settings)
+        none = jnp.isnan(found.value)  # a limit may come before any selection, but leaves a bound
+        x, value = jnp.where(none, jnp.nan, x), jnp.where(none, jnp.nan, value)
+        ended = (found.status == Status.NODE_LIMIT.value) & (capped != settings) & ~none
         status = status_if(
             ended | (found.status == Status.OPTIMAL.value), Status.ESTIMATED, found.status
         )
         figures = zip(Judged._fields[3:], sureness, strict=True)
         stats = found.stats | {name: jnp.asarray(figure, x.dtype) for name, figure in figures}
         solution = Solution(x, value, bound, status, stats)
-        return solution.voided(~jnp.isnan(found.value), Status.FAILED).voided(
+        return solution.voided(~jnp.isnan(found.bound), Status.FAILED).voided(
             valid, Status.INVALID_INPUT
         )
 

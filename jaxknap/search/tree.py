@@ -2,6 +2,7 @@
 
 Two rules keep every search right. A selection becomes the incumbent only through `Search.offer`,
 which rechecks it. Whatever is pruned goes through `Search.prunes`, so the final bound covers it.
+It also covers the most that each offered selection may be worth.
 """
 
 import heapq
@@ -16,7 +17,17 @@ import numpy as np
 from ..core import interrupts
 from ..core.solution import Status
 from .compiled import working_time
-from .gap import FINEST_GAP, GapRule, cutoff_above, final_bound, gap_rule, profit_step_of, status_of
+from .gap import (
+    FINEST_GAP,
+    SUM_ROUNDING,
+    GapRule,
+    cutoff_above,
+    final_bound,
+    gap_rule,
+    profit_step_of,
+    smallest_profit_of,
+    status_of,
+)
 
 _MOST_BYTES = 200e6
 """Open nodes may take about this much. Beyond it, the search goes depth first."""
@@ -33,6 +44,15 @@ class Settings(NamedTuple):
     progress: bool
     work: float = math.inf
     """Stops the search as the node limit does: see `Search.work`."""
+
+
+class Appraisal(NamedTuple):
+    """What a selection is worth. The two differ only by the error of a skewed load."""
+
+    value: float
+    """−inf unless it surely fits."""
+    most: float
+    """−inf if it surely does not."""
 
 
 class Node(Protocol):
@@ -54,22 +74,25 @@ class Stop(Exception):
 class Search:
     """One solve's incumbent `x` and its `value`, what is proven, and the counts.
 
-    `value_of` gives a selection's value in float64, or −inf if it is infeasible. With `stepped`,
-    that value is a plain sum of profits. `finest` is the least gap that the bounds can resolve.
+    With `stepped`, a selection's value is a plain sum of profits. `finest` is the least gap that
+    the bounds can resolve.
     """
 
     def __init__(
         self,
-        value_of: Callable[[np.ndarray], float],
+        appraise: Callable[[np.ndarray], Appraisal],
         profit: np.ndarray,
         settings: Settings,
         stepped: bool,
         finest: float = FINEST_GAP,
     ) -> None:
-        self.value_of, self.settings = value_of, settings
-        step = profit_step_of(profit) if stepped else 0.0
-        self._largest_profit = float(profit.max(initial=0))
-        self.rule = GapRule(*gap_rule(settings.gap, finest, self._largest_profit, step))
+        self.appraise, self.settings, self._finest = appraise, settings, finest
+        self._sizes = np.abs(profit)
+        self._step = profit_step_of(profit) if stepped else 0.0
+        self._smallest_profit, self._lossless_profit = smallest_profit_of(profit), 0.0
+        self._largest_profit = 0.0
+        """In the incumbent. For this and the two before, see `gap_rule`."""
+        self.rule = self._gap_rule()
         self.x = np.zeros(len(profit))
         self.value = -math.inf
         self.cutoff = -math.inf
@@ -94,18 +117,37 @@ class Search:
         self.started = working_time()
         self._next_report = self.started + QUIET_SECONDS
 
+    def _gap_rule(self) -> GapRule:
+        profits = (self._smallest_profit, max(self._largest_profit, self._lossless_profit))
+        return GapRule(*gap_rule(self.settings.gap, self._finest, *profits, self._step))
+
+    def _update_rule(self) -> None:
+        self.rule = self._gap_rule()
+        self.cutoff = cutoff_above(self.rule, self.value)
+
     def coarsen(self, finest: float) -> None:
         """Go on with bounds that resolve only this gap."""
-        self.rule = GapRule(
-            *gap_rule(self.settings.gap, finest, self._largest_profit, self.rule.profit_step)
-        )
-        self.cutoff = cutoff_above(self.rule, self.value)
+        self._finest = finest
+        self._update_rule()
+
+    def try_alone(self, item: int) -> None:
+        """Offer this item alone. If it loses nothing, ties may differ by its profit's rounding."""
+        x = np.zeros(len(self.x))
+        x[item] = 1
+        if self.offer(x) >= -SUM_ROUNDING * self._sizes[item]:
+            self._lossless_profit = float(self._sizes[item])
+            self._update_rule()
 
     def offer(self, x: np.ndarray) -> float:
         """Keep `x` if it beats the incumbent. Returns its value."""
-        value = self.value_of(x)
+        value, most = self.appraise(x)
+        if most > value:
+            self.pruned_bound = max(self.pruned_bound, most)
         if value > self.value:
-            self.x, self.value, self.cutoff = x + 0.0, value, cutoff_above(self.rule, value)
+            if value > self.cutoff:  # otherwise the cutoff could fall below what was pruned
+                self._largest_profit = float((self._sizes * x).max())
+            self.x, self.value = x + 0.0, value
+            self._update_rule()
         return value
 
     def prunes(self, bound: float) -> bool:

@@ -140,6 +140,13 @@ def test_errors_name_their_cause(run, line, code, message):
     assert message in shown.err and shown.out == "" and Path("items.csv").read_text() == TABLE
 
 
+def test_a_search_that_stops_without_a_selection_shows_its_bound(run):
+    line = f"solve {CHANCE} --limit count=3 --node-limit 0"
+    assert "stopped before any feasible selection was found\nBound: " in run(line).out
+    (record,) = strict(run(line + " --json").out)
+    assert record["value"] is None and record["bound"] >= BINARY["chance"]
+
+
 def test_version_and_help(run):
     assert run("--version").out == f"jaxknap {jk.__version__}\n"
     assert all(

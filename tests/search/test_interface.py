@@ -207,6 +207,15 @@ def test_weights_that_can_only_be_sampled_are_judged_on_fresh_samples(kind):
     assert 0.98 * cautious <= actual <= best <= solution.bound
 
 
+def test_a_search_on_samples_that_stops_without_a_selection_keeps_its_bound():
+    problem = regular("recourse", 8, weights=lambda mean, std: Uniform(mean, 1.5 * std))
+    rules = jk.Rules(take=[int(problem.rate.argmin())], leave=[int(problem.rate.argmax())])
+    problem = cases.with_constraints(problem, rules)
+    found = jk.solve(problem, key=KEY, node_limit=0)
+    assert found.status == jk.Status.NODE_LIMIT and np.isnan([found.value, *found.x]).all()
+    assert 0 < found.bound <= problem.expected_profit.sum()
+
+
 @pytest.mark.parametrize(
     "options", [{"gap": -1}, {"gap": np.nan}, {"time_limit": "1"}, {"node_limit": 1.5}]
 )

@@ -17,8 +17,8 @@ import numpy as np
 from ...core.solution import Solution, Status
 from .. import dispatch
 from ..instance import Instance
-from ..linear.branch_and_cut import offer_any_selection
 from ..linear.core_program import Core
+from ..linear.feasibility import offer_any_selection
 from ..linear.side_constraints import FREE, LEFT, TAKEN
 from ..normal.items import NormalItems
 from ..normal.lagrangian import REDUCED_COST, Lagrangian, lagrangian_bound
@@ -79,10 +79,13 @@ class PaperScheme:
         """For normal weights, the certificate's vector Rᵀu at `x`."""
         if not isinstance(self.items, NormalItems):
             return None
-        diagonal, factors = self.items.diagonal, self.items.factors
+        diagonal, factors = self.items.diagonal.clip(0), self.items.factors
         joint = x @ factors
         length = math.sqrt(diagonal @ x**2 + joint @ joint)
-        return (diagonal * x + factors @ joint) / (length or 1.0)
+        # A diagonal below 0 takes at most its root from any deviation.
+        return (diagonal * x + factors @ joint) / (length or 1.0) - np.sqrt(
+            diagonal - self.items.diagonal
+        )
 
 
 @dataclass(slots=True)
@@ -124,7 +127,9 @@ class Fixing:
             self.fixed = core.fixed
         taken = (self.fixed == TAKEN).astype(float)
         search.offer(taken)
-        return bool(self.fixed.all()) or (scheme.monotone and items.value_of(taken) == -math.inf)
+        return bool(self.fixed.all()) or (
+            scheme.monotone and items.appraise(taken).most == -math.inf
+        )
 
     def expand(self, search: Search) -> list["Fixing"]:
         if self.relaxed is None:
@@ -152,10 +157,10 @@ class Fixing:
     def _round(self, search: Search, shares: np.ndarray) -> None:
         """Take the items that are all but whole, then each further one that pays."""
         x = (shares > 0.999).astype(float)
-        value, rest = search.value_of(x), np.flatnonzero(x == 0)
+        value, rest = search.appraise(x).value, np.flatnonzero(x == 0)
         order = np.lexsort((-self.scheme.profit[rest], -shares[rest]))
         for item in rest[order][:_MOST_TRIALS]:
             x[item] = 1
-            trial = search.value_of(x)
+            trial = search.appraise(x).value
             x[item], value = trial > value, max(trial, value)
         search.offer(x)

@@ -31,6 +31,9 @@ class BendersCuts:
         self.traits: np.ndarray | None = None
         self.pool = 20 + min(len(self.profit), 60)
 
+    def fixings(self, region: None, fixed: np.ndarray) -> np.ndarray:
+        return fixed
+
     def within(self, region: None, fixed: np.ndarray, guess: np.ndarray | None) -> "BendersCuts":
         return self
 

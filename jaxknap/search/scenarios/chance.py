@@ -14,8 +14,8 @@ import numpy as np
 from ...core import fit
 from ...core.backend import in_numpy
 from ...relaxation.fractional_knapsack import bound_on_rows
-from ..linear.branch_and_cut import offer_any_selection
 from ..linear.core_program import Core, CoreProgram, Cut
+from ..linear.feasibility import offer_any_selection
 from ..linear.highs import SparseProgram
 from ..linear.side_constraints import FREE, LEFT, TAKEN, SideConstraints
 from ..tree import Search
@@ -111,7 +111,9 @@ def _net_of_sides(
     limits = np.where(prices > 0, sides.limits.upper, sides.limits.lower)
     prices, limits = (np.where(np.isfinite(limits), a, 0) for a in (prices, limits))
     charges = np.repeat(prices, np.diff(sides.matrix.starts)) * sides.matrix.values
-    return profit - np.bincount(sides.matrix.columns, charges, len(profit)), float(prices @ limits)
+    rounding = 4e-15 * (np.abs(charges).sum() + np.abs(prices) @ np.abs(limits))
+    income = float(prices @ limits + rounding)
+    return profit - np.bincount(sides.matrix.columns, charges, len(profit)), income
 
 
 def _offer_greedy(items: ScenarioItems, core: Core, guide: _Guide, search: Search) -> None:

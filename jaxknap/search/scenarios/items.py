@@ -1,12 +1,11 @@
 """One problem with observed weights as float64 NumPy arrays, and the exact value of a selection."""
 
-import math
-
 import numpy as np
 
 from ..gap import FINEST_GAP
 from ..instance import Instance
 from ..linear import branch_and_cut
+from ..tree import Appraisal
 
 
 class ScenarioItems:
@@ -16,13 +15,15 @@ class ScenarioItems:
     """
 
     def __init__(self, instance: Instance) -> None:
-        self.instance, self.profit, self.overloads = instance, instance.profit, instance.overloads
+        self.instance, self.profit = instance, instance.profit
+        self.overloads = int(instance.terms.overloads)
         self.rows = np.asarray(instance.weights.samples)
         self.capacity = instance.terms.capacity + instance.terms.allowance
         self.finest_gap = 100 * FINEST_GAP if instance.is_chance else branch_and_cut.FINEST_GAP
 
-    def value_of(self, x: np.ndarray) -> float:
-        excess, profit = self.rows @ x - self.capacity, float(self.profit @ x)
+    def appraise(self, x: np.ndarray) -> Appraisal:
         if self.instance.is_chance:
-            return profit if np.count_nonzero(excess > 0) <= self.overloads else -math.inf
-        return profit - self.instance.terms.penalty * float(np.maximum(excess, 0).mean())
+            return self.instance.profit_if(self.instance.fits(x), x)
+        overload = float(np.maximum(self.rows @ x - self.capacity, 0).mean())
+        value = float(self.profit @ x) - self.instance.terms.penalty * overload
+        return Appraisal(value, value)
