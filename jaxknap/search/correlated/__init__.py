@@ -21,7 +21,7 @@ def run(items: NormalItems, search: Search) -> None:
     if items.instance.sides is not None:
         search_by_cuts(items, search)
         return None
-    index = np.flatnonzero(items.allowed)
+    index = np.flatnonzero(items.may_fit())
     few = len(index) <= enumeration.MOST_ITEMS
     nodes = 2 ** len(index) // _SELECTIONS_PER_NODE if few else math.inf
     if nodes < 2 and search.settings.nodes > 0:

@@ -24,12 +24,8 @@ _FEW = 12
 
 
 def root_of(items: NormalItems, search: Search) -> "Branch":
-    """Offer a first selection, and return the root.
-
-    Means are not negative, so an item whose mean passes a constraint's capacity never fits.
-    """
-    capacity, is_chance = items.objective.capacity, items.objective.is_chance
-    index = np.flatnonzero(items.allowed & ((items.mean <= capacity) | (not is_chance)))
+    """Offer a first selection, and return the root."""
+    capacity, index = items.objective.capacity, np.flatnonzero(items.may_fit())
     block = Block.of(items, index, index[:0])
 
     profit, mean = block.table[PROFIT], block.table[MEAN]
@@ -102,7 +98,7 @@ class Branch:
         numbers = (block.table, block.gram, block.factors, block.base)
         node = Quadratic(self.whole.objective, region.secant(), *numbers, region.counts, self.free)
         tolerance = 0.003 * min(self.bound - search.value, 1e-3 * abs(self.bound))
-        for _ in range(50):
+        for _ in range(min(1 + len(self.x) // 20, 50)):
             if improve(node, self.x, tolerance):
                 break
             search.tick()
@@ -132,7 +128,10 @@ class Branch:
             error = region.secant_error() * 8
         else:
             alpha, beta = region.secant()
-            error = math.sqrt(max(variance, 0)) - alpha - beta * variance
+            # A fractional variance can be negative, and no split would lessen that error.
+            error = min(
+                math.sqrt(max(variance, 0)) - alpha - beta * variance, region.secant_error()
+            )
         if price * error > 0.4 * gap and region.high - region.low > 1e-12 * region.high:
             pieces = region.around(variance, 0.02 * gap / price)
             if len(pieces) > 1:

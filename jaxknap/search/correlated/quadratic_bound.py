@@ -12,6 +12,7 @@ import numpy as np
 from ..compiled import compiled, subroutine
 from ..normal.lagrangian import REDUCED_COST, lagrangian_bound
 from ..normal.objective import (
+    BOUND_ROUNDING,
     COUNTED,
     DEVIATION,
     MEAN,
@@ -264,8 +265,9 @@ def certify(
         used += free[i]
     linear, out = np.zeros((4, used)), np.zeros((2, used))
     profit, mean, tangent, _ = node.base
-    variance, used, taken = tangent, 0, 0
+    variance, spread, used, taken = tangent, 0.0, 0, 0
     for i in range(size):
+        spread += x[i] * math.sqrt(max(_entry(node.gram, node.factors, i, i), 0.0))
         variance += (table[VARIANCE, i] + pull[i]) * x[i]
         tangent -= pull[i] * x[i]
         if free[i]:
@@ -278,6 +280,7 @@ def certify(
     counts = Counts(max(node.counts.fewest - taken, 0), min(node.counts.most - taken, used))
     if counts.fewest > counts.most:
         return -math.inf, level, variance
+    tangent -= BOUND_ROUNDING * spread**2  # where items hedge each other, Kx is rounding alone
     base = Totals(profit, mean, alpha + beta * tangent, 0.0)
     bound, level, _, _, _ = lagrangian_bound(node.objective, linear, base, counts, level, out)
     used = 0

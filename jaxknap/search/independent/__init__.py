@@ -41,7 +41,10 @@ def run(items: NormalItems, search: Search) -> None:
     if _by_turns(items, root, search, spent):
         return None
     if table.cells <= listing:
-        return table.close(search)
+        if not table.close(search):
+            search.most_work = math.inf
+            search.explore(root_of(items, search))
+        return None
     taken = np.zeros(len(items.profit))
     taken[np.concatenate(root.taken)] = 1
     return enumeration.enumerate_all(items, root.free, taken, search)

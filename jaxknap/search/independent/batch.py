@@ -73,7 +73,7 @@ class SmallBatch:
     def rule(self) -> GapRule:
         """Each member's rule, but for its profit step, which its bound already reflects."""
         return GapRule(
-            gap_rule(self._gap, FINEST_GAP, 0.0, 0.0)[0], self.results["absolute_gap"], 0.0
+            gap_rule(self._gap, FINEST_GAP, 0.0, 0.0, 0.0)[0], self.results["absolute_gap"], 0.0
         )
 
     def run(self, report: Callable[[int], None]) -> None:

@@ -87,11 +87,8 @@ def trace_back(
     scale: float,
     chosen: np.ndarray,
     x: np.ndarray,
-) -> float:
-    """Add the best selection of a full table to `x`. Returns what it adds to the sure profit.
-
-    An entry of the table times `scale` is a profit.
-    """
+) -> None:
+    """Add the best selection of a full table to `x`. An entry times `scale` is a profit."""
     load, value = 0, -math.inf
     for w in range(len(best)):
         trial = best[w] * scale - objective.penalty * max(w * unit - room, 0.0)
@@ -100,7 +97,6 @@ def trace_back(
     for i in range(len(units) - 1, -1, -1):
         if chosen[i // 8, load] >> i % 8 & 1:
             x[i], load = 1.0, load - units[i]
-    return value
 
 
 @compiled
@@ -147,8 +143,8 @@ class Table:
             cells = self._width * np.count_nonzero(self._units)
             self.cells = cells if 0 < cells <= MOST_CELLS else math.inf
 
-    def close(self, search: Search) -> None:
-        """Fill the table, and end the search with its optimum."""
+    def close(self, search: Search) -> bool:
+        """Fill the table, and end the search with its optimum. False if that does not fit."""
         items, index = self._items, np.flatnonzero(self._units)
         profit, units, scale = items.profit[index], self._units[index], 1.0
         if (
@@ -165,10 +161,9 @@ class Table:
             search.tick()
             fill(profit, units, best, chosen, block, first, min(first + count, len(index)))
         more, x = np.zeros(len(index)), self._x.copy()
-        value = trace_back(
-            items.objective, self._unit, self._room, units, best, scale, chosen, more
-        )
-        x[index] = more
-        search.offer(x)
-        search.bounds += 1
-        search.known_bound = min(search.known_bound, float(items.profit @ self._x) + value)
+        trace_back(items.objective, self._unit, self._room, units, best, scale, chosen, more)
+        x[index], search.bounds = more, search.bounds + 1
+        # Rounding can make the table's best miss the capacity. Then it has proven nothing.
+        if (value := search.offer(x)) > -math.inf:
+            search.known_bound = min(search.known_bound, value)
+        return value > -math.inf

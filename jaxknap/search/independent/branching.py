@@ -38,6 +38,7 @@ from .states import FLIP, Centre, Pruning
 
 _VARIANCE_ROUNDING = 1 + 1e-12
 """Sums of variances are widened by this, so that rounding leaves no selection in no region."""
+_FLIP_ROUNDING = 2e-15
 
 # Tuning: any values keep the search right.
 _QUICK, _SAMPLED = 20_000, 100_000
@@ -74,15 +75,14 @@ def root_of(items: NormalItems, search: Search) -> "Subproblem":
     table = np.stack([items.profit, items.mean, items.variance, np.ones_like(items.mean)])
     reserve = objective.safety_factor if objective.is_chance else 0.5
     need = items.mean + reserve * np.sqrt(items.variance)
-    fits = (need <= objective.capacity) | (not objective.is_chance)
-    wanted = items.allowed & (items.profit > 0) & fits
+    wanted = items.may_fit() & (items.profit > 0)
     free = np.flatnonzero(wanted & (need > 0))
     x = (wanted & (need == 0)).astype(float)
     taken = np.flatnonzero(x)
     _greedy(objective, table, free[np.argsort(need[free] / items.profit[free])], x)
     search.offer(x)
-    high = items.fitting_variance(float(items.variance[free].sum()) * _VARIANCE_ROUNDING)
-    base = Totals(float(items.profit[taken].sum()), 0.0, 0.0, 0.0)
+    base = Totals(*table[:COUNTED, taken].sum(axis=1).tolist(), 0.0)
+    high = items.fitting_variance(float(items.variance[wanted].sum()) * _VARIANCE_ROUNDING)
     bound = float(items.profit[wanted].sum())
     region = Region(0.0, high, 0, len(free))
     return Subproblem(bound, objective, table, free, (taken,), base, region, items.first_level())
@@ -244,10 +244,11 @@ class Subproblem:
         dominance = Dominance(
             *dominance_for(self.objective, relaxed.level, relaxed.bound - floor, least_deviation)
         )
+        objective, start = self._lenient(relaxed.secant, Totals(*(table @ inside + self.base)))
         programme = Programme(
-            Pruning(self.objective, relaxed.secant, search.rule, dominance),
+            Pruning(objective, relaxed.secant, search.rule, dominance),
             flips,
-            Totals(*(table @ inside + self.base).tolist()),
+            start,
             self.region.counts if self._counting(table) else None,
             Centre(relaxed.level, relaxed.count_price, relaxed.bound - aim),
         )
@@ -265,6 +266,19 @@ class Subproblem:
             outside = min(relaxed.bound - float(cost.min(initial=math.inf, where=~in_core)), aim)
             self.bound = min(self.bound, max(programme.bound, programme.value, floor, outside))
         return programme if finished else None
+
+    def _lenient(self, secant: Secant, start: Totals) -> tuple[Objective, Totals]:
+        """The objective and the start for a programme, moved so that its rounding only flatters.
+
+        A flip that takes an item out leaves a residue, which is a share of the start's totals.
+        """
+        _, capacity, safety_factor, _ = self.objective
+        deviation = max(safety_factor, 1.0) * secant.slope * start.variance
+        residue = _FLIP_ROUNDING * (start.mean + deviation + capacity * self.objective.is_chance)
+        start = start._replace(profit=start.profit * (1 + _FLIP_ROUNDING))
+        return self.objective._replace(capacity=float(capacity + residue)), Totals(
+            *map(float, start)
+        )
 
     def _balance(
         self, relaxed: _Relaxation, table: np.ndarray, inside: np.ndarray, ties: np.ndarray

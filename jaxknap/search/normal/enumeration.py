@@ -3,6 +3,9 @@
 The totals of the smallest items' subsets are tabulated, and each subset of the rest is added to the
 whole table. A penalty's exact value is computed only where two of its tangent planes, which bound
 it from above, both beat the best so far: the plane of that best, and the one last computed.
+
+The variances here are a little too low (see `items.py`), so a selection can look better than it is.
+If a slice's best does, every selection of that slice that looks worth finding is offered in turn.
 """
 
 import math
@@ -26,6 +29,8 @@ class _Subsets(NamedTuple):
     covariance: np.ndarray
     table: np.ndarray
     """The totals of each subset of the first items, whose bits are its column's number."""
+    tabulated: int
+    """How many items those are."""
 
 
 def enumerate_all(items: NormalItems, index: np.ndarray, taken: np.ndarray, search: Search) -> None:
@@ -39,33 +44,47 @@ def enumerate_all(items: NormalItems, index: np.ndarray, taken: np.ndarray, sear
     variance = ((bits @ covariance[:low, :low]) * bits).sum(axis=1)
     base = float(items.profit @ taken)
     table = np.stack([base + bits @ profit[:low], bits @ mean[:low], variance])
-    subsets, best, count = (
-        _Subsets(profit, mean, covariance, table),
-        search.value,
-        2 ** (len(index) - low),
-    )
-    for first in range(0, count, _SLICE):
+    subsets, count = _Subsets(profit, mean, covariance, table, low), 2 ** len(index)
+
+    def offer(subset: int) -> None:
+        x = taken.copy()
+        x[index] = subset >> np.arange(len(index)) & 1
+        search.offer(x)
+
+    bound = -math.inf
+    for first in range(0, count, _SLICE << low):
         search.nodes += search.nodes_allowed(1)
-        best, subset = _best_of(
-            items.objective, subsets, low, first, min(first + _SLICE, count), best
-        )
+        end = min(first + (_SLICE << low), count)
+        best, subset = _best_of(items.objective, subsets, first, end, search.value, False)
         if subset >= 0:
-            x = taken.copy()
-            x[index] = subset >> np.arange(len(index)) & 1
-            search.offer(x)
+            offer(subset)
+        if best <= search.cutoff:
+            bound = max(bound, min(best + FINEST_GAP / 2 * abs(best), search.cutoff))
+            continue
+        while (
+            subset := _best_of(items.objective, subsets, first, end, search.cutoff, True)[1]
+        ) >= 0:
+            offer(subset)
+            search.tick()
+            first = subset + 1
+        bound = search.cutoff
     search.bounds += 1
-    search.known_bound = min(search.known_bound, best + FINEST_GAP / 2 * abs(best))
+    search.known_bound = min(search.known_bound, bound)
 
 
 @compiled
 def _best_of(
-    objective: Objective, subsets: _Subsets, low: int, first: int, end: int, best: float
+    objective: Objective, subsets: _Subsets, first: int, end: int, best: float, hasty: bool
 ) -> tuple[float, int]:
-    """The best value and its subset, or −1 if none beats `best`, for these subsets of the rest."""
+    """From `first` up to `end`: the best value and its subset, or −1 if none beats `best`.
+
+    Gains of a sliver of the value are passed over. A `hasty` call passes over none, and returns the
+    first subset that beats `best`.
+    """
     table, covariance, size = subsets.table, subsets.covariance, len(subsets.profit)
-    cross, found = np.zeros(table.shape[1]), -1
+    cross, found, low = np.zeros(table.shape[1]), -1, subsets.tabulated
     best_a = best_b = last_a = last_b = 0.0
-    for high in range(first, end):
+    for high in range(first >> low, end >> low):
         profit = mean = variance = 0.0
         for i in range(low, size):
             if high >> (i - low) & 1:
@@ -79,8 +98,8 @@ def _best_of(
                 pull += 2 * covariance[i, j] * (high >> (i - low) & 1)
             for k in range(1 << j):
                 cross[(1 << j) + k] = cross[k] + pull
-        floor = best + FINEST_GAP / 2 * abs(best)
-        for k in range(len(cross)):
+        floor = best if hasty else best + FINEST_GAP / 2 * abs(best)
+        for k in range(max(first - (high << low), 0), len(cross)):
             total, spare = profit + table[PROFIT, k], objective.capacity - (mean + table[MEAN, k])
             if total <= floor:
                 continue
@@ -99,6 +118,8 @@ def _best_of(
                 if total + last_a * spare - last_b * deviation <= floor:
                     continue
                 value = value_at(objective, total, mean + table[MEAN, k], deviation)
+            if value > best and hasty:
+                return value, high << low | k
             if value > best:
                 best, found, best_a, best_b = value, high << low | k, last_a, last_b
                 floor = best + FINEST_GAP / 2 * abs(best)

@@ -17,7 +17,7 @@ from ..linear.core_program import Cut
 from ..linear.side_constraints import FREE, LEFT, TAKEN
 from ..tree import Search
 from .items import NormalItems
-from .objective import prices_at
+from .objective import BOUND_ROUNDING, prices_at
 from .region import Region
 
 _FIRST_LEVELS = (-2.0, -1.0, 0.0, 1.5)
@@ -26,10 +26,8 @@ _NEAR_LEVELS = (-0.3, -0.1, 0.0, 0.1, 0.3)
 
 
 def search_by_cuts(items: NormalItems, search: Search) -> bool:
-    """Run `branch_and_cut`. An item that is barred, or whose mean cannot fit, is never taken."""
-    objective = items.objective
-    fits = items.allowed & ((items.mean <= objective.capacity) | (not objective.is_chance))
-    fixed = np.where(fits, FREE, LEFT).astype(np.int8)
+    """Run `branch_and_cut` on the items that may fit."""
+    fixed = np.where(items.may_fit(), FREE, LEFT).astype(np.int8)
     region = Region(0.0, items.most_variance(), 0, 0)
     return branch_and_cut(NormalEstimates(items), items.instance.sides, region, fixed, search)
 
@@ -39,16 +37,22 @@ class NormalEstimates:
         self.items, self.profit = items, items.profit
         self.size = items.mean + np.sqrt(items.variance)
         self.most_cost = items.objective.penalty * float(self.size.sum())
-        self.traits = (
-            None if items.factors.any() else np.stack([items.profit, items.mean, items.variance])
-        )
+        traits = [items.profit, items.mean, items.variance]
+        self.traits = np.stack(traits) if items.independent else None
         self.pool = 8 + min(3 * items.factors.shape[1], 80)
+
+    def fixings(self, region: Region, fixed: np.ndarray) -> np.ndarray:
+        """Independent variances add, so an item with more than the region has left stays out."""
+        if not self.items.independent:
+            return fixed
+        room = region.high * (1 + 1e-12) - self.items.variance @ (fixed == TAKEN)
+        return np.where((fixed == FREE) & (self.items.variance > room), LEFT, fixed)
 
     def within(
         self, region: Region, fixed: np.ndarray, guess: np.ndarray | None
     ) -> "_Estimate | None":
         items = self.items
-        if not items.factors.any():  # variances only add
+        if items.independent:  # variances only add
             low = max(region.low, float(items.variance @ (fixed == TAKEN)) * (1 - 1e-12))
             high = min(region.high, float(items.variance @ (fixed != LEFT)) * (1 + 1e-12))
             if low > high:
@@ -63,7 +67,7 @@ class _Estimate(NamedTuple):
     guess: np.ndarray | None
 
     def _variance(self, x: np.ndarray) -> float:
-        return float(self.items.diagonal @ x + np.square(x @ self.items.factors).sum())
+        return max(float(self.items.diagonal @ x + np.square(x @ self.items.factors).sum()), 0.0)
 
     def _level(self, x: np.ndarray) -> float:
         secant = self.region.secant()
@@ -77,6 +81,8 @@ class _Estimate(NamedTuple):
         constant = secant.intercept - secant.slope * float(joint @ joint)
         a, b, _ = prices_at(items.objective, 0.0 if items.objective.is_chance else level)
         limit = a * items.objective.capacity - b * constant
+        size = secant.intercept + secant.slope * float(joint @ joint)
+        limit += 4 * BOUND_ROUNDING * (a * items.objective.capacity + b * size)
         return Cut(a * items.mean + b * deviation, limit, not items.objective.is_chance)
 
     def first_cuts(self) -> list[Cut]:

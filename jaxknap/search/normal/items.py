@@ -5,38 +5,65 @@ import math
 import numpy as np
 
 from ...core import fit
+from ...core.backend import in_numpy
 from ..gap import FINEST_GAP
 from ..instance import Instance
 from ..linear import branch_and_cut
+from ..tree import Appraisal
 from .objective import Objective, value_at
+
+_VARIANCE_ROUNDING, _MOST_TERMS = 4e-16, 400
+"""A correlated variance is a sum whose terms cancel. It may be off by this share of the items'
+own, times their number."""
 
 
 class NormalItems:
-    """Normal weights, with covariance diag(`diagonal`) + `factors` @ `factors`.T."""
+    """Normal weights, with covariance diag(`diagonal`) + `factors` @ `factors`.T.
+
+    Bounds use that form. It lies below the true covariance by more than they round, because the
+    root of a perfect hedge's residue would be far more than a fit allows.
+    """
 
     def __init__(self, instance: Instance) -> None:
         self.instance, weights, terms = instance, instance.weights, instance.terms
         self.finest_gap = FINEST_GAP if instance.sides is None else branch_and_cut.FINEST_GAP
         self.profit, self.mean = instance.profit, np.asarray(weights.mean)
         self.diagonal, self.factors = weights.split()
-        self.variance = self.diagonal + np.sum(self.factors**2, axis=1)
-        self.allowed = (self.variance == 0) | (terms.risk > 0 or terms.safety_factor > 0)
+        self.independent = not self.factors.any() and self.diagonal.min() >= 0
+        self.variance = self.diagonal
+        if not self.independent:
+            joint = np.sum(self.factors**2, axis=1)
+            rounding = _VARIANCE_ROUNDING * min(len(joint) + 4, _MOST_TERMS) * joint
+            self.variance = np.maximum(self.diagonal + joint, 0)
+            self.diagonal = self.diagonal - rounding
+        self.allowed = np.ones(len(self.mean), bool)
         """Probability 1 bars every uncertain item."""
-        capacities = (terms.capacity + share * terms.allowance for share in (fit.BOUND_SHARE, 1))
-        self.objective, self._judge = (
-            Objective(instance.is_chance, capacity, terms.safety_factor, terms.penalty)
-            for capacity in capacities
-        )
+        if terms.risk <= 0 and terms.safety_factor == 0:
+            with in_numpy():
+                self.allowed = weights.std == 0
+        capacity = terms.capacity + fit.BOUND_SHARE * terms.allowance
+        self.objective = Objective(instance.is_chance, capacity, terms.safety_factor, terms.penalty)
 
-    def value_of(self, x: np.ndarray) -> float:
-        if x @ ~self.allowed:
-            return -math.inf
-        deviation = math.sqrt(max(self.instance.weights.host_variance(x), 0.0))
-        return value_at(self._judge, float(self.profit @ x), float(self.mean @ x), deviation)
+    def appraise(self, x: np.ndarray) -> Appraisal:
+        if self.instance.is_chance:
+            return self.instance.profit_if(self.instance.fits(x), x)
+        with in_numpy():
+            deviation = math.sqrt(max(self.instance.weights.load_variance(x), 0.0))
+        value = value_at(self.objective, float(self.profit @ x), float(self.mean @ x), deviation)
+        return Appraisal(value, value)
+
+    def may_fit(self) -> np.ndarray:
+        """Marks the items that a chance constraint does not rule out, whatever else is taken.
+
+        Means only add. So do variances, unless the items are correlated.
+        """
+        is_chance, capacity, safety_factor, _ = self.objective
+        need = self.mean + safety_factor * np.sqrt(self.variance) * self.independent
+        return self.allowed & ((need <= capacity * (1 + 1e-15)) | (not is_chance))
 
     def most_variance(self) -> float:
         """No feasible selection has more. A load's deviation is at most the sum of the items'."""
-        by_factor = self.diagonal.sum() + np.square(np.abs(self.factors).sum(axis=0)).sum()
+        by_factor = self.diagonal.clip(0).sum() + np.square(np.abs(self.factors).sum(axis=0)).sum()
         most = min(float(by_factor), float(np.sqrt(self.variance).sum()) ** 2)
         return self.fitting_variance(most * (1 + 1e-12))
 
@@ -44,7 +71,7 @@ class NormalItems:
         """`variance`, or less where a constraint allows less: M ≥ 0, so δ·S ≤ capacity."""
         _, capacity, safety_factor, _ = self.objective
         too_wide = safety_factor * math.sqrt(variance) > capacity
-        return (capacity / safety_factor) ** 2 if too_wide else variance
+        return (capacity / safety_factor) ** 2 * (1 + 1e-12) if too_wide else variance
 
     def first_level(self) -> float:
         """A level near the price at which the mean weights just fit, were all items alike."""

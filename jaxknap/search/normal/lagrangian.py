@@ -15,7 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled import compiled, subroutine
-from .objective import COUNTED, DEVIATION, MEAN, PROFIT, Objective, Totals, multipliers_at
+from .objective import (
+    BOUND_ROUNDING,
+    COUNTED,
+    DEVIATION,
+    MEAN,
+    PROFIT,
+    Objective,
+    Totals,
+    multipliers_at,
+)
 from .region import Counts
 
 _MOST_TRIALS = 200
@@ -97,6 +106,19 @@ def _tangent(capacity: float, a: float, b: float, at: Totals) -> float:
     return at.profit + a * (capacity - at.mean) - b * at.variance
 
 
+@subroutine
+def _rounding(
+    objective: Objective, level: float, table: np.ndarray, base: Totals, out: np.ndarray
+) -> float:
+    """What the bound at this level may have lost, as the terms of its best response cancelled."""
+    a, b, _ = multipliers_at(objective, level)
+    size = abs(base.profit) + a * (objective.capacity + base.mean) + b * abs(base.variance)
+    for i in range(table.shape[1]):
+        own = abs(table[PROFIT, i]) + a * table[MEAN, i] + b * abs(table[DEVIATION, i])
+        size += own * (out[REDUCED_COST, i] >= 0)
+    return BOUND_ROUNDING * size
+
+
 @compiled
 def lagrangian_bound(
     objective: Objective,
@@ -145,6 +167,8 @@ def lagrangian_bound(
             level, promised = end, -math.inf
         elif low == -math.inf and left <= start + 1e-9:
             level, promised = start, -math.inf
+
+    bound += _rounding(objective, level, table, base, out)
 
     # The fractional optimum is the mix of the two that meets the capacity.
     over = heavy.mean + slope * heavy.variance - capacity

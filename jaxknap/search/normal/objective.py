@@ -17,6 +17,8 @@ PROFIT, MEAN, VARIANCE, COUNTED = range(4)
 """The rows of an item table. COUNTED is 1 for the items that a limit on their number counts."""
 DEVIATION = VARIANCE
 """That row's name once a secant has made the deviation linear in x."""
+BOUND_ROUNDING = 1e-15
+"""Bounds are raised by this share of their terms, which can be far larger than they are."""
 
 
 class Objective(NamedTuple):

@@ -11,6 +11,18 @@ class Secant(NamedTuple):
     slope: float
 
 
+def secant_between(left: float, right: float) -> Secant:
+    """Between these two deviations."""
+    if right == 0:
+        return Secant(0.0, 0.0)
+    return Secant(left * right / (left + right), 1 / (left + right))
+
+
+def secant_error_between(left: float, right: float) -> float:
+    """The most by which that secant falls short of the deviation."""
+    return (right - left) ** 2 / (4 * (left + right)) if right else 0.0
+
+
 class Counts(NamedTuple):
     """How many of the counted items a selection may take."""
 
@@ -36,15 +48,10 @@ class Region(NamedTuple):
         return Counts(self.fewest, self.most)
 
     def secant(self) -> Secant:
-        left, right = math.sqrt(self.low), math.sqrt(self.high)
-        if right == 0:
-            return Secant(0.0, 0.0)
-        return Secant(left * right / (left + right), 1 / (left + right))
+        return secant_between(math.sqrt(self.low), math.sqrt(self.high))
 
     def secant_error(self) -> float:
-        """The most by which the secant falls short of the deviation."""
-        left, right = math.sqrt(self.low), math.sqrt(self.high)
-        return (right - left) ** 2 / (4 * (left + right)) if right else 0.0
+        return secant_error_between(math.sqrt(self.low), math.sqrt(self.high))
 
     def cut_at(self, *variances: float) -> list["Region"]:
         """The pieces between those cuts that lie inside the interval, in rising order."""
