@@ -10,7 +10,7 @@ from ..core.solution import Status
 from ..problems import Problem
 from .dispatch import solve_one
 from .instance import Instance
-from .linear.highs import any_selection
+from .linear.feasibility import any_selection
 from .tree import Settings, Stop
 
 _SECONDS = 5.0

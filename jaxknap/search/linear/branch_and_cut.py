@@ -19,7 +19,8 @@ import numpy as np
 from ..tree import Search
 from . import depth_first
 from .core_program import Core, CoreProgram, Cut, Relaxed
-from .highs import SparseProgram, any_selection
+from .feasibility import offer_any_selection
+from .highs import SparseProgram
 from .side_constraints import FREE, LEFT, TAKEN, Ranges, SideConstraints
 
 FINEST_GAP = 1e-10
@@ -30,7 +31,7 @@ _FIRST_CORE = 16
 """How many items with a reduced cost join the first core. Each later core has twice as many."""
 _SPLIT_ABOVE, _CUT_ABOVE = 0.25, 0.02
 """Flattery beyond these shares of the gap is worth a split, and a cut."""
-_CUT_ROUNDS, _MOST_FLATTERED, _BLIND_SPLITS = 60, 40, 15
+_CUT_ROUNDS, _MOST_FLATTERED, _BLIND_SPLITS, _MOST_SPLITS = 60, 40, 15, 120
 _FEW = 7
 """With so few free items, judging every candidate is quicker than another node."""
 _SLICE = 10_000_000
@@ -38,7 +39,7 @@ _SLICE = 10_000_000
 _TRIAL_WORK, _HARD_WORK, _HARD_ROWS = 30_000_000, 600_000_000, 30
 """The work for a small core; and that after which a core with so many rows goes to HiGHS."""
 _DOUBT_WORK = 20_000_000
-"""After this much work without any selection, HiGHS is asked whether there is one."""
+"""After this much work without any selection, `feasibility.py` is asked whether there is one."""
 
 
 class Estimate(Protocol):
@@ -65,6 +66,9 @@ class Estimates(Protocol):
     """How many cuts a program should hold."""
     traits: np.ndarray | None
     """A column for each item. Items with equal columns are interchangeable but for constraints."""
+
+    def fixings(self, region: Any, fixed: np.ndarray) -> np.ndarray:
+        """`fixed`, with the free items left out that no selection in `region` has."""
 
     def within(self, region: Any, fixed: np.ndarray, guess: np.ndarray | None) -> Estimate | None:
         """For the selections in `region` with these fixings; None if there are none.
@@ -105,16 +109,6 @@ def branch_and_cut(
     return not spent() and (not offer_any_selection(sides, search) or search.resume(spent))
 
 
-def offer_any_selection(sides: SideConstraints, search: Search) -> bool:
-    """Try a selection that meets the side constraints. If there is none, the search is over."""
-    x = any_selection(sides, len(search.x), search.tick)
-    if x is None:
-        search.known_bound = -math.inf
-    else:
-        search.offer(x)
-    return x is not None
-
-
 def _violation(cut: Cut, x: np.ndarray, cost: float) -> float:
     """By how much a cut is broken, or 0 if that may be rounding."""
     excess = float(cut.amounts @ x) - cut.limit - cost * cut.priced
@@ -133,6 +127,8 @@ class _Node:
     guess: np.ndarray | None = None
     core_size: int = _FIRST_CORE
     paused: bool = False
+    alone: bool = False
+    """Whether HiGHS has failed on these selections, so that our own search must end them."""
     splits: int = 0
     """How many splits led to this region."""
     cuts: tuple[Cut, ...] = ()
@@ -143,7 +139,8 @@ class _Node:
         return 1000 + (9 + 8 * len(self.cuts)) * len(self.fixed) + 16 * len(self.limits.lower)
 
     def expand(self, search: Search) -> list["_Node"]:
-        core = Core.of(self.shared.sides, self.fixed, self.limits)
+        fixed = self.shared.estimates.fixings(self.region, self.fixed)
+        core = Core.of(self.shared.sides, fixed, self.limits)
         if core is None:
             return []
         self.fixed = core.fixed
@@ -162,8 +159,8 @@ class _Node:
         self.fixed, self.limits = self._narrowed(core, relaxed, fixed)
         # Ever finer regions need hold no selection at all, so now and then the search must show it.
         blind = len(core.free) > 2 * _FEW and (self.splits < _BLIND_SPLITS or self.splits % 3)
-        if blind and (regions := estimate.split(relaxed.x, _SPLIT_ABOVE * aim)):
-            return self._in_regions(regions)
+        if blind and (children := self._in_regions(estimate, relaxed.x, _SPLIT_ABOVE * aim)):
+            return children
         beyond = np.abs(costs) > aim
         # A core that holds nearly all free items is no quicker than all of them.
         if np.count_nonzero(beyond & ~fixed) > self.core_size // 2:
@@ -171,7 +168,8 @@ class _Node:
             return [replace(self, core_size=2 * self.core_size)]
         return self._search(search, estimate, self.fixed, self.limits, False)
 
-    def _in_regions(self, regions: list[Any]) -> list["_Node"]:
+    def _in_regions(self, estimate: Estimate, x: np.ndarray, tolerance: float) -> list["_Node"]:
+        regions = estimate.split(x, tolerance) if self.splits < _MOST_SPLITS else []
         return [replace(self, region=region, cuts=(), splits=self.splits + 1) for region in regions]
 
     def _program(self, search: Search, core: Core, estimate: Estimate, sparse: bool) -> Any:
@@ -264,9 +262,9 @@ class _Node:
             return [] if trial else self._by_highs(search, core, estimate)
         program, seen, flattered = self._program(search, core, estimate, False), set(), 0
         patience = _MOST_FLATTERED if len(core.free) > _FEW else math.inf
-        hard = len(core.rows) > _HARD_ROWS and search.settings.gap >= 1e-7
+        hard = len(core.rows) > _HARD_ROWS and search.settings.gap >= 1e-7 and not self.alone
         while program.work < (_TRIAL_WORK if trial else _HARD_WORK if hard else math.inf):
-            # Without any selection, the search pauses once so that HiGHS can look for one.
+            # Without any selection, the search pauses once so that one can be looked for.
             doubtful = search.value == -math.inf and program.work > _DOUBT_WORK and not self.paused
             if search.work >= search.most_work or doubtful:
                 return [replace(self, paused=True)]
@@ -286,30 +284,37 @@ class _Node:
                     program.add(cut)
                     self._keep(cut)
                 elif search.value == incumbent and (flattered := flattered + 1) > patience:
-                    return self._in_regions(estimate.split(x, 0.0)) or self._by_item(core)
+                    return self._in_regions(estimate, x, 0.0) or self._by_item(core)
         return [] if trial else self._by_highs(search, core, estimate)
 
     def _by_item(self, core: Core) -> list["_Node"]:
-        item, children = core.free[np.argmax(self.shared.estimates.size[core.free])], []
-        for side in (LEFT, TAKEN):
-            children.append(replace(self, fixed=core.fixed.copy()))
-            children[-1].fixed[item] = side
-        return children
+        """Branch on the largest item; or in a large core, where the program is undecided."""
+        item = core.free[np.argmax(self.shared.estimates.size[core.free])]
+        if core.is_large and self.guess is not None:
+            undecided = core.least_whole(self.guess)
+            item = undecided if 1e-6 < self.guess[undecided] < 1 - 1e-6 else item
+        return [replace(self, fixed=fixed) for fixed in core.branches(item)]
 
     def _by_highs(self, search: Search, core: Core, estimate: Estimate) -> list["_Node"]:
         """Outer approximation: solve with whole items, cut off the result, and solve again."""
-        program = self._program(search, core, estimate, True)
+        program, seen = self._program(search, core, estimate, True), set()
         while True:
             allowed = search.nodes_allowed(2**31)
             bound, x, cost, nodes = program.solve_whole(search.settings.gap / 2, allowed)
             search.nodes, search.bounds = search.nodes + min(nodes, allowed), search.bounds + nodes
             self.bound = min(self.bound, bound)
-            if x is not None:
-                search.offer(x)
+            if x is None:
+                self.alone = True
+                return self._by_item(core)
+            search.offer(x)
             if search.prunes(self.bound):
                 return []
-            cut = None if x is None else estimate.cut_at(x)
-            if x is None or cut is None or _violation(cut, x, cost) < 1e-7 * abs(cut.limit):
-                regions = [] if x is None else estimate.split(x, 0.0)
-                return self._in_regions(regions) or self._by_item(core)
+            cut = estimate.cut_at(x)
+            if (
+                cut is None
+                or _violation(cut, x, cost) <= 1e-7 * abs(cut.limit)
+                or x.tobytes() in seen
+            ):
+                return self._in_regions(estimate, x, 0.0) or self._by_item(core)
+            seen.add(x.tobytes())
             program.add(cut)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import depth_first, dual_simplex
-from .side_constraints import FREE, TAKEN, Ranges, SideConstraints, fill_dense, propagate
+from .side_constraints import FREE, LEFT, TAKEN, Ranges, SideConstraints, fill_dense, propagate
 
 MOST_ENTRIES = 4_000_000
 """Larger programs are too slow as dense tableaus."""
@@ -49,6 +49,16 @@ class Core(NamedTuple):
         x = (self.fixed == TAKEN).astype(float)
         x[self.free] = shares
         return x
+
+    def least_whole(self, x: np.ndarray) -> int:
+        """The free item whose share is nearest to a half."""
+        return int(self.free[np.argmin(np.abs(x[self.free] - 0.5))])
+
+    def branches(self, item: int) -> list[np.ndarray]:
+        """The fixings with this item left, and with it taken."""
+        left, taken = self.fixed.copy(), self.fixed.copy()
+        left[item], taken[item] = LEFT, TAKEN
+        return [left, taken]
 
     def restricted(self, cut: Cut) -> Cut:
         """A cut over the free items alone. Its limit is raised by what the sum may round."""
@@ -126,10 +136,9 @@ class CoreProgram:
         matrix[:count] /= self._row_units[:, None]
         lower, upper = np.zeros((2, size + 1 + count + pool))
         upper[:size], upper[size] = columns.copies, most_cost / self._unit
+        self._most = upper[: size + 1].copy()
         rows = slice(size + 1, size + 1 + count)
-        least, most = (
-            side(matrix[:count], 0) @ upper[: size + 1] for side in (np.minimum, np.maximum)
-        )
+        least, most = (side(matrix[:count], 0) @ self._most for side in (np.minimum, np.maximum))
         pad = 1e-9 * ~whole  # so that a sum in another order stays inside
         lower[rows] = np.maximum(np.append(0, core.limits.lower) / self._row_units, least - pad)
         upper[rows] = np.minimum(
@@ -168,7 +177,8 @@ class CoreProgram:
             slot = loose[np.argmin(self._age[loose])] if len(loose) else np.argmin(self._age)
         at, self._age[slot], self._added = self._first_cut + int(slot), self._added, self._added + 1
         t.matrix[at] = row / unit
-        least = np.minimum(t.matrix[at], 0) @ t.upper[: size + 1]
+        # The row needs a lower limit that never binds, in this branch or in any that comes later.
+        least = np.minimum(t.matrix[at], 0) @ self._most
         t.lower[size + 1 + at], t.upper[size + 1 + at] = min(least, limit / unit) - 1, limit / unit
         dual_simplex.replace_row(t, at)
 
