@@ -21,24 +21,26 @@ def run(items: SkewedItems, search: Search) -> None:
     nothing is left."""
     instance = items.instance
     unwanted = (items.profit <= 0) & (instance.sides is None)
-    barred = (items.variance > 0) & (instance.terms.risk == 0)
-    fixed = np.where(unwanted | barred, LEFT, FREE).astype(np.int8)
+    fixed = np.where(unwanted | ~items.possible, LEFT, FREE).astype(np.int8)
     _offer_greedy(items, items.order[fixed[items.order] == FREE], search)
     estimates = SkewedEstimates(items)
-    try:
-        branch_and_cut(estimates, instance.sides, estimates.root(), fixed, search)
-    finally:
-        search.pruned_bound = max(search.pruned_bound, items.undecided)
+    branch_and_cut(estimates, instance.sides, estimates.root(), fixed, search)
 
 
 def _offer_greedy(items: SkewedItems, order: np.ndarray, search: Search) -> None:
     """The first items of the order, as many as pay, and then any later one that adds value."""
 
+    def value_of(x: np.ndarray) -> float:
+        """Apart from the side constraints, which the search sees to."""
+        value = items.appraise(x).value
+        if value > search.value:
+            search.offer(x)
+        return value
+
     def value_of_first(count: int) -> float:
         x = np.zeros(len(items.profit))
         x[order[:count]] = 1
-        search.offer(x)
-        return items.value_of(x)
+        return value_of(x)
 
     low, high = 0, len(order)
     while low < high:
@@ -50,8 +52,7 @@ def _offer_greedy(items: SkewedItems, order: np.ndarray, search: Search) -> None
     x, best = np.isin(np.arange(len(items.profit)), order[:low]) * 1.0, value_of_first(low)
     for item in order[low + 1 : low + 1 + _TOP_UPS]:
         x[item] = 1
-        if (value := items.value_of(x)) > best:
+        if (value := value_of(x)) > best:
             best = value
         else:
             x[item] = 0
-    search.offer(x)

@@ -51,6 +51,8 @@ class _Fit(NamedTuple):
     """With the one before: the most by which the two parts can be off."""
     taken: np.ndarray
     """The real part of the taken items' logs. No further item adds to it."""
+    count: float  # type: ignore[assignment]
+    """The most items that a selection has."""
 
 
 class SkewedEstimates:
@@ -86,12 +88,11 @@ class SkewedEstimates:
             real, imaginary = (free @ np.abs(part) / 2 for part in (residuals.real, residuals.imag))
             if len(self._fits) > 256:
                 self._fits.clear()
-            fit = self._fits[fixed.tobytes()] = _Fit(constant, slopes, real, imaginary, base.real)
+            fit = _Fit(constant, slopes, real, imaginary, base.real, taken.sum() + free.sum())
+            self._fits[fixed.tobytes()] = fit
         return fit
 
-    def within(
-        self, region: Box, fixed: np.ndarray, guess: np.ndarray | None
-    ) -> "_Estimate | None":
+    def _attainable(self, region: Box, fixed: np.ndarray) -> Box:
         taken = self.moments @ (fixed == TAKEN)
         low = np.maximum(region.low, taken * (1 - _ROUNDING))
         high = np.minimum(region.high, (taken + self.moments @ (fixed == FREE)) * (1 + _ROUNDING))
@@ -99,21 +100,23 @@ class SkewedEstimates:
             risk = self.items.instance.terms.risk
             reserve = math.sqrt(high[1] * risk / (1 - risk))
             high[0] = min(high[0], (self.items.capacity + reserve) * (1 + _ROUNDING))
-        if (low > high).any():
-            return None
-        # Both moments only add, so an item with more of either than the box has left stays out.
-        room = (high * (1 + _ROUNDING) - taken)[:, None]
-        too_large = (fixed == FREE) & (self.moments > room).any(axis=0)
-        return _Estimate(
-            self, Box(low, high), self._fit(np.where(too_large, LEFT, fixed)), too_large
-        )
+        return Box(low, high)
+
+    def fixings(self, region: Box, fixed: np.ndarray) -> np.ndarray:
+        """Both moments only add, so an item with more of either than the box has left stays out."""
+        high = self._attainable(region, fixed).high
+        room = high * (1 + _ROUNDING) - self.moments @ (fixed == TAKEN)
+        return np.where((fixed == FREE) & (self.moments > room[:, None]).any(axis=0), LEFT, fixed)
+
+    def within(
+        self, region: Box, fixed: np.ndarray, guess: np.ndarray | None
+    ) -> "_Estimate | None":
+        box = self._attainable(region, fixed)
+        return None if (box.low > box.high).any() else _Estimate(self, box, self._fit(fixed))
 
 
 class _Estimate:
-    def __init__(
-        self, estimates: SkewedEstimates, box: Box, fit: _Fit, too_large: np.ndarray
-    ) -> None:
-        self.too_large = too_large
+    def __init__(self, estimates: SkewedEstimates, box: Box, fit: _Fit) -> None:
         self.items, self.moments, self.box, self.fit = estimates.items, estimates.moments, box, fit
         series = self.items.series
         self.sum: Sum = series.fit_above if self.items.instance.is_chance else series.room
@@ -128,11 +131,12 @@ class _Estimate:
         turn = half @ np.abs(fit.slopes.imag) + fit.imaginary_residual
         # Sizes fall along the line, so a limit at one point holds at all later ones.
         size = np.exp(np.minimum.accumulate(np.minimum(real + rise, fit.taken)))
-        linearised = np.exp(np.minimum(real + rise, 300)) * (rise**2 + turn**2) / 2
-        errors = np.minimum(linearised, size) + self.items.series.noise * size
-        return float(
-            np.abs(self.sum.weights) @ errors + self.sum.tail * size[-1]
-        ), linearised < size
+        series = self.items.series
+        rounding = series.rounding(self.box.high[0])
+        linearised = np.exp(np.minimum(real + rise, 300)) * ((rise**2 + turn**2) / 2 + rounding)
+        kept = linearised < size
+        errors = np.abs(self.sum.weights) @ np.where(kept, linearised, size * (1 + rounding))
+        return float(errors) + series.unseen(self.sum, size, fit.count), kept
 
     def first_cuts(self) -> list[Cut]:
         items, (low, high), series, kept = self.items, self.box, self.items.series, self.kept
@@ -145,7 +149,6 @@ class _Estimate:
             for row, limit in zip(self.moments, low, strict=True)
             if limit > 0
         ]
-        cuts += [Cut(1.0 * self.too_large, 0.0, False)] * bool(self.too_large.any())
         terms = self.sum.weights[kept] * np.exp(self.centre[kept])
         slopes, constant = (
             (series.logs[:, kept] @ terms).real[series.kind],
@@ -172,8 +175,10 @@ class _Estimate:
         items, terms, (mean, variance) = self.items, self.items.instance.terms, self.moments @ x
         spare = items.capacity - mean
         if items.instance.is_chance:
-            if spare >= 0 and variance * (1 - terms.risk) <= terms.risk * spare**2:
-                return []  # it fits by Cantelli's inequality
+            if not terms.risk or (
+                spare >= 0 and variance * (1 - terms.risk) <= terms.risk * spare**2
+            ):
+                return []  # it is certain, or fits by Cantelli's inequality
             # A change in the risk moves the load by about that over its density at the capacity.
             rate = float(np.abs(items.profit) @ x) / max(mean, 1e-300)
             flattery = (

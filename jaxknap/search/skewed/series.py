@@ -6,17 +6,22 @@ gives
 
     E[(c − G)⁺] ≈ Re Σₖ wₖ·exp(Lₖ(x)),    wₖ = 2·exp(sₖ·c) / (period·sₖ²).
 
-Here the sum has no filter, so that both of its errors have bounds:
+Here the sum has no filter, so that each of its errors has a limit:
 
 - The period exceeds c, so only later periods add to it. The j-th adds exp(−j·A) times the room at
   c + j·period, which is c + j·period − M, plus an overload of at most S/2 + (M − c − period)⁺.
-- Gamma and lognormal laws are mixtures of gamma convolutions, so the size of each item's transform
-  falls along the line. The terms that are left out are at most the last size times their weights.
+- The size of each item's transform falls along the line (see `weights/skewed.py`). So the terms
+  that are left out are at most the last size times their weights.
+- A log-normal transform comes from a quadrature. Its error does not shrink with the transform, and
+  the weights, which reach exp(A), magnify it. The same goes for its rounding, which is a share of
+  the transform at the first point.
+- Each phase is rounded by a share of |s|·(c + M).
 
 For a constraint, E[(c + h − G)⁺] − E[(c − G)⁺] ≥ h·P(G ≤ c), and the reverse holds with −h.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +32,7 @@ from ...weights import Skewed
 _DAMPING = 22.0
 """A."""
 _ALIAS = math.exp(-_DAMPING) / (1 - math.exp(-_DAMPING))
+_ITEM_ROUNDING, _PHASE_ROUNDING = 2e-15, 1e-15
 
 # Tuning: the limits hold for any values.
 _REACH, _LEAST_TERMS, _MOST_TERMS, _MOST_ENTRIES = 13.0, 96, 2048, 2_000_000
@@ -47,7 +53,7 @@ class Series:
 
     def __init__(self, weights: Skewed, capacity: float, deviation: float) -> None:
         moments, self.kind = np.unique([weights.mean, weights.std], axis=1, return_inverse=True)
-        size, weights = weights.size, weights.replace(mean=moments[0], std=moments[1])
+        weights = weights.replace(mean=moments[0], std=moments[1])
         self.moments = np.stack([moments[0], moments[1] ** 2])
         """Each kind's mean and variance."""
         self.capacity, self.period = capacity, capacity + 16 * deviation
@@ -59,7 +65,8 @@ class Series:
         with in_numpy():
             ones = np.ones(weights.size)
             origins, logs = weights.log_transforms(ones, self.points)
-            self.noise = 1e-15 * size + size * float(weights.transform_error(ones))
+            self._quadrature_error = float(weights.transform_error(ones))
+        logs = np.where(np.isfinite(logs), logs, -1e300)  # a transform that came out as 0
         # Any branch of the logarithm gives the same products, and a smooth one the best estimates.
         self.logs = logs.real + 1j * np.unwrap(logs.imag, axis=1) - np.outer(origins, self.points)
         factors = 2 * np.exp(self.points * capacity) / self.period / self.points**2
@@ -85,11 +92,34 @@ class Series:
         """How many items of each kind a selection has."""
         return np.bincount(self.kind, x, len(self.logs))
 
-    def total(self, series: Sum, logs: np.ndarray) -> tuple[float, float]:
-        """The sum at these logs, and a limit on its error from the tail and from rounding."""
-        terms = series.weights * np.exp(logs)
-        error = series.tail * math.exp(logs[-1].real) + self.noise * float(np.abs(terms).sum())
-        return float(terms.sum().real), error
+    def rounding(self, mean: float) -> np.ndarray:
+        """The share of each term that its phase may cost, for a load up to this mean."""
+        return _PHASE_ROUNDING * (1 + np.abs(self.points) * (self.capacity + mean))
+
+    def unseen(self, series: Sum, sizes: np.ndarray, count: float) -> float:
+        """The most that the table's errors and the terms left out change a sum.
+
+        The load has up to `count` items, and its tabulated transform is at most `sizes`.
+        """
+        error = count * (_ITEM_ROUNDING * sizes[0] + self._quadrature_error)
+        return float(error * np.abs(series.weights).sum() + series.tail * (sizes[-1] + error))
+
+    def _totals(self, x: np.ndarray, *sums: Sum) -> Iterator[tuple[float, float]]:
+        """Each sum for one selection, and a limit on its error."""
+        counts = self.counts(x)
+        terms, rounding = np.exp(counts @ self.logs), self.rounding(self.moments[0] @ counts)
+        sizes = np.abs(terms)
+        for series in sums:
+            error = np.abs(series.weights) @ (sizes * rounding) + self.unseen(
+                series, sizes, x.sum()
+            )
+            yield float((series.weights @ terms).real), float(error)
+
+    def overload(self, x: np.ndarray) -> tuple[float, float]:
+        """E[(G − c)⁺], and a limit on its error."""
+        (mean, variance), (slope, offset) = self.moments @ self.counts(x), self.overload_offset()
+        ((room, error),) = self._totals(x, self.room)
+        return float(slope * mean + offset + room), error + self.later_overloads(mean, variance)
 
     def overload_offset(self) -> tuple[float, float]:
         """u and v, with E[(G − c)⁺] = u·M + v + the `room` sum − the later periods' overloads."""
@@ -100,9 +130,7 @@ class Series:
         """The most that those can be, for a load with at most this mean and variance."""
         return _ALIAS * (math.sqrt(variance) / 2 + max(mean - self.capacity - self.period, 0))
 
-    def risk_limits(self, logs: np.ndarray) -> tuple[float, float]:
+    def risk_limits(self, x: np.ndarray) -> tuple[float, float]:
         """P(G > c) lies between these. The later periods add at most `_ALIAS` to a fit."""
-        (most, high_error), (least, low_error) = (
-            self.total(s, logs) for s in (self.fit_above, self.fit_below)
-        )
+        (most, high_error), (least, low_error) = self._totals(x, self.fit_above, self.fit_below)
         return 1 - most - high_error, 1 - least + low_error + _ALIAS
