@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import signal, sparse, stats
+from scipy import signal, sparse, special, stats
 
 import jaxknap as jk
 
@@ -119,15 +119,18 @@ def true_values(problem, xs, slack=1e-12):
         variances = np.diagonal(covariance := covariance_of(problem.weights))
         s = np.sqrt(np.maximum(((xs @ covariance) * xs).sum(axis=-1), 0))
     if isinstance(problem, jk.SimpleRecourse):
-        z = np.clip((capacity - mean) / np.where(s > 0, s, 1), -1e100, 1e100)
-        smooth = s * (stats.norm.pdf(z) - z * stats.norm.sf(z))
-        over = np.where(s > 0, smooth, np.maximum(mean - capacity, 0))
-        return gain - float(problem.penalty) * over
+        return gain - float(problem.penalty) * normal_overload(mean - capacity, s)
     delta = problem.safety_factor
     delta = stats.norm.ppf(float(problem.probability)) if delta is None else float(delta)
     reserve = np.where(xs @ variances > 0, np.inf, 0) if delta == np.inf else delta * s
     need = mean + reserve
     return np.where(need <= capacity * (1 + slack), gain, -np.inf)
+
+
+def normal_overload(excess, deviation):
+    z = np.clip(-excess / np.where(deviation > 0, deviation, 1), -1e100, 1e100)
+    smooth = deviation * (np.exp(-z * z / 2) / (2 * np.pi) ** 0.5 - z * special.ndtr(-z))
+    return np.where(deviation > 0, smooth, np.maximum(excess, 0))
 
 
 def enumerated(problem):

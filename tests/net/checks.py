@@ -10,9 +10,11 @@ def resolution(case, truth, value, gap):
     """How far a bound may lie above an `OPTIMAL` value, by the manual."""
     finest, profit = 1e-8 if case.family in SKEWED else 1e-10, np.abs(case.problem.on_host().profit)
     largest = (truth.selections * profit).max(axis=1)
-    ties = truth.possibly & (truth.high + finest * largest >= value)
-    scale = max(largest[ties].max(initial=0), profit[profit > 0].min(initial=profit.max()))
-    return 1.01 * max(gap, finest) * abs(value) + finest / 10 * scale
+    alone = (truth.selections.sum(axis=1) == 1) & (truth.high >= -2e-14 * largest)
+    ties = truth.high + 2e-14 * largest >= value - max(gap, finest) * abs(value)
+    rounding = 2e-14 * largest[truth.possibly & (alone | ties)].max(initial=0)
+    sliver = finest / 10 * profit[profit > 0].min(initial=profit.max())
+    return 1.01 * (max(gap, finest) * abs(value) + max(rounding, sliver))
 
 
 def assert_sound(case, truth, found, gap=0.0):

@@ -118,7 +118,10 @@ def _by_moments(case, weights, xs, capacity, single):
     risk = None if case.risk is None else float(case.problem.dtype.type(case.risk))
     barred = (risk == 0) & (xs @ own > 0)
     if case.family in SKEWED:
-        overload, chance = skewed_limits(case.family, weights, xs.astype(float), capacity)
+        loads = (case.family, weights, xs.astype(float))
+        overload, chance = skewed_limits(*loads, capacity)
+        if case.risk is not None:  # the allowance lowers the least risk
+            chance[0] = skewed_limits(*loads, capacity + allowances[1, 0])[1][0]
         fits = np.where(variance > 0, chance[::-1] <= (risk or 0), excess[::-1] <= allowances)
         return fits & ~barred, np.where(variance > 0, overload, np.maximum(excess, 0)), variance
     if risk is None:
