@@ -21,7 +21,6 @@ from jaxknap.search.normal.lagrangian import REDUCED_COST, lagrangian_bound
 from jaxknap.search.normal.objective import Objective, Totals, prices_at, value_at
 from jaxknap.search.normal.region import Counts, Region
 from jaxknap.search.scenarios.benders import BendersCuts
-from jaxknap.search.skewed.estimates import Box, SkewedEstimates
 from jaxknap.search.tree import Settings
 from tests import cases
 from tests.cases import both_kinds, regular, selections, true_values
@@ -210,33 +209,6 @@ def test_benders_cuts_are_valid_everywhere_and_exact_at_their_point():
         cut = cuts.cut_at(XS[at := rng.integers(512)])
         assert_underestimates([cut], cuts.profit, values, True)
         assert XS[at] @ (cuts.profit - cut.amounts) + cut.limit == pytest.approx(values[at])
-
-
-@both_kinds
-@pytest.mark.parametrize("weights", [jk.Gamma, jk.LogNormal])
-@pytest.mark.parametrize("stretch", [1, 6])
-def test_the_cuts_for_skewed_weights(kind, weights, stretch):
-    problem = regular(kind, 9, 1, lambda mean, std: weights(mean, stretch * std))
-    estimates, rng = SkewedEstimates(items_of(problem)), np.random.default_rng(0)
-    values, moments = true_values(problem, XS), XS @ estimates.moments.T
-    best, tight = np.argsort(-values)[:40], 0
-    for _ in range(150):
-        at, width = rng.choice(best), 10 ** rng.uniform(-3, 0, 2)
-        fixed = np.where(rng.random(9) < rng.random(), 2 * XS[at] - 1, FREE).astype(np.int8)
-        fixed[rng.integers(9)] = FREE
-        box = Box(
-            moments[at] * (1 - width * rng.random(2)), moments[at] * (1 + width * rng.random(2))
-        )
-        estimate = estimates.within(box, fixed, None)
-        inside = ((moments >= box.low) & (moments <= box.high)).all(axis=1) & agree(fixed)
-        if estimate is None:  # the box is said to hold nothing that fits
-            assert np.all(values[inside] == -np.inf)
-            continue
-        assert_underestimates(
-            estimate.first_cuts(), estimates.profit, values, inside, 2e-3 * (kind == "recourse")
-        )
-        tight += estimate.remainder < 0.02
-    assert tight > 10
 
 
 def test_the_bound_from_groups_of_rows():

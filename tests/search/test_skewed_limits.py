@@ -1,0 +1,97 @@
+"""Each term in the skewed search's limits, on loads where it is the one that matters."""
+
+import numpy as np
+import pytest
+
+import jaxknap as jk
+from jaxknap.core.backend import in_numpy
+from jaxknap.search.instance import Instance
+from jaxknap.search.linear.side_constraints import FREE, TAKEN
+from jaxknap.search.skewed.estimates import Box, SkewedEstimates
+from jaxknap.search.skewed.items import SkewedItems
+from jaxknap.search.skewed.series import Series
+from jaxknap.weights import lognormal
+from tests import cases
+from tests.cases import both_kinds, selections
+from tests.weights.test_laplace import law
+
+ONE, XS = np.ones(1), selections(7)
+
+
+def assert_limits_hold(kind, mean, std, capacity, deviation):
+    """For one item, whose law is known in closed form. Returns its overload's error."""
+    series = Series(kind([mean], [std]).on_host(), capacity, deviation)
+    distribution, excess = law(kind, mean, std)
+    (overload, error), (least, most) = series.overload(ONE), series.risk_limits(ONE)
+    assert abs(overload - excess(capacity)) <= error + 4e-15 * mean
+    assert least - 2e-16 <= distribution.sf(capacity) <= most + 2e-16
+    return error
+
+
+@pytest.mark.parametrize("kind", [jk.Gamma, jk.LogNormal])
+def test_the_limits_are_tight_on_the_loads_that_the_table_is_for(kind):
+    for capacity in (90, 100, 120):
+        assert assert_limits_hold(kind, 100, 10, capacity, 10) < 1e-8
+
+
+def test_the_terms_left_out_of_a_load_too_narrow_for_the_table():
+    for capacity in (99.9, 100, 100.1):
+        assert_limits_hold(jk.Gamma, 100, 0.1, capacity, 10)
+
+
+@pytest.mark.parametrize("mean", [180, 260, 1000])
+def test_the_later_periods_of_a_heavy_load(mean):
+    assert assert_limits_hold(jk.Gamma, mean, 10, 100, 10) < 1e-6
+
+
+@pytest.mark.parametrize("kind", [jk.Gamma, jk.LogNormal])
+def test_the_rounding_that_a_light_load_magnifies(kind):
+    for std, capacity in zip((14, 18, 22, 26, 1, 0.5), (22, 24, 25.5, 24, 300, 2000), strict=True):
+        for deviation in (1e-4, 0.3):
+            assert_limits_hold(kind, 26, std, capacity, deviation)
+
+
+def test_the_error_of_a_coarse_quadrature(monkeypatch):
+    monkeypatch.setattr(jk.LogNormal, "_rule", lambda _: lognormal._Rule(0.6, 6.0))
+    for std in (10, 30, 60):
+        assert_limits_hold(jk.LogNormal, 100, std, 120, std)
+
+
+def estimates_and_values(kind, weights, stretch):
+    """The values come from inverting each load alone, which shares no sum with the estimates."""
+    problem = cases.regular(kind, 7, 1, lambda mean, std: weights(mean, stretch * std)).on_host()
+    with in_numpy():
+        found = [problem.weights.overload_with_errors(x, problem.capacity) for x in XS]
+    overload, risk = np.array([each[:2] for each in found]).T
+    return SkewedEstimates(SkewedItems(Instance.of(problem))), overload, risk
+
+
+@both_kinds
+@pytest.mark.parametrize("weights", [jk.Gamma, jk.LogNormal])
+@pytest.mark.parametrize("stretch", [0.2, 1, 6])
+def test_no_cut_overstates_a_risk_or_a_cost_within_its_box(kind, weights, stretch):
+    estimates, overload, risk = estimates_and_values(kind, weights, stretch)
+    moments, rng, tight = XS @ estimates.moments.T, np.random.default_rng(0), 0
+    for _ in range(200):
+        at, width = rng.integers(len(XS)), 10 ** rng.uniform(-6, 0, 2)
+        fixed = np.where(rng.random(7) < rng.random(), 2 * XS[at] - 1, FREE).astype(np.int8)
+        box = Box(
+            moments[at] * (1 - width * rng.random(2)), moments[at] * (1 + width * rng.random(2))
+        )
+        inside = ((moments >= box.low) & (moments <= box.high)).all(axis=1)
+        inside &= (XS[:, fixed != FREE] == (fixed[fixed != FREE] == TAKEN)).all(axis=1)
+        narrowed = estimates.fixings(box, fixed)
+        estimate = estimates.within(box, narrowed, None)
+        kept = (XS[:, narrowed != fixed] == 0).all(axis=1) & (estimate is not None)
+        assert kept[inside].all() if kind == "recourse" else (risk[inside & ~kept] > 0.1).all()
+        if estimate is None:
+            continue
+        *others, last = estimate.first_cuts()
+        # The last cut's excess is what it takes the risk beyond 10% to be, or the cost.
+        truth = risk - 0.1 if kind == "chance" else 10 * overload
+        inside &= kept & (moments <= estimate.box.high).all(axis=1)
+        assert (XS @ last.amounts - last.limit <= truth + 1e-10)[inside].all()
+        for cut in others:
+            assert (XS @ cut.amounts - cut.limit <= truth * cut.priced + 1e-10)[inside].all()
+        tight += estimate.remainder < 0.02
+    assert tight > 10
