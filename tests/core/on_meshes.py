@@ -22,9 +22,9 @@ from jaxknap.relaxation import Solver
 from jaxknap.relaxation.conic import layer
 from jaxknap.search import concrete
 from jaxknap.search.paper import loops
-from jaxknap.weights.base import PER_ITEM_WEIGHT, Weights
 from tests import cases
 from tests.cases import KEY, regular
+from tests.search.test_interface import Uniform
 
 SIZE = 5
 SCALES = np.array([0.8, 1.0, 1.3, 1.7])
@@ -163,26 +163,6 @@ def test_every_layout(kind, how, split, set_mesh, wrap):
 @pytest.mark.parametrize("kind", ["Explicit", "Auto"])
 def test_a_shard_map_over_one_axis_of_two(kind):
     check(loop_and_search, chance, kind, "partial", (2, 2), set_mesh=True)
-
-
-class Uniform(Weights):
-    """Weights that can only be sampled."""
-
-    mean: jax.Array
-    std: jax.Array
-
-    numbers = {"mean": PER_ITEM_WEIGHT, "std": PER_ITEM_WEIGHT}
-    independent, exact = True, False
-
-    def __init__(self, mean, std):
-        self.mean, self.std = self._accept(mean=mean, std=std)
-
-    def sampler(self):
-        def draw(key, count):
-            noise = jax.random.uniform(key, (count, self.size), self.dtype, -1, 1)
-            return self.mean + 3**0.5 * self.std * noise
-
-        return draw
 
 
 def relaxed(solver=None, **options):
