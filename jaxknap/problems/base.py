@@ -148,9 +148,13 @@ class Problem(Model):
         return self.rate * self.weights.mean
 
     def units(self) -> tuple[Array, Array]:
-        """Powers of two near the largest weight and the largest profit."""
+        """Powers of two near the largest weight and the largest profit, barred items aside."""
+
+        def sizes(mean: Array, std: Array, profit: Array, barred: Array) -> list[Array]:
+            return [xp.where(barred, 0, size) for size in (xp.maximum(mean, std), profit)]
+
         columns = lax.stop_gradient((self.weights.mean, self.weights.std, self.expected_profit))
-        weight, profit = totals(lambda m, s, v: [xp.maximum(m, s), v], *columns, largest=True)
+        weight, profit = totals(sizes, *columns, self.barred, largest=True)
         return power_of_two(weight), power_of_two(profit)
 
     def in_units(self, weight: Array, profit: Array) -> Self:

@@ -7,12 +7,16 @@ import equinox as eqx
 import numpy as np
 
 from ..core import fit
-from ..core.arrays import by_precision, power_of_two
+from ..core.arrays import by_precision, power_of_two, safe_divide
 from ..core.backend import Array, lax, matmul, segment_sum, xp
 from .constraints import Constraint, Pattern
 
 MOST_DENSE_ROWS = 200
 """Larger systems are held as sparse matrices."""
+_MOST_ROUNDS = 32
+"""Tuning: how far a chain of rules is followed."""
+_FELT = 1e-6
+"""An amount above this share of its row is more than any allowance for rounding."""
 
 
 class Sparse(eqx.Module):
@@ -117,10 +121,50 @@ class Rows(NamedTuple):
         upper = xp.where(has_upper, upper, xp.where(has_lower, xp.inf, most + 1))
         return Rows(rows.matrix, xp.where(has_lower, lower, -xp.inf), upper), unit
 
-    def nearly_hold(self, x: Array) -> Array:
-        """Whether shares meet normalised rows as closely as a relaxation solver can."""
-        use, size = self.times(x), xp.maximum(self.with_entries(xp.abs).times(x), 1)
-        return xp.all(xp.maximum(use - self.upper, self.lower - use) <= share_tolerance(x) * size)
+    def excess(self, x: Array) -> Array:
+        """By how much each row passes one of its limits, or 0."""
+        use = self.times(x)
+        return xp.maximum(xp.maximum(use - self.upper, self.lower - use), 0)
+
+    def small_amounts(self) -> Array:
+        """For each row, the harmonic mean of its entries' sizes, zeros aside; 1 if it has none."""
+        count = self.row_sums(lambda a: (a != 0).astype(a.dtype))
+        inverses = self.row_sums(lambda a: safe_divide(1, xp.abs(a)))
+        return xp.where(count > 0, safe_divide(count, inverses), 1)
+
+    def shut_out(self, usable: Array) -> Array:
+        """The items of which these rows allow no share, as far as one row at a time shows it.
+
+        A row that only just holds with each item at its better end holds all of them there.
+        """
+        plus, minus = (self.with_entries(lambda a, s=s: xp.maximum(s * a, 0)) for s in (1, -1))
+        high = usable.astype(self.lower.dtype)
+        # An amount within the allowance for rounding holds no item back.
+        shares = self.masked(safe_divide(1, self.row_sums(xp.abs)), xp.ones_like(high))
+        adds, frees = (
+            shares.with_entries(lambda a, s=s: (s * a > _FELT).astype(a.dtype)) for s in (1, -1)
+        )
+
+        def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            low, high, rounds = state
+            full = (plus.times(low) - minus.times(high) >= self.upper).astype(low.dtype)
+            bare = (plus.times(high) - minus.times(low) <= self.lower).astype(low.dtype)
+            out = (adds.cost(full) + frees.cost(bare) > 0) & (low < high)
+            into = (frees.cost(full) + adds.cost(bare) > 0) & (low < high) & ~out
+            rounds = xp.where(xp.any(out | into), rounds - 1, 0)
+            return xp.where(into, high, low), xp.where(out, low, high), rounds
+
+        start = (0 * high, high, xp.int32(_MOST_ROUNDS))
+        return lax.while_loop(lambda state: state[2] > 0, narrow, start)[1] == 0
+
+    def relative_allowance(self, single: Any) -> Array:
+        """The share of its size by which a selection may pass each row, as in `allowance`."""
+        whole = self.row_sums(lambda a: (~fit.is_whole(a)).astype(a.dtype)) == 0
+        whole = whole & fit.is_whole(self.lower) & fit.is_whole(self.upper)
+        # Whole numbers pass a whole limit by a unit or not at all.
+        exact = whole & (self.row_sums(xp.abs) <= 2.0**24)
+        shares = (fit.allowance(1.0, precision, False) for precision in (True, False))
+        return xp.where(exact, 0, xp.where(single, *shares)).astype(self.lower.dtype)
 
     def allowance(self, x: Array, single: Any) -> Array:
         """By how much each row may pass its limits at `x`, by the rule of `core/fit.py`.

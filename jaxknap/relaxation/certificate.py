@@ -12,6 +12,7 @@ problem in canonical form.
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..core.arrays import by_precision, epsilon, safe_divide, safe_sqrt
@@ -38,10 +39,17 @@ class Certified(NamedTuple):
     value: Array
     """−inf if a row fails."""
     bound: Array
-    gap: Array
+    doubt: Array
+    """How much of the value may be owed to rows that only nearly hold."""
+    scale: Array
+    """See `gap_scale`."""
+
+    @property
+    def gap(self) -> Array:
+        return relative_gap(self.value - self.doubt, self.bound, self.scale)
 
 
-def tolerance(like: Array, tight: bool = True) -> float:
+def tolerance(like: Any, tight: bool = True) -> float:
     """The relative gap within which a relaxation counts as solved.
 
     It cannot be tight with correlated weights: √(xᵀΣx) is known only to the root of the rounding.
@@ -49,10 +57,39 @@ def tolerance(like: Array, tight: bool = True) -> float:
     return by_precision(like, 1e-9, 1e-4) if tight else by_precision(like, 1e-7, 1e-3)
 
 
-def relative_gap(value: Array, bound: Array) -> Array:
-    """bound − value, relative to the larger of the value and the unit of profit; never NaN."""
-    gap = (bound - value) / xp.maximum(xp.abs(value), 1)
+def accepted_gap(program: Program, tight: bool = False) -> Any:
+    """The `tolerance`: that of float32 also where the bound covers float32's allowance."""
+    own = tolerance(program.problem.capacity, tight)
+    if program.rows is None:
+        return own
+    return xp.where(program.allowance.single > 0, tolerance(np.float32(0), tight), own)
+
+
+def relative_gap(value: Array, bound: Array, scale: Array) -> Array:
+    """bound − value, relative to the larger of the value and a `gap_scale`; never NaN."""
+    gap = (bound - value) / xp.maximum(xp.abs(value), scale)
     return xp.where(xp.isnan(gap), xp.inf, gap)
+
+
+def gap_scale(problem: Problem, x: Array) -> Array:
+    """What a gap is measured against where the value is smaller, as it is where its terms cancel.
+
+    That is the size of the profits that `x` takes; or, if it takes next to nothing, less than any
+    one item could earn. The profit of an item that cannot be taken therefore has no say.
+    """
+    weights = problem.weights
+    terms = _scale_terms(problem, problem.expected_profit, weights.mean, weights.std, x)
+    return _scale_from(*map(xp.sum, terms))
+
+
+def _scale_terms(problem: Problem, v: Array, mean: Array, std: Array, x: Array) -> list[Array]:
+    """For each item: the size of its profit in x, and 1 over that of the share that would fit."""
+    knapsacks = xp.maximum((mean + std) * safe_divide(1, problem.capacity), 1)
+    return [xp.abs(v * x), safe_divide(knapsacks, xp.abs(v))]
+
+
+def _scale_from(taken: Array, inverses: Array) -> Array:
+    return xp.clip(xp.maximum(taken, 1 / inverses), np.finfo(taken.dtype).tiny, 1)
 
 
 def shrunk(problem: Problem, x: Array, factor: Array) -> Array:
@@ -92,9 +129,11 @@ def reduced_costs(program: Program, level: Array, exposed: Array, row_prices: An
 def dual_bound(program: Program, level: Array, exposed: Array, row_prices: Any = None) -> Array:
     """The bound on the unsmoothed problem at these multipliers; differentiable."""
     problem, reduced_cost = program.problem, reduced_costs(program, level, exposed, row_prices)
+    reduced_cost = reduced_cost + program.allowance_profit(row_prices)
     gain = xp.sum(xp.where(reduced_cost > 0, reduced_cost, 0))
-    income = problem.prices(level).mean * problem.capacity
-    return padded(income + gain, program.row_income(row_prices))
+    price = problem.prices(level).mean
+    bound = padded(price * problem.capacity + gain, program.row_income(row_prices))
+    return bound + program.allowance_income(price, row_prices)
 
 
 def padded(bound: Array, more: Any = 0.0) -> Array:
@@ -134,14 +173,22 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
 
     def primal_terms(v: Array, mean: Array, std: Array, x: Array, column: Array) -> list[Array]:
         heavy, pull = (mean > 0) | (std > 0), pull_from(column, std)
-        return [xp.where(heavy, v * x, 0), xp.where(heavy, 0, v * x), mean * x, x * pull]
+        earned = [xp.where(heavy, v * x, 0), xp.where(heavy, 0, v * x)]
+        surplus = [] if problem.is_chance else [program.surplus(v, mean)]
+        return [*earned, mean * x, x * pull, *_scale_terms(problem, v, mean, std, x), *surplus]
 
     column = column_for(x)
-    gain, free_gain, mean, variance = totals(
+    gain, free_gain, mean, variance, taken, inverses, *surplus = totals(
         primal_terms, profit, weights.mean, weights.std, x, column
     )
     deviation = safe_sqrt(variance)
     shrink, value = problem.settle(gain, mean, deviation)
+    value, doubt = value + free_gain, xp.zeros_like(value)
+    if program.smoothing is not None:
+        value = value - program.smoothing / 2 * xp.sum(shrunk(problem, x, shrink) ** 2)
+    if program.rows is not None:
+        value = xp.where(program.rows_hold(shrunk(problem, x, shrink)), value, -xp.inf)
+        doubt = program.excess_worth(shrunk(problem, x, shrink), point.row_prices)
     if dual is None:
         length = deviation if weights.independent else _length(problem, x, column)
     else:
@@ -151,20 +198,16 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
     cost = safe_divide(prices.deviation, length)
 
     def dual_terms(v: Array, net: Array, mean: Array, std: Array, column: Array) -> list[Array]:
+        need = mean + problem.delta * std if weights.independent else mean
+        reach = program.reach(v, need, sum(surplus), value)
+        reduced_cost = net - prices.mean * mean - pull_from(column, std, cost)
         # A second bound takes every profitable item. With no capacity at all, a constraint admits
         # only items that need none, and no finite price would show it.
-        need = mean + problem.delta * std if weights.independent else mean
-        shut_out = (problem.capacity == 0) & (need > 0) & problem.is_chance
-        reduced_cost = net - prices.mean * mean - pull_from(column, std, cost)
-        return [program.gains(reduced_cost), xp.where(shut_out, 0, program.gains(v))]
+        return [program.gains(each, reach) for each in (reduced_cost, v)]
 
-    net = program.net_profit(point.row_prices)
+    net = program.net_profit(point.row_prices) + program.allowance_profit(point.row_prices)
     bound, ceiling = totals(dual_terms, profit, net, weights.mean, weights.std, column)
     bound = padded(bound + prices.mean * problem.capacity, program.row_income(point.row_prices))
-    bound, value = xp.fmin(bound, padded(ceiling)), value + free_gain
-    if program.smoothing is not None:
-        value = value - program.smoothing / 2 * xp.sum(shrunk(problem, x, shrink) ** 2)
-    if program.rows is not None:
-        value = xp.where(program.rows.nearly_hold(shrunk(problem, x, shrink)), value, -xp.inf)
-    bound = xp.maximum(bound, value)
-    return Certified(point, shrink, value, bound, relative_gap(value, bound))
+    bound = bound + program.allowance_income(prices.mean, point.row_prices)
+    bound = xp.maximum(xp.fmin(bound, padded(ceiling)), value)
+    return Certified(point, shrink, value, bound, doubt, _scale_from(shrink * taken, inverses))

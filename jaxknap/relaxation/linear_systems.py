@@ -33,8 +33,13 @@ def with_rows(inner: Solve, rows: Rows, give: Array) -> Solve:
     if isinstance(rows.matrix, Sparse):
         inverse = inner(xp.ones((1, rows.matrix.pattern.shape[1]), give.dtype))[0]
         return _sparse_solver(inverse, rows.matrix, give)
-    size, solved = rows.matrix.shape[1], inner(rows.matrix)
-    schur = definite_solver(xp.diag(give) + matmul(rows.matrix, solved.T))
+    return with_dense_rows(inner, rows.matrix, give)
+
+
+def with_dense_rows(inner: Solve, matrix: Array, give: Array) -> Solve:
+    """`with_rows`, for an array A."""
+    size, solved = matrix.shape[1], inner(matrix)
+    schur = definite_solver(xp.diag(give) + matmul(matrix, solved.T))
 
     def solve(right: Array) -> Array:
         top = right[:, :size]

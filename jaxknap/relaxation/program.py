@@ -4,9 +4,20 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..core.backend import xp
+from ..core import fit
+from ..core.arrays import by_precision, epsilon
+from ..core.backend import lax, xp
 from ..problems import Problem
-from ..problems.rows import Rows
+from ..problems.rows import Rows, share_tolerance, single_rows
+
+
+class Allowance(NamedTuple):
+    """The shares of their sizes by which a selection may pass its limits: see `core/fit.py`."""
+
+    capacity: Array
+    rows: Array
+    single: Array
+    """1 if any of the numbers came in float32, and otherwise 0."""
 
 
 class Program(NamedTuple):
@@ -15,6 +26,8 @@ class Program(NamedTuple):
     problem: Problem
     smoothing: Array | None = None
     rows: Rows | None = None
+    allowance: Any = None
+    """An `Allowance`, if there are rows. Without them it is worth no more than rounding."""
 
     @property
     def weights(self) -> Any:
@@ -29,13 +42,76 @@ class Program(NamedTuple):
         """The rows' constant term in a Lagrangian bound: each price times its limit."""
         return 0.0 if self.rows is None else xp.sum(row_prices * self.rows.binding(row_prices))
 
-    def gains(self, reduced_cost: Array) -> Array:
-        """For each item, the most that reduced_cost·x less the smoothing term reaches on [0, 1]."""
+    def allowance_profit(self, row_prices: Any) -> Any:
+        """What a bound adds to each item's profit, because rows give way a little, and round."""
+        if self.rows is None:
+            return 0.0
+        relief = xp.abs(row_prices) * (self.allowance.rows + 2 * epsilon(row_prices))
+        return lax.stop_gradient(self.rows.with_entries(xp.abs).cost(relief))
+
+    def allowance_income(self, price: Any, row_prices: Any) -> Any:
+        """What it adds once: the capacity's allowance, and the rounding of `row_income`."""
+        if self.rows is None:
+            return 0.0
+        rounding = (
+            2 * epsilon(row_prices) * xp.sum(xp.abs(row_prices * self.rows.binding(row_prices)))
+        )
+        return lax.stop_gradient(rounding + price * self.problem.capacity * self.allowance.capacity)
+
+    def rows_hold(self, x: Array) -> Array:
+        """Whether shares meet the rows as closely as a solver can."""
+        assert self.rows is not None
+        # One huge amount must not excuse a row that the other items break.
+        least = xp.minimum(self.rows.small_amounts(), 1)
+        size = xp.maximum(self.rows.with_entries(xp.abs).times(x), least)
+        share = share_tolerance(x) + 2 * (self.allowance.rows + self.allowance.capacity)
+        return xp.all(self.rows.excess(x) <= share * size)
+
+    def excess_worth(self, x: Array, row_prices: Any) -> Any:
+        """What `x` gains, at these prices, from the little by which it passes the rows."""
+        return 0.0 if self.rows is None else xp.sum(xp.abs(row_prices) * self.rows.excess(x))
+
+    def gains(self, reduced_cost: Array, reach: Any = 1.0) -> Array:
+        """For each item, the most of reduced_cost·x less the smoothing term, up to its `reach`."""
         gain = xp.maximum(reduced_cost, 0)
         if self.smoothing is None:
-            return gain
-        best = xp.where(gain < self.smoothing, gain / self.smoothing, 1)
+            return gain * reach
+        best = xp.where(gain < self.smoothing * reach, gain / self.smoothing, reach)
         return best * (gain - self.smoothing / 2 * best)
+
+    def surplus(self, profit: Array, mean: Array) -> Array:
+        """What each item earns beyond the penalty on all of its mean weight."""
+        return xp.maximum(profit - self.problem.top_price * mean, 0)
+
+    def reach(self, profit: Array, need: Array, surplus: Any, value: Any) -> Array:
+        """For each item, more than the share that a selection as good as `value` can take.
+
+        A load is at least each item's `need`, which must fit. With a penalty d it is at least the
+        mean, so the objective is at most d·c + all `surplus` − (d·μᵢ − vᵢ)·xᵢ. This keeps the
+        rounding in a huge item's reduced cost out of a bound.
+        """
+        problem, room = self.problem, self.problem.capacity
+        if not problem.is_chance:
+            need = problem.top_price * need * (1 - 4 * epsilon(need)) - profit
+            room = problem.top_price * room + surplus + xp.maximum(-value, 0)
+        return xp.where(need > 2 * room, 2 * room / need, 1)
+
+    def with_capacity(self, capacity: Array) -> "Program":
+        return self._replace(problem=self.problem.replace(capacity=capacity))
+
+    def without_idle_capacity(self) -> "Program":
+        """For normal or observed weights: the same, with no more capacity than could matter.
+
+        Otherwise a vast one would multiply the rounding in its price.
+        """
+        problem, weights = self.problem, self.weights
+        if weights.finite:
+            ample = 2 * xp.max(xp.sum(xp.abs(weights.samples), axis=1))
+        else:
+            # Beyond 40 deviations the normal tail is less than the smallest float.
+            deviations = 2 * problem.delta if problem.is_chance else 40
+            ample = xp.sum(2 * weights.mean + deviations * weights.std)
+        return self.with_capacity(xp.minimum(problem.capacity, ample + 1))
 
 
 class Units(NamedTuple):
@@ -53,13 +129,42 @@ class Units(NamedTuple):
         return stats
 
 
-def rescaled(problem: Problem, sparse: bool | None = None) -> tuple[Program, Units]:
-    """One valid problem as a program without smoothing. `sparse` is that of `Rows.of`."""
-    weight_unit, profit_unit = problem.units()
-    rows = row_units = None
+def rescaled(
+    problem: Problem, sparse: bool | None = None, given: Problem | None = None
+) -> tuple[Program, Units]:
+    """One valid problem as a program without smoothing. `sparse` is that of `Rows.of`.
+
+    `given` is the problem in the precision in which it came, which decides the allowance.
+    """
+    rows = row_units = allowance = None
     if problem.row_count:
-        # A barred item loses money in canonical form, and must not help to meet a row either.
         rows = Rows.of(problem.constraints, problem.size, problem.dtype, sparse)
+        given = problem if given is None else given
+        allowance = _allowance(given, lax.stop_gradient(rows), problem.capacity)
+        problem = _with_modest_profits(problem, lax.stop_gradient(rows).shut_out(~problem.barred))
+        # A barred item loses money in canonical form, and must not help to meet a row either.
         rows, row_units = rows.normalised(~problem.barred)
+    weight_unit, profit_unit = problem.units()
     problem = problem.replace(constraints=()).in_units(weight_unit, profit_unit).canonical()
-    return Program(problem, None, rows), Units(weight_unit, profit_unit, row_units)
+    return Program(problem, None, rows, allowance), Units(weight_unit, profit_unit, row_units)
+
+
+def _allowance(given: Problem, rows: Rows, like: Array) -> Allowance:
+    single = given.single or fit.is_single(like)
+    capacity = xp.asarray(fit.allowance(1.0, single, False) * given.is_chance, like.dtype)
+    marks = single_rows(given.constraints) | single
+    return Allowance(capacity, rows.relative_allowance(marks), xp.asarray(marks.any(), like.dtype))
+
+
+def _with_modest_profits(problem: Problem, shut_out: Array) -> Problem:
+    """No selection earns the profit of an item that is shut out, so it may be cut down.
+
+    The rows' prices must outweigh that profit, and their rounding would swamp the other items.
+    Ordinary profits stay as they are, and so do the prices that they cause.
+    """
+    profit = problem.expected_profit
+    largest = lax.stop_gradient(xp.max(xp.where(shut_out, 0, profit)))
+    costs = lax.stop_gradient(xp.max(xp.where(shut_out, 0, -profit)))
+    most = by_precision(profit, 4096, 16) * xp.where(largest > 0, largest, costs)
+    cut = shut_out & (profit > most) & (most > 0)
+    return problem.replace(rate=None, profit=xp.where(cut, most, profit))

@@ -14,7 +14,7 @@ from ...core.model import Number
 from ...core.solution import Solution, Status, status_if
 from ...problems import Limit, Problem
 from ...problems.sides import in_row_order
-from ..certificate import Point, certify, dual_bound, relative_gap, shrunk, tolerance
+from ..certificate import Point, accepted_gap, certify, dual_bound, relative_gap, shrunk, tolerance
 from ..derivatives import optimal_point, optimal_values
 from ..optimality import NORMAL, polish
 from ..program import Program, rescaled
@@ -84,29 +84,31 @@ class ConicLayer(Solver):
         return problem.replace(constraints=(*problem.constraints, limit)), None
 
     def guarded(self, problem: Problem, key: Array | None) -> Solution:
-        own_rows = problem.row_count
-        problem, valid = self.unloaded(problem)[0].sanitised()
-        return _solve(problem, own_rows).voided(valid, Status.INVALID_INPUT)
+        given, _ = self.unloaded(problem)
+        kept, valid = given.sanitised()
+        return _solve(kept, given, problem.row_count).voided(valid, Status.INVALID_INPUT)
 
     def run(self, problem: Problem, key: Array | None) -> Solution:
         return self.guarded(problem, key)
 
 
-def _solve(problem: Problem, own_rows: int) -> Solution:
-    """Solve a valid problem. Its first `own_rows` rows are the user's, and get their prices."""
-    program, units = rescaled(problem, sparse=False)
-    fixed = lax.stop_gradient(program)
+def _solve(problem: Problem, given: Problem, own_rows: int) -> Solution:
+    """Solve a valid form of `given`. Its first `own_rows` rows are the user's, and get prices."""
+    program, units = rescaled(problem, False, given)
+    fixed = lax.stop_gradient(program).without_idle_capacity()
     answer = _ask_host(fixed, problem.barred)
     prices = None if program.rows is None else answer.row_prices
     rough = Point(answer.settled, fixed.problem.level_near(answer.price), prices)
     first, exact = certify(fixed, rough._replace(x=answer.x)), certify(fixed, polish(fixed, rough))
     bound = jnp.fmin(dual_bound(fixed, rough.level, answer.exposed, prices), exact.bound)
-    take = exact.value >= first.value - tolerance(bound) / 2 * jnp.maximum(jnp.abs(bound), 1)
+    take = exact.value >= first.value - tolerance(bound) / 2 * jnp.maximum(
+        jnp.abs(bound), first.scale
+    )
     best, point = choose(take, (exact, exact.point), (first, rough))
 
     found = answer.solved & (best.value > -jnp.inf)
     value, bound = (jnp.where(found, a, 0) for a in (best.value, jnp.maximum(bound, best.value)))
-    closed = relative_gap(value, bound) <= tolerance(bound, tight=False)
+    closed = relative_gap(value - best.doubt, bound, best.scale) <= accepted_gap(fixed)
     moving = optimal_point(NORMAL, program, point)
     value, bound = optimal_values(NORMAL, program, point, value, bound)
     stats = units.stats(answer.steps, program.problem.prices(moving.level).mean, moving.row_prices)

@@ -4,6 +4,7 @@ The unknowns are x, a bound t on the load's deviation, the price a of mean load,
 the rows. Each step solves one system in Σ plus a diagonal: see `linear_systems.py`.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,11 @@ from jax import Array
 
 from ...core.arrays import by_precision, choose
 from ...core.backend import lax, xp
-from ..certificate import Certified, Point, certify, relative_gap
+from ..certificate import Certified, Point, accepted_gap, certify, gap_scale
 from ..linear_systems import with_border, with_rows
 from ..optimality import polish
 from ..program import Program
+from .attempts import Sizes, hopeless, in_attempts
 from .second_order_cone import Scaling, Vector
 
 _MOST_STEPS = 80
@@ -52,64 +54,80 @@ class _Iterate(NamedTuple):
         return xp.sum(self.slack * self.force) + self.primal.dot(self.dual)
 
 
-class _Run(NamedTuple):
+class _Near(NamedTuple):
+    """An iterate that may be polished."""
+
     it: _Iterate
-    best: Certified
+    held: Array
+    """Which limits seem to hold at the optimum, in the shape of `it.slack`."""
     distance: Array
     """From optimal: the larger of the gap and the residuals, relative to the profit."""
+
+
+class _Run(NamedTuple):
+    it: _Iterate
+    nearest: _Near
+    best: Certified
     steps: Array
     done: Array
 
 
 def interior_point(program: Program, most_steps: Any) -> tuple[Certified, Array]:
     """The optimum, and the number of steps taken."""
-    problem = program.problem
-    # A capacity of 0 leaves no interior. The multipliers of a tiny one serve it too.
-    least = by_precision(problem.capacity, 1e-9, 1e-5) * problem.is_chance
-    capacity = xp.where(problem.capacity > 0, problem.capacity, least)
-    roomy = program._replace(problem=problem.replace(capacity=capacity))
-    enough = by_precision(problem.capacity, 1e-10, 3e-6)
-    exists = _limits_that_exist(program)
-
-    def advance(run: _Run) -> _Run:
-        it, error = _step(roomy, run.it, exists)
-        sound = (it.gap() > 0) & (it.primal.determinant() > 0) & (it.dual.determinant() > 0)
-        worth = xp.maximum(xp.abs(xp.sum(problem.expected_profit * it.x)), 1)
-        # Near a perfect hedge, rounding spoils late iterates, so each one is certified.
-        best = _merged(run.best, _certified(program, it))
-        distance = xp.maximum(it.gap(), error) / worth
-        if program.rows is not None:
-            # In float32 the rows' system loses all accuracy near the end. The polish takes over.
-            near = run.distance < by_precision(distance, 0, 1e-4)
-            sound = sound & ~(near & (distance > run.distance))
-        done = ~sound | (distance < enough) | _hopeless(program, best)
-        return _Run(choose(sound, it, run.it), best, distance, run.steps + 1, done)
-
-    zero, far = xp.zeros_like(capacity), xp.full_like(capacity, xp.inf)
-    nothing, value = Point(xp.zeros_like(program.weights.mean), zero), zero
+    program = program.without_idle_capacity()
+    zero = xp.zeros_like(program.problem.capacity)
+    nothing = Point(xp.zeros_like(program.weights.mean), zero)
     if program.rows is not None:
         nothing = nothing._replace(row_prices=xp.zeros_like(program.rows.lower))
-        value = xp.where(program.rows.nearly_hold(nothing.x), zero, -far)
-    empty = Certified(nothing, zero + 1, value, far, far)
+    scale = gap_scale(program.problem, nothing.x)
+    empty = Certified(nothing, zero + 1, _worth_of_nothing(program), zero + xp.inf, zero, scale)
+    return in_attempts(program, partial(_attempt, program), empty, most_steps)
+
+
+def _attempt(
+    program: Program, sizes: Sizes, best: Certified, most_steps: Array
+) -> tuple[Certified, Array, Array]:
+    problem, exists, accepted = program.problem, _limits_that_exist(program), accepted_gap(program)
+    # A capacity of 0 leaves no interior. The multipliers of a tiny one serve it too.
+    least = by_precision(problem.capacity, 1e-9, 1e-5) * problem.is_chance
+    roomy = program.with_capacity(xp.where(problem.capacity > 0, problem.capacity, least))
+    enough = by_precision(problem.capacity, 1e-10, 3e-6)
+
+    def advance(run: _Run) -> _Run:
+        it, held, error = _step(roomy, run.it, exists, sizes)
+        sound = (it.gap() > 0) & (it.primal.determinant() > 0) & (it.dual.determinant() > 0)
+        # Near a perfect hedge, rounding spoils late iterates, so each one is certified.
+        best = _merged(run.best, _certified(program, it, held))
+        worth = xp.maximum(xp.abs(xp.sum(problem.expected_profit * it.x)), gap_scale(problem, it.x))
+        near = _Near(it, held, xp.maximum(it.gap(), error) / worth)
+        closer = sound & (near.distance < run.nearest.distance)
+        # Rounding ends the progress sooner or later, in float32 first. The polish takes over.
+        stalled = ~closer & (run.nearest.distance < by_precision(worth, 1e-7, 1e-4))
+        ended = (it.gap() < enough * worth) | stalled
+        # The method's own measures may miss an item that dwarfs the rest. The certificate cannot.
+        proven = best.gap < xp.where(stalled | (near.distance < enough), accepted, enough)
+        lost = (it.gap() < enough**2 * worth) | (stalled & (it.gap() > worth))
+        done = ~sound | (ended & proven) | lost | hopeless(program, best.bound)
+        return _Run(it, choose(closer, near, run.nearest), best, run.steps + 1, done)
+
+    start = _start(program, exists, sizes)
+    first = _Near(start, exists < 0, xp.full_like(problem.capacity, xp.inf))
     run = lax.while_loop(
         lambda run: ~run.done & (run.steps < xp.minimum(most_steps, _MOST_STEPS)),
         advance,
-        _Run(_start(program, exists), empty, far, xp.int32(0), xp.array(False)),
+        _Run(start, first, best, xp.int32(0), xp.array(False)),
     )
-    exact, best = _polished(program, run.it), run.best
-    take = exact.gap <= xp.maximum(best.gap, by_precision(zero, 1e-10, 2e-5))
-    return choose(take & (exact.value >= value), exact, _merged(best, exact)), run.steps
+    exact = _polished(program, run.nearest.it, run.nearest.held)
+    take = exact.gap <= xp.maximum(run.best.gap, by_precision(exact.value, 1e-10, 2e-5))
+    best = choose(
+        take & (exact.value >= _worth_of_nothing(program)), exact, _merged(run.best, exact)
+    )
+    return best, run.steps, best.gap <= accepted
 
 
-def _hopeless(program: Program, best: Certified) -> Any:
-    """Whether the bound lies below every selection's value, which proves the rows infeasible."""
-    if program.rows is None:
-        return False
-    problem, weights = program.problem, program.weights
-    penalty = 0.0 if problem.is_chance else problem.top_price
-    smoothing = 0.0 if program.smoothing is None else program.smoothing
-    worst = xp.abs(problem.expected_profit) + penalty * (weights.mean + weights.std) + smoothing
-    return best.bound < -2 * xp.sum(worst) - 1
+def _worth_of_nothing(program: Program) -> Array:
+    nothing, zero = xp.zeros_like(program.weights.mean), xp.zeros_like(program.problem.capacity)
+    return zero if program.rows is None else xp.where(program.rows_hold(nothing), zero, -xp.inf)
 
 
 def _limits_that_exist(program: Program) -> Array:
@@ -128,26 +146,32 @@ def _row_slack(program: Program, x: Array) -> Array:
     return xp.where(xp.isfinite(slack), slack, 1)
 
 
-def _start(program: Program, exists: Array) -> _Iterate:
-    problem, weights = program.problem, program.weights
-    x = xp.full_like(weights.mean, 0.5)
-    top = xp.maximum(problem.top_price, by_precision(x, 1e-14, 1e-7))
-    price = xp.minimum(1, top / 2)
+def _start(program: Program, exists: Array, sizes: Sizes) -> _Iterate:
+    """Each slack times its force is about the profit that is expected."""
+    problem, weights, gain = program.problem, program.weights, sizes.profit
+    x, rate = sizes.shares / 2, sizes.profit / sizes.weight
+    top = xp.maximum(problem.top_price, by_precision(x, 1e-14, 1e-7) * rate)
+    # The force on the price is the spare capacity, so much of that asks for a low price.
+    spare = problem.capacity - xp.sum(weights.mean + weights.std)
+    price = xp.minimum(gain / xp.maximum(sizes.weight, spare), top / 2)
     headroom = xp.where(xp.isfinite(top), top - price, 1)
     reduced_cost = problem.expected_profit - price * weights.mean
-    slack = [xp.stack([x, x]), xp.stack([price, headroom])[:, None]]
-    force = [xp.maximum(xp.stack([-reduced_cost, reduced_cost]), 0) + 1, 1 / slack[-1]]
+    slack = [xp.stack([x, 1 - x]), xp.stack([price, headroom])[:, None]]
+    pushed = xp.clip(xp.stack([-reduced_cost, reduced_cost]), 0, 2 * gain / slack[0])
+    force = [pushed + gain / (2 * slack[0]), gain / slack[-1]]
     if program.rows is not None:
-        slack.insert(1, xp.maximum(xp.abs(_row_slack(program, x)), 1))
-        force.insert(1, 1 / slack[1])
-    primal = Vector(1.5 * weights.load(x)[1] + 1, x, weights.covariance_times(x))
-    dual = Vector(xp.ones_like(price), 0 * x, 0 * x)
+        slack.insert(1, xp.maximum(xp.abs(_row_slack(program, x)), sizes.rows[None]))
+        force.insert(1, gain / slack[1])
+    primal = Vector(1.5 * weights.load(x)[1] + sizes.weight, x, weights.covariance_times(x))
+    dual = Vector(rate, 0 * x, 0 * x)
     slacks, forces = xp.concatenate(slack, axis=1), xp.concatenate(force, axis=1)
     return _Iterate(slacks, forces * exists, primal, dual)
 
 
-def _step(program: Program, it: _Iterate, exists: Array) -> tuple[_Iterate, Array]:
-    """One predictor-corrector step, and the size of the linear residuals that it leaves."""
+def _step(
+    program: Program, it: _Iterate, exists: Array, sizes: Sizes
+) -> tuple[_Iterate, Array, Array]:
+    """One predictor-corrector step, the limits that it heads for, and the residuals' size."""
     problem, weights, rows = program.problem, program.weights, program.rows
     smoothing = 0.0 if program.smoothing is None else program.smoothing
     x, t, n = it.x, it.primal.head, problem.size
@@ -163,6 +187,7 @@ def _step(program: Program, it: _Iterate, exists: Array) -> tuple[_Iterate, Arra
     slack_error = xp.zeros_like(t)
     if rows is not None:
         slack_error = xp.pad(_row_slack(program, x) - it.of_rows(it.slack), ((0, 0), (n, 1)))
+        slack_error = slack_error * exists
 
     scaling = Scaling.between(it.primal, it.dual)
     inverse, size = scaling.inverse(), scaling.size**2
@@ -209,7 +234,7 @@ def _step(program: Program, it: _Iterate, exists: Array) -> tuple[_Iterate, Arra
 
     guess = direction(-it.force, it.dual.times(-1))
     shrink = xp.clip(it.moved(1 / xp.maximum(haste(guess), 1), guess).gap() / it.gap(), 0, 1)
-    target = xp.maximum(shrink**3, 1e-3) * it.gap() / (it.slack.size + 1)
+    target = xp.maximum(shrink**3, 1e-3 + sizes.caution) * it.gap() / (it.slack.size + 1)
     second = inverse.apply(guess.primal).product(scaling.apply(guess.dual))
     wanted = second.times(-1)._replace(head=target - second.head)
     step = direction(
@@ -217,39 +242,42 @@ def _step(program: Program, it: _Iterate, exists: Array) -> tuple[_Iterate, Arra
         inverse.apply(scaling.apply(it.dual).under(wanted)).plus(-1, it.dual),
     )
     length = 1 / xp.maximum(haste(step) / 0.98, 1)
-    error = xp.sum(xp.abs(x_error)) + xp.abs(a_error) * it.price + xp.sum(xp.abs(slack_error))
-    return it.moved(length, step), (1 - length) * error + xp.abs(t_error) * t
+    error = xp.sum(xp.abs(x_error) * sizes.shares) + xp.abs(a_error) * it.price
+    error = error + xp.sum(xp.abs(slack_error) * it.force)
+    # The predictor takes either a slack or its force towards 0, and that shows in any units.
+    held = guess.slack < -it.slack / 2
+    return it.moved(length, step), held, (1 - length) * error + xp.abs(t_error) * t
 
 
-def _point(program: Program, it: _Iterate, within: float) -> Point:
-    """The iterate, with items put on the limits that hold them from `within` that distance."""
+def _point(program: Program, it: _Iterate, held: Array) -> Point:
+    """The iterate, with items put on the limits that are marked as `held`."""
     problem, n = program.problem, program.problem.size
     level, _ = problem.prices_at(it.price, it.headroom)
-    held = (it.slack < it.force) & (it.slack < within)
     x = xp.where(held[LOWER, :n], 0, xp.where(held[UPPER, :n], 1, xp.clip(it.x, 0, 1)))
     prices = None if program.rows is None else it.of_rows(it.force[UPPER] - it.force[LOWER])
     return Point(x, xp.clip(level, -problem.level_range, problem.level_range), prices)
 
 
-def _certified(program: Program, it: _Iterate) -> Certified:
+def _certified(program: Program, it: _Iterate, held: Array) -> Certified:
     """Where the deviation is 0, only the method's own dual vector proves optimality."""
     within = by_precision(it.slack, 1e-9, 1e-5) if program.rows is None else 0.0
-    return certify(program, _point(program, it, within), -it.dual.body / it.dual.head)
+    point = _point(program, it, held & (it.slack < within))
+    return certify(program, point, -it.dual.body / it.dual.head)
 
 
-def _polished(program: Program, it: _Iterate) -> Certified:
+def _polished(program: Program, it: _Iterate, held: Array) -> Certified:
     problem = program.problem
-    x, level, prices = _point(program, it, 1.0)
-    idle = (it.price < it.force[LOWER, -1]) & problem.is_chance
+    x, level, prices = _point(program, it, held)
+    idle = held[LOWER, -1] & problem.is_chance
     if prices is not None:
-        prices = xp.where(xp.any(it.of_rows(it.slack < it.force), axis=0), prices, 0)
+        prices = xp.where(xp.any(it.of_rows(held), axis=0), prices, 0)
     start = Point(x, xp.where(idle, -problem.level_range, level), prices)
     return certify(program, polish(program, start))
 
 
 def _merged(old: Certified, new: Certified) -> Certified:
     """The better selection of the two, with the better bound."""
-    primal, dual = choose(new.value > old.value, new, old), choose(new.bound < old.bound, new, old)
-    bound = xp.maximum(dual.bound, primal.value)
+    primal = choose(new.value - new.doubt > old.value - old.doubt, new, old)
+    dual = choose(new.bound < old.bound, new, old)
     point = dual.point._replace(x=primal.point.x)
-    return Certified(point, primal.shrink, primal.value, bound, relative_gap(primal.value, bound))
+    return primal._replace(point=point, bound=xp.maximum(dual.bound, primal.value))

@@ -9,27 +9,32 @@ Every inequality is a pair of a slack and a force whose product goes to 0:
 | `over` | an observation's overload | its penalty less its price |
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from ...core.arrays import by_precision, choose
+from ...core.arrays import by_precision, choose, epsilon, safe_divide
 from ...core.backend import lax, matmul, xp
-from ..certificate import padded, relative_gap
+from ..certificate import accepted_gap, gap_scale, padded, relative_gap
 from ..program import Program
+from .attempts import Sizes, hopeless, in_attempts
+from .cuts import Cut, least_noise, load_size
 from .recourse_program import (
-    Cut,
     RecoursePoint,
     cut_at,
     dual_bound,
-    least_noise,
     observations,
+    reduced_costs,
     saddle_solver,
 )
 
 _MOST_STEPS = 120
-_FIRST_NOISE, _NOISE, _PATIENCE = 0.3, 0.05, 0.05
+_MOST_OVER = 10
+"""Tuning: how many times the expected profit an observation's first overload may cost."""
+_FIRST_NOISE, _NOISE, _PATIENCE = 0.05, 0.05, 0.05
 """Tuning for skewed weights: the first noise; and the shares of the gap below which the noise and
 the barrier do not fall."""
 
@@ -52,79 +57,144 @@ class _Iterate(NamedTuple):
         return xp.sum(xp.concatenate(self.slack) * xp.concatenate(self.force))
 
 
-class Found(NamedTuple):
-    """The best feasible shares and their value, and the least bound with its multipliers."""
+class Shares(NamedTuple):
+    """A selection, and what it is worth."""
 
     x: Array
     value: Array
+    """−inf if a row fails."""
+    error: Array
+    """How far off the inversion may have put the value."""
+    doubt: Array
+    """How much of the value may be owed to rows that only nearly hold."""
+
+    @property
+    def sure(self) -> Array:
+        return self.value - self.error - self.doubt
+
+
+class Found(NamedTuple):
+    """The best feasible shares, and the least bound with its multipliers."""
+
+    shares: Shares
     point: RecoursePoint
     """With items and observations put on the limits that hold them, as derivatives need."""
     bound: Array
+
+    def gap(self, program: Program) -> Array:
+        return relative_gap(self.shares.sure, self.bound, gap_scale(program.problem, self.shares.x))
 
 
 class _Run(NamedTuple):
     it: _Iterate
     best: Found
     noise: Array
-    """For skewed weights: see `cut_at`."""
+    """For skewed weights: see `skewed_cut`. It is a share of `load_size`."""
     steps: Array
     done: Array
 
 
 def recourse_interior_point(program: Program, most_steps: int) -> tuple[Found, Array]:
     """The optimum, and the number of steps taken. Value and bound include any smoothing term."""
+    if program.weights.finite:
+        program = program.without_idle_capacity()
+    x, zero = xp.zeros_like(program.weights.mean), xp.zeros_like(program.problem.capacity)
+    prices = None if program.rows is None else xp.zeros_like(program.rows.lower)
+    point = RecoursePoint(x, xp.zeros(len(observations(program)[0]), x.dtype), prices)
+    nothing = Found(Shares(x, zero - xp.inf, zero, zero), point, zero + xp.inf)
+    return in_attempts(program, partial(_attempt, program), nothing, most_steps)
+
+
+def _attempt(
+    program: Program, sizes: Sizes, best: Found, most_steps: Array
+) -> tuple[Found, Array, Array]:
     problem = program.problem
     matrix, limits = _inequalities(program)
     enough = by_precision(limits, 1e-11, 2e-6)
 
     def advance(run: _Run) -> _Run:
         it, best, point = run.it, run.best, _point(program, run.it)
-        cut = cut_at(program, point, run.noise)
-        value, bound = _value(program, point.x, cut), dual_bound(program, point, cut)
-        # A smooth overload is only approximated by a step, so the barrier waits for the true gap.
-        lag = (
-            0.0
-            if program.weights.finite
-            else xp.clip(xp.nan_to_num(bound - value), 0, 10 * it.gap())
+        noise = xp.maximum(run.noise * load_size(problem, point.x), least_noise(problem, point.x))
+        cut = cut_at(program, point, noise)
+        shares, bound = (
+            _judged(program, point, cut),
+            dual_bound(program, point, cut, best.shares.sure),
         )
-        moved = _step(program, it, matrix, limits, cut, run.noise, _PATIENCE * lag)
-        # The noise falls with the gap, and so hides no more than that; but at most by half a step.
-        noise = xp.clip(_NOISE * xp.maximum(moved.gap(), lag), run.noise / 2, run.noise)
-        value = value - _noise_cost(program, point.x, cut, run.noise)
-        x, value = choose(value > best.value, (point.x, value), (best.x, best.value))
-        point, bound = choose(bound < best.bound, (_held(program, it), bound), best[2:])
-        sound = moved.gap() > 1e-3 * enough
-        done = ~sound | (relative_gap(value, bound) < enough)
-        noise = xp.maximum(noise, least_noise(noise))
-        return _Run(
-            choose(sound, moved, it), Found(x, value, point, bound), noise, run.steps + 1, done
+        overload = xp.sum(cut.weight * point.x) - cut.room
+        earned = xp.sum(problem.expected_profit * point.x) - problem.top_price * overload
+        worth = xp.maximum(xp.abs(earned), gap_scale(problem, point.x))
+        lag = _lag(program, it, point, cut)
+        least_gap = xp.maximum(_PATIENCE * lag, sizes.caution * it.gap())
+        moved, held = _step(program, it, matrix, limits, cut, noise, least_gap)
+        # The noise falls with the gap, and so hides no more than that; but while it is felt, each
+        # fall moves the optimum, so the next waits for the shares to catch up.
+        left = xp.maximum(moved.gap(), lag) / worth
+        felt = 8 * noise > program.weights.load(point.x)[1]
+        fall = xp.where(felt, xp.where(lag > 2 * it.gap(), 1, 3), 8)
+        noise = xp.clip(_NOISE * left, run.noise / fall, run.noise)
+        if program.weights.finite:
+            trimmed = _judged(program, point._replace(x=_trimmed(program, point.x, held)), cut)
+            shares = choose(trimmed.sure > shares.sure, trimmed, shares)
+        best = Found(
+            choose(shares.sure > best.shares.sure, shares, best.shares),
+            *choose(bound < best.bound, (_held(program, point, held), bound), best[1:]),
         )
+        sound = (moved.gap() > 1e-3 * enough * worth) & (moved.gap() < start.gap() / enough**2)
+        # What is left of a gap that the inversion's errors hold open, no step can close.
+        spent = (left < enough) & (best.gap(program) < accepted_gap(program) / 4)
+        done = ~sound | (best.gap(program) < enough) | spent | hopeless(program, best.bound)
+        return _Run(choose(sound, moved, it), best, noise, run.steps + 1, done)
 
-    start, far = _start(program, matrix, limits), xp.full_like(problem.capacity, xp.inf)
-    nothing = Found(start.slack.low, -far, _point(program, start), far)
+    start, noise = _start(program, matrix, limits, sizes), xp.full_like(best.bound, _FIRST_NOISE)
     run = lax.while_loop(
-        lambda run: ~run.done & (run.steps < min(most_steps, _MOST_STEPS)),
+        lambda run: ~run.done & (run.steps < xp.minimum(most_steps, _MOST_STEPS)),
         advance,
-        _Run(start, nothing, xp.full_like(far, _FIRST_NOISE), xp.int32(0), xp.array(False)),
+        _Run(start, best, noise, xp.int32(0), xp.array(False)),
     )
-    # Shares of exactly 0 and 1 are preferred, unless they cost more than rounding.
-    best, options = run.best, xp.stack([run.best.point.x, run.best.x, xp.zeros_like(run.best.x)])
-    values = lax.map(lambda x: _value(program, x), options)
-    rounding = 100 * enough * xp.maximum(xp.abs(values[1]), 1)
-    index = xp.where(values[0] >= values[1] - rounding, 0, 1)
-    index = xp.where(values[index] < values[2], 2, index)
+    best = _finished(program, run.best, 100 * enough)
+    return best, run.steps, best.gap(program) <= accepted_gap(program)
+
+
+def _finished(program: Program, best: Found, rounding: float) -> Found:
+    """Shares of exactly 0 and 1 are preferred, unless they cost more than this `rounding`."""
+    problem = program.problem
+    options = [best.point.x, best.shares.x, xp.zeros_like(best.point.x)]
+
+    def figures_of(x: Array) -> Array:
+        point = best.point._replace(x=x)
+        return xp.stack(_judged(program, point, cut_at(program, point))[1:])
+
+    figures = lax.map(figures_of, xp.stack(options))
+    whole, near, none = (Shares(x, *figures[i]) for i, x in enumerate(options))
+    allowed = rounding * xp.maximum(xp.abs(near.value), gap_scale(problem, near.x))
+    shares = choose((whole.sure >= near.sure - allowed) & (whole.value > -xp.inf), whole, near)
+    shares = choose(shares.sure < none.sure, none, shares)
     ceiling = padded(xp.sum(program.gains(problem.expected_profit)))
-    bound = xp.maximum(xp.minimum(best.bound, ceiling), values[index])
-    return Found(options[index], values[index], best.point, bound), run.steps
+    bound = xp.maximum(xp.minimum(best.bound, ceiling), shares.value)
+    return Found(shares, best.point, bound)
 
 
-def _noise_cost(program: Program, x: Array, cut: Cut, noise: Array) -> Any:
-    """About how far the true value of `x` can lie below its value under the cut."""
+def _trimmed(program: Program, x: Array, held: _Pairs) -> Array:
+    """`x`, less what lifts observations past the capacity that are not meant to overload.
+
+    Nearly equal observations leave such a residual, and a large penalty magnifies it.
+    """
+    samples, part = program.weights.samples, xp.where(held.high, 0, x)
+    excess = matmul(samples, x) - program.problem.capacity * (1 - 4 * epsilon(x))
+    too_much = xp.where(held.over & (excess > 0), safe_divide(excess, matmul(samples, part)), 0)
+    return x - xp.clip(xp.max(too_much), 0, 1) * part
+
+
+def _lag(program: Program, it: _Iterate, point: RecoursePoint, cut: Cut) -> Any:
+    """A step only approximates a smooth overload, which leaves this gap beyond the barrier's."""
     if program.weights.finite:
         return 0.0
-    _, deviation = program.weights.load(x)
-    tail = xp.clip(xp.minimum(cut.probability, 1 - cut.probability), 0, 1)
-    return 4 * program.problem.top_price * tail * noise**2 / xp.hypot(deviation, noise)
+    smoothing = 0.0 if program.smoothing is None else program.smoothing
+    reduced_cost, x = reduced_costs(program, point, cut), point.x
+    lag = xp.sum(program.gains(reduced_cost) - (reduced_cost - smoothing / 2 * x) * x)
+    barrier = xp.sum(it.slack.low * it.force.low + it.slack.high * it.force.high)
+    errors = program.problem.top_price * xp.sum(cut.weight_error)
+    return xp.clip(xp.nan_to_num(lag - barrier - errors), 0, 0.9 / _PATIENCE * it.gap())
 
 
 def _inequalities(program: Program) -> tuple[Array, Array]:
@@ -144,18 +214,24 @@ def _penalty(program: Program) -> Array:
     return xp.maximum(penalty, by_precision(penalty, 1e-18, 1e-10))
 
 
-def _start(program: Program, matrix: Array, limits: Array) -> _Iterate:
+def _start(program: Program, matrix: Array, limits: Array, sizes: Sizes) -> _Iterate:
+    """Each slack times its force is at most about the profit that is expected."""
     count, profit = len(observations(program)[0]), program.problem.expected_profit
-    x, penalty = xp.full_like(profit, 0.5), _penalty(program)
+    x, gain, penalty = sizes.shares / 2, sizes.profit, _penalty(program)
     spare = limits - matmul(matrix, x)
-    price = xp.minimum(penalty / 2, 1 / max(count, 1))
-    pad = xp.maximum(xp.mean(xp.abs(xp.append(spare[:count], xp.zeros_like(price)))), 1)
-    room = xp.concatenate([xp.maximum(spare[:count], 0) + pad, xp.abs(spare[count:]) + 1])
-    slack = _Pairs(x, x, room, xp.maximum(-spare[:count], 0) + pad)
-    prices = xp.concatenate([xp.full(count, price, x.dtype), 1 / room[count:]])
+    price = xp.minimum(penalty / 2, gain / sizes.weight / max(count, 1))
+    pad = xp.maximum(xp.mean(xp.abs(xp.append(spare[:count], xp.zeros_like(price)))), sizes.weight)
+    sides = limits[count:] if sizes.rows is None else xp.tile(sizes.rows, 2)
+    room = xp.concatenate([xp.maximum(spare[:count], 0) + pad, xp.abs(spare[count:]) + sides])
+    over = xp.minimum(xp.maximum(-spare[:count], 0) + pad, _MOST_OVER * gain / penalty)
+    prices = xp.concatenate([xp.full(count, price, x.dtype), gain / room[count:]])
     reduced_cost = profit - matmul(prices, matrix)
-    low, high = (xp.maximum(sign * reduced_cost, 0) + 1 for sign in (-1, 1))
-    return _Iterate(slack, _Pairs(low, high, prices, xp.full(count, penalty - price, x.dtype)))
+    low, high = (
+        xp.clip(sign * reduced_cost, 0, 2 * gain / slack) + gain / (2 * slack)
+        for sign, slack in ((-1, x), (1, 1 - x))
+    )
+    force = _Pairs(low, high, prices, xp.full(count, penalty - price, x.dtype))
+    return _Iterate(_Pairs(x, 1 - x, room, over), force)
 
 
 def _point(program: Program, it: _Iterate) -> RecoursePoint:
@@ -168,30 +244,26 @@ def _point(program: Program, it: _Iterate) -> RecoursePoint:
     return RecoursePoint(xp.clip(it.slack.low, 0, 1), shares, prices)
 
 
-def _held(program: Program, it: _Iterate) -> RecoursePoint:
-    """In each pair, the smaller member is taken to be 0."""
-    x, shares, prices = _point(program, it)
-    count = len(shares)
-    x = xp.where(it.slack.low < it.force.low, 0, xp.where(it.slack.high < it.force.high, 1, x))
-    loose, over = it.slack.room[:count] > shares, it.slack.over > 1 - shares
+def _held(program: Program, point: RecoursePoint, held: _Pairs) -> RecoursePoint:
+    """The point with the slacks that are `held` at 0, and the forces of the others."""
+    (x, shares, prices), count = point, len(point.shares)
+    x = xp.where(held.low, 0, xp.where(held.high, 1, x))
     if prices is not None:
-        binds = (it.slack.room < it.force.room)[count:].reshape(2, -1)
-        prices = xp.where(xp.any(binds, axis=0), prices, 0)
-    return RecoursePoint(x, xp.where(loose, 0, xp.where(over, 1, shares)), prices)
+        prices = xp.where(xp.any(held.room[count:].reshape(2, -1), axis=0), prices, 0)
+    return RecoursePoint(x, xp.where(held.room[:count], xp.where(held.over, shares, 1), 0), prices)
 
 
-def _value(program: Program, x: Array, cut: Cut | None = None) -> Array:
-    """The smoothed objective, or −inf if a row fails. Skewed weights can reuse their cut at x."""
-    problem = program.problem
-    if cut is None or program.weights.finite:
-        value = problem.objective(x)
-    else:
-        overload = xp.sum(cut.weight * x) - problem.capacity * cut.probability
-        value = xp.sum(problem.expected_profit * x) - problem.top_price * overload
+def _judged(program: Program, point: RecoursePoint, cut: Cut) -> Shares:
+    """The smoothed objective at the point's shares. The `cut` is the one at this point."""
+    problem, x = program.problem, point.x
+    overload, error = cut.overload or (program.weights.overload(x, problem.capacity)[0], 0.0)
+    value = xp.sum(problem.expected_profit * x) - problem.top_price * overload
     if program.smoothing is not None:
         value = value - program.smoothing / 2 * xp.sum(x * x)
-    holds = True if program.rows is None else program.rows.nearly_hold(x)
-    return xp.where(holds & ~xp.isnan(value), value, -xp.inf)
+    error, doubt = problem.top_price * error, program.excess_worth(x, point.row_prices)
+    holds = xp.isfinite(value - error - doubt) & (program.rows is None or program.rows_hold(x))
+    doubts = (xp.where(holds, each, 0).astype(x.dtype) for each in (error, doubt))
+    return Shares(x, xp.where(holds, value, -xp.inf), *doubts)
 
 
 def _step(
@@ -202,8 +274,8 @@ def _step(
     cut: Cut,
     noise: Any,
     least_gap: Any,
-) -> _Iterate:
-    """One predictor-corrector step, which aims at a gap of at least `least_gap`."""
+) -> tuple[_Iterate, _Pairs]:
+    """One predictor-corrector step, to a gap of at least `least_gap`; and the vanishing slacks."""
     problem, (slack, force), x = program.problem, it, it.slack.low
     count, smoothing = len(slack.over), 0.0 if program.smoothing is None else program.smoothing
 
@@ -213,18 +285,27 @@ def _step(
     x_error = problem.expected_profit - smoothing * x - matmul(force.room, matrix)
     x_error, hessian = x_error + force.low - force.high, None
     if cut.hessian is not None:
-        x_error = x_error - problem.top_price * cut.weight
+        # The bound charges a slope's error for each way that a share could move. This leaning
+        # makes both charges equal, which is their least.
+        x_error = x_error - problem.top_price * (cut.weight - cut.weight_error * (1 - 2 * x))
         hessian = problem.top_price * _definite(program, x, cut.hessian, noise)
+        hessian = xp.where(cut.probability == 0, 0, hessian)  # ξ = 0 has nothing to round
     room_error = limits - matmul(matrix, x) + widened(slack.over) - slack.room
     stiffness = force.low / slack.low + force.high / slack.high + smoothing
     give = slack.room / force.room + widened(slack.over / force.over)
     solve = saddle_solver(stiffness, hessian, matrix, give)
 
-    def direction(change: _Pairs) -> _Iterate:
-        """The step that changes each pair's product by this much, to first order."""
+    def refined(top: Array, bottom: Array) -> tuple[Array, Array]:
+        """The solver's ridge would leave rows that are nearly parallel unmet for good."""
+        dx, d_price = solve(top, bottom)
+        more_x, more_price = solve(0 * top, bottom - matmul(matrix, dx) + give * d_price)
+        return dx + more_x, d_price + more_price
+
+    def direction(change: _Pairs, mended: Any, solve: Callable[..., Any]) -> _Iterate:
+        """The step that changes each pair's product by this much, and mends a share of the room."""
         dx, d_price = solve(
             x_error + change.low / slack.low - change.high / slack.high,
-            room_error + widened(change.over / force.over) - change.room / force.room,
+            mended * room_error + widened(change.over / force.over) - change.room / force.room,
         )
         d_low, d_high = change.low - force.low * dx, change.high + force.high * dx
         d_room = (change.room - slack.room * d_price) / force.room
@@ -237,15 +318,21 @@ def _step(
         return xp.max(-xp.concatenate(jax.tree.leaves(step)) / xp.concatenate(jax.tree.leaves(it)))
 
     products = jax.tree.map(lambda s, f: s * f, slack, force)
-    guess = direction(jax.tree.map(lambda product: -product, products))
+    guess = direction(jax.tree.map(lambda product: -product, products), 1.0, solve)
     shrink = xp.clip(it.moved(1 / xp.maximum(haste(guess), 1), guess).gap() / it.gap(), 0, 1)
     least = 1e-3 if hessian is None else 0.05
-    target = xp.maximum(xp.maximum(shrink**3, least) * it.gap(), least_gap) / sum(map(len, slack))
-    step = direction(jax.tree.map(lambda p, s, f: target - p - s * f, products, *guess))
+    kept = xp.maximum(xp.maximum(shrink**3, least), least_gap / it.gap())
+    target = kept * it.gap() / sum(map(len, slack))
+    # An equation, or a rule that pins an item, has room only as long as it is not met. If that room
+    # closed faster than the gap, the forces on its two sides would grow until rounding swamps them.
+    change = jax.tree.map(lambda p, s, f: target - p - s * f, products, *guess)
+    step = direction(change, 1 - kept, refined)
     length = 1 / xp.maximum(haste(step) / (0.99 if hessian is None else 0.9), 1)
     if hessian is not None:
         length = xp.minimum(length, _trusted_length(program, x, step.slack.low, noise))
-    return it.moved(length, step)
+    # The predictor takes either a slack or its force towards 0, and that shows in any units.
+    held = jax.tree.map(lambda change, slack: change < -slack / 2, guess.slack, slack)
+    return it.moved(length, step), held
 
 
 def _definite(program: Program, x: Array, hessian: Array, noise: Array) -> Array:

@@ -1,28 +1,30 @@
 """Recourse on weights that are not normal: its expected overload, certificate and conditions.
 
-For any random 0 ≤ ξ ≤ 1, the overload ϑ obeys E[ϑ⁺] ≥ E[ξ·ϑ], which is linear in x. With the
+Each ξ of `cuts.py` gives a linear function below the expected overload. With the
 penalty d and any prices y of the constraints' rows A, this gives
 
     optimum ≤ d·c·E[ξ] + y·limits + Σᵢ max(0, vᵢ − d·E[ξ·χᵢ] − (Aᵀy)ᵢ).
 
-On observations, ξ is a share for each, and the problem is a linear program. On skewed weights, ξ
-marks the draws in which x overloads, and E[ξ·χ] is the gradient of the expected overload.
+On observations the problem is a linear program. On skewed weights the cut's errors are added.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
+import numpy as np
 from jax import Array
 
-from ...core.arrays import by_precision, epsilon
-from ...core.backend import lax, matmul, xp
-from ...weights import laplace
+from ...core.arrays import epsilon
+from ...core.backend import lax, matmul, with_entries, xp
 from ..certificate import padded
 from ..derivatives import Conditions, refined_solve
-from ..linear_systems import definite_solver
+from ..linear_systems import definite_solver, with_dense_rows
 from ..optimality import tight_rows
 from ..program import Program
+from .cuts import Cut, least_noise, observed_cut, skewed_cut
+
+_STIFF_ROWS = 24
+"""Tuning: more rows than are usually tight at once."""
 
 
 class RecoursePoint(NamedTuple):
@@ -32,14 +34,6 @@ class RecoursePoint(NamedTuple):
     row_prices: Any
 
 
-class Cut(NamedTuple):
-    """E[ξ] and E[ξ·χ]; and for skewed weights, the expected overload's Hessian."""
-
-    probability: Array
-    weight: Array
-    hessian: Any = None
-
-
 def observations(program: Program) -> tuple[Array, Array]:
     """The rows of weights, of which skewed weights have none; and the penalty on each."""
     if not program.weights.finite:
@@ -47,44 +41,31 @@ def observations(program: Program) -> tuple[Array, Array]:
     return program.weights.samples, program.problem.top_price / len(program.weights.samples)
 
 
-def least_noise(like: Array) -> float:
-    return by_precision(like, 1e-11, 1e-5)
-
-
 def cut_at(program: Program, point: RecoursePoint, noise: Any = None) -> Cut:
-    """ξ's cut. For skewed weights, ξ sees the load through normal noise, which rounds off kinks."""
-    weights, capacity, x = program.weights, program.problem.capacity, point.x
-    if weights.finite:
-        return Cut(xp.mean(point.shares), matmul(point.shares, weights.samples) / len(point.shares))
-    noise = xp.asarray(least_noise(x) if noise is None else noise, x.dtype)
-    contour = weights.contour(x, capacity, noise)
-    s, ones = contour.points, xp.ones_like(x)
-
-    # Each item's transform depends on its own share alone, so one tangent moves them all.
-    def with_slopes(x: Array) -> tuple[Any, Any]:
-        return jax.jvp(lambda x: weights.log_transforms(x, s), (x,), (ones,))
-
-    ((origins, logs), (origin_slopes, slopes)), (_, (_, bends)) = jax.jvp(
-        with_slopes, (x,), (ones,)
-    )
-    slopes = slopes - origin_slopes.astype(s.dtype)[:, None] * s[None]
-    total = xp.sum(logs, axis=0) + (s * noise.astype(s.dtype)) ** 2 / 2
-    terms = laplace.terms_of(contour, capacity - xp.sum(origins), total)[0] / s
-    weighted = slopes * (terms / s)[None]
-    hessian = matmul(weighted, slopes.T).real + xp.diag(matmul(bends, terms / s).real)
-    return Cut(1 - xp.sum(terms).real, weights.mean + xp.sum(weighted, axis=1).real, hessian)
+    """ξ's cut. For skewed weights, ξ sees the load through this much noise, or next to none."""
+    problem = program.problem
+    if program.weights.finite:
+        return observed_cut(problem, point.shares)
+    return skewed_cut(problem, point.x, least_noise(problem, point.x) if noise is None else noise)
 
 
 def reduced_costs(program: Program, point: RecoursePoint, cut: Cut) -> Array:
     return program.net_profit(point.row_prices) - program.problem.top_price * cut.weight
 
 
-def dual_bound(program: Program, point: RecoursePoint, cut: Cut) -> Array:
-    """The bound of this module's heading, less any smoothing term."""
-    problem = program.problem
-    gains = xp.sum(program.gains(reduced_costs(program, point, cut)))
-    income = problem.top_price * problem.capacity * cut.probability
-    return padded(income + gains, program.row_income(point.row_prices))
+def dual_bound(program: Program, point: RecoursePoint, cut: Cut, value: Any = -np.inf) -> Array:
+    """The bound of this module's heading, less any smoothing term, on what beats a `value`."""
+    profit, mean = program.problem.expected_profit, program.weights.mean
+    surplus = xp.sum(program.surplus(profit, mean))
+    reach = lax.stop_gradient(program.reach(profit, mean, surplus, value))
+    penalty, reduced_cost = program.problem.top_price, reduced_costs(program, point, cut)
+    reduced_cost = reduced_cost + program.allowance_profit(point.row_prices)
+    # A slope's error counts as far as an item moves from the cut's point, up or down.
+    error = penalty * cut.weight_error
+    up, down = (program.gains(reduced_cost + e, reach) - e * point.x for e in (error, -error))
+    gains = xp.sum(xp.maximum(up, down))
+    bound = padded(penalty * cut.room + gains, program.row_income(point.row_prices))
+    return bound + program.allowance_income(0.0, point.row_prices)
 
 
 def lagrangian(program: Program, point: RecoursePoint) -> Array:
@@ -121,13 +102,20 @@ def saddle_solver(
             return top / diagonal - matmul(prices, scaled), prices
 
         return solve
-    scaled = matrix / give[:, None]
+    # Added to the items' matrix, a row that is nearly tight would round away all that lies across
+    # it. So the stiffest rows keep their prices as unknowns.
+    size, stiffness = len(diagonal), xp.sum(matrix**2, axis=1) / give
+    _, stiff = lax.top_k(xp.log(stiffness).astype(np.float32), min(len(give), _STIFF_ROWS))
+    scaled = with_entries(matrix / give[:, None], stiff, 0)
     normal = xp.diag(diagonal) + matmul(matrix.T, scaled)
     by_items = definite_solver(normal if hessian is None else normal + hessian)
+    if len(give):
+        by_items = with_dense_rows(by_items, matrix[stiff], give[stiff])
 
     def solve_by_items(top: Array, bottom: Array) -> tuple[Array, Array]:
-        step = by_items((top + matmul(bottom, scaled))[None])[0]
-        return step, (matmul(matrix, step) - bottom) / give
+        found = by_items(xp.concatenate([top + matmul(bottom, scaled), bottom[stiff]])[None])[0]
+        step = found[:size]
+        return step, with_entries((matmul(matrix, step) - bottom) / give, stiff, found[size:])
 
     return solve_by_items
 

@@ -17,7 +17,7 @@ from ...core.arrays import (
     whole_number,
     with_tangent_of,
 )
-from ...core.backend import lax, xp
+from ...core.backend import lax, uses_numpy, xp
 from ...core.model import Number
 from ...core.solution import Solution, Status, status_if
 from ...problems import Problem
@@ -25,10 +25,10 @@ from ...weights import FactorNormal, Gaussian, MultivariateNormal, Normal, Scena
 from ..certificate import (
     Certified,
     Point,
+    accepted_gap,
     certify,
     dual_bound,
     exposure,
-    relative_gap,
     shrunk,
     tolerance,
 )
@@ -109,13 +109,14 @@ class Newton(Solver):
         return self._run(kept, problem, valid).voided(valid, Status.INVALID_INPUT)
 
     def run(self, problem: Problem, key: Array | None) -> Solution:
-        return self._run(problem, problem, xp.array(True))
+        return self._run(problem.on_host() if uses_numpy() else problem, problem, xp.array(True))
 
     def _run(self, kept: Problem, given: Problem, sound: Array) -> Solution:
         """Solve `kept`, which is `given` if that is `sound`, and otherwise all ones."""
         normal = isinstance(kept.weights, Gaussian)
         # Sparse rows are factorised together with a diagonal, so only independent items have them.
-        program, units = rescaled(kept, None if normal and kept.weights.independent else False)
+        sparse = None if normal and kept.weights.independent else False
+        program, units = rescaled(kept, sparse, given)
         smoothing, valid = None, xp.array(True)
         if self.smoothing is not None:
             valid = _SMOOTHING.admits(self.smoothing)
@@ -127,6 +128,10 @@ class Newton(Solver):
             found = _recourse(program, self.max_steps)
 
         x, value, bound = found.x, found.value, found.bound
+        if kept.is_chance and not (kept.weights.independent and program.rows is None):
+            # An interior point only nears 0 in a barred item, each share of which lost one unit.
+            value = value + lax.stop_gradient(xp.sum(xp.where(kept.barred, x, 0)))
+            x, bound = xp.where(kept.barred, 0, x), xp.where(bound < value, value, bound)
         if smoothing is not None:
             value = value + smoothing / 2 * xp.sum(x * x)
             # Smoothing takes at most ε/2 from each item, which bounds the optimum a second way.
@@ -158,25 +163,29 @@ def _normal(program: Program, items_at: Callable[..., BestResponse], most_steps:
         lambda: dual_bound(program, point.level, exposure(problem, point.x), point.row_prices),
         problem.prices(point.level).mean,
         point.row_prices,
-        found.gap <= tolerance(point.x, tight=simple),
+        found.gap <= accepted_gap(fixed, tight=simple),
         steps,
     )
 
 
 def _recourse(program: Program, most_steps: int) -> _Optimum:
-    found, steps = recourse_interior_point(lax.stop_gradient(program), most_steps)
+    fixed = lax.stop_gradient(program)
+    found, steps = recourse_interior_point(fixed, most_steps)
     conditions = recourse_program.RECOURSE
     point = optimal_point(conditions, program, found.point)
-    value, bound = optimal_values(conditions, program, found.point, found.value, found.bound)
+    solved = found.gap(fixed) <= accepted_gap(fixed)
+    # Unless its error is within the tolerance, the value is the least that the shares are worth.
+    value = xp.where(solved, found.shares.value, found.shares.value - found.shares.error)
+    value, bound = optimal_values(conditions, program, found.point, value, found.bound)
     cut = recourse_program.cut_at(program, point)
     return _Optimum(
-        with_tangent_of(found.x, point.x),
+        with_tangent_of(found.shares.x, point.x),
         value,
         bound,
         lambda: recourse_program.dual_bound(program._replace(smoothing=None), point, cut),
         program.problem.top_price * cut.probability,
         point.row_prices,
-        relative_gap(found.value, found.bound) <= tolerance(found.x, tight=False),
+        solved,
         steps,
     )
 

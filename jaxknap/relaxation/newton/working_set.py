@@ -41,7 +41,7 @@ def working_set(program: Program, most_steps: int) -> tuple[Certified, Array]:
 
     vertex, average, level = _first_guess(program)
     far, none = xp.full_like(level, xp.inf), xp.int32(0)
-    start = (Certified(Point(vertex, level), far, -far, far, far), average, none, none)
+    start = (Certified(Point(vertex, level), far, -far, far, far, far), average, none, none)
     found, _, steps, _ = lax.while_loop(
         lambda s: (s[0].gap > enough) & (s[3] < _ROUNDS), refine, start
     )

@@ -1,0 +1,132 @@
+"""Linear functions of the shares that lie below the expected overload, with their errors.
+
+For any random 0 ≤ ξ ≤ 1, the overload ϑ = χ·x − c obeys E[ϑ⁺] ≥ E[ξ·ϑ], which is linear in x.
+On observations, ξ is a share for each. On skewed weights, ξ marks the draws in which a given x
+overloads, so that the cut is a tangent. Its figures come from `weights/laplace.py`, with errors.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...core.arrays import by_precision, epsilon, safe_divide, with_tangent_of
+from ...core.backend import lax, matmul, xp
+from ...problems import Problem
+from ...weights import laplace
+from .attempts import room_for_load
+
+_FAR = 1e6
+"""Beyond this many times all weight, no inversion is tried: its numbers might overflow."""
+
+
+class Cut(NamedTuple):
+    """E[ϑ⁺] ≥ weight·x − room − Σᵢ weight_errorᵢ·|xᵢ − x̂ᵢ|, where x̂ is the point of the cut."""
+
+    probability: Array
+    """E[ξ]."""
+    weight: Array
+    """E[ξ·χ]."""
+    room: Array
+    """c·E[ξ], raised by the error of the cut's height at x̂."""
+    weight_error: Any = 0.0
+    hessian: Any = None
+    """For skewed weights, that of E[ϑ⁺]."""
+    overload: Any = None
+    """For skewed weights, E[ϑ⁺] at x̂, and by how much the truth may exceed that."""
+
+
+def observed_cut(problem: Problem, shares: Array) -> Cut:
+    weights: Any = problem.weights
+    probability = xp.mean(shares)
+    weight = matmul(shares, weights.samples) / len(shares)
+    return Cut(probability, weight, problem.capacity * probability)
+
+
+def load_size(problem: Problem, x: Array) -> Array:
+    """What noise is measured against: the load, but at least a little of what could be loaded."""
+    mean, deviation = problem.weights.load(x)
+    sizes = problem.weights.mean + problem.weights.std
+    least = xp.minimum(room_for_load(problem), xp.min(xp.where(sizes > 0, sizes, 1)))
+    return lax.stop_gradient(xp.maximum(mean + deviation, least))
+
+
+def least_noise(problem: Problem, x: Array) -> Array:
+    return by_precision(x, 1e-11, 3e-6) * load_size(problem, x)
+
+
+def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
+    """ξ marks the draws in which the load G of `x`, plus normal noise N, passes a threshold.
+
+    The noise, of this deviation, rounds off kinks. The threshold is c + k·P with the probability
+    (1 − q)·qᵏ, because the inversion's sum has the period P and damps each further one by q. What
+    would be its error is thus a part of ξ, and q need not be tiny, which keeps the rounding small.
+    """
+    weights: Any = problem.weights
+    far = lax.stop_gradient(_FAR * (xp.sum(weights.mean + weights.std) + 1))
+    capacity = xp.minimum(problem.capacity, far)
+    contour, damping = weights.contour(x, capacity, noise), by_precision(x, 23.0, 9.0)
+    period, q = 2 * np.pi / contour.points[1].imag, math.exp(-damping)
+    s = contour.points - contour.points[0] + (damping / period).astype(contour.points.dtype)
+    contour = contour._replace(points=s, weights=(1 - q) * contour.weights)
+
+    origins, logs, slopes, bends = _transforms(weights, x, s)
+    blur, spare = (s * noise.astype(s.dtype)) ** 2, capacity - xp.sum(origins)
+    total = xp.sum(logs, axis=0) + blur / 2
+    terms = laplace.terms_of(contour, spare, total)[0] / s
+    weighted = slopes * (terms / s)[None]
+    hessian = matmul(weighted, slopes.T).real + xp.diag(matmul(bends, terms / s).real)
+    probability, weight = 1 - xp.sum(terms).real, weights.mean + xp.sum(weighted, axis=1).real
+
+    # With t the threshold, ψ gives E[(t − G − N)⁺]. For noise σ, ψ·(1 − σ²s²) gives
+    # E[(1 − ξ)·(t − G)]; and ψ times an item's −slope/(μs) gives its E[(1 − ξ)·χ]/μ.
+    per_mean = safe_divide(-slopes, weights.mean.astype(s.dtype)[:, None] * s[None])
+    factors = xp.concatenate([xp.ones_like(s)[None], 1 - blur[None], per_mean])
+    rules = weights.transform_error(x) + xp.pad(weights.slope_errors(x, s[0].real), (2, 0))
+    logs = total[None] + xp.log(xp.where(factors == 0, 1, factors))
+    fits, rooms = _invert_each(*lax.stop_gradient((contour, spare, logs, rules)))
+    mean, weight_error = xp.sum(weights.mean * x), weights.mean * fits.error[2:]
+    # E[(G + N − t)⁺], and E[ξ·(G − t)], which is at most the cut's height at x.
+    noisy, height = rooms.value[:2] + (mean - capacity - period * (q / (1 - q)))
+    noisy_error, height_error = rooms.error[:2] + 2 * epsilon(x) * (capacity + mean)
+    room = with_tangent_of(xp.sum(weight * x) - height + height_error, capacity * probability)
+
+    # An overload that is lost in its error is left out: ξ = 0 gives a cut that has no error.
+    ceiling, _ = weights.tail_ceilings(x, problem.capacity - 9 * noise)
+    lost = (ceiling <= height_error) | ((height <= height_error) & xp.all(weight <= weight_error))
+    cut = Cut(probability, weight, room, weight_error, hessian)
+    cut = jax.tree.map(lambda a: xp.where(lost | (capacity < problem.capacity), 0, a), cut)
+    # Noise only adds to the expected overload, by Jensen's inequality.
+    least = xp.maximum(mean - problem.capacity, 0)
+    ceiling = xp.minimum(ceiling, _scarf_limit(problem, x))
+    most = xp.maximum(xp.fmin((noisy + noisy_error) / (1 - q), ceiling), least)
+    likely = xp.fmin(xp.fmax(noisy, least), most)
+    return cut._replace(overload=laplace.Inverted(likely, most - likely))
+
+
+def _transforms(weights: Any, x: Array, s: Array) -> tuple[Array, Array, Array, Array]:
+    """`log_transforms`, and two derivatives of each item's whole log transform in its share."""
+    ones = xp.ones_like(x)
+
+    # Each item's transform depends on its own share alone, so one tangent moves them all.
+    def with_slopes(x: Array) -> tuple[Any, Any]:
+        return jax.jvp(lambda x: weights.log_transforms(x, s), (x,), (ones,))
+
+    ((origins, logs), (origin_slopes, slopes)), (_, (_, bends)) = jax.jvp(
+        with_slopes, (x,), (ones,)
+    )
+    return origins, logs, slopes - origin_slopes.astype(s.dtype)[:, None] * s[None], bends
+
+
+_invert_each = jax.vmap(partial(laplace.invert, periodic=True), in_axes=(None, None, 0, 0))
+
+
+def _scarf_limit(problem: Problem, x: Array) -> Array:
+    """The largest E[ϑ⁺] of any load with this mean and deviation. It is exact for a certain one."""
+    mean, deviation = problem.weights.load(x)
+    spare = problem.capacity - mean
+    above_jensen = safe_divide(deviation**2, 2 * (xp.hypot(deviation, spare) + xp.abs(spare)))
+    return xp.maximum(-spare, 0) + above_jensen
