@@ -1,0 +1,144 @@
+"""The inversion's errors in `relax`, against gammas of one scale, whose sum is a gamma."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+import jaxknap as jk
+from jaxknap.core.backend import in_numpy
+from jaxknap.relaxation.newton import cuts, recourse_program
+from jaxknap.relaxation.program import Program
+from jaxknap.weights import laplace
+from tests.cases import approx, member, stacked
+from tests.relaxation.feasible import feasible_batch
+
+SHAPES, PROFIT = np.array([4.0, 9, 25]), np.array([9.0, 17, 40])
+
+
+def tail(shape, at):
+    return special.gammaincc(shape, at)
+
+
+def overload(shape, at):
+    return shape * tail(shape + 1, at) - at * tail(shape, at)
+
+
+def pose(capacity, penalty, shapes=SHAPES, profit=PROFIT, dtype=float, **options):
+    weights = jk.Gamma(np.asarray(shapes, dtype), np.sqrt(np.asarray(shapes, dtype)))
+    numbers = (np.asarray(each, dtype) for each in (capacity, penalty))
+    return jk.SimpleRecourse(weights, *numbers, profit=np.asarray(profit, dtype), **options)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_cut_lies_below_the_overload_and_its_figure_above(dtype):
+    """Shares of 1 and 0 keep the load a gamma. The cut is at all items, or at the last two."""
+
+    def figures(problem, x):
+        cut = cuts.skewed_cut(problem, x, cuts.least_noise(problem, x))
+        return cut._replace(hessian=None, overload=sum(cut.overload))
+
+    capacities = np.linspace(1, 130, 400).astype(dtype)
+    run = jax.jit(jax.vmap(lambda c, x: figures(pose(0, 1, dtype=dtype).replace(capacity=c), x)))
+    x = np.where(np.arange(400)[:, None] % 2, [1, 1, 1], [0, 1, 1]).astype(dtype)
+    cut = jax.tree.map(lambda a: np.asarray(a, float), run(capacities, x))
+    exact = overload(x @ SHAPES, capacities.astype(float))
+    height = np.sum(cut.weight * x, axis=1) - cut.room
+    close = 1e-8 if dtype is np.float64 else 1e-2
+    assert (height <= exact).all() and (exact <= height + close).all()
+    assert (exact <= cut.overload).all() and (cut.overload <= exact + close).all()
+    # Beyond 60, no load reaches the later thresholds, which have the probability q.
+    q = np.exp(-23 if dtype is np.float64 else -9)
+    used = (capacities > 60) & (cut.probability != 0)
+    slopes = (1 - q) * SHAPES * tail((x @ SHAPES)[:, None] + x, capacities.astype(float)[:, None])
+    assert (np.abs(cut.weight - slopes) <= cut.weight_error)[used].all() and used.sum() > 10
+
+
+def test_the_bound_charges_a_slopes_error_both_ways():
+    program = Program(pose(9, 2, [1, 1], [1, 1]))
+    cut = cuts.Cut(0.0, np.array([0.5, 0.5]), 0.0, np.array([0.1, 0.1]))
+    point = recourse_program.RecoursePoint(np.array([0.2, 0.9]), np.zeros(0), None)
+    assert recourse_program.dual_bound(program, point, cut) == approx(2 * 0.1 * (0.8 + 0.9))
+
+
+def test_a_lognormal_slopes_error_covers_its_quadrature():
+    weights = jk.LogNormal(np.ones(3), np.array([3.0, 30, 1e3]))
+    x, s = np.zeros(3), np.array([1.0 + 0j])
+    _, _, slopes, _ = jax.jit(cuts._transforms)(weights, x, s)
+    errors = np.abs(slopes[:, 0] + 1)  # the slope at 0 is minus the mean
+    assert (errors <= weights.slope_errors(x, 1.0) + 1e-14).all() and errors[-1] > 1e-8
+
+
+@pytest.fixture(params=["numpy", pytest.param("compiled", marks=pytest.mark.slow)])
+def relax_all(request, monkeypatch):
+    """Solves a batch. With a gamma's derivatives written out, that needs no compilation."""
+    if request.param == "compiled":
+        return lambda batch: jax.device_get(jk.relax(batch))
+
+    def transforms(weights, x, s):
+        scale, rate = weights.variation[:, None] ** 2, weights.mean[:, None] * s
+        slopes = -rate / (1 + scale * rate * x[:, None])
+        return *weights.log_transforms(x, s), slopes, scale * slopes**2
+
+    def invert_each(contour, spare, logs, rules):
+        each = [laplace.invert(contour, spare, *row, True) for row in zip(logs, rules, strict=True)]
+        return [laplace.Inverted(*figure) for figure in np.moveaxis(each, 0, -1)]
+
+    def run(batch):
+        with in_numpy():
+            found = [jk.Newton().run(member(batch, i), None) for i in range(len(batch.capacity))]
+        return jax.tree.map(lambda *figures: np.stack(figures), *found)
+
+    monkeypatch.setattr(cuts, "_transforms", transforms)
+    monkeypatch.setattr(cuts, "_invert_each", invert_each)
+    return run
+
+
+def test_a_load_that_cannot_overload_costs_nothing(relax_all):
+    pairs = [(1e4, 1e3), (1e6, 10), (1e9, 10), (1e300, 10), (500, 1e12)]
+    budget = [jk.Limit([30, 20, 45], at_most=70)]
+    found = relax_all(stacked([pose(*pair, constraints=budget) for pair in pairs]))
+    assert found.ok.all()
+    np.testing.assert_allclose([found.value, found.bound], 17 + 40 + 1.5, rtol=1e-8)
+
+
+def test_rows_that_pin_items(relax_all):
+    batch = feasible_batch("recourse", "gamma", 700).on_host()
+    assert relax_all(member(batch, np.array([327, 339, 553, 690, 699]))).ok.all()
+
+
+def test_a_certain_item_fills_the_capacity(relax_all):
+    weights = jk.Gamma([2.2, 3.6], [0, 0.8])
+    found = relax_all(stacked([jk.SimpleRecourse(weights, 1, 3, profit=[2.2, 3.7])]))
+    assert found.ok.all() and found.value[0] >= 1 - 1e-7
+
+
+def test_no_penalty_makes_a_result_wrong(relax_all):
+    assert_right_at_any_penalty(relax_all, np.float64)
+
+
+@pytest.mark.slow
+def test_no_penalty_makes_a_float32_result_wrong():
+    assert_right_at_any_penalty(lambda batch: jax.device_get(jk.relax(batch)), np.float32)
+
+
+def assert_right_at_any_penalty(relax_all, dtype):
+    """One item, so that the optimum is known. A large penalty may leave the gap open."""
+    penalties = (10.0 ** np.array([0.5, 1, 1.5, *range(2, 15)])).astype(dtype)
+    found = relax_all(stacked([pose(8, penalty, [9], [17], dtype) for penalty in penalties]))
+    rounding, tolerance = (1e-13, 1e-7) if dtype is np.float64 else (1e-6, 1e-3)
+    for penalty, x, value, bound, ok in zip(
+        penalties, found.x[:, 0], found.value, found.bound, found.ok, strict=True
+    ):
+
+        def worth(x, penalty=float(penalty)):
+            return 17 * x - penalty * x * overload(9, 8 / x)
+
+        best = -optimize.minimize_scalar(lambda x: -worth(x), bounds=(0.01, 1)).fun
+        true = worth(max(float(x), 1e-9))
+        assert (
+            bound >= best * (1 - rounding)
+            and value <= true + (tolerance if ok else rounding) * best
+        )
+        assert not ok or bound - true <= tolerance * 17 * 8 / (9 + 3)  # the share that would fit
+    assert found.ok[:3].all() and not found.ok[-1]
