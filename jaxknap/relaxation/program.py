@@ -151,7 +151,7 @@ def rescaled(
 
 def _allowance(given: Problem, rows: Rows, like: Array) -> Allowance:
     single = given.single or fit.is_single(like)
-    capacity = xp.asarray(fit.allowance(1.0, single, False) * given.is_chance, like.dtype)
+    capacity = xp.asarray(fit.allowance(float(given.is_chance), single, False), like.dtype)
     marks = single_rows(given.constraints) | single
     return Allowance(capacity, rows.relative_allowance(marks), xp.asarray(marks.any(), like.dtype))
 

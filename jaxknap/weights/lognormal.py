@@ -10,6 +10,7 @@ exp(2d²). So the trapezoid rule with the step h errs by at most 2·exp(2d²)/(e
 ending it at ±R costs at most exp(d²/2 − R²/2).
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -94,7 +95,7 @@ class LogNormal(Skewed):
         (step, end), width, strip = self._rule(), self._width, _strip(self._width)
         last = end - step
         decay = damping * self.mean * x * xp.exp(width * last - width**2 / 2)
-        ends = xp.exp(-(xp.maximum(last - width, 0) ** 2) / 2 - decay) + np.exp(-(last**2) / 2)
+        ends = xp.exp(-(xp.maximum(last - width, 0) ** 2) / 2 - decay) + math.exp(-(last**2) / 2)
         error = 2 * xp.exp(2 * strip**2) / xp.expm1(2 * np.pi * strip / step)
         error = error + xp.exp(strip**2 / 2) * ends / 2
         return lax.stop_gradient(xp.where(self.std > 0, error, 0))
