@@ -24,7 +24,11 @@ class Labels(NamedTuple):
 
     @property
     def texts(self) -> list[str]:
-        return [plain_id(str(label)) for label in self.index]
+        return list(map(plain_id, self.written))
+
+    @property
+    def written(self) -> tuple[str, ...]:
+        return tuple(map(str, self.index if isinstance(self.index, list) else self.index.tolist()))
 
 
 def is_default(index: Any) -> bool:
@@ -114,6 +118,8 @@ def _agreement(names: Sequence[str], headings: Sequence[str]) -> bool | None:
 
 def _contradicts(labels: Labels, names: Sequence[str]) -> bool:
     if len(labels.index) != len(names) or is_default(labels.index):
+        return False
+    if labels.written == tuple(names):
         return False
     texts, ids = labels.texts, [plain_id(name) for name in names]
     if texts == ids:

@@ -34,7 +34,7 @@ class Match(NamedTuple):
 
 def plain_id(text: str) -> str:
     """An id without the ".0" that it gains in a column of floats."""
-    whole = _WHOLE.fullmatch(text)
+    whole = text[-1:] == "0" and _WHOLE.fullmatch(text)
     return whole[1] if whole else text
 
 

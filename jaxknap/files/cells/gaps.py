@@ -1,19 +1,17 @@
 """Cells that hold no number yet. None is taken as 0, which would understate a risk."""
 
 import itertools
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .numerals import Place, is_number, parse_columns
+from .numerals import Place, is_number, parse_columns, plain_columns
 
 _MARKS = frozenset(
     ("", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none")
     + ("nil", "undefined", "\\n", "no data", "missing", "unknown", "tbd", "tba", "tbc")
 )
-_NO_DIGIT = re.compile(r"\n[^\d\n]*\n")
 
 
 def is_missing(cell: Any) -> bool:
@@ -23,18 +21,13 @@ def is_missing(cell: Any) -> bool:
     return cell is None or (isinstance(cell, float) and cell != cell)
 
 
-def gaps_in(cells: Sequence[Any]) -> np.ndarray:
-    """Marks the cells that are missing."""
-    if set(map(type, cells)) == {str} and not _NO_DIGIT.search("\n".join(("", *cells, ""))):
-        return np.zeros(len(cells), bool)
-    return np.fromiter(map(is_missing, cells), bool, len(cells))
-
-
 def parse_with_gaps(
     columns: Sequence[Sequence[Any]], place: Place, decimal: str | None, points: bool
 ) -> list[np.ndarray]:
     """`parse_columns`, with NaN for the cells that are missing."""
-    filled = [~gaps_in(column) for column in columns]
+    if (plain := plain_columns(columns, decimal, points)) is not None:
+        return plain
+    filled = [~np.fromiter(map(is_missing, column), bool, len(column)) for column in columns]
     present = [
         column if mask.all() else list(itertools.compress(column, mask.tolist()))
         for column, mask in zip(columns, filled, strict=True)

@@ -84,10 +84,8 @@ def parse_columns(
 
     `points` says that "1.234" has a decimal point unless some cell shows otherwise.
     """
-    for mark in decimal or ".,":
-        sure = decimal or (points and mark == ".") or _shows(columns, mark)
-        if sure and (plain := _plain(columns, mark)) is not None:
-            return plain
+    if (plain := plain_columns(columns, decimal, points)) is not None:
+        return plain
 
     values = [np.empty((2, len(column))) for column in columns]
     shown: dict[str, tuple[int, int]] = {}
@@ -115,6 +113,17 @@ def parse_columns(
     return [both[int(decimal == ",")] for both in values]
 
 
+def plain_columns(
+    columns: Sequence[Sequence[Any]], decimal: str | None, points: bool
+) -> list[np.ndarray] | None:
+    """The fast route of `parse_columns`; None unless all cells are numbers without decoration."""
+    for mark in decimal or ".,":
+        sure = decimal or (points and mark == ".") or _shows(columns, mark)
+        if sure and (plain := _plain(columns, mark)) is not None:
+            return plain
+    return None
+
+
 def mark_of(cells: Sequence[Any], values: np.ndarray) -> str | None:
     """The decimal mark with which these cells were read as these values, if any depends on it."""
     for cell, value in zip(cells, values.tolist(), strict=True):
@@ -131,7 +140,7 @@ def _shows(columns: Sequence[Sequence[Any]], mark: str) -> bool:
 
 
 def _plain(columns: Sequence[Sequence[Any]], mark: str) -> list[np.ndarray] | None:
-    """The fast route: the columns, if all cells are finite numbers with no mark but this one."""
+    """The columns, if all cells are finite numbers with no mark but this one."""
     parsed = []
     try:
         for column in columns:
@@ -140,8 +149,8 @@ def _plain(columns: Sequence[Sequence[Any]], mark: str) -> list[np.ndarray] | No
                 continue
             if not re.fullmatch(rf"[0-9{mark}eE+\- \n]*", "\n".join(column)):
                 return None
-            numbers = (float(cell.replace(mark, ".")) for cell in column)
-            parsed.append(np.fromiter(numbers, float, len(column)))
+            pointed = column if mark == "." else (cell.replace(mark, ".") for cell in column)
+            parsed.append(np.fromiter(map(float, pointed), float, len(column)))
     except (TypeError, ValueError, OverflowError):
         return None
     return parsed if all(np.isfinite(values).all() for values in parsed) else None

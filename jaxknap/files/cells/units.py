@@ -127,8 +127,9 @@ class SharedUnit:
         """The cells without their unit. A 0, and the `exempt` cells, need not state it."""
         kinds = set(map(type, cells))
         text = "\n".join(cells if kinds == {str} else [c for c in cells if isinstance(c, str)])
-        self._check_currency(cells, text, place)
-        if not self.unit and self._first and _ONLY_NUMBERS.fullmatch(text):
+        if not (only_numbers := _ONLY_NUMBERS.fullmatch(text)):
+            self._check_currency(cells, text, place)
+        elif self._first and not self.unit:
             return cells
         bare = list(cells)
         for i, cell in enumerate(cells):
@@ -139,7 +140,7 @@ class SharedUnit:
                     self._meet(measure[2], cell, place(i))
             elif "" not in self._spellings and not exempt(i) and _needs_unit(cell):
                 self._meet("", cell, place(i))
-                if _ONLY_NUMBERS.fullmatch(text):
+                if only_numbers:
                     break
         return bare
 

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -128,14 +127,23 @@ class _Names:
         self.names = names
 
     @cached_property
-    def _spellings(self) -> dict[str, str]:
-        names = list(dict.fromkeys(map(str, self.names)))
-        counts = Counter(map(plain_id, names))
-        plain = {plain_id(name): name for name in names if counts[plain_id(name)] == 1}
-        return plain | {name: name for name in names}
+    def _written(self) -> set[str]:
+        return set(map(str, self.names))
+
+    @cached_property
+    def _by_plain_id(self) -> dict[str, str | None]:
+        """None where several names have it."""
+        found: dict[str, str | None] = {}
+        for name in self._written:
+            if (plain := plain_id(name)) != name:
+                found[plain] = None if plain in found else name
+        return found
 
     def get(self, text: str) -> str | None:
-        return self._spellings.get(text) or self._spellings.get(plain_id(text))
+        for spelling in (text, plain_id(text)):
+            if spelling in self._written:
+                return spelling
+        return self._by_plain_id.get(plain_id(text)) if plain_id(text).isdecimal() else None
 
     def item_for(self, item: int | str) -> int | str:
         """What a rule's item stands for. Unnamed items go by their index."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..cells.gaps import gaps_in, parse_with_gaps
+from ..cells.gaps import parse_with_gaps
 from ..cells.grid import SPACES, Grid, Row
 from ..cells.numerals import fault_of
 from ..cells.source import MOST_ITEMS
@@ -61,7 +61,7 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         warn(
             f"{grid.name}: hidden {listed(hidden)} counted as items. Delete a row to leave it out."
         )
-    gaps = np.stack([gaps_in(column)[kept] for column in cells.values()], axis=1)
+    gaps = np.stack([np.isnan(table[role]) for role in cells], axis=1)
     lacking = np.asarray(gaps.any(axis=1))
     if lacking.any():
         first = int(np.argmax(lacking))
@@ -69,10 +69,15 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         fault = f"{places[role](kept[first])}: {fault_of(cells[role][kept[first]])}"
         left = [numbers[kept[row]] for row in np.flatnonzero(lacking).tolist()]
         incomplete.without_estimates(fault, grid.name, left, len(kept), request.skip_incomplete)
+        table = {role: np.nan_to_num(values) for role, values in table.items()}
+
+    def require_calculated(i: int) -> None:
+        for row in kept if Uncalculated in map(type, by_position[i]) else ():
+            if isinstance(cell := by_position[i][row], Uncalculated):
+                raise ValueError(f"{place(i, row)}: {cell.fault}")
 
     def texts(i: int) -> list[str]:
-        if faults := [row for row in kept if isinstance(by_position[i][row], Uncalculated)]:
-            raise ValueError(f"{place(i, faults[0])}: {by_position[i][faults[0]].fault}")
+        require_calculated(i)
         return [label(by_position[i][row]) for row in kept]
 
     further = {
@@ -83,7 +88,7 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         further[role] = list(zip(*map(texts, positions), strict=True))
     keys = []
     if columns.name is not None:
-        texts(columns.name)  # for its check
+        require_calculated(columns.name)
         table["names"] = [labels[i] or f"row {numbers[i]}" for i in kept]
         keys.append(Key(label(header[columns.name]), table["names"], is_name=True))
     if request.keys:
@@ -104,15 +109,15 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
 def _parsed(
     grid: Grid, cells: dict[str, Any], places: dict[str, Any], rows: Sequence[int]
 ) -> dict[str, Any]:
-    """The numbers in these rows, with 0 in the gaps."""
+    """The numbers in these rows, with NaN in the gaps."""
     roles = list(cells)
     chosen = [c if len(rows) == len(c) else [c[i] for i in rows] for c in cells.values()]
     parsed = parse_with_gaps(
         chosen, lambda j, i: places[roles[j]](rows[i]), grid.decimal, grid.delimiter in (",", None)
     )
-    table = dict(zip(roles, map(np.nan_to_num, parsed), strict=True))
+    table = dict(zip(roles, parsed, strict=True))
     for (role, values), column in zip(table.items(), chosen, strict=True):
-        wrong = (values < 0) | ((values != np.floor(values)) & (role == "quantity"))
+        wrong = (values < 0) | ((values > np.floor(values)) & (role == "quantity"))
         if role not in ("rate", "profit") and role[0] != "=" and wrong.any():
             row, kind = int(np.argmax(wrong)), "a whole number of " * (role == "quantity")
             raise ValueError(
@@ -153,28 +158,15 @@ def _body(grid: Grid, rows: Iterator[Row], width: int, columns: Columns) -> tupl
     numbers, labels, comments, usual = array("q"), [], [], None
     read, name_column = columns.read, columns.name
     cells: dict[int, list[Any]] = {i: [] for i in (*read, *columns.others)}
+    targets, delimiter = list(cells.items()), grid.delimiter
     for number, row in rows:
         if len(row) == 1 and width > 1 and label(row[0]).startswith("#"):
             comments.append(number)
             continue
         usual = usual or len(row)
-        if grid.delimiter == SPACES and len(row) != width:
-            raise ValueError(
-                f"{grid.name}, row {number}: the row has {len(row)} cells and the header {width}; "
-                f"fill every cell, and put quotes around a name that holds spaces"
-            )
-        # An unquoted decimal comma shifts the cells after it, even if the last one is empty.
-        if (
-            grid.delimiter
-            and len(row) > width
-            and (len(row) != usual or not all(map(blank, row[width:])))
-        ):
-            raise ValueError(
-                f"{grid.name}, row {number}, column {width + 1}: the row has {len(row)} cells and "
-                f"the header {width}; put quotes around a cell that holds {grid.delimiter!r}"
-            )
-        row += [None] * (width - len(row))
-        if not grid.delimiter and not any(map(label, row)) and all(blank(row[i]) for i in read):
+        if len(row) != width:
+            _fill_out(grid, number, row, width, usual)
+        if not delimiter and not any(map(label, row)) and all(blank(row[i]) for i in read):
             continue  # it holds only formulas, in columns that are not read
         text = "" if name_column is None else label(row[name_column])
         if (
@@ -186,7 +178,7 @@ def _body(grid: Grid, rows: Iterator[Row], width: int, columns: Columns) -> tupl
             text = label(row[0])
         numbers.append(number)
         labels.append(text)
-        for i, column in cells.items():
+        for i, column in targets:
             column.append(row[i])
         if len(numbers) > MOST_ITEMS:
             raise ValueError(f"{grid.name} has more rows than the limit of {MOST_ITEMS:,} items")
@@ -195,6 +187,23 @@ def _body(grid: Grid, rows: Iterator[Row], width: int, columns: Columns) -> tupl
     if not numbers:
         raise ValueError(f"{grid.name} has a header but no items")
     return numbers, labels, cells
+
+
+def _fill_out(grid: Grid, number: int, row: list[Any], width: int, usual: int) -> None:
+    """Give a short row empty cells, and refuse one whose cells may have shifted."""
+    if grid.delimiter == SPACES:
+        raise ValueError(
+            f"{grid.name}, row {number}: the row has {len(row)} cells and the header {width}; "
+            f"fill every cell, and put quotes around a name that holds spaces"
+        )
+    # An unquoted decimal comma shifts the cells after it, even if the last one is empty.
+    extra = len(row) > width and (len(row) != usual or not all(map(blank, row[width:])))
+    if grid.delimiter and extra:
+        raise ValueError(
+            f"{grid.name}, row {number}, column {width + 1}: the row has {len(row)} cells and "
+            f"the header {width}; put quotes around a cell that holds {grid.delimiter!r}"
+        )
+    row += [None] * (width - len(row))
 
 
 def _by_pert(table: dict[str, Any], complete: np.ndarray, place: Any) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Percentages and units in the cells of a table of items."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,14 +24,14 @@ def take_percentages(cells: dict[str, Any], all_percent: bool, places: Places) -
 
     The typed percent signs are taken out of the cells.
     """
-    for row, cell in enumerate(cells.get("variance", ())):
+    for row, cell in _maybe_percentages(cells.get("variance", ())):
         if isinstance(cell, Percent) or _is_typed_percentage(cell):
             raise ValueError(
                 f"{places['variance'](row)}: a variance cannot be a percentage, but a std can"
             )
     column = cells.get("std", [])
     factors = np.full(len(column), 0.01 * all_percent)
-    for row, cell in enumerate(column):
+    for row, cell in _maybe_percentages(column):
         if isinstance(cell, Percent):
             factors[row] = 1.0
         elif _is_typed_percentage(cell):
@@ -41,6 +42,13 @@ def take_percentages(cells: dict[str, Any], all_percent: bool, places: Places) -
             "here is a share of the mean, not points."
         )
     return factors
+
+
+def _maybe_percentages(column: Sequence[Any]) -> Iterable[tuple[int, Any]]:
+    """The rows and cells to look at: none, if one look at the whole column finds no sign."""
+    kinds = set(map(type, column))
+    plain = kinds <= {int, float} or (kinds == {str} and not re.search("[%％]", "".join(column)))
+    return () if plain else enumerate(column)
 
 
 def _is_typed_percentage(cell: Any) -> bool:

@@ -46,7 +46,7 @@ def without_totals(
 
     totals, since = set(), 0
     key = next((role for role in ("mean", "likely", "profit") if role in cells), None)
-    running = _Running(table, cells) if suspects else None
+    running = _Running(_gaps_as_zeros(table), cells) if suspects else None
     for skipped, i in enumerate(sorted(suspects)):
         above, pure = i - skipped, says_total(labels[i])
         # A total may also stand on top, and a subtotal covers the rows since the last one.
@@ -76,12 +76,17 @@ def without_totals(
     if totals != suspects:
         rows = [i for i in range(count) if i not in totals]
         table = parse(rows)
-    if len(rows) > 3 and rows[-1] == count - 1 and _last_adds_up(table):
+    if len(rows) > 3 and rows[-1] == count - 1 and _last_adds_up(_gaps_as_zeros(table)):
         raise ValueError(
             f"{place(count - 1)}: this row is the sum of the rows above; call it 'Total' or delete "
             f"it if it is a total, or move it up if it is an item"
         )
     return rows, table
+
+
+def _gaps_as_zeros(table: Table) -> Table:
+    """As a spreadsheet's sum counts them."""
+    return {role: np.where(np.isnan(values), 0, values) for role, values in table.items()}
 
 
 class _Running:
