@@ -168,10 +168,11 @@ def limits_of(problem: Problem) -> dict[str, _Side]:
         if not rows or (is_limit and each.row_count == 1):
             rows = {"": None}
         # A plain name means the upper limit, unless the row has only a lower one.
-        bounded = np.isfinite(np.ravel(getattr(each, sides[0])))
+        first, last = (np.ravel(np.asarray(getattr(each, sides[i]))) for i in (0, -1))
+        only_lower = np.isinf(first) & (last > (-np.inf if is_limit else 0))
         for key, row in rows.items():
             found |= {f"{side}_{position}{key}": _Side(position, side, row) for side in sides}
-            main = _Side(position, sides[0] if bounded[row or 0] else sides[-1], row)
+            main = _Side(position, sides[-1] if only_lower[row or 0] else sides[0], row)
             names = [each.name, "limit" if is_limit else "group" * bool(key)]
             aliases += [(name + key, main) for name in dict.fromkeys(names) if name]
     taken = Counter([name for name, _ in aliases] + [*SCALES, *problem.numbers])

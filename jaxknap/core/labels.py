@@ -39,8 +39,22 @@ def is_default(index: Any) -> bool:
     return counted and index.name is None
 
 
+def is_list_of_series(value: Any) -> bool:
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return all(hasattr(row, "iloc") and row.ndim == 1 for row in value)
+
+
 def labels_of(name: str, value: Any, axes: Sequence[str]) -> list[Labels]:
-    """The labels along the item and batch axes of a Series or a frame; nothing for other values."""
+    """The labels along the item and batch axes of a Series, a frame or a list of Series."""
+    if is_list_of_series(value):
+        # One that differs from the first is enough to refuse them.
+        odd = next((i for i, row in enumerate(value) if not row.index.equals(value[0].index)), 0)
+        return [
+            labels
+            for i in sorted({0, odd})
+            for labels in labels_of(f"{name}[{i}]", value[i], axes[-1:])
+        ]
     if hasattr(value, "get_columns") and tuple(axes[-1:]) == ("item",):
         return [Labels(name, list(value.columns), False)]
     if not hasattr(value, "iloc"):
@@ -62,27 +76,51 @@ def require_same_order(labels: Sequence[Labels], names: Sequence[str] | None = N
         if first.axis == other.axis and _disagree(first, other):
             raise ValueError(
                 f"{first.argument} and {other.argument} have different pandas indexes: "
-                f"{_difference(first.axis, first.index, other.index)}. {_ALIGN}"
+                f"{difference(first.axis, first.index, other.index)}. {_ALIGN}"
             )
-    for each in labels if names else ():
-        if names and each.axis == "item" and _contradicts(each, names):
-            raise ValueError(
-                f"the items' names and the labels of {each.argument} differ: "
-                f"{_difference('item', names, each.texts)}. {_ALIGN}"
-            )
+    if names:
+        _require_order_of_names(labels, names)
 
 
-def _difference(axis: str, first: Any, other: Any) -> str:
+def _require_order_of_names(labels: Sequence[Labels], names: Sequence[str]) -> None:
+    # Names that came as a Series are tied to its index, whatever they look like.
+    settled = [each.index for each in labels if each.argument == "names"]
+    for each in labels:
+        if each.axis != "item" or any(_are_equal(each.index, index) for index in settled):
+            continue
+        settled.append(each.index)
+        if not _contradicts(each, names):
+            continue
+        message = (
+            f"the items' names and the labels of {each.argument} differ: "
+            f"{difference('item', names, each.texts)}. {_ALIGN}"
+        )
+        if not are_row_numbers(each.index) or set(each.index) != set(range(len(names))):
+            raise ValueError(message)
+        # Sorting leaves such an index too, and then it says nothing of the names.
+        warnings.warn(f"{message}, as they are now", stacklevel=2)
+
+
+def are_row_numbers(index: Any) -> bool:
+    """Whether pandas' made-up labels could have become these, by sorting or filtering."""
+    return not isinstance(index, list) and index.name is None and index.dtype.kind in "iu"
+
+
+def _are_equal(first: Any, other: Any) -> bool:
+    if isinstance(first, list) or isinstance(other, list):
+        return list(first) == list(other)
+    return first is other or first.equals(other)
+
+
+def difference(axis: str, first: Any, other: Any) -> str:
+    """Where two lists of labels first differ, in words."""
     pairs = enumerate(zip(first, other, strict=True))
     at, (one, two) = next(((i, p) for i, p in pairs if p[0] != p[1]), (0, (None, None)))
     return f"{axis}{' member' * (axis == 'batch')} {at} is {one!r} in one and {two!r} in the other"
 
 
 def _disagree(first: Labels, other: Labels) -> bool:
-    if len(first.index) != len(other.index) or first.index is other.index:
-        return False
-    both_pandas = hasattr(first.index, "equals") and hasattr(other.index, "equals")
-    if both_pandas and first.index.equals(other.index):
+    if len(first.index) != len(other.index) or _are_equal(first.index, other.index):
         return False
     one, two = first.texts, other.texts
     if first.axis == "batch":

@@ -18,7 +18,7 @@ from ..core.arrays import Numbers, is_traced, place, precision_of, to_array
 from ..core.backend import with_entries, xp
 from ..core.labels import labels_of
 from ..core.model import Model, Number, describe
-from .sides import UNLIMITED, for_each_row, has_labels, in_label_order, in_row_order
+from .sides import UNLIMITED, batch_labels, for_each_row, has_labels, in_label_order, in_row_order
 
 _ANY = Number(low=-math.inf)
 
@@ -103,7 +103,7 @@ class _Sided(Constraint):
         if (wrong := least > most).any():
             keys = self.row_keys
             row = f"[{keys[np.argwhere(wrong)[0][-1]]}]" if keys else ""
-            by_default = isinstance(self, Groups) and bool(most[wrong][0] == 1)
+            by_default = isinstance(self, Groups) and bool((most == 1).all())
             raise ValueError(
                 f"{self.name or type(self).__name__}{row}: at_least is {least[wrong][0]:g}, "
                 f"which is above at_most, {most[wrong][0]:g}"
@@ -180,8 +180,13 @@ class Limit(_Sided):
         self.axes = ("entry",) if self.pattern else ("row", "item")[2 - array.ndim :]
         self.numbers["amounts"].check("amounts", array)
         self.amounts = place(array, precision_of(amounts))
-        self._remember_labels(labels_of("amounts", given, self.axes))
-        if self.numbers["at_most"].axes:
+        has_rows = bool(self.numbers["at_most"].axes)
+        self._remember_labels(
+            labels_of("amounts", given, self.axes)
+            + batch_labels("at_least", at_least, has_rows)
+            + batch_labels("at_most", at_most, has_rows)
+        )
+        if has_rows:
             at_least, at_most = in_row_order(given, at_least=at_least, at_most=at_most)
         self._set_sides(name, at_least, at_most)
 
@@ -257,7 +262,6 @@ class Groups(_Sided):
                 f"labels must be a list or a Series with each item's group, in the items' order, "
                 f"not a {type(labels).__name__}"
             )
-        self._remember_labels(labels_of("labels", labels, ("item",)))
         listed, rows, items = as_list("labels", labels), [], []
         index: dict[Any, int] = {}
         for item, label in enumerate(listed):
@@ -268,9 +272,14 @@ class Groups(_Sided):
                 items.append(item)
         self.pattern, self.groups = Pattern(rows, items, (len(index), len(listed))), tuple(index)
         sides = {"at_least": at_least, "at_most": at_most}
-        plain = {k: v for k, v in sides.items() if v is not None and not has_labels(v, self.groups)}
-        self._warn_of_batches(plain)
-        self.by_label = any(sides[side] is not None for side in sides.keys() - plain.keys())
+        labelled = {side for side, value in sides.items() if has_labels(side, value, self.groups)}
+        self._warn_of_batches({k: v for k, v in sides.items() if k not in labelled})
+        self._remember_labels(
+            labels_of("labels", labels, ("item",))
+            + batch_labels("at_least", at_least, "at_least" in labelled)
+            + batch_labels("at_most", at_most, "at_most" in labelled)
+        )
+        self.by_label = bool(labelled)
         if self.by_label:
             sides = {k: in_label_order(k, v, self.groups, name) for k, v in sides.items()}
         self._set_sides(name, **sides)
@@ -278,14 +287,20 @@ class Groups(_Sided):
     def _warn_of_batches(self, sides: dict[str, Numbers]) -> None:
         count = self.row_count
         for side, value in sides.items():
-            if count > 1 and to_array(side, value).shape[-1:] == (count,):
-                warnings.warn(
-                    f"{side} has an entry for each of the {count} labels, but an array is a batch "
-                    f"of problems. For a limit on each label, pass a mapping: "
-                    f"{side}={{{self.groups[0]!r}: …, {self.groups[1]!r}: …}}",
-                    stacklevel=2,
-                )
-                return
+            if value is None or count < 2:
+                continue
+            if to_array(side, value).shape[-1:] == (count,):
+                cause = f"has an entry for each of the {count} labels, but an array"
+            elif hasattr(value, "iloc") and not set(value.axes[-1]).isdisjoint(self.groups):
+                cause = "has some of the labels, but only as pandas' own 0, 1, 2, …, so it"
+            else:
+                continue
+            warnings.warn(
+                f"{side} {cause} is a batch of problems. For a limit on each label, pass a "
+                f"mapping: {side}={{{self.groups[0]!r}: …, {self.groups[1]!r}: …}}",
+                stacklevel=2,
+            )
+            return
 
     @property
     def numbers(self) -> dict[str, Number]:  # type: ignore[override]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.arrays import Numbers, precision_of, to_array
-from ..core.labels import is_default
+from ..core.labels import Labels, are_row_numbers, is_default, is_list_of_series, labels_of
 from ..core.names import suggestion
 
 UNLIMITED = {"at_least": -math.inf, "at_most": math.inf}
@@ -25,43 +25,66 @@ def for_each_row(side: str, array: Any, count: int) -> Any:
     return array
 
 
-def has_labels(value: Any, labels: Sequence[Any]) -> bool:
-    """Whether a side goes by label. Pandas' own 0, 1, 2, … count only if they are such labels."""
-    if not hasattr(value, "iloc"):
-        return isinstance(value, Mapping)
-    index = value.axes[-1]
-    if value.ndim == 1 and not is_default(index):
+def has_labels(side: str, value: Any, labels: Sequence[Any]) -> bool:
+    """Whether a side of `Groups` goes by label, rather than being a batch.
+
+    Pandas' own 0, 1, 2, … count only if they are just these labels, and what is left of them after
+    sorting or filtering only if the labels are numbers too.
+    """
+    if isinstance(value, Mapping):
         return True
-    return not set(index).isdisjoint(labels)
+    if (keys := _keys(value)) is None:
+        return False
+    if is_default(keys):
+        return set(keys) == set(labels)
+    if not hasattr(value, "columns"):
+        return not are_row_numbers(keys) or not all(isinstance(each, str) for each in labels)
+    if not set(keys).isdisjoint(labels):
+        return True
+    rows = getattr(value, "index", [])
+    if not are_row_numbers(rows) and not set(rows).isdisjoint(labels):
+        raise ValueError(
+            f"{side} is a frame with a row for each label: pass one of its columns, or for a "
+            f"batch, transpose it"
+        )
+    return False
+
+
+def batch_labels(side: str, value: Any, for_each_row: bool) -> list[Labels]:
+    """The labels along a side's batch axis, which must agree with those of the other numbers."""
+    if isinstance(value, Mapping):
+        parts = (labels_of(f"{side}[{key!r}]", entry, ()) for key, entry in value.items())
+        return [labels for part in parts for labels in part]
+    return labels_of(side, value, ("row",) * for_each_row)
 
 
 def in_label_order(side: str, value: Any, labels: Sequence[Any], name: str | None) -> Numbers:
     """A side of `Groups`, with a last axis for the labels. One that it leaves out has no limit."""
     if value is None:
         return None
-    if has_labels(value, labels):
-        entries = _by_label(side, value, labels, f"{name}: " if name else "")
+    if has_labels(side, value, labels):
         none = 0.0 if side == "at_least" else math.inf
+        entries = _by_label(side, value, labels, none, f"{name}: " if name else "")
         return _stacked(side, [entries.get(label) for label in labels], none, value)
     return _stacked(side, [value] * len(labels), math.nan, value)
 
 
 def in_row_order(matrix: Any, **sides: Numbers) -> list[Numbers]:
     """The sides of a matrix's rows, by label where both the rows and the sides have labels."""
-    rows = matrix.index if hasattr(matrix, "iloc") else None
     indexed = {side: value.axes[-1] for side, value in sides.items() if hasattr(value, "iloc")}
     ordered = []
     for side, value in sides.items():
-        if rows is None or (is_default(rows) and not set(rows) & set(_keys(value))):
+        keys = _keys(value)
+        if (rows := _row_labels(matrix, keys)) is None:
             if isinstance(value, Mapping):
                 raise ValueError(
                     f"{side} goes by label, but the rows have no such labels: give the amounts as "
                     f"a pandas frame with them as its index"
                 )
             _require_one_order(indexed)
-        elif has_labels(value, rows) and not (side in indexed and indexed[side].equals(rows)):
-            entries = _by_label(side, value, rows, "")
-            if not rows.is_unique:
+        elif isinstance(value, Mapping) or _differ(keys, rows):
+            entries = _by_label(side, value, rows, UNLIMITED[side])
+            if len(set(rows)) < len(rows):
                 raise ValueError(f"{side} goes by label, but several rows have the same one")
             if missing := [label for label in rows if label not in entries]:
                 raise ValueError(
@@ -74,7 +97,29 @@ def in_row_order(matrix: Any, **sides: Numbers) -> list[Numbers]:
 
 
 def _keys(value: Any) -> Any:
-    return value.keys() if hasattr(value, "keys") else ()
+    """Those of a mapping or a Series, or a frame's columns; None for other values."""
+    if hasattr(value, "get_columns"):
+        return list(value.columns)
+    return list(value) if isinstance(value, Mapping) else getattr(value, "axes", [None])[-1]
+
+
+def _row_labels(matrix: Any, keys: Any) -> Any:
+    """A frame's index, or the names of a list of Series. Those that the user may never have meant
+    as labels count only if a side's `keys` use them."""
+    if is_list_of_series(matrix):
+        rows = [row.name for row in matrix]
+    elif not hasattr(matrix, "iloc"):
+        return None
+    elif not is_default(rows := matrix.index):
+        return rows
+    return None if keys is None or set(keys).isdisjoint(rows) else rows
+
+
+def _differ(keys: Any, rows: Any) -> bool:
+    """Whether a side has labels, other than the rows' own in their order."""
+    if keys is None or list(keys) == list(rows):
+        return False
+    return not (is_default(keys) and set(keys).isdisjoint(rows))
 
 
 def _require_one_order(indexes: dict[str, Any]) -> None:
@@ -87,11 +132,18 @@ def _require_one_order(indexes: dict[str, Any]) -> None:
         )
 
 
-def _by_label(side: str, value: Any, labels: Sequence[Any], owner: str) -> dict[Any, Any]:
-    entries, known = dict(value.items()), set(labels)
-    if len(entries) < len(value.keys()):
+def _by_label(side: str, value: Any, labels: Sequence[Any], none: float, owner: str = "") -> dict:
+    """A side's entry for each label that it has. `none` stands for no limit."""
+    is_polars = hasattr(value, "get_columns")
+    entries, known = value.to_dict() if is_polars else dict(value.items()), set(labels)
+    if len(entries) < len(_keys(value)):
         raise ValueError(f"{owner}{side} has a label twice")
-    for label in entries:
+    for label, entry in entries.items():
+        if isinstance(entry, float | np.floating) and math.isnan(entry):
+            raise ValueError(
+                f"{owner}{side} must be finite, but is nan for {label!r}: "
+                f"if that has no such limit, give it {none:g}"
+            )
         if label not in known:
             shown = ", ".join(map(repr, list(labels)[:10])) + ", …" * (len(labels) > 10)
             texts = [each for each in labels if isinstance(each, str)]

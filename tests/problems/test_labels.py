@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 
 import jaxknap as jk
+from jaxknap.analysis.sweeps import limits_of
 from tests import cases
 from tests.cases import KEY, approx
 from tests.problems.test_constraints import assert_same
@@ -223,3 +224,58 @@ def test_only_they_need_version_3(tmp_path):
         path.write_text(pinned.read_text().replace(*damage))
         with pytest.raises(ValueError, match="damaged|must be finite"):
             jk.load(path)
+
+
+def test_a_batch_of_limits_in_a_series_of_row_numbers_stays_a_batch():
+    filtered = pd.Series([0, 1, 2, 3]).iloc[[1, 3]]
+    assert team(jk.Groups(ROLE, at_most=filtered)).batch_shape == (2,)
+    numbered = [1, 1, 0, 0, 0, 2, None]
+    for count in (2, 4):
+        with pytest.warns(UserWarning, match="some of the labels.* is a batch"):
+            quota = jk.Groups(numbered, at_most=pd.Series(range(count)))
+        assert team(quota).batch_shape == (count,)
+
+
+def test_a_polars_frame_and_a_list_of_series_have_labels_too():
+    sides = pl.DataFrame({"wing": [5, 6], "keeper": [1, 2], "back": [3, 4]})
+    assert jk.Groups(ROLE, at_most=sides).at_most.tolist() == [[1, 3, 5], [2, 4, 6]]
+    assert jk.Limit(DUMMIES, at_most=sides).at_most.tolist() == [[3, 1, 5], [4, 2, 6]]
+    rows = [DUMMIES.loc["back"], DUMMIES.loc["keeper"]]
+    for form in FORMS:
+        assert jk.Limit(rows, at_most=form(NEED)).at_most.tolist() == [2, 1]
+    assert jk.Limit(rows, at_most=pd.Series([7, 8])).at_most.tolist() == [7, 8]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jk.Scenarios([TURNED, TURNED, TURNED[::-1]]), r"samples\[0\] and samples\[2\]"),
+        (lambda: jk.Limit([TURNED, TURNED[::-1]], at_most=1), "different pandas indexes"),
+        (lambda: named(constraints=jk.Limit([TURNED], at_most=1)), "labels of amounts"),
+        (lambda: jk.Limit(1, at_least=TURNED, at_most=TURNED[::-1] + 5), "batch member 0"),
+        (lambda: jk.Groups(ROLE, {"back": TURNED}, {"back": TURNED[::-1] + 5}), "batch member 0"),
+        (lambda: team(jk.Limit(1, at_most=TURNED), capacity=TURNED[::-1]), "batch member 0"),
+        (lambda: jk.Groups(ROLE, at_most=pd.DataFrame({"most": NEED})), "a row for each label"),
+        (lambda: jk.Limit(DUMMIES, at_most=pd.DataFrame(1, [0], [*"xyz"])), "unknown label 'x'"),
+        (lambda: jk.Groups(ROLE, pd.Series({"wing": np.nan})), "nan for 'wing'.* give it 0"),
+    ],
+)
+def test_lists_of_series_and_batches_of_limits_are_not_paired_by_position(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
+
+
+def test_ids_that_resemble_row_numbers_are_no_contradiction():
+    table = pd.DataFrame({"id": [1, 0], "profit": [9, 5]}).sort_values("profit")
+    problem = named(profit=table.profit, names=table.id)
+    assert problem.names == ("0", "1") and jk.evaluate(problem, table.profit > 6).value == 9
+    with pytest.warns(UserWarning, match="names and the labels of profit differ"):
+        assert named(profit=table.profit, names=[0, 1]).profit.tolist() == [5, 9]
+    with pytest.raises(ValueError, match="names and the labels of profit differ"):
+        named(profit=table.profit.rename_axis("id"), names=[0, 1])
+
+
+def test_a_labels_name_means_its_upper_limit_unless_it_has_only_a_lower_one():
+    limits = limits_of(team(jk.Groups(ROLE, NEED, {"keeper": 1}, name="role")))
+    sides = [limits[f"role[{label}]"].side for label in ("keeper", "back", "wing")]
+    assert sides == ["at_most", "at_least", "at_most"]
