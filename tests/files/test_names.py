@@ -187,6 +187,8 @@ COST = pd.Series({"c": 1, "b": 2, "a": 10})
         (pl.DataFrame(FRAME.to_dict("list")), COST),
         (FRAME.to_csv(index=False), COST),
         ('{"names": ["a", "b", "c"], "mean": [1, 1, 1], "profit": [9, 5, 4]}', COST),
+        (FRAME, pd.Series({"z": 1, **COST})),
+        (FRAME.to_csv(index=False), pd.Series({"z": 1, **COST})),
         (FRAME, pd.Series([10, 2, 1])),
         (FRAME, pd.Series([10, 2, 1]).sort_values()),
         (FRAME.set_axis([2, 0, 1]), pd.Series([2, 1, 10])),
@@ -208,8 +210,9 @@ def test_a_series_that_cannot_be_aligned_is_refused_or_shown(caplog):
 
     for items, series, message in [
         (FRAME, COST.rename({"a": "z"}), "no entry labelled 'a'"),
+        (FRAME, COST.drop("b"), "no entry labelled 'b'"),
         (FRAME, COST.set_axis(list("xyz")), "different pandas indexes"),
-        (FRAME.set_axis([0, 2, 5]), pd.Series([10, 2, 1]), "different pandas indexes"),
+        (FRAME.set_axis([0, 2, 5]), pd.Series([10, 2, 1]), "item 1 is 1 in one and 2 in the"),
         (FRAME.assign(name=[2, 0, 1]), pd.Series(1, [1, 2, 0]), "could be the items' 'name' or"),
     ]:
         with pytest.raises(ValueError, match=message):

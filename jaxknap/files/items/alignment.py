@@ -5,8 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ...core.labels import Labels, is_default, labels_of
-from ...core.names import match_names, plain_id, shown_pairs
+from ...core.labels import (
+    Labels,
+    are_row_numbers,
+    difference,
+    is_default,
+    labels_of,
+    require_same_order,
+)
+from ...core.names import match_names, shown_pairs
 from ...core.text import item_names
 from ...problems import Groups, Limit
 from ..cells.values import warn
@@ -25,27 +32,32 @@ def _item_labels(value: Any) -> list[Labels]:
 
 
 def aligned(value: Any, keys: Sequence[Key], size: int, frame: Any) -> Any:
-    """A deviation or a constraint in the items' order, if its labels say what that is."""
-    for labels in _item_labels(value):
-        if len(labels.index) == size and (order := _order(labels, keys, frame)) is not None:
+    """A deviation or a constraint in the items' order, if its labels say what that is.
+
+    It may have entries for further items, which are passed over.
+    """
+    require_same_order(found := _item_labels(value))
+    for labels in found:
+        if (order := _order(labels, keys, size, frame)) is not None:
             if isinstance(value, Limit | Groups):
                 return for_items(value, order)
-            return value.to_numpy()[..., order]
+            return np.asarray(value)[..., order]
     return value
 
 
-def _order(labels: Labels, keys: Sequence[Key], frame: Any) -> np.ndarray | None:
+def _order(labels: Labels, keys: Sequence[Key], size: int, frame: Any) -> np.ndarray | None:
     """Each item's position among the labels; None if order is all that there is to go by."""
-    texts, index = labels.texts, getattr(frame, "index", None)
-    size, where = len(texts), labels.argument
+    index, where = getattr(frame, "index", None), labels.argument
     # Two pandas objects always have indexes to compare, though pandas may have made them up.
     strict = index is not None and labels.of_series
-    if index is not None and hasattr(labels.index, "equals"):
+    if index is not None and hasattr(labels.index, "equals") and len(labels.index) == size:
         if labels.index.equals(index) and labels.index.name == index.name:
             return np.arange(size)
         if strict and is_default(index):
             keys = [*keys, Key(INDEX, item_names(None, size))]
-    if is_default(labels.index):
+    texts = labels.texts
+    # Among enough row numbers, any small ids are found by chance.
+    if is_default(labels.index) or (len(texts) != size and are_row_numbers(labels.index)):
         keys = [key for key in keys if key.heading == INDEX and strict]
     called = [key for key in keys if key.heading == getattr(labels.index, "name", None)]
     keys = called or [key for key in keys if key.is_id or not key.is_numeric]
@@ -65,11 +77,13 @@ def _order(labels: Labels, keys: Sequence[Key], frame: Any) -> np.ndarray | None
     if found:
         at = settle(found, texts, np.ones(size, bool), where)
         raise ValueError(f"{where} has no entry labelled {found.key.cells[np.argmin(at)]!r}")
-    if strict:
+    if len(texts) != size:
+        return None  # the problem refuses its shape
+    if index is not None and strict:
+        at = difference("item", labels.index, index[:size])
         raise ValueError(
-            f"{where} and the table have different pandas indexes: {texts[0]!r} stands beside "
-            f"{plain_id(str(index[0]))!r}. Align them with .reindex(), or pass .to_numpy() to "  # type: ignore[index]
-            f"pair them by position"
+            f"{where} and the table have different pandas indexes: {at}. Align them with "
+            f".reindex(), or pass .to_numpy() to pair them by position"
         )
     for key in (key for key in keys if key.is_name):
         pairs = shown_pairs(key.cells, texts)
