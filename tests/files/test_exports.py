@@ -195,3 +195,24 @@ def test_a_limit_on_a_column_of_booleans(cells):
     frame = pd.DataFrame({"mean": 1, "profit": [9, 8, 5], "captain": cells})
     for items in (frame, frame.convert_dtypes(), frame.to_csv(index=False)):
         assert jk.solve(load(items, std=0, constraints=["captain=1"])).value == 14
+
+
+def test_rows_between_two_ditto_marks_are_not_lost_in_silence(caplog):
+    described = 'name,mean,profit,note\na,1,2,"widths\n320, 375"\n'
+    assert load(described, std=0).size == 1 and not caplog.text
+    assert load('name,mean,profit,note\na,1,2,"\nb,3,4,"\nc,5,6,\n', std=0).size == 2
+    assert "rows 2 to 3 are read as one" in caplog.text
+
+
+def test_prose_may_follow_a_fence_but_rows_may_not():
+    fenced = "Here it is:\n```csv\nname,mean,std,profit\na,1,0,2\n```\n"
+    assert numbers(load(fenced + "Enjoy, and ask again!\n")) == [[1, 0, 2]]
+    with pytest.raises(ValueError, match="row 5"):
+        load(fenced + "b,1,0,2\n")
+
+
+def test_none_is_no_link_but_an_unknown_one_is_an_error():
+    table, options = "name,mean,std,profit,needs\na,1,0,1,None\nb,1,0,1,a\n", {"requires": "needs"}
+    assert load(table, columns=options).constraints[0].requires == ((1, 0),)
+    with pytest.raises(ValueError, match="requires 'TBD'"):
+        load(table.replace("None", "TBD"), columns=options)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import aligned, workbook
+from .numerals import is_number
 from .source import Source
-from .values import blank
+from .values import blank, warn
 
 Row = tuple[int, list[Any]]
 """A row's number in the file, from 1, and its cells."""
@@ -130,6 +131,11 @@ def _delimited(name: str, text: str) -> Iterator[Grid]:
                     lines = list(itertools.islice(again, number - 1 - passed, last - passed))
                     if _swallows_rows(lines, cells, width, delimiter):
                         raise csv.Error("a quotation mark opens here and takes in the rows below")
+                    if _quotes_a_row(cells, delimiter):
+                        warn(
+                            f"{name}, rows {number} to {last} are read as one, since a quotation "
+                            f"mark opens in the first. If it is a stray one, delete it."
+                        )
                     passed = last
                 yield number, cells
                 number, width = last + 1, len(cells) or width
@@ -156,6 +162,17 @@ def _swallows_rows(lines: list[str], cells: list[str], width: int, delimiter: st
     except csv.Error:
         unclosed = True
     return numbers + alike + (unclosed or (numbers and len(cells) < width)) >= 2
+
+
+def _quotes_a_row(cells: list[str], delimiter: str) -> bool:
+    """Whether a quoted line has its numbers in just the columns where the row itself has them."""
+
+    def numbered(row: list[str]) -> list[int]:
+        return [i for i, cell in enumerate(row) if is_number(cell)]
+
+    own = numbered(cells)
+    inner = (line.split(delimiter) for cell in cells for line in cell.splitlines()[1:])
+    return len(own) > 1 and any(len(row) > own[-1] and numbered(row) == own for row in inner)
 
 
 def _spaced(name: str, text: str, score: Score) -> list[Grid]:

@@ -29,6 +29,8 @@ _NOT_WESTERN = re.compile(
     r"[À-ÿ]{3}|[^\0-\x7f]{4}|[^\W\d][¡-¬¯±³¸¹¼-¿×÷][^\W\d]|[£¥¯¹³¿][a-z]|[a-z][¹¿]"
 )
 _OPENING_FENCE = re.compile(r'(?:[^"\r\n]{0,500}(?:\r\n?+|\n)){0,20}?(`{3,}|~{3,})[\w ]*(?=[\r\n])')
+_MOST_PROSE = 2000
+"""How many characters may follow the closing fence."""
 
 
 class Source(NamedTuple):
@@ -148,10 +150,13 @@ class Source(NamedTuple):
 
 
 def _unfenced(text: str) -> str:
-    """What a Markdown fence holds, if the text ends with one. Rows keep their numbers."""
-    if text[-200:].rstrip()[-3:] not in ("```", "~~~") or not (fence := _OPENING_FENCE.match(text)):
+    """What a Markdown fence holds, with some prose around it. Rows keep their numbers."""
+    end = max(text.rfind(mark, -_MOST_PROSE) for mark in ("```", "~~~"))
+    if end < 0 or not (fence := _OPENING_FENCE.match(text)) or end < fence.end():
         return text
-    inside = text[fence.end() :].rstrip().rstrip(fence[1][0])
+    if re.search(r"\d\s*[,;\t]\s*\d", text[end:]):  # more of the table may follow
+        return text
+    inside = text[fence.end() : end].rstrip(fence[1][0])
     return re.sub(r"[^\r\n]", "", fence[0]) + inside
 
 

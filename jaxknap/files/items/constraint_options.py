@@ -13,6 +13,8 @@ from ..cells.numerals import plain_number
 from ..cells.values import warn
 
 _KINDS = ("limit", "group", "take", "leave")
+_NO_LINK = ("", "-", "–", "—", "none", "null", "nan", "na", "n/a")
+"""Not "TBD" or "?", which say that there may be one."""
 _SIGNS = {"≤": "<=", "≥": ">="}
 _COMPARING = re.compile(r"(<=|>=|≤|≥|==?)(?![^\[\]]*\])")
 """Outside square brackets, where a label may hold one."""
@@ -109,6 +111,16 @@ def build(
         if rule in further
     }
     return built + [Rules(**pairs)] * any(pairs.values())
+
+
+def with_indices(entries: Sequence[Any], names: Sequence[str] | None) -> list[Any]:
+    """Items that only a second table has named may still go by their index, as in "take 0"."""
+    has_ids = isinstance(names, list | tuple) and any(str(name).isdecimal() for name in names)
+
+    def index(item: int | str) -> int | str:
+        return int(item) if str(item).isdecimal() and not has_ids else item
+
+    return [each.renamed(index) if isinstance(each, Rules) else each for each in entries]
 
 
 def _warn_of_twins(heading: str, column: list[str]) -> None:
@@ -213,7 +225,7 @@ def _pairs(rule: str, cells: list[list[str]], known: _Names) -> list[tuple[int, 
             for other in [cell] if whole else map(str.strip, re.split(r"[,;|\n]", cell)):
                 if name := known.get(other):
                     pairs.append((item, name))
-                elif other not in ("", "-"):
+                elif other.casefold() not in _NO_LINK:
                     raise ValueError(
                         f"{known.names[item]!r} {rule} {other!r}, but no item has that name"
                     )
