@@ -10,6 +10,10 @@ from typing import NamedTuple
 _WHOLE = re.compile(r"(\d+)[.,]0+")
 _NUMERAL = re.compile(r"[-+−]?[\d.,\s]+(?:e[-+]?\d+)?\s*%?")
 _LAST_BRACKETS = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_SEPARATORS = re.compile(r"(?<=\w)[\s_.-]+(?=\w)")
+_SERIES_LABEL = re.compile(r'([^{]*\{)(?:.*[,\s])?(\w+="?)')
+"""What Prometheus writes before a label's value: the metric, any other labels, and its key."""
+_ALONE = ("", "")
 _LONGEST = 300
 """Longer headings are prose, and are not searched for names."""
 
@@ -19,6 +23,8 @@ class Match(NamedTuple):
     """For each name, the positions of the headings that could be its own."""
     additions: frozenset[tuple[str, str]]
     """What those headings have before and after the name."""
+    passed_over: tuple[tuple[int, int], ...] = ()
+    """Names and headings that add to them in a rarer way, by position."""
 
     @property
     def found(self) -> int:
@@ -43,12 +49,19 @@ def folded(text: str) -> str:
     return plain_id(unicodedata.normalize("NFKC", text).strip().casefold())
 
 
-def match_names(names: Sequence[str], headings: Sequence[str]) -> Match:
-    """The headings of each name: as written, or else in any case, or else with additions.
+def _respelled(key: str) -> str:
+    """What is left of a name after R or a database has rewritten it, or an id lost its zeros."""
+    if _NUMERAL.fullmatch(key):
+        return key.lstrip("0") or "0" if key.isdecimal() else key
+    return _SEPARATORS.sub(" ", key)
 
-    Headings that add to names must add the same, brackets aside. That tells `cpu.web`, beside
-    `cpu.db`, from `cpu.web-2`, which is another host. So once a name stands alone as a heading,
-    the others may only add brackets.
+
+def match_names(names: Sequence[str], headings: Sequence[str]) -> Match:
+    """The headings of each name: as written, in any case, with other separators, or with additions.
+
+    Headings that add to names must add alike. That tells `cpu.web`, beside `cpu.db`, from
+    `cpu.web-2`, which is another host. So once a name stands alone as a heading, the others may
+    only add brackets.
     """
     exact, alike = defaultdict(list), defaultdict(list)
     for position, heading in enumerate(headings):
@@ -59,30 +72,69 @@ def match_names(names: Sequence[str], headings: Sequence[str]) -> Match:
         exact.get(name) or alike.get(key, []) if key else []
         for name, key in zip(names, keys, strict=True)
     ]
-    additions = {("", "")} if any(candidates) else set()
     if all(candidates):
-        return Match(candidates, frozenset(additions))
+        return Match(candidates, frozenset({_ALONE}))
 
     known = set(keys) - {""}
-    lengths = set(map(len, known))
-    # For each form of heading, the names that it holds: where, and with what around them.
-    forms: dict[tuple[str, str], dict[str, list]] = defaultdict(lambda: defaultdict(list))
-    for heading, positions in alike.items():
-        if heading not in known:
-            for before, name, after in _names_inside(heading, known, lengths):
-                form = before, _LAST_BRACKETS.sub("", after)
-                forms[form][name] += [(position, before, after) for position in positions]
-    most = max(map(len, forms.values()), default=0)
-    chosen = [forms["", ""]] if additions else [f for f in forms.values() if len(f) == most]
-    inside: dict[str, list] = defaultdict(list)
-    for held in chosen:
-        for name, places in held.items():
-            inside[name] += places
+    others = {heading: positions for heading, positions in alike.items() if heading not in known}
+    respelled: dict[str, list[int]] = defaultdict(list)
+    for heading, positions in others.items():
+        respelled[_respelled(heading)] += positions
     for item, key in enumerate(keys):
-        if not candidates[item]:
-            candidates[item] = sorted({position for position, _, _ in inside[key]})
-            additions |= {(before, after) for _, before, after in inside[key]}
-    return Match(candidates, frozenset(additions))
+        if key and not candidates[item]:
+            candidates[item] = respelled.get(_respelled(key), [])
+
+    additions = {_ALONE} if any(candidates) else set()
+    places = _places(others, known)
+    chosen = {_ALONE} if additions else _commonest_forms(places)
+    kindred = {_kind(form) for form in chosen}
+    passed_over = []
+    for item, key in enumerate(keys):
+        if not candidates[item] and (own := places.get(key)):
+            taken = [place for place in own if place.form in chosen]
+            taken = taken or [place for place in own if _kind(place.form) in kindred]
+            candidates[item] = sorted({place.position for place in taken})
+            additions |= {(place.before, place.after) for place in taken}
+            passed_over += [(item, place.position) for place in own if taken and place not in taken]
+    used = {position for each in candidates for position in each}
+    unused = tuple(pair for pair in passed_over if pair[1] not in used)
+    return Match(candidates, frozenset(additions), unused)
+
+
+class _Place(NamedTuple):
+    """A name inside a heading."""
+
+    position: int
+    before: str
+    after: str
+
+    @property
+    def form(self) -> tuple[str, str]:
+        """The addition without what may differ between items: brackets, or other labels."""
+        if series := _SERIES_LABEL.fullmatch(self.before):
+            return series[1] + series[2], self.after[:1].strip(",}")
+        return self.before, _LAST_BRACKETS.sub("", self.after)
+
+
+def _kind(form: tuple[str, str]) -> tuple[str, str]:
+    """What `web.eu` and `db.us` share: the text before the name, and the mark that ends it."""
+    return form[0], form[1][:1]
+
+
+def _places(headings: dict[str, list[int]], names: set[str]) -> dict[str, list[_Place]]:
+    """Where each name stands inside these headings."""
+    places: dict[str, list[_Place]] = defaultdict(list)
+    lengths = set(map(len, names))
+    for heading, positions in headings.items():
+        for before, name, after in _names_inside(heading, names, lengths):
+            places[name] += [_Place(position, before, after) for position in positions]
+    return places
+
+
+def _commonest_forms(places: dict[str, list[_Place]]) -> set[tuple[str, str]]:
+    counts = Counter(form for own in places.values() for form in {place.form for place in own})
+    most = max(counts.values(), default=0)
+    return {form for form, count in counts.items() if count == most}
 
 
 def _names_inside(heading: str, names: set[str], lengths: set[int]) -> Iterator[tuple[str, ...]]:

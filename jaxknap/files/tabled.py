@@ -11,7 +11,7 @@ from ..problems.constraints import bound_constraints
 from .assembly import assemble
 from .items import constraint_options
 from .items.copies import Copies, with_copies, with_quantities
-from .items.keys import INDEX
+from .items.keys import spoken
 from .items.table import Readings, Table
 
 _PER_ITEM = ("mean", "std", "variance", "rate", "profit")
@@ -29,7 +29,7 @@ def with_readings(table: Table, readings: Readings, field: str) -> Table:
     if "names" not in fields and (key := readings.key):
         fields["names"] = [name or str(item) for item, name in enumerate(key.cells)]
         origins = (
-            f"name from {key.heading if key.heading == INDEX else repr(key.heading)}",
+            f"name from {spoken(key)}",
             *origins,
         )
     return table._replace(fields=fields, complete=readings.present, origins=origins)
@@ -40,6 +40,8 @@ def problem_of_table(
 ) -> tuple[Problem, Copies | None]:
     """The problem on the complete items; and their copies, if the table has quantities."""
     fields, kept, size = table.fields, table.complete, len(table.complete)
+    if not any(key.is_name for key in table.keys):
+        asked = constraint_options.with_indices(asked, fields.get("names"))
     constraints = constraint_options.build(asked, table.further, fields.get("names"))
     if not kept.all():
         # The constraints speak of the whole table, in which an item that is left out has no copy.

@@ -255,6 +255,8 @@ def test_limits_for_each_label_as_words(words, once, with_stock):
 def test_an_unknown_label_and_a_limit_without_effect(caplog):
     with pytest.raises(ValueError, match="unknown label 'Keeper'.* is it 'keeper'"):
         load(TEAM, std=0, constraints=["group role[Keeper]=1"])
+    with pytest.raises(ValueError, match="with the label 'keeper', give --group"):
+        load(TEAM, std=0, constraints=["role[keeper]=1"])
     load(TEAM, std=0, constraints=["group role<=1", "group role[wing]<=2"])
     assert "every label of 'role' is tighter" in caplog.text
     load(TEAM.replace("8,keeper", "8,Keeper"), std=0, constraints=["group role[keeper]=1"])
@@ -262,3 +264,68 @@ def test_an_unknown_label_and_a_limit_without_effect(caplog):
     assert np.isinf(
         load(TEAM, std=0, constraints=["group role[wing]<=2"]).constraints[0].at_most[0]
     )
+
+
+@pytest.mark.parametrize(
+    ("items", "header"),
+    [
+        ("name,profit\nweb app,1\ndb-1,1\ncache,1\n", "t,cache,DB.1,web_app"),
+        ("id,profit\n001,1\n002,1\n003,1\n", "t,3,2,1"),
+        (IDS, "t,0103,0102,0101"),
+    ],
+)
+def test_names_may_lose_their_separators_and_ids_their_zeros(items, header, caplog):
+    assert samples(items, f"{header}\n{BODY}") == BY_NAME and not caplog.text
+
+
+@pytest.mark.parametrize("form", ["{}.{}", "up{{az={1} host={0} job=node}}", "{{h={} az={}}}"])
+def test_headings_may_differ_in_a_zone(form, caplog):
+    header = ",".join(map(form.format, ["t", "cache", "db", "web"], ["", "eu", "eu", "us"]))
+    assert samples(HOSTS, f"{header}\n{BODY}") == BY_NAME and "check that" in caplog.text
+
+
+def test_a_second_heading_of_an_item_is_not_passed_over_in_silence(caplog):
+    assert samples(HOSTS, "web-1,cache-0,db-0,web-0\n9,1,4,11\n9,2,5,12\n") == BY_NAME
+    assert "'web' is read from 'web-0'" in caplog.text and "not from 'web-1'" in caplog.text
+    with pytest.raises(ValueError, match="different units"):
+        samples(HOSTS, "t,cache_mb,db_gb,web_gb\n" + BODY)
+
+
+def test_ids_under_a_heading_of_times_are_no_observation(caplog):
+    for first, second in (("day", "night"), ("on time", "late"), ("base", "run 2")):
+        assert samples(HOSTS, f"{first},1,4,11\n{second},2,5,12\n") == BY_ORDER and not caplog.text
+    for corner in ("Time", "Week", "Start date"):
+        assert samples(HOSTS, f"{corner},103,102,101\n{BODY}") == BY_ORDER
+        with pytest.raises(ValueError, match="no column is called '102'"):
+            samples(IDS, f"{corner},104,105,101\n{BODY}")
+    assert caplog.text.count("in order: web = '103'") == 3
+    assert len(samples(HOSTS, ",103,102,101\n" + BODY)) == 3 and "has no label" in caplog.text
+
+
+def test_a_frames_made_up_labels(caplog):
+    items = "id,profit\n2,1\n0,1\n1,1\n"
+    assert samples(items, pl.DataFrame(BY_ORDER, orient="row")) == BY_ORDER and not caplog.text
+    assert samples(items, pd.DataFrame(BY_ORDER))[0] == [11, 1, 4]
+    assert "not in their order: 2 = 'column 2'" in caplog.text
+    with pytest.raises(ValueError, match="transpose it"):
+        samples(IDS, pd.DataFrame(np.eye(3), index=[103, 102, 101]))
+
+
+def test_the_warning_of_order_is_given_just_where_order_decides(caplog):
+    def variances(text):
+        items = "name,mean,profit\nweb,1,1\ndb,1,1\n"
+        return load(items, covariance=text).weights.covariance.diagonal().tolist()
+
+    assert variances(",V1,V2\ndb,1,0\nweb,0,2\n") == [2, 1] and not caplog.text
+    assert variances("x,1,0\ny,0,2\n") == [1, 2] and "web = 'x', db = 'y'" in caplog.text
+    assert samples("name,profit\nweb,1\n", "db\n7\n") == [[7]] and "web = 'db'" in caplog.text
+
+
+def test_a_row_of_maxima_among_observations_gets_a_warning(caplog):
+    assert len(samples(HOSTS, BODY + "Max,2,5,12\n")) == 3 and "row 3 counted" in caplog.text
+
+
+def test_items_that_a_second_table_names_still_go_by_index():
+    hosts, past = HOSTS.replace("name", "host"), "t,cache,db,web\n" + BODY
+    problem = load(hosts, observations=past, constraints=["take 2", "leave db"])
+    assert (problem.constraints[0].take, problem.constraints[1].leave) == ((2,), (1,))

@@ -80,10 +80,10 @@ def _order(labels: Labels, keys: Sequence[Key], size: int, frame: Any) -> np.nda
     if len(texts) != size:
         return None  # the problem refuses its shape
     if index is not None and strict:
-        at = difference("item", labels.index, index[:size])
+        first_pair = difference("item", labels.index, index[:size])
         raise ValueError(
-            f"{where} and the table have different pandas indexes: {at}. Align them with "
-            f".reindex(), or pass .to_numpy() to pair them by position"
+            f"{where} and the table have different pandas indexes: {first_pair}. Align them "
+            f"with .reindex(), or pass .to_numpy() to pair them by position"
         )
     for key in (key for key in keys if key.is_name):
         pairs = shown_pairs(key.cells, texts)

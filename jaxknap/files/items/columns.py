@@ -68,6 +68,7 @@ def find_columns(grids: list[Grid], request: Request) -> tuple[Grid, int, Column
     numbers = {role: i for role, i in fields.items() if role not in ("name", *LINKS)}
     for heading in request.numbers:
         if heading.casefold() != "count" or headers.position_of(header, heading):
+            _refuse_label_in_limit(header, heading, where)
             numbers[f"={heading}"] = headers.named_column(header, heading, where)
     groups = {}
     for heading in request.texts:
@@ -84,6 +85,15 @@ def find_columns(grids: list[Grid], request: Request) -> tuple[Grid, int, Column
         ]
         columns = columns._replace(others=others[:_MOST_OTHERS])
     return grid, start, columns
+
+
+def _refuse_label_in_limit(header: list[Any], heading: str, where: str) -> None:
+    split = not headers.position_of(header, heading) and with_label(heading)
+    if split and headers.position_of(header, split[0], whole=True):
+        raise ValueError(
+            f"{where}: no column is called {heading!r}. For the items with the label {split[1]!r}, "
+            f"give --group, or start the words with 'group'"
+        )
 
 
 def _header(grid: Grid, request: Request) -> tuple[int, int]:
@@ -140,7 +150,8 @@ def _warn_of_headings(
     moments = [header[fields[role]] for role in ("mean", *RIVALS[0]) if role in fields]
     if request.lognormal and (suspects := list(filter(headers.suggests_logarithm, moments))):
         warn(
-            f"{where}: {' and '.join(repr(label(cell)) for cell in suspects)} usually describe the "
+            f"{where}: {' and '.join(repr(label(cell)) for cell in suspects)} usually "
+            f"describe{'s' * (len(suspects) == 1)} the "
             f"logarithm of a log-normal, but here the weight itself. If they are the logarithm's, "
             f"give mean = exp(mu + sigma²/2) and std = mean·√(exp(sigma²) − 1) instead."
         )

@@ -56,6 +56,16 @@ class Found(NamedTuple):
     match: Match
 
 
+def spoken(key: Key) -> str:
+    return INDEX if key.heading == INDEX else repr(key.heading)
+
+
+def called(key: Key, keys: Sequence[Key]) -> list[str]:
+    """What messages call the items: by this key, and by their names where it is empty."""
+    names = next((each.cells for each in keys if each.is_name), range(len(key.cells)))
+    return [cell or str(name) for cell, name in zip(key.cells, names, strict=True)]
+
+
 def index_key(frame: Any, rows: Sequence[int]) -> list[Key]:
     """A pandas frame's index at these rows, unless pandas made it up."""
     if not hasattr(frame, "iloc") or is_default(frame.index):
@@ -100,14 +110,21 @@ def settle(found: Found, headings: Sequence[str], wanted: np.ndarray, where: str
     if doubt := doubt_in(match, names, headings):
         raise ValueError(f"{where}: {doubt}")
     positions = np.array([each[0] if each else -1 for each in match.candidates])
-    stated = {unit_in(after.strip()) for _, after in match.additions}
+    stated = {unit_in(after.strip(" _.")) for _, after in match.additions}
     if len(units := {usual_spelling(unit) for unit in stated if unit}) > 1:
         raise ValueError(f"{where}: the weights are in different units, {sorted(units)}")
-    odd = {(a, "" if unit_in(b.strip()) else b) for a, b in match.additions}
-    if len(odd) > 1 or (found.key.is_numeric and not found.key.is_id):
+    odd = {(a, "" if unit_in(b.strip(" _.")) else b) for a, b in match.additions}
+    # One name alone does not show that an addition is every item's, rather than another item.
+    unconfirmed = match.found == 1 < wanted.sum() and odd != {("", "")}
+    if len(odd) > 1 or unconfirmed or (found.key.is_numeric and not found.key.is_id):
         items = np.flatnonzero(positions >= 0)
         pairs = shown_pairs((names[i] for i in items), (headings[i] for i in positions[items]))
         warn(f"{where}: check that the items, by their {found.key.heading!r}, are these: {pairs}.")
+    for item, at in [pair for pair in match.passed_over if wanted[pair[0]]][:1]:
+        warn(
+            f"{where}: {names[item]!r} is read from {headings[positions[item]]!r}, which is "
+            f"written as the others are, and not from {headings[at]!r}."
+        )
     return positions
 
 

@@ -16,7 +16,7 @@ LOOKED_AT = 20_000
 """How many rows are searched for the items' names."""
 OPTIONS = "--log-column item=HEADER --log-column weight=HEADER --log-column time=HEADER"
 _MOST_COLUMNS = 40
-_TIME_WORDS = words_of(
+TIME_WORDS = words_of(
     "time timestamp ts date datetime when day week month period run step sample scenario"
 )
 _WEIGHT_WORDS = words_of(
@@ -45,7 +45,7 @@ def refuse_log(file: str, rows: list[Row], keys: Sequence[Key]) -> None:
         for i, column in enumerate(columns)
         if any(_names_items(key, column, i in numeric, (i in ids) + bool(weights)) for key in keys)
     ]
-    if not naming and len(weights) == 1 and called(_TIME_WORDS, everywhere):
+    if not naming and len(weights) == 1 and called(TIME_WORDS, everywhere):
         # The first rows may all be of other items, which the headings still give away.
         naming = [i for i in ids if i not in numeric and max(columns[i].values(), default=0) > 1]
     if not naming:
@@ -63,7 +63,7 @@ def refuse_log(file: str, rows: list[Row], keys: Sequence[Key]) -> None:
     if any(map(is_number, header)):
         raise ValueError(f"{start}. Give it a header row, and name its columns with {OPTIONS}")
     rest = [i for i in everywhere if i != item and header[i]]
-    times = [i for i in called(_TIME_WORDS, rest) if i not in weights]
+    times = [i for i in called(TIME_WORDS, rest) if i not in weights]
     time = next(iter(times + [i for i in rest if i not in numeric]), None)
     weight = next((i for i in weights + numeric[::-1] if i not in (item, time)), None)
     guess = {

@@ -1,39 +1,33 @@
 """Tables with a column for each item: past observations, and covariances."""
 
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ...core.labels import is_default
-from ...core.names import match_names, shown_pairs
+from ...core.names import match_names
 from ...core.text import item_names
 from ..cells.gaps import is_missing, parse_with_gaps
 from ..cells.grid import SPACES, Grid, Row, Score, best_grid, grid_of_records, grids_of
 from ..cells.numerals import fault_of, is_number
 from ..cells.source import Source
-from ..cells.units import SharedUnit, is_measure, row_of_units, usual_spelling
+from ..cells.units import SharedUnit, row_of_units, usual_spelling
 from ..cells.values import blank, label, listed, warn
 from ..saved.instances import is_json, json_records
 from . import incomplete, keys
 from .headers import header_score
-from .keys import Found, Key
-from .log_signs import LOOKED_AT, OPTIONS, refuse_log
+from .layouts import Layout, by_name, by_order, header_of_names, is_worded, report_order
+from .log_signs import LOOKED_AT, refuse_log
 from .table import Readings, Table
-from .totals import says_total
+from .totals import says_summary, says_total
 
+_BRACKETED_HEADING = re.compile(r"\s*[{\[][^\W\d]")
+"""As in `{host=web}` or `[web]`. JSON would have a quotation mark there."""
 _TITLE_ROWS = 10
 """How many rows of words, as wide as a header, may stand above the one with the items' names."""
-
-
-class _Layout(NamedTuple):
-    positions: np.ndarray
-    """Each item's column, or -1."""
-    has_header: bool
-    found: Found | None
-    """None where the columns go by their order."""
 
 
 def read_matrix(source: Source, table: Table, square: bool, skip: bool) -> Readings:
@@ -49,16 +43,17 @@ def read_matrix(source: Source, table: Table, square: bool, skip: bool) -> Readi
     if not rows:
         raise ValueError(f"{grid.name} is empty")
     where, header = f"{grid.name}, row {rows[0][0]}", _headings(rows[0][1])
-    found = _header_of_names(source, table, header, rows, where)
+    found = header_of_names(source, table, header, rows, where)
     if not square and (not found or found.match.found < min(2, size)):
         refuse_log(grid.name, rows, table.keys)
     source.check_table_size()
     rows += rest
-    if found is None or not (layout := _by_name(found, table, header, where)):
-        layout = _by_order(source, table, header, rows, square, where)
+    if found is None or not (layout := by_name(found, table, header, where)):
+        layout = by_order(source, table, header, rows, square, where)
     width, rows = len(rows[0][1]), _without_totals(grid, rows[layout.has_header :], square)
 
-    names = layout.found.key.cells if layout.found else item_names(table.fields.get("names"), size)
+    names = item_names(table.fields.get("names"), size)
+    names = keys.called(layout.found.key, table.keys) if layout.found else names
     if (absent := table.complete & (layout.positions < 0)).any():
         start = f"{where}: no column is called {names[np.argmax(absent)]!r}"
         if square:
@@ -69,8 +64,13 @@ def read_matrix(source: Source, table: Table, square: bool, skip: bool) -> Readi
         rows = _below_units(grid, rows, layout.positions)
     if not rows:
         raise ValueError(f"{grid.name} has a header but no numbers")
+    own_labels = (header + [""] * size)[layout.positions[0] :][:size] * layout.has_header
     if square:
+        if not layout.has_header and layout.positions[0] == 1 and len(rows) == size:
+            own_labels = [label(cells[0]) for _, cells in rows]
         rows, layout = _in_item_order(source, table, rows, layout, header)
+    if not layout.found:
+        report_order(source, table, own_labels, where)
     present = table.complete & (layout.positions >= 0)
     matrix, present = _numbers(grid, rows, layout.positions, present, names, square, skip)
     if not layout.found:
@@ -84,7 +84,7 @@ def read_matrix(source: Source, table: Table, square: bool, skip: bool) -> Readi
 def second_grids(source: Source, score: Score | None = None) -> list[Grid]:
     """Each way to see observations or a covariance, which may also be JSON records."""
     text = source.text()
-    if text is None or not is_json(text):
+    if text is None or not is_json(text) or _BRACKETED_HEADING.match(text):
         return grids_of(source, text, score)
     records = []
     for where, record in json_records(source.name, text):
@@ -122,10 +122,6 @@ def _headings(cells: list[Any]) -> list[str]:
     return headings
 
 
-def _is_worded(cells: Sequence[Any]) -> bool:
-    return not any(is_number(cell) or is_measure(cell) for cell in cells)
-
-
 def _from_first_row(grid: Grid, table: Table, is_frame: bool) -> Iterator[Row]:
     """The rows from the header on, or from the first of numbers; a title above is passed over."""
     full = min(int(table.complete.sum()), _widest(grid))
@@ -133,10 +129,10 @@ def _from_first_row(grid: Grid, table: Table, is_frame: bool) -> Iterator[Row]:
     start = 0 if is_frame or not wide else wide[0]
     for i in () if is_frame else wide[:_TITLE_ROWS]:
         found = keys.find_items(table.keys, _headings(grid.head[i][1]), grid.name)
-        if found and found.match.positions and _is_worded(grid.head[i][1]):
+        if found and found.match.positions and is_worded(grid.head[i][1]):
             return grid.rows_from(i)
     # A first observation with gaps is no title.
-    is_header = not grid.head or _is_worded(grid.head[start][1][1:])
+    is_header = not grid.head or is_worded(grid.head[start][1][1:])
     while (
         start
         and not is_header
@@ -152,108 +148,13 @@ def _is_observation(cells: list[Any], width: int) -> bool:
     return len(cells) == width and numbers > 0 and gaps
 
 
-def _counts_up(header: list[str], size: int) -> bool:
-    return header[-size:] in ([str(i) for i in range(size)], [str(i + 1) for i in range(size)])
-
-
-def _header_of_names(
-    source: Source, table: Table, header: list[str], rows: list[Row], where: str
-) -> Found | None:
-    """The items among the first row's cells, unless that row is data or merely numbers them."""
-    size = len(table.complete)
-    numbered = _counts_up(header, size) or _has_default_columns(source)
-    found = keys.find_items([k for k in table.keys if k.is_id or not numbered], header, where)
-    if found and source.frame is None and _may_be_weights(found.key):
-        if found.match.positions:
-            warn(
-                f"{where} is not read as a header, though it has the items' "
-                f"{found.key.heading!r}. If those are their ids, give --column name=HEADER."
-            )
-        return None
-    if found is None or all(np.array([bool(c) for c in found.match.candidates])[table.complete]):
-        return found
-    is_labelled_row = len(header) > 1 and not is_number(header[0]) and found.match.found == 1
-    if numbered or (is_labelled_row and source.frame is None and all(map(is_number, header[1:]))):
-        return None
-    if source.frame is not None or _is_worded([header[c[0]] for c in found.match.candidates if c]):
-        return found
-    # Only some of the ids are in a row of numbers. Small ones are there by chance.
-    ids = {header[each[0]] for each in found.match.candidates if each}
-    recur = any(not ids.isdisjoint(map(label, cells)) for _, cells in rows[1:100])
-    return found if 2 * len(ids) > size and min(map(len, ids)) > 2 and not recur else None
-
-
-def _may_be_weights(key: Key) -> bool:
-    """Small numbers under an unknown heading are as likely the items' usual weights as ids."""
-    long = all(cell.isdecimal() and len(cell) > 2 for cell in key.cells)
-    return key.is_numeric and not (key.is_id or long)
-
-
-def _has_default_columns(source: Source) -> bool:
-    if source.frame is None:
-        return False
-    columns = source.frame.columns
-    return is_default(columns if hasattr(source.frame, "iloc") else list(columns))
-
-
-def _by_name(found: Found, table: Table, header: list[str], where: str) -> _Layout | None:
-    """None if some names are inside headings by chance, in a table whose shape fits their order."""
-    candidates, size = found.match.candidates, len(table.complete)
-    stray = found.match.found < table.complete.sum() and ("", "") not in found.match.additions
-    if stray and 0 <= len(header) - size <= 1:
-        in_place = all(each in ([], [len(header) - size + i]) for i, each in enumerate(candidates))
-        counting = found.key.is_numeric and max(map(len, found.key.cells)) <= len(str(size)) + 1
-        if counting or (in_place and 2 * found.match.found <= size):
-            return None
-    return _Layout(keys.settle(found, header, table.complete, where), True, found)
-
-
-def _by_order(
-    source: Source, table: Table, header: list[str], rows: list[Row], square: bool, where: str
-) -> _Layout:
-    size, is_frame = len(table.complete), source.frame is not None
-    last = rows[-1][1][0]
-    labelled = len(header) == size + 1 and (
-        not header[0]
-        or not (is_number(last) or is_measure(last) or blank(last))
-        or (is_frame and len(source.frame.columns) == size)
-    )
-    if len(header) < size == len(rows[0][1]) and not _is_worded(header):
-        header = [label(cell) for cell in rows[0][1]]  # its last readings are missing
-    if (width := len(header)) != size + labelled:
-        hint = f". If this is a log with a row for each reading, give {OPTIONS}" * (not square)
-        raise ValueError(f"{where}: there are {width} columns, but {size} items{hint}")
-    counts_up = _counts_up(header, size)
-    numbered = counts_up and (len(rows) == size + 1 if square else not header[0])
-    # "1A" is a heading above plain numbers, and a reading above others with units.
-    plain_below = any(map(is_number, rows[-1][1][labelled:])) and not any(
-        map(is_measure, rows[-1][1])
-    )
-    worded = _is_worded(header[labelled:]) or (
-        plain_below and not any(map(is_number, header[labelled:]))
-    )
-    has_header = is_frame or numbered or worded
-    if counts_up and not has_header and not square and size > 2:
-        raise ValueError(
-            f"{where}: {', '.join(header[:4])}… could be a header or an observation; "
-            f"head the columns with the items' names"
-        )
-    has_ids = any(key.is_id and key.is_numeric for key in table.keys)
-    nameless = _has_default_columns(source) or (counts_up and not has_ids)
-    if has_header and size > 1 and not nameless:
-        pairs = shown_pairs(item_names(table.fields.get("names"), size), header[labelled:])
-        warn(
-            f"{where}: the headings are not the items' names, so the columns are paired with "
-            f"the items in order: {pairs}."
-        )
-    return _Layout(np.arange(labelled, labelled + size), has_header, None)
-
-
 def _without_totals(grid: Grid, rows: list[Row], square: bool) -> list[Row]:
     if totals := [number for number, cells in rows if not square and says_total(label(cells[0]))]:
         warn(f"{grid.name}: skipped {listed(totals)} as totals.")
         skipped = set(totals)
         rows = [row for row in rows if row[0] not in skipped]
+    if summaries := [n for n, cells in rows if not square and says_summary(label(cells[0]))]:
+        warn(f"{grid.name}: {listed(summaries)} counted, though labelled as a summary of others.")
     if hidden := [number for number, _ in rows if number in grid.hidden]:
         warn(f"{grid.name}: hidden {listed(hidden)} counted. Delete a row to leave it out.")
     return rows
@@ -287,8 +188,8 @@ def _below_units(grid: Grid, rows: list[Row], positions: np.ndarray) -> list[Row
 
 
 def _in_item_order(
-    source: Source, table: Table, rows: list[Row], layout: _Layout, header: list[str]
-) -> tuple[list[Row], _Layout]:
+    source: Source, table: Table, rows: list[Row], layout: Layout, header: list[str]
+) -> tuple[list[Row], Layout]:
     """A covariance's row for each complete item: by its label, or else as the columns go."""
     wanted, positions = table.complete, layout.positions
     labels = [label(cells[0]) for _, cells in rows] if 0 not in positions else []
@@ -300,14 +201,14 @@ def _in_item_order(
             return [rows[i] for i in own], layout
     usable = [key for key in table.keys if key.is_id or not key.is_numeric]
     found = keys.find_items([layout.found.key] if layout.found else usable, labels, source.name)
-    if found and (found.match.positions or _is_worded(labels)):
+    if found and (found.match.positions or is_worded(labels)):
         at = keys.settle(found, labels, wanted, source.name)
         if (absent := wanted & (at < 0)).any():
             name = found.key.cells[np.argmax(absent)]
             raise ValueError(f"{source.name}: no row is called {name!r}")
         if not layout.found:  # the columns have no names, so they go as the rows do
             _require_rows(source, rows, len(wanted))
-            layout = _Layout(np.where(at < 0, -1, at + positions[0]), False, found)
+            layout = Layout(np.where(at < 0, -1, at + positions[0]), False, found)
         return [rows[i] for i in at[wanted]], layout
     if layout.found:  # the items that are left out may have a row too
         listed_too = [each[0] if each else -1 for each in layout.found.match.candidates]

@@ -16,12 +16,19 @@ _WORDS = (
 _LABEL = re.compile(rf"\W*(?:(?:grand|sub)[\s-]*)?(?:{_WORDS})\W*", re.IGNORECASE)
 _MENTION = re.compile(rf"\b(?:sub)?(?:{_WORDS})\b", re.IGNORECASE)
 
+_SUMMARIES = {"mean", "avg", "median", "min", "minimum", "max", "maximum", "std", "stdev", "count"}
+
 Table = dict[str, Any]
 
 
 def says_total(text: str) -> bool:
     """Whether the text is nothing but a word for a total."""
     return len(text) < 40 and bool(_LABEL.fullmatch(text))
+
+
+def says_summary(text: str) -> bool:
+    """Whether it is the name of another statistic, which may also be that of a scenario."""
+    return text.casefold().rstrip(".:") in _SUMMARIES
 
 
 def without_totals(
