@@ -140,3 +140,28 @@ def test_a_log_is_never_taken_for_a_column_an_item(items, log, message):
 
 def test_readings_that_equal_small_ids_are_no_log():
     assert samples("id,profit\n1,1\n2,1\n3,1\n", "x,y,z\n1,2,2\n1,3,2\n") == [[1, 2, 2], [1, 3, 2]]
+
+
+@pytest.mark.parametrize("form", ["csv", "pandas", "polars"])
+@pytest.mark.parametrize("units", [("GiB", "MiB"), ("Bytes", "Kilobytes"), ("hours", "min")])
+def test_a_column_of_units_must_have_one(form, units):
+    def with_units(*cells):
+        return FORMS[form](pd.read_csv(io.StringIO(LOG.replace("?!", "7"))).assign(Unit=cells))
+
+    one, other = units
+    assert read(with_units(one, one, other, one, one, one, one)) == BY_ORDER  # that of "mail"
+    assert read(with_units("ICU", *["Ward"] * 6)) == BY_ORDER
+    with pytest.raises(ValueError, match="units are mixed"):
+        read(with_units(other, *[one] * 6))
+
+
+def test_totals_are_no_time_and_merged_times_are_named_as_the_cause(caplog):
+    assert read(LOG + "Total,web,3\nTotal,db,9\nTotal,cache,23\n") == BY_ORDER
+    assert "rows 9, 10, 11 as totals" in caplog.text
+    with pytest.raises(ValueError, match="the time is missing, for 2 readings"):
+        read("When,Host,CPU\nt1,web,1\n,db,4\n,cache,11\n")
+
+
+def test_one_label_that_adds_to_a_name_may_be_another_item(caplog):
+    assert read("When,Host,CPU\nt1,web-2,1\nt1,mail,4\n", skip_incomplete=True) == [[1]]
+    assert "web = 'web-2'" in caplog.text

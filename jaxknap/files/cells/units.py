@@ -58,6 +58,9 @@ _MEASURE = re.compile(
     r"([\W\d]*\d(?:[eE][-+]?\d+)?\.?)\s*"
     r"(?![eE]\d*\s*$)([%％‰]|°?[^\W\d_]+[23]?(?:/[^\W\d_]+)?)\s*"
 )
+_WRITTEN_OUT = re.compile(
+    r"(?i)[kmgt]?i?b|(?:kilo|mega|giga|tera|milli|micro|nano)?(?:byte|bit|second|core|watt)s?(?:/\w+)?"
+)
 _ONLY_NUMBERS = re.compile(r"[-+0-9.,eE\s]*")
 _CURRENCY = re.compile("[$€£¥₹]")
 _DASHES = re.compile(r"[-–—−]*")
@@ -82,6 +85,11 @@ def unit_in(cell: Any) -> str | None:
     if _DASHES.fullmatch(unit):
         return ""
     return unit if unit in UNITS or unit == "min" or all(part in UNITS for part in parts) else None
+
+
+def is_known_unit(text: str) -> bool:
+    """Like `unit_in`, but also for "Kilobytes" and the like, which monitors write out."""
+    return bool(unit_in(text) or _WRITTEN_OUT.fullmatch(text))
 
 
 def row_of_units(cells: Sequence[Any], others: Sequence[Any], name: Any) -> list[str] | None:

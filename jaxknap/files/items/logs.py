@@ -18,11 +18,12 @@ from ..cells.gaps import is_missing, parse_with_gaps
 from ..cells.grid import SPACES, Grid, Row, best_grid, frame_cells
 from ..cells.numerals import mark_of
 from ..cells.source import MOST_READINGS, Source
-from ..cells.units import SharedUnit
+from ..cells.units import SharedUnit, is_known_unit, usual_spelling
 from ..cells.values import blank, counted, label, listed, warn
 from . import headers, incomplete, keys
 from .matrices import second_grids
 from .table import Readings, Table
+from .totals import says_total
 
 FIELDS = ("item", "weight", "time")
 _BLOCK = 2**14
@@ -36,6 +37,8 @@ class _Block(NamedTuple):
     items: Sequence[Any]
     weights: Sequence[Any]
     times: Sequence[Any]
+    units: Sequence[Any] = ()
+    """If the log has a column of them."""
 
 
 class _Log(NamedTuple):
@@ -50,6 +53,8 @@ class _Log(NamedTuple):
     """For each block, its cells: joined in one text, in an array of floats, or in a list."""
     items: list[str]
     times: list[Any]
+    units: set[tuple[str, str]]
+    """The labels and the units that stand in one row."""
 
 
 def checked_columns(columns: Any) -> dict[str, str]:
@@ -89,24 +94,27 @@ def read_log(source: Source, named: dict[str, str], table: Table, skip: bool) ->
             f"Say which column of the items has these, with --column name=HEADER"
         )
     positions = keys.settle(found, log.items, table.complete, file)
-    item = _owners(log.items, positions, found.key.cells)[log.item]
-    used = item >= 0
+    owners = _owners(log.items, positions, found.key.cells)
+    _require_one_unit(file, log, owners)
+    item = owners[log.item]
+    used = (item >= 0) & ~_totals(file, log)
     _warn_of_rows(grid, log, used, header[0])
     weight = _weights(grid, log, used, header[1])
     rank, times = _in_order(log.times)
     item, time, numbers = item[used], rank[log.time[used]], log.numbers[used]
     del log
 
-    names, known = found.key.cells, ~np.isnan(weight) & (time >= 0)
+    names, known = keys.called(found.key, table.keys), ~np.isnan(weight) & (time >= 0)
+    weighed = np.bincount(item[~np.isnan(weight)], minlength=len(names)) > 0
+    if (undated := (time < 0) & weighed[item]).any():
+        incomplete.with_undated_readings(
+            f"{file}, {listed(numbers[undated].tolist())}", undated.sum(), skip
+        )
     present = np.bincount(item[known], minlength=len(names)) > 0
     absent = table.complete & ~present
     incomplete.without_readings(
         absent, names, f"{file} has no weight of {names[absent.argmax()]!r}", skip
     )
-    if (undated := (time < 0) & present[item]).any():
-        incomplete.with_undated_readings(
-            f"{file}, {listed(numbers[undated].tolist())}", undated.sum(), skip
-        )
     dated = (time >= 0) & present[item]
     column = (np.cumsum(present) - 1).astype(np.int32)[item[dated]]
     readings = _Readings(numbers[dated], column, time[dated], weight[dated])
@@ -122,6 +130,12 @@ def _positions(header: list[Any], named: dict[str, str], where: str) -> list[int
     if len(set(positions)) < len(positions):
         raise ValueError(f"{where}: the item, the weight and the time need a column each")
     return positions
+
+
+def _unit_column(header: list[Any], taken: list[int]) -> int | None:
+    """CloudWatch and others state each reading's unit beside it."""
+    found = (i for i, cell in enumerate(header) if label(cell).casefold() in ("unit", "units"))
+    return next((i for i in found if i not in taken), None)
 
 
 def _blocks_of_file(
@@ -147,8 +161,9 @@ def _blocks_of_file(
     def blocks(rows: Iterator[Row]) -> Iterator[_Block]:
         # No row is kept: many live lists would keep Python's garbage collector busy.
         (item, weight, time), width, usual = positions, len(header), 0
+        unit = _unit_column(header, positions)
         while True:
-            numbers, items, weights, times = [], [], [], []
+            numbers, items, weights, times, units = [], [], [], [], []
             for number, cells in itertools.islice(rows, _BLOCK):
                 usual = usual or len(cells)
                 if len(cells) != width:
@@ -157,9 +172,11 @@ def _blocks_of_file(
                 items.append(cells[item])
                 weights.append(cells[weight])
                 times.append(cells[time])
+                if unit is not None:
+                    units.append(cells[unit])
             if not numbers:
                 return
-            yield _Block(numbers, items, weights, times)
+            yield _Block(numbers, items, weights, times, units)
 
     return grid, [label(header[i]) for i in positions], blocks(grid.rows_from(start + 1))
 
@@ -178,7 +195,7 @@ def _fill_out(grid: Grid, number: int, cells: list[Any], width: int, usual: int)
 def _blocks_of_frame(
     source: Source, named: dict[str, str]
 ) -> tuple[Grid, list[str], Iterator[_Block]]:
-    """Likewise. Only the three columns are touched, and they may be levels of an index."""
+    """Likewise. Only the columns that count are touched, and they may be levels of an index."""
     frame = source.frame
     header = list(frame.columns)
     if is_pandas := hasattr(frame, "iloc"):
@@ -191,7 +208,8 @@ def _blocks_of_frame(
         return frame.iloc[:, i] if i < width else frame.index.get_level_values(i - width)
 
     def blocks() -> Iterator[_Block]:
-        columns = [getattr(whole, "iloc", whole) for whole in map(column, positions)]
+        read = [i for i in (*positions, _unit_column(header, positions)) if i is not None]
+        columns = [getattr(whole, "iloc", whole) for whole in map(column, read)]
         for start in range(0, len(frame), _BLOCK):
             cells = [frame_cells(each[start : start + _BLOCK]) for each in columns]
             yield _Block(range(start + 1, start + 1 + len(cells[0])), *cells)
@@ -205,6 +223,7 @@ def _collected(file: str, blocks: Iterator[_Block]) -> _Log:
     items: dict[Any, int] = defaultdict(itertools.count().__next__)
     times: dict[Any, int] = defaultdict(itertools.count().__next__)
     numbers, item, time, weights, count = [], [], [], [], 0
+    units: set[tuple[Any, str]] = set()
     for block in blocks:
         if (count := count + len(block.numbers)) > MOST_READINGS:
             raise ValueError(f"{file} has more than the limit of {MOST_READINGS:,} readings")
@@ -213,6 +232,7 @@ def _collected(file: str, blocks: Iterator[_Block]) -> _Log:
             time.append(np.fromiter(map(times.__getitem__, block.times), np.int32))
         except TypeError:
             raise ValueError(f"{file}: an item or a time is a list, not one value") from None
+        units.update(zip(block.items, map(label, block.units), strict=False))
         numbers.append(np.array(block.numbers, np.int32))
         kinds = set(map(type, block.weights))
         packed = "\0".join(block.weights) if kinds == {str} else block.weights
@@ -223,7 +243,7 @@ def _collected(file: str, blocks: Iterator[_Block]) -> _Log:
     names: dict[str, int] = defaultdict(itertools.count().__next__)
     merged = np.array([names[label(cell)] for cell in items], np.int32)
     arrays = np.concatenate(numbers), merged[np.concatenate(item)], np.concatenate(time)
-    return _Log(*arrays, weights, list(names), list(times))
+    return _Log(*arrays, weights, list(names), list(times), {(label(i), u) for i, u in units})
 
 
 def _owners(labels: list[str], positions: np.ndarray, names: list[str]) -> np.ndarray:
@@ -232,6 +252,25 @@ def _owners(labels: list[str], positions: np.ndarray, names: list[str]) -> np.nd
     spellings = Counter(map(folded, names))
     alike = {folded(text): i for text, i in own.items() if spellings[folded(names[i])] == 1}
     return np.array([own.get(text, alike.get(folded(text), -1)) for text in labels], np.int32)
+
+
+def _require_one_unit(file: str, log: _Log, owners: np.ndarray) -> None:
+    """Only known units count, since a hospital's or a firm's "unit" is something else."""
+    counting = set(itertools.compress(log.items, owners >= 0))
+    stated = {usual_spelling(unit) for item, unit in log.units if item in counting and unit}
+    if len(stated) > 1 and all(map(is_known_unit, stated)):
+        raise ValueError(
+            f"{file}: the units are mixed: its column of units has {sorted(stated)}. "
+            f"Convert the weights to one unit"
+        )
+
+
+def _totals(file: str, log: _Log) -> np.ndarray:
+    """Marks the rows that have "Total" or the like as their time."""
+    is_total = [isinstance(time, str) and says_total(time) for time in log.times]
+    if (marks := np.array(is_total)[log.time]).any():
+        warn(f"{file}: skipped {listed(log.numbers[marks].tolist())} as totals.")
+    return marks
 
 
 def _warn_of_rows(grid: Grid, log: _Log, used: np.ndarray, heading: str) -> None:
