@@ -97,7 +97,7 @@ def read_log(source: Source, named: dict[str, str], table: Table, skip: bool) ->
     owners = _owners(log.items, positions, found.key.cells)
     _require_one_unit(file, log, owners)
     item = owners[log.item]
-    used = (item >= 0) & ~_totals(file, log)
+    used = _without_totals(file, log, item >= 0)
     _warn_of_rows(grid, log, used, header[0])
     weight = _weights(grid, log, used, header[1])
     rank, times = _in_order(log.times)
@@ -265,12 +265,12 @@ def _require_one_unit(file: str, log: _Log, owners: np.ndarray) -> None:
         )
 
 
-def _totals(file: str, log: _Log) -> np.ndarray:
-    """Marks the rows that have "Total" or the like as their time."""
+def _without_totals(file: str, log: _Log, rows: np.ndarray) -> np.ndarray:
+    """The marked `rows`, but for those that have "Total" or the like as their time."""
     is_total = [isinstance(time, str) and says_total(time) for time in log.times]
-    if (marks := np.array(is_total)[log.time]).any():
+    if (marks := rows & np.array(is_total)[log.time]).any():
         warn(f"{file}: skipped {listed(log.numbers[marks].tolist())} as totals.")
-    return marks
+    return rows & ~marks
 
 
 def _warn_of_rows(grid: Grid, log: _Log, used: np.ndarray, heading: str) -> None:
