@@ -12,7 +12,7 @@ from ...core.names import match_names
 from ...core.text import item_names
 from ..cells.gaps import is_missing, parse_with_gaps
 from ..cells.grid import SPACES, Grid, Row, Score, best_grid, grid_of_records, grids_of
-from ..cells.numerals import fault_of, is_number
+from ..cells.numerals import fault_of, is_number, plain_columns
 from ..cells.source import Source
 from ..cells.units import SharedUnit, row_of_units, usual_spelling
 from ..cells.values import blank, label, listed, warn
@@ -244,13 +244,12 @@ def _numbers(
         row, column = np.unravel_index(np.argmax(marks), marks.shape)
         return f"{place(int(column), int(row))}: {fault_of(rows[row][1][used[column]])}"
 
-    shared = SharedUnit()
-    columns = [
-        shared.taken_from([cells[i] for _, cells in rows], partial(place, j))
-        for j, i in enumerate(used)
-    ]
-    parsed = parse_with_gaps(columns, place, grid.decimal, grid.delimiter in (",", None))
-    shared.report(f"{grid.name}: the weights", "the capacity")
+    columns, points = [[cells[i] for _, cells in rows] for i in used], grid.delimiter in (",", None)
+    if (parsed := plain_columns(columns, grid.decimal, points)) is None:
+        shared = SharedUnit()
+        bare = [shared.taken_from(column, partial(place, j)) for j, column in enumerate(columns)]
+        parsed = parse_with_gaps(bare, place, grid.decimal, points)
+        shared.report(f"{grid.name}: the weights", "the capacity")
     matrix = np.stack(parsed, axis=1) if parsed else np.zeros((len(rows), 0))
     gaps = np.isnan(matrix)
     if square and gaps.any():
