@@ -7,6 +7,8 @@ import pytest
 
 import jaxknap as jk
 from jaxknap.core.backend import in_numpy
+from jaxknap.relaxation.certificate import Point, certify
+from jaxknap.relaxation.program import rescaled
 from tests import cases
 from tests.cases import approx, both_kinds, pose
 from tests.relaxation.feasible import KINDS, NORMAL, feasible_batch
@@ -20,7 +22,7 @@ def assert_optimal(found, expected, rel=1e-7):
     assert [found.value, found.bound] == approx([expected] * 2, rel=rel)
 
 
-@pytest.mark.parametrize("capacity", [1e3, 1e5, 1e9, 6e13])
+@pytest.mark.parametrize("capacity", [1e3, 1e9, 6e13, 1e300])
 @pytest.mark.parametrize(
     ("kind", "weights"),
     [(kind, name) for kind in cases.KINDS for name in NORMAL] + [("recourse", "observed")],
@@ -181,6 +183,15 @@ def test_passing_a_row_within_its_tolerance_earns_nothing():
     for kind in cases.KINDS:
         found = jk.relax(pose(kind, weights, 9.0, profit=[1e12, -2e12, 1], constraints=rules))
         assert_optimal(found, 1)
+
+
+def test_a_point_that_lives_on_a_rows_tolerance_is_not_certified():
+    rules = [jk.Rules(requires=[(0, 1)])]
+    problem = pose("chance", jk.Normal(np.ones(3), 0), 9, profit=[1, -2, 1e-12], constraints=rules)
+    with in_numpy():
+        program, _ = rescaled(problem.on_host())
+        found = certify(program, Point(np.array([5e-10, 0, 1]), np.array(-150.0), np.array([1.5])))
+    assert found.value > 5e-10 and found.gap > 1
 
 
 def in_double(problem):

@@ -113,6 +113,19 @@ def test_a_certain_item_fills_the_capacity(relax_all):
     assert found.ok.all() and found.value[0] >= 1 - 1e-7
 
 
+@pytest.mark.parametrize("relax_all", ["numpy"], indirect=True)
+def test_the_values_error_counts_against_the_gap(relax_all, monkeypatch):
+    def doubtful(*arguments):
+        cut = cuts.skewed_cut(*arguments)
+        return cut._replace(overload=cut.overload._replace(error=cut.overload.error + 1e-4))
+
+    batch = stacked([pose(8, 10, [9], [17])])
+    sure = relax_all(batch)
+    monkeypatch.setattr(recourse_program, "skewed_cut", doubtful)
+    found = relax_all(batch)
+    assert sure.ok[0] and not found.ok[0] and found.value[0] < sure.value[0] - 1e-3
+
+
 def test_no_penalty_makes_a_result_wrong(relax_all):
     assert_right_at_any_penalty(relax_all, np.float64)
 
