@@ -81,7 +81,7 @@ def root_of(items: NormalItems, search: Search) -> "Subproblem":
     taken = np.flatnonzero(x)
     _greedy(objective, table, free[np.argsort(need[free] / items.profit[free])], x)
     search.offer(x)
-    base = Totals(*table[:COUNTED, taken].sum(axis=1).tolist(), 0.0)
+    base = Totals(*table[:, taken].sum(axis=1).tolist())._replace(count=0.0)
     high = items.fitting_variance(float(items.variance[wanted].sum()) * _VARIANCE_ROUNDING)
     bound = float(items.profit[wanted].sum())
     region = Region(0.0, high, 0, len(free))

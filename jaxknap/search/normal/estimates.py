@@ -17,7 +17,7 @@ from ..linear.core_program import Cut
 from ..linear.side_constraints import FREE, LEFT, TAKEN
 from ..tree import Search
 from .items import NormalItems
-from .objective import BOUND_ROUNDING, prices_at
+from .objective import prices_at
 from .region import Region
 
 _FIRST_LEVELS = (-2.0, -1.0, 0.0, 1.5)
@@ -81,8 +81,6 @@ class _Estimate(NamedTuple):
         constant = secant.intercept - secant.slope * float(joint @ joint)
         a, b, _ = prices_at(items.objective, 0.0 if items.objective.is_chance else level)
         limit = a * items.objective.capacity - b * constant
-        size = secant.intercept + secant.slope * float(joint @ joint)
-        limit += 4 * BOUND_ROUNDING * (a * items.objective.capacity + b * size)
         return Cut(a * items.mean + b * deviation, limit, not items.objective.is_chance)
 
     def first_cuts(self) -> list[Cut]:
