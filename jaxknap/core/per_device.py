@@ -24,7 +24,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec, use_abstract_mesh
 
-from .meshes import axes_of, checked_axes, mesh_of, varying_axes
+from .meshes import axes_of, mesh_of, varying_axes
 
 _NO_MESH = AbstractMesh((), ())
 
@@ -60,7 +60,7 @@ class _Call(NamedTuple):
     on_host: bool
     """Whether the member calls on the host, so that only one device may run it."""
     twins: tuple[str, ...] = ()
-    """If so, the axes of a `shard_map` along which the devices hold the same members."""
+    """If so, the axes of our own `shard_map` along which the devices hold the same members."""
 
     def axes(self, operand: int) -> list[int]:
         """The batch axes that an operand has."""
@@ -150,8 +150,9 @@ def _bind(call: _Call, operands: Sequence[Array]) -> list[Array]:
         else operand
         for operand in operands
     ]
-    twins = tuple(axis for axis in checked_axes(mesh) if call.on_host and axis not in varying)
-    return _members_p.bind(*operands, call=call._replace(twins=twins))
+    # The devices of a user's `shard_map` are never twins: they may take different branches, and
+    # would then wait for each other for ever.
+    return _members_p.bind(*operands, call=call)
 
 
 @_members_p.def_impl

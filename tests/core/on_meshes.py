@@ -124,6 +124,9 @@ def check(verb, make, kind, how, shape=(4,), axes="a", set_mesh=False, wrap=jax.
     arguments = put(make(), mesh), put(SCALES, mesh, axes)
     with jax.set_mesh(mesh) if set_mesh else contextlib.nullcontext():
         found = outcome(wrap(with_gradients(batched(how, verb, mesh, axes))), *arguments)
+    if how == "shard_map":  # each device solves what it is given
+        copies = len(mesh.devices.flat) * arguments[1].addressable_data(0).size // len(SCALES)
+        expected = (expected[0], copies * expected[1])
     assert_same(found, expected)
 
 
@@ -158,6 +161,19 @@ SPLITS = {
 @pytest.mark.parametrize("kind", ["Explicit", "Auto"])
 def test_every_layout(kind, how, split, set_mesh, wrap):
     check(loop_and_search, chance, kind, how, *SPLITS[split], set_mesh, wrap)
+
+
+def test_a_branch_that_only_some_devices_take():
+    def on_device(problem, scale):
+        def solved():
+            return scale * jk.solve(problem).value
+
+        return jax.lax.cond(scale[0] > 1, solved, lambda: 0 * scale)
+
+    mesh = mesh_of("Auto")
+    run = jax.shard_map(on_device, mesh=mesh, in_specs=(P(), P("a")), out_specs=P("a"))
+    expected = np.where(SCALES > 1, SCALES, 0) * jk.solve(chance()).value
+    np.testing.assert_allclose(jax.jit(run)(chance(), SCALES), expected)
 
 
 @pytest.mark.parametrize("kind", ["Explicit", "Auto"])
