@@ -98,6 +98,7 @@ def test_the_small_search_closes_by_itself(kind, gap):
         copies = rng.integers(8, size=8)
         mean, std = rng.integers(1, 17, 8), rng.integers(1, 30, 8) / 100 * (rng.random(8) < 0.6)
         mean, std, profit = (a[copies] for a in (mean, std, 4 * mean + rng.integers(-3, 4, 8)))
+        profit = profit if rng.random() < 0.5 else 12 * (profit // 12)  # alike, but no copies
         capacity = float(rng.integers(10, 30))
         loads, deviations = XS @ mean, np.sqrt(XS @ std**2)
         if kind == "chance":

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxknap as jk
-from jaxknap.search.linear import core_program, highs
+from jaxknap.search.linear import core_program, feasibility, highs
 from jaxknap.search.linear.core_program import Core, Cut
 from jaxknap.search.linear.side_constraints import SideConstraints
 from tests import cases
@@ -50,6 +50,40 @@ def test_a_perfect_hedge_fills_the_capacity(route, constraints):
         )
         with forced(ROUTES[route]) as solve:
             assert_proven(solve(problem), 27)
+
+
+@pytest.mark.parametrize("route", ["default", "branching"])
+def test_a_hedge_that_misses_by_less_than_its_rounding_does_not_hide_the_next_best(route):
+    factors = np.array([[1e6], [0.01 - 1e6], [0]])
+    weights = jk.MultivariateNormal.from_factors([1, 1, 2], np.zeros(3), factors)
+    with forced(ROUTES[route]) as solve:
+        assert_proven(solve(jk.ChanceConstrained(weights, 2, 0.95, profit=[5, 5, 7])), 7)
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_a_selection_that_highs_misses_is_still_found(large, monkeypatch):
+    monkeypatch.setattr(feasibility, "_SLICE", 1)
+    monkeypatch.setattr(core_program.Core, "is_large", large)
+    monkeypatch.setattr(
+        highs.SparseProgram, "solve_whole", lambda *_: highs.Whole(np.inf, None, 0.0, 1)
+    )
+    limit = jk.Limit([3, 5, 7, 9, 11], at_least=19, at_most=19)
+    problem = jk.ChanceConstrained(
+        jk.Scenarios(np.ones((2, 5))), 9, 0.9, profit=[1, 2, 3, 4, 5], constraints=[limit]
+    )
+    assert_proven(jk.solve(problem), 8)
+
+
+def test_a_negative_variance_of_shares_does_not_split_a_region_for_ever():
+    factors = np.array([[0], [0], [0], [0.05], [0], [-0.01]])
+    weights = jk.MultivariateNormal.from_factors(
+        np.array([17, 17, 3, 8, 3, 1]) / 100, np.zeros(6), factors
+    )
+    problem = jk.ChanceConstrained(
+        weights, 0.3, safety_factor=2, profit=[19.96, 19.96, 3269269.67, 10.05, 3.27, 1.28]
+    )
+    with forced(ROUTES["enlarged diagonals"]) as solve:
+        assert_proven(solve(problem, node_limit=1000), 3269294.18)
 
 
 def test_a_covariance_that_is_slightly_indefinite_hides_no_fit():
@@ -107,12 +141,15 @@ def test_an_item_that_is_never_taken_changes_nothing(kind, weights, constraints)
 
 
 @pytest.mark.parametrize("weights", [jk.Normal, jk.Gamma, lambda mean, _: jk.Scenarios([mean])])
-@pytest.mark.parametrize("constraints", [[], [jk.Limit(1, at_most=50)]])
+@pytest.mark.parametrize("constraints", [[], [jk.Limit(1, at_most=30)]])
 def test_a_search_ends_where_all_selections_tie_at_zero(weights, constraints):
-    mean = 10 ** np.random.default_rng(0).uniform(0, 2, 60)
-    problem = jk.SimpleRecourse(weights(mean, 0), 0, 3, rate=3, constraints=constraints)
-    found = jk.solve(problem, node_limit=100)
-    assert found.ok and abs(found.value) < 1e-10
+    for seed in range(8):
+        mean = (10 ** np.random.default_rng(seed).uniform(-2, 2, 60)).round(9)
+        law = weights(mean, mean * 0.01)
+        found = jk.solve(
+            jk.SimpleRecourse(law, 0, 0.3, rate=0.3, constraints=constraints), node_limit=100
+        )
+        assert found.ok and abs(found.value) < 1e-10
 
 
 @pytest.mark.parametrize("weights", [jk.Gamma, jk.LogNormal])

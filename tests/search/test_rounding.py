@@ -82,6 +82,15 @@ def test_the_variance_of_a_perfect_hedge_is_never_overstated():
         assert (((XS @ gram) * XS).sum(axis=1) <= variances).all()
 
 
+def test_the_variance_of_factors_in_decimals_is_never_overstated():
+    for seed in range(50):
+        factors = np.random.default_rng(seed).integers(-9, 10, (6, 1)) / 10
+        weights = jk.MultivariateNormal.from_factors(np.ones(6), np.zeros(6), factors)
+        items = started(jk.ChanceConstrained(weights, 3, 0.95, profit=1))[0]
+        gram = np.diag(items.diagonal) + items.factors @ items.factors.T
+        assert (((XS @ gram) * XS).sum(axis=1) <= (XS @ exact(factors[:, 0])) ** 2).all()
+
+
 def test_a_tangent_at_a_perfect_hedge_leaves_an_exact_fit_without_it():
     for seed in range(50):
         items = started(hedged(seed)[0])[0]

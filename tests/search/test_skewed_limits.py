@@ -9,7 +9,7 @@ from jaxknap.search.instance import Instance
 from jaxknap.search.linear.side_constraints import FREE, TAKEN
 from jaxknap.search.skewed.estimates import Box, SkewedEstimates
 from jaxknap.search.skewed.items import SkewedItems
-from jaxknap.search.skewed.series import Series
+from jaxknap.search.skewed.series import Series, Sum
 from jaxknap.weights import lognormal
 from tests import cases
 from tests.cases import both_kinds, selections
@@ -49,6 +49,22 @@ def test_the_rounding_that_a_light_load_magnifies(kind):
     for std, capacity in zip((14, 18, 22, 26, 1, 0.5), (22, 24, 25.5, 24, 300, 2000), strict=True):
         for deviation in (1e-4, 0.3):
             assert_limits_hold(kind, 26, std, capacity, deviation)
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="no wider floats to compare with")
+def test_the_rounding_of_large_phases():
+    series = Series(jk.Gamma([1000.0], [4.0]).on_host(), 1000.0, 4.0)
+    points, tabulated = series.points.astype(np.clongdouble), np.exp(series.logs[0])
+    true = np.exp(-62_500 * np.log1p(points * 16 / 1000))
+    assert (np.abs(tabulated - true) <= np.abs(tabulated) * series.rounding(1000.0)).all()
+
+
+def test_the_rounding_that_is_left_where_a_lognormal_transform_has_vanished():
+    """The last point's transform is below 1e-36, and its quadrature all rounding."""
+    series = Series(jk.LogNormal([100.0], [2.0]).on_host(), 100.0, 2.0)
+    series._quadrature_error = 0.0  # far less than its limit here
+    sizes, last_only = np.exp(series.logs[0].real), Sum(np.eye(len(series.points))[-1], 0.0)
+    assert 1e-34 < sizes[-1] <= series.unseen(last_only, sizes, 1)
 
 
 def test_the_error_of_a_coarse_quadrature(monkeypatch):
