@@ -161,6 +161,7 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
 
     The bound takes u = R·`dual`, shortened to length 1 if need be; by default u = Rx/‖Rx‖.
     """
+    point = point._replace(x=program.admitted(point.x))
     problem, weights, x = program.problem, program.weights, point.x
     profit = problem.expected_profit
 

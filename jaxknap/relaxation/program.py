@@ -28,6 +28,12 @@ class Program(NamedTuple):
     rows: Rows | None = None
     allowance: Any = None
     """An `Allowance`, if there are rows. Without them it is worth no more than rounding."""
+    cut_down: Any = None
+    """If there are rows: 1 for each item whose profit was cut down because they shut it out."""
+
+    def admitted(self, x: Array) -> Array:
+        """`x` without those items, of which even a share within the rows' tolerance would count."""
+        return x if self.rows is None else x * (1 - self.cut_down)
 
     @property
     def weights(self) -> Any:
@@ -136,17 +142,19 @@ def rescaled(
 
     `given` is the problem in the precision in which it came, which decides the allowance.
     """
-    rows = row_units = allowance = None
+    rows = row_units = allowance = cut_down = None
     if problem.row_count:
         rows = Rows.of(problem.constraints, problem.size, problem.dtype, sparse)
         given = problem if given is None else given
         allowance = _allowance(given, lax.stop_gradient(rows), problem.capacity)
-        problem = _with_modest_profits(problem, lax.stop_gradient(rows).shut_out(~problem.barred))
+        shut_out = lax.stop_gradient(rows).shut_out(~problem.barred)
+        problem, cut_down = _with_modest_profits(problem, shut_out)
         # A barred item loses money in canonical form, and must not help to meet a row either.
         rows, row_units = rows.normalised(~problem.barred)
     weight_unit, profit_unit = problem.units()
     problem = problem.replace(constraints=()).in_units(weight_unit, profit_unit).canonical()
-    return Program(problem, None, rows, allowance), Units(weight_unit, profit_unit, row_units)
+    program = Program(problem, None, rows, allowance, cut_down)
+    return program, Units(weight_unit, profit_unit, row_units)
 
 
 def _allowance(given: Problem, rows: Rows, like: Array) -> Allowance:
@@ -156,7 +164,7 @@ def _allowance(given: Problem, rows: Rows, like: Array) -> Allowance:
     return Allowance(capacity, rows.relative_allowance(marks), xp.asarray(marks.any(), like.dtype))
 
 
-def _with_modest_profits(problem: Problem, shut_out: Array) -> Problem:
+def _with_modest_profits(problem: Problem, shut_out: Array) -> tuple[Problem, Array]:
     """No selection earns the profit of an item that is shut out, so it may be cut down.
 
     The rows' prices must outweigh that profit, and their rounding would swamp the other items.
@@ -167,4 +175,4 @@ def _with_modest_profits(problem: Problem, shut_out: Array) -> Problem:
     costs = lax.stop_gradient(xp.max(xp.where(shut_out, 0, -profit)))
     most = by_precision(profit, 4096, 16) * xp.where(largest > 0, largest, costs)
     cut = shut_out & (profit > most) & (most > 0)
-    return problem.replace(rate=None, profit=xp.where(cut, most, profit))
+    return problem.replace(rate=None, profit=xp.where(cut, most, profit)), cut.astype(profit.dtype)

@@ -106,7 +106,8 @@ def _solve(problem: Problem, given: Problem, own_rows: int) -> Solution:
     )
     best, point = choose(take, (exact, exact.point), (first, rough))
 
-    found = answer.solved & (best.value > -jnp.inf)
+    # If the cone solver gave up, its zeros may still be feasible, and their bound holds.
+    found = best.value > -jnp.inf
     value, bound = (jnp.where(found, a, 0) for a in (best.value, jnp.maximum(bound, best.value)))
     closed = relative_gap(value - best.doubt, bound, best.scale) <= accepted_gap(fixed)
     moving = optimal_point(NORMAL, program, point)

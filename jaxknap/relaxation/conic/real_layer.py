@@ -117,7 +117,7 @@ def _terms_of(problem: Problem) -> Terms:
 
     def member(problem: Problem) -> Terms:
         problem = problem.as_arrays()
-        (scaled, _, rows, _), _ = rescaled(problem, sparse=False)
+        (scaled, _, rows, *_), _ = rescaled(problem, sparse=False)
         weights: Any = scaled.weights
         own, factors = weights.roots()
         matrix = limits = None

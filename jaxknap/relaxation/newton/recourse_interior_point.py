@@ -158,7 +158,7 @@ def _attempt(
 def _finished(program: Program, best: Found, rounding: float) -> Found:
     """Shares of exactly 0 and 1 are preferred, unless they cost more than this `rounding`."""
     problem = program.problem
-    options = [best.point.x, best.shares.x, xp.zeros_like(best.point.x)]
+    options = [program.admitted(x) for x in (best.point.x, best.shares.x, 0 * best.point.x)]
 
     def figures_of(x: Array) -> Array:
         point = best.point._replace(x=x)
