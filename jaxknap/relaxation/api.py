@@ -59,7 +59,7 @@ def relax_in_numpy(problem: Problem, solver: Solver) -> Solution:
     """One valid problem, in float64 and with no JAX operation. `solver.runs_in_numpy` must hold."""
     solver = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), solver)
     with in_numpy():
-        return solver.run(problem.on_host(), None)
+        return solver.run(problem, None)
 
 
 def require_problem(problem: object) -> None:

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
-from jaxknap.core.backend import as_results, in_numpy
 from tests.cases import KEY, member
 from tests.net.generator import case
 from tests.net.relaxed import assert_bounds, assert_relaxed
@@ -21,9 +20,7 @@ def in_numpy_route(seeds):
     for seed in seeds:
         family = IN_NUMPY[seed % len(IN_NUMPY)]
         each = case(seed, family=family, kind="recourse" if family == "observed" else None)
-        with in_numpy():
-            found = jk.Newton().run(each.problem, None)
-        found = jax.device_get(as_results(found, each.problem.dtype))
+        found = jax.device_get(jk.relax(each.problem))
         assert_relaxed(each, truth_of(each), found)
         left_open += [seed] * bool(found.status == jk.Status.NOT_CONVERGED)
     return left_open
