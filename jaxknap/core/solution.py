@@ -31,6 +31,11 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 8
     """Traced input was out of range; the numbers are NaN."""
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """A solution's status is an array, which the look-up of Python 3.13.0 does not find."""
+        return next((status for status in cls if status == value), None)
+
 
 class Solution(eqx.Module):
     """A feasible selection `x`, its true `value`, and a `bound`: value ≤ optimum ≤ bound.

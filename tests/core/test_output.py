@@ -1,5 +1,6 @@
 import os
 
+import numpy as np
 import pytest
 
 import jaxknap as jk
@@ -41,3 +42,9 @@ def test_problems_and_solutions_print_their_numbers():
     assert "capacity=2000" in repr(problem) and "mean=[212, 203" in repr(problem)
     assert "status=OPTIMAL" in repr(jk.solve(problem)) and "4618.025" in repr(jk.solve(problem))
     assert len(repr(jk.Normal(range(100_000), 1))) < 200
+
+
+def test_a_solutions_status_names_itself():
+    assert jk.Status(np.array(3, np.int32)) is jk.Status.NOT_CONVERGED
+    with pytest.raises(ValueError, match="not a valid Status"):
+        jk.Status(99)
