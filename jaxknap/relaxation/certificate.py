@@ -21,6 +21,9 @@ from ..core.fusion import totals
 from ..problems import Problem
 from .program import Program
 
+_MOST_INDEFINITE = 1e-10
+"""No covariance that was given in float64 is accepted with more."""
+
 
 class Point(NamedTuple):
     """A selection with its multipliers: the level, and a price for each row if there are any."""
@@ -58,11 +61,11 @@ def tolerance(like: Any, tight: bool = True) -> float:
 
 
 def accepted_gap(program: Program, tight: bool = False) -> Any:
-    """The `tolerance`: that of float32 also where the bound covers float32's allowance."""
-    own = tolerance(program.problem.capacity, tight)
-    if program.rows is None:
-        return own
-    return xp.where(program.allowance.single > 0, tolerance(np.float32(0), tight), own)
+    """The `tolerance`: that of float32 also where the bound covers float32's rounding."""
+    own, single = (tolerance(like, tight) for like in (program.problem.capacity, np.float32(0)))
+    if program.indefinite is not None and program.indefinite > _MOST_INDEFINITE:
+        return single
+    return own if program.rows is None else xp.where(program.allowance.single > 0, single, own)
 
 
 def relative_gap(value: Array, bound: Array, scale: Array) -> Array:
@@ -105,17 +108,20 @@ def repair(problem: Problem, x: Array) -> tuple[Array, Array]:
     return factor, value + weightless
 
 
-def exposure(problem: Problem, x: Array) -> Array:
+def exposure(problem: Problem, x: Array, indefinite: float | None = None) -> Array:
     """Rᵀu for u = Rx/‖Rx‖: how each item adds to the load's deviation at `x`."""
     pull = problem.weights.covariance_times(x)
-    return pull * safe_divide(1, _length(problem, x, pull))
+    return pull * safe_divide(1, _length(problem, x, pull, indefinite))
 
 
-def _length(problem: Problem, y: Array, pull: Array) -> Array:
-    """‖Ry‖ from `pull` = Σy, raised by what rounding may hide where correlated terms cancel."""
+def _length(problem: Problem, y: Array, pull: Array, indefinite: float | None) -> Array:
+    """‖Ry‖ from `pull` = Σy, raised by what rounding may hide where correlated terms cancel.
+
+    If Σ is a little `indefinite`, yᵀΣy can vanish where Σy does not, and that is hidden too.
+    """
     square = xp.sum(y * pull)
     if not problem.weights.independent:
-        hidden = 2 * epsilon(y) * xp.sum((problem.weights.std * y) ** 2)
+        hidden = 2 * (epsilon(y) + (indefinite or 0)) * xp.sum((problem.weights.std * y) ** 2)
         square = xp.maximum(square, 0) + lax.stop_gradient(hidden)
     return safe_sqrt(square)
 
@@ -172,6 +178,9 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
     def pull_from(column: Array, std: Array, factor: Array | float = 1.0) -> Array:
         return (factor * std) * std * column if weights.independent else factor * column
 
+    def length_of(y: Array, pull: Array) -> Array:
+        return _length(problem, y, pull, program.indefinite)
+
     def primal_terms(v: Array, mean: Array, std: Array, x: Array, column: Array) -> list[Array]:
         heavy, pull = (mean > 0) | (std > 0), pull_from(column, std)
         earned = [xp.where(heavy, v * x, 0), xp.where(heavy, 0, v * x)]
@@ -191,10 +200,10 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
         value = xp.where(program.rows_hold(shrunk(problem, x, shrink)), value, -xp.inf)
         doubt = program.excess_worth(shrunk(problem, x, shrink), point.row_prices)
     if dual is None:
-        length = deviation if weights.independent else _length(problem, x, column)
+        length = deviation if weights.independent else length_of(x, column)
     else:
         column = column_for(dual)
-        length = xp.maximum(_length(problem, dual, pull_from(column, weights.std)), 1)
+        length = xp.maximum(length_of(dual, pull_from(column, weights.std)), 1)
     prices = problem.prices(point.level)
     cost = safe_divide(prices.deviation, length)
 

@@ -2,13 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..core import fit
-from ..core.arrays import by_precision, epsilon
-from ..core.backend import lax, xp
+from ..core.arrays import by_precision, epsilon, safe_divide
+from ..core.backend import lax, uses_numpy, xp
 from ..problems import Problem
 from ..problems.rows import Rows, share_tolerance, single_rows
+from ..weights import MultivariateNormal
 
 
 class Allowance(NamedTuple):
@@ -30,6 +32,8 @@ class Program(NamedTuple):
     """An `Allowance`, if there are rows. Without them it is worth no more than rounding."""
     cut_down: Any = None
     """If there are rows: 1 for each item whose profit was cut down because they shut it out."""
+    indefinite: float | None = None
+    """How far below 0 an eigenvalue of the correlations lies, if that is more than rounding."""
 
     def admitted(self, x: Array) -> Array:
         """`x` without those items, of which even a share within the rows' tolerance would count."""
@@ -153,8 +157,21 @@ def rescaled(
         rows, row_units = rows.normalised(~problem.barred)
     weight_unit, profit_unit = problem.units()
     problem = problem.replace(constraints=()).in_units(weight_unit, profit_unit).canonical()
-    program = Program(problem, None, rows, allowance, cut_down)
+    program = Program(problem, None, rows, allowance, cut_down, _indefinite(problem.weights))
     return program, Units(weight_unit, profit_unit, row_units)
+
+
+def _indefinite(weights: Any) -> float | None:
+    """NumPy works in float64, whose rounding does not cover that of a matrix given in float32."""
+    if not (uses_numpy() and isinstance(weights, MultivariateNormal)):
+        return None
+    inverse = safe_divide(1, weights.std)
+    correlation = inverse[:, None] * weights.covariance * inverse[None]
+    try:
+        np.linalg.cholesky(correlation + 4 * weights.size * epsilon(inverse) * np.eye(weights.size))
+    except np.linalg.LinAlgError:
+        return max(-float(np.linalg.eigvalsh(correlation)[0]), 0.0)
+    return None
 
 
 def _allowance(given: Problem, rows: Rows, like: Array) -> Allowance:

@@ -34,6 +34,10 @@ def test_problems_that_need_a_safeguard():
     assert not in_numpy_route([258, 547, 573, 621, 648, 677, 947, 1074, 1153, 1320])
 
 
+def test_a_float32_covariance_that_is_a_little_indefinite():
+    in_numpy_route([1618])
+
+
 @slow
 def test_a_larger_share():
     assert len(in_numpy_route(range(200, 1700))) <= 12

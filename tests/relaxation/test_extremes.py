@@ -218,3 +218,20 @@ def test_float32_decimals_that_fit_exactly_are_feasible():
     )
     assert amounts.astype(float).sum() > float(np.float32(0.7))
     assert_optimal(in_double(problem), 7, rel=1e-5)
+
+
+@pytest.mark.parametrize("constraints", [[], [jk.Limit(1, at_most=2)]])
+def test_a_covariance_that_float32_made_indefinite(constraints):
+    """Along `dual` the variance is below 0, though each item's covariance with that load is not."""
+    covariance = np.float32([[1, -1, 0], [-1, 1 - 2**-23, 0], [0, 0, 1]])
+    weights, profit = (
+        jk.MultivariateNormal(np.float32([1, 1, 1]), covariance),
+        np.float32([0, 1, 0]),
+    )
+    problem = pose("chance", weights, 2.5, profit=profit, constraints=constraints)
+    assert_optimal(jk.relax(problem), 1, rel=1e-6)
+    with in_numpy():
+        program, _ = rescaled(problem.on_host())
+        prices = np.zeros(1) if constraints else None
+        point = Point(np.zeros(3), program.problem.level_near(np.array(0.1)), prices)
+        assert certify(program, point, np.array([-1e9, -1e9, 0])).bound >= 1

@@ -156,11 +156,16 @@ def _normal(program: Program, items_at: Callable[..., BestResponse], most_steps:
         found, steps = interior_point(fixed, most_steps)
     point = optimal_point(NORMAL, program, found.point)
     value, bound = optimal_values(NORMAL, program, found.point, found.value, found.bound)
+
+    def unsmoothed_bound() -> Array:
+        exposed = exposure(problem, point.x, program.indefinite)
+        return dual_bound(program, point.level, exposed, point.row_prices)
+
     return _Optimum(
         shrunk(problem, point.x, found.shrink),
         value,
         bound,
-        lambda: dual_bound(program, point.level, exposure(problem, point.x), point.row_prices),
+        unsmoothed_bound,
         problem.prices(point.level).mean,
         point.row_prices,
         found.gap <= accepted_gap(fixed, tight=simple),

@@ -24,7 +24,7 @@ def working_set(program: Program, most_steps: int) -> tuple[Certified, Array]:
     width = math.ceil(2.7 * math.sqrt(problem.size))
     if not program.weights.dense or 2.5 * width > problem.size:
         return interior_point(program, most_steps)
-    enough = tolerance(problem.capacity)
+    enough = tolerance(problem.capacity) + 16 * (program.indefinite or 0)
 
     def refine(
         state: tuple[Certified, Array, Array, Array],
