@@ -1,5 +1,7 @@
 """`relax` where one number dwarfs the others: a capacity, a penalty, or an item."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -235,3 +237,25 @@ def test_a_covariance_that_float32_made_indefinite(constraints):
         prices = np.zeros(1) if constraints else None
         point = Point(np.zeros(3), program.problem.level_near(np.array(0.1)), prices)
         assert certify(program, point, np.array([-1e9, -1e9, 0])).bound >= 1
+
+
+def test_the_bound_covers_a_price_that_larger_ones_round_away():
+    """Each order of the rows is tried, so that in one the price of 1 is added to that of 1e17."""
+    rows = [([1, -1, 0], -np.inf, 0, 1e17), ([1, -1, 0], 0, np.inf, -1e17), ([1, 0, -1], 0, 9, -1)]
+    for order in itertools.permutations(rows):
+        amounts, least, most, prices = map(np.array, zip(*order, strict=True))
+        limit = jk.Limit(amounts, at_least=least.clip(-9), at_most=most.clip(max=9))
+        problem = pose("chance", jk.Normal(np.ones(3), 0), 9, profit=[0, 0, 1], constraints=[limit])
+        with in_numpy():
+            program, _ = rescaled(problem.on_host())
+            point = Point(np.zeros(3), np.array(-150.0), prices)
+            assert certify(program, point).bound >= 1
+
+
+def test_the_bound_covers_an_income_that_larger_ones_round_away():
+    limit = jk.Limit(np.ones((3, 3)), at_least=1, at_most=1)
+    problem = pose("chance", jk.Normal(np.ones(3), 0), 9, profit=1, constraints=[limit])
+    with in_numpy():
+        program, _ = rescaled(problem.on_host())
+        for prices in map(np.array, itertools.permutations([1e17, 1, -1e17])):
+            assert program.row_income(prices) + program.allowance_income(0.0, prices) >= 1
