@@ -48,7 +48,7 @@ def test_a_cut_lies_below_the_overload_and_its_figure_above(dtype):
     assert (height <= exact).all() and (exact <= height + close).all()
     assert (exact <= cut.overload).all() and (cut.overload <= exact + close).all()
     # Beyond 60, no load reaches the later thresholds, which have the probability q.
-    q = np.exp(-23 if dtype is np.float64 else -9)
+    q = np.exp(-23 if dtype is np.float64 else -11)
     used = (capacities > 60) & (cut.probability != 0)
     slopes = (1 - q) * SHAPES * tail((x @ SHAPES)[:, None] + x, capacities.astype(float)[:, None])
     assert (np.abs(cut.weight - slopes) <= cut.weight_error)[used].all() and used.sum() > 10
@@ -155,3 +155,18 @@ def assert_right_at_any_penalty(relax_all, dtype):
         )
         assert not ok or bound - true <= tolerance * 17 * 8 / (9 + 3)  # the share that would fit
     assert found.ok[:3].all() and not found.ok[-1]
+
+
+def test_a_cut_counts_the_quadrature_of_a_lognormal_slope():
+    """An item that is left out has no say in ξ, so its E[ξ·χ] is its mean times E[ξ]."""
+    problem = jk.SimpleRecourse(jk.LogNormal([1, 1], [0.5, 1e3]), 1, 1, profit=1)
+    cut = jax.jit(cuts.skewed_cut)(problem, np.array([1.0, 0]), np.array(1e-11))
+    assert 1e-8 < abs(cut.weight[1] - cut.probability) <= cut.weight_error[1]
+
+
+@pytest.mark.slow
+def test_float32_where_the_penalty_magnifies_the_rounding():
+    """The first two need the longer period, and the last the bound at ξ = 0."""
+    for seed, index in [(0, 338), (0, 1735), (7, 1363)]:
+        batch = feasible_batch("recourse", "gamma", index + 1, seed, np.float32)
+        assert jk.relax(member(batch, index)).ok

@@ -68,7 +68,9 @@ def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
     weights: Any = problem.weights
     far = lax.stop_gradient(_FAR * (xp.sum(weights.mean + weights.std) + 1))
     capacity = xp.minimum(problem.capacity, far)
-    contour, damping = weights.contour(x, capacity, noise), by_precision(x, 23.0, 9.0)
+    # A longer period takes more terms and magnifies their rounding less, which float32 needs.
+    effort = laplace.USUAL._replace(windows=int(by_precision(x, 4, 8)))
+    contour, damping = weights.contour(x, capacity, noise, effort), by_precision(x, 23.0, 11.0)
     period, q = 2 * np.pi / contour.points[1].imag, math.exp(-damping)
     s = contour.points - contour.points[0] + (damping / period).astype(contour.points.dtype)
     contour = contour._replace(points=s, weights=(1 - q) * contour.weights)

@@ -116,10 +116,7 @@ def _attempt(
         it, best, point = run.it, run.best, _point(program, run.it)
         noise = xp.maximum(run.noise * load_size(problem, point.x), least_noise(problem, point.x))
         cut = cut_at(program, point, noise)
-        shares, bound = (
-            _judged(program, point, cut),
-            dual_bound(program, point, cut, best.shares.sure),
-        )
+        shares, bound = _judged(program, point, cut), _bound(program, point, cut, best.shares.sure)
         overload = xp.sum(cut.weight * point.x) - cut.room
         earned = xp.sum(problem.expected_profit * point.x) - problem.top_price * overload
         worth = xp.maximum(xp.abs(earned), gap_scale(problem, point.x))
@@ -153,6 +150,14 @@ def _attempt(
     )
     best = _finished(program, run.best, 100 * enough)
     return best, run.steps, best.gap(program) <= accepted_gap(program)
+
+
+def _bound(program: Program, point: RecoursePoint, cut: Cut, value: Array) -> Array:
+    """Where overloads are rare, a skewed cut's error can exceed its worth, so ξ = 0 does better."""
+    bound = dual_bound(program, point, cut, value)
+    if program.weights.finite:
+        return bound
+    return xp.fmin(bound, dual_bound(program, point, jax.tree.map(xp.zeros_like, cut), value))
 
 
 def _finished(program: Program, best: Found, rounding: float) -> Found:
