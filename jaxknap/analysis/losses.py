@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..core.arrays import Numbers, is_traced, with_tangent_of
 from ..core.labels import require_same_order
 from ..core.model import over_batch
-from ..core.solution import Solution
+from ..core.solution import Solution, Status
 from ..problems import ChanceConstrained, Problem
 from ..relaxation.api import require_problem
 from ..search import solve
@@ -32,25 +32,40 @@ def regret(
     """
     x = checked_selection(problem, x)
     best = _optimum(problem, optimum, options)
+    if is_traced((problem, x, best)):
+        return _regret_beside(problem, x, best)
+    dtype = problem.dtype
+    with jax.enable_x64(True):  # `solve` saw every digit of the problem, and so must this
+        return _regret_beside(problem, x, best).astype(dtype)
+
+
+def _regret_beside(problem: Problem, x: Array, best: Solution) -> Array:
     found, top = evaluate(problem, x), evaluate(problem, _selection(best))
-    return _regret(problem.replace(names=None), x, found, top.value, best.x, best.ok)
+    figures = (best.x, best.value, best.bound, best.status)
+    return _regret(problem.replace(names=None), x, found, top.value, Solution(*figures, {}))
 
 
 @jax.jit
-def _regret(
-    problem: Problem, x: Array, found: Any, top: Array, best: Array, closed: Array
-) -> Array:
+def _regret(problem: Problem, x: Array, found: Any, top: Array, best: Solution) -> Array:
     # The optimum's own regret is exactly 0, however the two values were rounded.
     loss = top - found.value
-    same = jnp.equal(*jnp.broadcast_arrays(x, best.astype(x.dtype))).all(axis=-1)
+    same = jnp.equal(*jnp.broadcast_arrays(x, best.x.astype(x.dtype))).all(axis=-1)
     loss = with_tangent_of(jnp.where(same, 0, loss), loss)
     feasible = jnp.asarray(found.constraints_hold)
     if problem.is_chance:
-        surely, possibly = over_batch(ChanceConstrained.fits, problem, (x, 1))
-        # A risk may be too close to call. But nothing that fits beats a proven optimum.
-        feasible &= surely | (possibly & (loss >= 0))
+        feasible &= over_batch(_fits, problem, (x, 1), (found.overload_probability, 0))
     loss = jnp.where(feasible | same, loss, jnp.inf)
+    # A penalty can magnify a skewed load's error past a gap of 0, and yet leave the regret known.
+    gap, value = (a.astype(loss.dtype) for a in (best.bound - best.value, best.value))
+    known = gap <= 1e-6 * jnp.maximum(jnp.abs(value), loss)
+    closed = best.ok | ((best.status == Status.NOT_CONVERGED.value) & known)
     return jnp.where(closed & ~jnp.isnan(found.value), loss, jnp.nan)
+
+
+def _fits(problem: ChanceConstrained, x: Array, risk: Array) -> Array:
+    """Where the problem finds it too close to call, the `risk` as evaluated decides."""
+    surely, possibly = problem.fits(x)
+    return surely | (possibly & (risk <= problem.risk.astype(risk.dtype)))
 
 
 def spo_plus_loss(

@@ -150,3 +150,22 @@ def test_an_item_that_probability_1_bars_has_infinite_regret(weights, wrap):
     problem = jk.ChanceConstrained(weights([10, 5], [1, 0]), 300, 1, profit=[100, 1])
     found = wrap(jk.regret)(problem, np.array([[1.0, 1], [0, 1], [0, 0]]))
     assert found.tolist() == [np.inf, 0, 1]
+
+
+def test_regret_sees_every_digit_of_a_concrete_problem_in_32_bit_mode():
+    with jax.enable_x64(False):
+        near = jk.ChanceConstrained(jk.Normal([2e7 + 1, 2e7, 5], 0), 4e7, 0.9, profit=[5, 4, 1])
+        found = jk.regret(near, [[1, 1, 0], [0, 1, 1]])
+        assert found.dtype == np.float32 and found.tolist() == [np.inf, 1]
+        weights = jk.Gamma([10, 10, 8], np.sqrt([10, 10, 8]))  # the first two overload at 1e-5
+        risky = jk.ChanceConstrained(weights, 45.04, 0.999999, profit=[3, 3, 20])
+        assert jk.regret(risky, [1, 1, 0]) == np.inf
+
+
+def test_regret_where_a_penalty_keeps_a_gap_of_zero_open():
+    problem = jk.SimpleRecourse(
+        jk.Gamma([10, 10, 8], np.sqrt([10, 10, 8])), 40, 1e8, rate=[3, 3, 2]
+    )
+    assert not jk.solve(problem, gap=0).ok and jk.regret(problem, [1, 1, 0]) == approx(
+        31359.02, rel=1e-6
+    )
