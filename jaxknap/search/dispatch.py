@@ -40,7 +40,7 @@ def method_for(weights: Weights) -> Method | None:
 
 def start(instance: Instance, settings: Settings) -> tuple[Method, Items, Search]:
     """The method for an instance, its items, and a search that has not begun."""
-    if isinstance(instance.weights, Skewed) and not instance.weights.std.any():
+    if isinstance(instance.weights, Skewed) and not np.square(instance.weights.std).any():
         certain = Normal.unchecked(mean=instance.weights.mean, std=instance.weights.std)
         instance = instance._replace(weights=certain)
     method = method_for(instance.weights)

@@ -12,6 +12,7 @@ SUM_ROUNDING = 1e-14
 """The share of a value by which its sums may have rounded. Final bounds are raised by it."""
 FINEST_GAP = 2e-13
 """What a gap of 0 means where bounds are plain sums."""
+_MOST_SLIVER = 5e-8
 _MOST_STEPS = 1e10
 """Beyond this many profit steps, rounding could hide one, and they are not used."""
 
@@ -31,11 +32,13 @@ def gap_rule(
 ) -> tuple:
     """The fields of the `GapRule` for a search whose bounds resolve a relative gap of `finest`.
 
-    A value near 0 needs an absolute gap too. That is a sliver of the smallest profit, or the
-    rounding of the `largest_profit` that is known to count: one in the incumbent, or that of an
-    item which loses nothing when taken alone. An item that is never worth taking loosens neither.
+    A value near 0 needs an absolute gap too, and that is a sliver of the smallest profit. Where
+    profits cancel against a penalty, ties differ by their rounding. So the sliver grows, up to
+    `_MOST_SLIVER`, with the `largest_profit` that is known to count: one in the incumbent, or that
+    of an item which loses nothing when taken alone.
     """
-    absolute = SUM_ROUNDING * max(finest / FINEST_GAP * smallest_profit, largest_profit)
+    rounding = min(SUM_ROUNDING * largest_profit, _MOST_SLIVER * smallest_profit)
+    absolute = max(SUM_ROUNDING * finest / FINEST_GAP * smallest_profit, rounding)
     return max(gap - 4 * SUM_ROUNDING, finest), absolute, profit_step
 
 

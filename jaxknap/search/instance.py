@@ -9,7 +9,7 @@ from ..core.backend import in_numpy
 from ..problems import Problem
 from ..weights.base import Terms, Verdict
 from .linear.side_constraints import SideConstraints
-from .tree import Appraisal
+from .tree import Appraisal, Need
 
 
 class Instance(NamedTuple):
@@ -47,10 +47,12 @@ class Items(Protocol):
     finest_gap: float
     """The least relative gap that the search's bounds can resolve."""
 
-    def appraise(self, x: np.ndarray) -> Appraisal:
+    def appraise(self, x: np.ndarray, need: Need) -> Appraisal:
         """A 0/1 selection, apart from any side constraints."""
 
 
-def appraise_with_sides(items: Items, x: np.ndarray) -> Appraisal:
+def appraise_with_sides(items: Items, x: np.ndarray, need: Need) -> Appraisal:
     sides = items.instance.sides
-    return items.appraise(x) if sides is None or sides.hold(x) else Appraisal(-math.inf, -math.inf)
+    if sides is None or sides.hold(x):
+        return items.appraise(x, need)
+    return Appraisal(-math.inf, -math.inf)

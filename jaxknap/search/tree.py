@@ -55,6 +55,14 @@ class Appraisal(NamedTuple):
     """−inf if it surely does not."""
 
 
+class Need(NamedTuple):
+    """How well an `Appraisal` must be known, where precision is costly."""
+
+    floor: float = -math.inf
+    """Of a selection that cannot beat this, any limits will do."""
+    gap: float = 0.0
+
+
 class Node(Protocol):
     """A set of selections, none of them worth more than `bound`."""
 
@@ -80,7 +88,7 @@ class Search:
 
     def __init__(
         self,
-        appraise: Callable[[np.ndarray], Appraisal],
+        appraise: Callable[[np.ndarray, Need], Appraisal],
         profit: np.ndarray,
         settings: Settings,
         stepped: bool,
@@ -127,7 +135,7 @@ class Search:
 
     def coarsen(self, finest: float) -> None:
         """Go on with bounds that resolve only this gap."""
-        self._finest = finest
+        self._finest = max(self._finest, finest)
         self._update_rule()
 
     def try_alone(self, item: int) -> None:
@@ -140,7 +148,7 @@ class Search:
 
     def offer(self, x: np.ndarray) -> float:
         """Keep `x` if it beats the incumbent. Returns its value."""
-        value, most = self.appraise(x)
+        value, most = self.appraise(x, Need(self.value, self.settings.gap))
         if most > value:
             self.pruned_bound = max(self.pruned_bound, most)
         if value > self.value:

@@ -24,7 +24,7 @@ from jaxknap.search.normal.objective import COUNTED, VARIANCE
 from jaxknap.search.normal.region import Region
 from jaxknap.search.paper.scheme import Fixing
 from jaxknap.search.skewed.estimates import Box
-from jaxknap.search.tree import Search
+from jaxknap.search.tree import Need, Search
 
 
 class Witness(NamedTuple):
@@ -108,7 +108,7 @@ class _Watched(Search):
         """Left out, since it widens the gap of an incumbent that is already there."""
 
     def offer(self, x):
-        value, most = self.appraise(x)
+        value, most = self.appraise(x, Need())
         rounding = 2e-14 * np.abs(self._sizes * x).max()
         if most == -math.inf or cutoff_above(self.rule, most + rounding) < self.witness.value:
             return super().offer(x)
@@ -167,8 +167,9 @@ def _stored_rows(program, x, cost):
     t, size = program._tableau, program._size
     z = np.append(np.bincount(program._columns.of_item, own), cost / program._unit)
     for row in range(program._first_cut, t.counters["rows"][0]):
-        lower = t.lower[size + 1 + row] if z[-1] <= program._most[-1] else -math.inf
-        yield lower, t.matrix[row] * z, t.upper[size + 1 + row]
+        # The witness's cost is known only from above, so it may pass the largest θ.
+        beyond = t.matrix[row, -1] * max(z[-1] - program._most[-1], 0)
+        yield t.lower[size + 1 + row] + beyond, t.matrix[row] * z, t.upper[size + 1 + row]
 
 
 @contextlib.contextmanager

@@ -109,18 +109,30 @@ def test_a_cut_holds_after_its_branch_is_left():
 
 
 def test_a_watched_search_stops_at_a_cut_that_holds_in_one_branch_only(monkeypatch):
-    add, witness = core_program.CoreProgram.add, Witness(np.repeat([1.0, 0], [2, 4]), 39, False)
-    with watching(witness):
-        jk.solve(hedges_with_exclusions())
+    add, problems = core_program.CoreProgram.add, []
+    for profit in np.random.default_rng(0).integers(10, 30, (30, 6)):
+        problem = hedges_with_exclusions().replace(profit=1.0 * profit)
+        best = jk.solve(problem)
+        problems.append((problem, Witness(best.x, best.value - 1e-9, False)))
+
+    def stops():
+        count = 0
+        for problem, witness in problems:
+            try:
+                with watching(witness):
+                    jk.solve(problem)
+            except Excluded as reason:
+                count += "a cut excludes" in str(reason) or 100
+        return count
 
     def add_within_branch(program, cut):
         whole, program._most = program._most, program._tableau.upper[: len(program._most)]
         add(program, cut)
         program._most = whole
 
+    assert stops() == 0
     monkeypatch.setattr(core_program.CoreProgram, "add", add_within_branch)
-    with pytest.raises(Excluded, match="a cut excludes"), watching(witness):
-        jk.solve(hedges_with_exclusions())
+    assert 0 < stops() <= len(problems)
 
 
 @cases.both_kinds
@@ -232,3 +244,48 @@ def test_a_search_that_stops_without_a_selection_keeps_its_bound(weights, wrap):
     found = wrap(lambda problem: jk.solve(problem, node_limit=0))(problem)
     assert found.status == jk.Status.NODE_LIMIT and jk.solve(problem).value <= found.bound < np.inf
     assert weights == "observed" or np.isnan([found.value, *found.x]).all()
+
+
+def cliques(count, size):
+    pairs = itertools.product(range(0, count * size, size), itertools.combinations(range(size), 2))
+    return jk.Rules(excludes=[(first + a, first + b) for first, (a, b) in pairs])
+
+
+def test_a_contradiction_that_takes_cuts_ends_the_search():
+    rules, profit = [jk.Limit(1, at_least=31), cliques(30, 3)], 1 + np.arange(90) % 7
+    problem = jk.ChanceConstrained(
+        jk.Normal(np.ones(90), 0.1), 1000, 0.95, profit=profit, constraints=rules
+    )
+    assert jk.solve(problem, node_limit=10**5).status == jk.Status.FAILED
+
+
+def test_a_gap_of_zero_closes_within_the_tolerance_of_highs(monkeypatch):
+    monkeypatch.setattr(core_program, "MOST_ENTRIES", 0)
+    profit = np.random.default_rng(1).uniform(8, 10, (5, 20))
+    problem = jk.SimpleRecourse(
+        jk.Normal(np.ones(100), 0.1), 100, 5, profit=profit.ravel(), constraints=[cliques(5, 20)]
+    )
+    found = jk.solve(problem, gap=0, node_limit=10)
+    assert_proven(found, profit.max(axis=1).sum())
+
+
+@pytest.mark.parametrize("route", PLAIN_ROUTES)
+@pytest.mark.parametrize("loss", [9, 7])
+def test_a_giant_whose_profit_all_but_pays_its_penalty(route, loss):
+    problem = jk.SimpleRecourse(jk.Normal([1e15, 3, 4, 5], 0), 8, 1, profit=[1e15 - loss, 3, 4, 5])
+    with forced(ROUTES[route]) as solve:
+        assert_proven(solve(problem), 8)
+
+
+def test_a_skewed_search_inverts_only_the_loads_that_may_be_the_best(monkeypatch):
+    inverted, invert = [], jk.Gamma.overload_with_errors
+    monkeypatch.setattr(
+        jk.Gamma, "overload_with_errors", lambda *given: inverted.append(1) or invert(*given)
+    )
+    problem = cases.regular("recourse", 200, weights=jk.Gamma).replace(penalty=np.float64(1e4))
+    assert jk.solve(problem, node_limit=0).value > 0 and len(inverted) <= 4
+
+
+def test_skewed_deviations_whose_squares_vanish():
+    weights = jk.Gamma([1, 2, 3], [1e-200, 0, 0])
+    assert_proven(jk.solve(jk.ChanceConstrained(weights, 3.5, 0.9, profit=[3, 1, 1])), 4)

@@ -25,6 +25,8 @@ from .side_constraints import FREE, LEFT, TAKEN, Ranges, SideConstraints
 
 FINEST_GAP = 1e-10
 """What a gap of 0 means where bounds come from the simplex method."""
+_HIGHS_GAP = 1e-7
+"""The most that it means where they come from HiGHS."""
 
 # Tuning: any values keep the search right.
 _FIRST_CORE = 16
@@ -262,7 +264,7 @@ class _Node:
             return [] if trial else self._by_highs(search, core, estimate)
         program, seen, flattered = self._program(search, core, estimate, False), set(), 0
         patience = _MOST_FLATTERED if len(core.free) > _FEW else math.inf
-        hard = len(core.rows) > _HARD_ROWS and search.settings.gap >= 1e-7 and not self.alone
+        hard = len(core.rows) > _HARD_ROWS and search.settings.gap >= _HIGHS_GAP and not self.alone
         while program.work < (_TRIAL_WORK if trial else _HARD_WORK if hard else math.inf):
             # Without any selection, the search pauses once so that one can be looked for.
             doubtful = search.value == -math.inf and program.work > _DOUBT_WORK and not self.paused
@@ -300,13 +302,17 @@ class _Node:
         program, seen = self._program(search, core, estimate, True), set()
         while True:
             allowed = search.nodes_allowed(2**31)
-            bound, x, cost, nodes = program.solve_whole(search.settings.gap / 2, allowed)
+            bound, x, cost, nodes, allowance, _ = program.solve_whole(
+                search.settings.gap / 2, allowed
+            )
             search.nodes, search.bounds = search.nodes + min(nodes, allowed), search.bounds + nodes
             self.bound = min(self.bound, bound)
             if x is None:
                 self.alone = True
                 return self._by_item(core)
             search.offer(x)
+            # No branching would shrink that allowance, unless an item dwarfs the others.
+            search.coarsen(min(4 * allowance / (abs(bound) or math.inf), _HIGHS_GAP))
             if search.prunes(self.bound):
                 return []
             cut = estimate.cut_at(x)

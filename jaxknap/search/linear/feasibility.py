@@ -1,8 +1,12 @@
-"""Whether the side constraints alone can be met: a selection, or our own proof that none can.
+"""Whether the side constraints alone can be met.
 
 A search with profits may branch for ever on items that have nothing to do with a contradiction.
 This one branches only where the rows leave a share fractional. HiGHS is better at finding a
 selection, so it gets a turn, but what it fails to find is searched for here to the end.
+
+There is one exception. Contradictions among counts, groups and rules can take cuts that only HiGHS
+has, and its tolerances cannot touch such small whole numbers. If it finds those rows infeasible,
+and a further search here finds no selection either, the problem is given up.
 """
 
 import math
@@ -18,6 +22,8 @@ from .side_constraints import SideConstraints
 
 _SLICE = 5_000_000
 """Tuning: the work before HiGHS gets its turn, and between two looks at the limits."""
+_FURTHER_SLICES, _SMALL = 20, 1000
+"""That further search, and the largest amount that counts as small."""
 
 
 def offer_any_selection(sides: SideConstraints, search: Search) -> bool:
@@ -26,6 +32,8 @@ def offer_any_selection(sides: SideConstraints, search: Search) -> bool:
     def count_node() -> None:
         search.nodes += search.nodes_allowed(1)
 
+    if search.value > -math.inf:
+        return True
     x = any_selection(sides, len(search.x), search.tick, count_node)
     if x is None:
         search.known_bound = -math.inf
@@ -47,13 +55,25 @@ def any_selection(
     core = Core.of(sides, np.zeros(size, np.int8), sides.limits)
     if core is None:
         return None
+    last_turn = math.inf
     for turn, x in enumerate(_slices(core, tick)):
         if x is None and turn == 0:
-            x = SparseProgram(core, np.zeros(size), 0.0, tick).solve_whole(0.0, 2**31).x
-        if x is not None:
+            found = SparseProgram(core, np.zeros(size), 0.0, tick).solve_whole(0.0, 2**31)
+            x = found.x
+            if found.infeasible and _small_whole_numbers(core):
+                last_turn = _FURTHER_SLICES
+        if x is not None or turn >= last_turn:
             return x
         (count_node or tick)()
     return None
+
+
+def _small_whole_numbers(core: Core) -> bool:
+    sides = core.sides
+    largest = np.maximum.reduceat(
+        np.append(np.abs(sides.matrix.values), 0), sides.matrix.starts[:-1]
+    )
+    return bool((sides.whole & (largest <= _SMALL))[core.rows].all())
 
 
 def _slices(root: Core, tick: Callable[[], None]) -> Iterator[np.ndarray | None]:

@@ -1,9 +1,10 @@
 """HiGHS, where a general engine is best: large sparse programs, and hard side constraints.
 
 It is given a relaxation that its absolute tolerances cannot harm: rows and variables are scaled to
-about 1, and entries that it would drop are dropped here, with the limits widened to match. Its word
-that a program is infeasible is never taken. For a linear program, its prices or its ray are checked
-as in `dual_simplex.py`. With whole items, its bound is trusted, with room for its tolerances.
+about 1, and entries that it would drop are dropped here, with the limits widened to match. For a
+linear program, its prices or its proof of infeasibility are checked as in `dual_simplex.py`. With
+whole items, its bound is trusted, with room for its tolerances; but no node is pruned on its word
+that a program is infeasible.
 """
 
 import math
@@ -33,6 +34,10 @@ class Whole(NamedTuple):
     cost: float
     """θ at `x`."""
     nodes: int
+    allowance: float = 0.0
+    """The part of the bound that stands for HiGHS's tolerance."""
+    infeasible: bool = False
+    """Whether HiGHS says so."""
 
 
 class SparseProgram:
@@ -178,10 +183,11 @@ class SparseProgram:
         highs.setOptionValue("mip_max_nodes", min(nodes, 2**31 - 1))
         status, info, solution = self._run(), highs.getInfo(), highs.getSolution()
         count, bound = max(int(info.mip_node_count), 1), math.inf
+        allowance = _TOLERANCE * size * self._unit
         if status in (self._kinds.kOptimal, self._kinds.kSolutionLimit):
-            bound = (_TOLERANCE * size - info.mip_dual_bound) * self._unit
+            bound = allowance - info.mip_dual_bound * self._unit
         if status == self._kinds.kInfeasible or not solution.value_valid:
-            return Whole(bound, None, 0.0, count)
+            return Whole(bound, None, 0.0, count, allowance, status == self._kinds.kInfeasible)
         z = np.array(solution.col_value)
         x = self.core.selection(np.rint(z[:size]) + 0.0)
-        return Whole(bound, x, z[size] * self._cost_unit, count)
+        return Whole(bound, x, z[size] * self._cost_unit, count, allowance)

@@ -9,7 +9,7 @@ from ...core.backend import in_numpy
 from ..gap import FINEST_GAP
 from ..instance import Instance
 from ..linear import branch_and_cut
-from ..tree import Appraisal
+from ..tree import Appraisal, Need
 from .objective import Objective, value_at
 
 _VARIANCE_ROUNDING, _MOST_TERMS = 4e-16, 400
@@ -44,7 +44,7 @@ class NormalItems:
         capacity = terms.capacity + fit.BOUND_SHARE * terms.allowance
         self.objective = Objective(instance.is_chance, capacity, terms.safety_factor, terms.penalty)
 
-    def appraise(self, x: np.ndarray) -> Appraisal:
+    def appraise(self, x: np.ndarray, need: Need) -> Appraisal:
         if self.instance.is_chance:
             return self.instance.profit_if(self.instance.fits(x), x)
         with in_numpy():

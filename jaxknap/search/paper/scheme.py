@@ -24,7 +24,7 @@ from ..normal.items import NormalItems
 from ..normal.lagrangian import REDUCED_COST, Lagrangian, lagrangian_bound
 from ..normal.objective import Totals
 from ..normal.region import Counts
-from ..tree import Search, Settings
+from ..tree import Need, Search, Settings
 
 _MOST_TRIALS = 64
 """How many items the rounding of one relaxed solution tries to add."""
@@ -128,7 +128,7 @@ class Fixing:
         taken = (self.fixed == TAKEN).astype(float)
         search.offer(taken)
         return bool(self.fixed.all()) or (
-            scheme.monotone and items.appraise(taken).most == -math.inf
+            scheme.monotone and items.appraise(taken, Need()).most == -math.inf
         )
 
     def expand(self, search: Search) -> list["Fixing"]:
@@ -157,10 +157,10 @@ class Fixing:
     def _round(self, search: Search, shares: np.ndarray) -> None:
         """Take the items that are all but whole, then each further one that pays."""
         x = (shares > 0.999).astype(float)
-        value, rest = search.appraise(x).value, np.flatnonzero(x == 0)
+        value, rest = search.appraise(x, Need()).value, np.flatnonzero(x == 0)
         order = np.lexsort((-self.scheme.profit[rest], -shares[rest]))
         for item in rest[order][:_MOST_TRIALS]:
             x[item] = 1
-            trial = search.appraise(x).value
+            trial = search.appraise(x, Need()).value
             x[item], value = trial > value, max(trial, value)
         search.offer(x)

@@ -5,7 +5,7 @@ import numpy as np
 from ..gap import FINEST_GAP
 from ..instance import Instance
 from ..linear import branch_and_cut
-from ..tree import Appraisal
+from ..tree import Appraisal, Need
 
 
 class ScenarioItems:
@@ -21,7 +21,7 @@ class ScenarioItems:
         self.capacity = instance.terms.capacity + instance.terms.allowance
         self.finest_gap = 100 * FINEST_GAP if instance.is_chance else branch_and_cut.FINEST_GAP
 
-    def appraise(self, x: np.ndarray) -> Appraisal:
+    def appraise(self, x: np.ndarray, need: Need) -> Appraisal:
         if self.instance.is_chance:
             return self.instance.profit_if(self.instance.fits(x), x)
         overload = float(np.maximum(self.rows @ x - self.capacity, 0).mean())

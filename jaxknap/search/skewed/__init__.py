@@ -29,12 +29,14 @@ def run(items: SkewedItems, search: Search) -> None:
 
 def _offer_greedy(items: SkewedItems, order: np.ndarray, search: Search) -> None:
     """The first items of the order, as many as pay, and then any later one that adds value."""
+    sides, top, chosen = items.instance.sides, search.value, None
 
     def value_of(x: np.ndarray) -> float:
-        """Apart from the side constraints, which the search sees to."""
-        value = items.appraise(x).value
-        if value > search.value:
-            search.offer(x)
+        """Apart from the side constraints. The best selection that keeps them is remembered."""
+        nonlocal top, chosen
+        value = items.rough_value(x)
+        if value > top and (sides is None or sides.hold(x)):
+            top, chosen = value, x.copy()
         return value
 
     def value_of_first(count: int) -> float:
@@ -56,3 +58,5 @@ def _offer_greedy(items: SkewedItems, order: np.ndarray, search: Search) -> None
             best = value
         else:
             x[item] = 0
+    if chosen is not None:
+        search.offer(chosen)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,13 @@ from ...core.backend import in_numpy
 from ...weights import laplace
 from ...weights.base import Verdict
 from ..instance import Instance
-from ..tree import Appraisal
+from ..tree import Appraisal, Need
 from .series import Series
 
-_EXACT = 2e-10
-"""A value whose error is below this share of it is given as it is. Any other is given less that."""
-
-
-def _is_exact(found: Appraisal) -> bool:
-    return found.most - found.value <= _EXACT * abs(found.value)
+_EXACT, _NEARLY_EXACT = 2e-10, 5e-9
+"""A value is given as it is if its error is below a share of it, which lies between these and grows
+with the gap. Any other is given less its error."""
+_MOST_KNOWN = 10_000
 
 
 class SkewedItems:
@@ -52,20 +51,23 @@ class SkewedItems:
         too_heavy = (spare < 0) & (variance * risk < (1 - risk) * spare**2)
         return too_heavy | ((risk <= 0) & (variance > 0))
 
-    def appraise(self, x: np.ndarray) -> Appraisal:
+    def appraise(self, x: np.ndarray, need: Need) -> Appraisal:
         """From the table where its limits suffice, and otherwise by inverting this load alone."""
-        mean, variance = float(self.mean @ x), float(self.variance @ x)
-        if self.instance.is_chance:
-            fits = self._fits_by_limits(x, mean, variance)
-            if fits is not None:
-                return self.instance.profit_if(Verdict(fits, fits), x)
-        elif (found := self._value_by_limits(x, mean, variance)) is not None:
-            return found
+        is_chance = self.instance.is_chance
+        if is_chance and (fits := self._fits_by_limits(x)) is not None:
+            return self.instance.profit_if(Verdict(fits, fits), x)
         if (key := np.packbits(x > 0).tobytes()) not in self._known:
-            self._known[key] = self._by_inversion(x)
+            if len(self._known) > _MOST_KNOWN:
+                self._known.clear()
+            self._known[key] = (
+                self.instance.profit_if(self.instance.fits(x), x)
+                if is_chance
+                else self._charged(x, need)
+            )
         return self._known[key]
 
-    def _fits_by_limits(self, x: np.ndarray, mean: float, variance: float) -> bool | None:
+    def _fits_by_limits(self, x: np.ndarray) -> bool | None:
+        mean, variance = float(self.mean @ x), float(self.variance @ x)
         risk, spare = self.instance.terms.risk, self.capacity - mean
         if self._surely_overloads(mean, variance):
             return False
@@ -74,30 +76,36 @@ class SkewedItems:
         least, most = self.series.risk_limits(x)
         return True if most <= risk else False if least > risk else None
 
-    def _value_by_limits(self, x: np.ndarray, mean: float, variance: float) -> Appraisal | None:
-        if variance == 0 or self.instance.terms.penalty == 0:
-            return self._charged(x, max(mean - self.capacity, 0), 0.0)
-        found = self._charged(x, *self.series.overload(x))
-        return found if _is_exact(found) else None
+    def rough_value(self, x: np.ndarray) -> float:
+        """For heuristics: under a penalty, the table's value whatever its error."""
+        if self.instance.is_chance:
+            return self.appraise(x, Need()).value
+        return float(self.profit @ x) - self.instance.terms.penalty * max(
+            next(self._overloads(x))[0], 0
+        )
 
-    def _by_inversion(self, x: np.ndarray) -> Appraisal:
-        instance = self.instance
-        if instance.is_chance:
-            return instance.profit_if(instance.fits(x), x)
+    def _overloads(self, x: np.ndarray) -> Iterator[tuple[float, float]]:
+        """The expected overload and its error, by ever slower and more precise means."""
+        if self.variance @ x == 0 or self.instance.terms.penalty == 0:
+            yield max(float(self.mean @ x) - self.capacity, 0), 0.0
+            return
+        yield self.series.overload(x)
         for effort in (laplace.USUAL, laplace.GREATEST):
             with in_numpy():
-                load = instance.weights.overload_with_errors(
+                load = self.instance.weights.overload_with_errors(
                     x, np.float64(self.capacity), 0, effort
                 )
-            found = self._charged(x, float(load.expected), float(load.expected_error))
-            if _is_exact(found):
-                break
-        return found
+            yield float(load.expected), float(load.expected_error)
 
-    def _charged(self, x: np.ndarray, overload: float, error: float) -> Appraisal:
+    def _charged(self, x: np.ndarray, need: Need) -> Appraisal:
         """The penalty multiplies the error of the expected overload too."""
         profit, penalty = float(self.profit @ x), self.instance.terms.penalty
-        value = profit - penalty * max(overload, 0)
-        most = profit - penalty * max(overload - error, 0)
-        exact = penalty * error <= _EXACT * abs(value)
-        return Appraisal(value if exact else value - penalty * error, most)
+        share = min(max(need.gap / 50, _EXACT), _NEARLY_EXACT)
+        for overload, error in self._overloads(x):
+            value = profit - penalty * max(overload, 0)
+            most = profit - penalty * max(overload - error, 0)
+            if penalty * error <= share * abs(value):
+                return Appraisal(value, most)
+            if most <= need.floor:
+                break
+        return Appraisal(value - penalty * error, most)
