@@ -20,24 +20,27 @@ def resolution(case, truth, value, gap):
 def assert_sound(case, truth, found, gap=0.0):
     """No wrong value, bound or status, wherever the search stopped."""
     status, value, bound = jk.Status(found.status), float(found.value), float(found.bound)
-    said = f"{status.name} at {value!r}, bound {bound!r}, x {found.x}, for {truth.least_optimum!r}"
-    said = f"{said} in {case!r}"
+
+    def said():
+        figures = f"{status.name} at {value!r}, bound {bound!r}, x {found.x}"
+        return f"{figures}, for {truth.least_optimum!r} in {case!r}"
+
     if status == jk.Status.FAILED:
-        assert not truth.surely.any(), f"something is feasible: {said}"
+        assert not truth.surely.any(), f"something is feasible: {said()}"
         return
-    assert bound >= truth.least_optimum, f"the bound is too low: {said}"
+    assert bound >= truth.least_optimum, f"the bound is too low: {said()}"
     if np.isnan(value):
-        assert not found.ok, said
+        assert not found.ok, said()
         return
-    assert set(found.x) <= {0, 1} and value <= bound, said
+    assert set(found.x) <= {0, 1} and value <= bound, said()
     at = truth.index_of(found.x)
-    assert truth.possibly[at], f"the selection is infeasible: {said}"
+    assert truth.possibly[at], f"the selection is infeasible: {said()}"
     allowed = resolution(case, truth, value, 0) * (case.family in SKEWED)
-    assert value <= truth.high[at] + allowed, f"the value is too high: {said}"
+    assert value <= truth.high[at] + allowed, f"the value is too high: {said()}"
     if found.ok or case.family not in SKEWED:
-        assert value >= truth.low[at] - allowed, f"the value is too low: {said}"
+        assert value >= truth.low[at] - allowed, f"the value is too low: {said()}"
     if found.ok:
-        assert bound - value <= resolution(case, truth, value, gap), f"the gap is open: {said}"
+        assert bound - value <= resolution(case, truth, value, gap), f"the gap is open: {said()}"
 
 
 def assert_solved(case, truth, found, gap=0.0):

@@ -26,15 +26,16 @@ def skewed_limits(family, weights, xs, capacity):
         return [np.where(closed, a, b) for a, b in zip(exact, convolved, strict=True)]
 
 
-def _tail(family, mean, std, at):
-    """P(X > at), and E[X; X > at]."""
+def _tail(family, mean, std, at, above=True):
+    """P(X > at), and E[X; X > at]; or the same below."""
     at = np.maximum(at, 0)
     if family == "gamma":
-        shape = (mean / std) ** 2
-        plain, biased = (special.gammaincc(a, at / mean * shape) for a in (shape, shape + 1))
+        shape, part = (mean / std) ** 2, special.gammaincc if above else special.gammainc
+        plain, biased = (part(a, at / mean * shape) for a in (shape, shape + 1))
     else:
-        width = np.sqrt(np.log1p((std / mean) ** 2))
-        plain, biased = (special.ndtr(np.log(mean / at) / width + s * width / 2) for s in (-1, 1))
+        width, sign = np.sqrt(np.log1p((std / mean) ** 2)), 1 if above else -1
+        z = np.log(mean / at) / width
+        plain, biased = (special.ndtr(sign * (z + s * width / 2)) for s in (-1, 1))
     return plain, mean * biased
 
 
@@ -99,14 +100,8 @@ def _convolved(family, weights, xs, capacity, mean, room):
 def _cell_masses(family, mean, std, grid, step):
     if std <= 1e-4 * mean:
         return np.maximum(1 - np.abs(grid[1:-1] - mean) / step, 0)
-    at = np.maximum(grid, 0)
-    if family == "gamma":
-        shape = (mean / std) ** 2
-        plain, biased = (special.gammainc(a, at / mean * shape) for a in (shape, shape + 1))
-    else:
-        width = np.sqrt(np.log1p((std / mean) ** 2))
-        plain, biased = (special.ndtr(np.log(at / mean) / width - s * width / 2) for s in (-1, 1))
-    return np.diff(at * plain - mean * biased, 2) / step
+    chance, part = _tail(family, mean, std, grid, above=False)
+    return np.diff(grid * chance - part, 2) / step
 
 
 def _peak(family, mean, std):

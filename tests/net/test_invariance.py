@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
+from jaxknap.search.independent import dynamic_programming
 from tests.cases import covariance_of, with_constraints
 from tests.net.generator import FAMILIES, case
 from tests.net.routes import ROUTES, forced
 from tests.net.witness import Witness, watching
 
 SIZES = {"normal": 40, "certain": 150, "factors": 28, "covariance": 27, "observed": 22}
-NODES = {"gamma": 1500, "lognormal": 1500, "observed": 300_000}
+NODES = {"normal": 200, "certain": 200, "gamma": 1000, "lognormal": 1000, "observed": 100_000}
 OTHER_ROUTES = (
     "branching",
     "programmes that aim",
@@ -76,14 +77,19 @@ def forms_of(drawn):
 
 def assert_consistent(drawn):
     """Returns how many forms were closed, and how many there are."""
-    options, found = {"node_limit": NODES.get(drawn.family, 5000)}, {}
+    found = {}
+
+    def limited(problem):
+        """Some of these problems are hard. Nodes with constraints are cheap."""
+        cheap = problem.constraints and drawn.family in ("normal", "certain")
+        return {"node_limit": 20_000 if cheap else NODES.get(drawn.family, 3000)}
+
     for name, problem, unit in forms_of(drawn):
-        solution = jk.solve(problem, gap=0, **options)
-        found[name] = (solution, unit)
+        found[name] = (jk.solve(problem, gap=0, **limited(problem)), unit)
     for name in OTHER_ROUTES:
         if ROUTES[name].serves(drawn):
             with forced(ROUTES[name]) as solve:
-                found[name] = (solve(drawn.problem, **options), 1)
+                found[name] = (solve(drawn.problem, **limited(drawn.problem)), 1)
 
     values = {name: each.value * unit for name, (each, unit) in found.items()}
     best = np.fmax.reduce(list(values.values()))
@@ -102,7 +108,7 @@ def assert_consistent(drawn):
         # The dominance rules may prefer a tie, which a search without constraints would use.
         redundant = with_constraints(problem, *problem.constraints, jk.Limit(1, at_least=0))
         with watching(witness):
-            jk.solve(redundant, gap=0, **options)
+            jk.solve(redundant, gap=0, **limited(redundant))
     return sum(
         each.status in (jk.Status.OPTIMAL, jk.Status.FAILED) for each, _ in found.values()
     ), len(found)
@@ -112,7 +118,8 @@ def assert_consistent(drawn):
 @pytest.mark.parametrize(
     "seeds", [range(2), pytest.param(range(2, 30), marks=pytest.mark.slow)], ids=["quick", "more"]
 )
-def test_the_optimum_is_the_same_in_every_form(family, seeds):
+def test_the_optimum_is_the_same_in_every_form(family, seeds, monkeypatch):
+    monkeypatch.setattr(dynamic_programming, "_MOST_STATES", 2**12)
     options = {
         "family": family,
         "size": SIZES.get(family, 12),
