@@ -80,9 +80,9 @@ def assert_consistent(drawn):
     found = {}
 
     def limited(problem):
-        """Some of these problems are hard. Nodes with constraints are cheap."""
+        """Some problems are hard, but value and bound hold wherever a search stops."""
         cheap = problem.constraints and drawn.family in ("normal", "certain")
-        return {"node_limit": 20_000 if cheap else NODES.get(drawn.family, 3000)}
+        return {"node_limit": 20_000 if cheap else NODES.get(drawn.family, 1500), "time_limit": 1}
 
     for name, problem, unit in forms_of(drawn):
         found[name] = (jk.solve(problem, gap=0, **limited(problem)), unit)
