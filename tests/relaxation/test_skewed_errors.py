@@ -170,3 +170,10 @@ def test_float32_where_the_penalty_magnifies_the_rounding():
     for seed, index in [(0, 338), (0, 1735), (7, 1363)]:
         batch = feasible_batch("recourse", "gamma", index + 1, seed, np.float32)
         assert jk.relax(member(batch, index)).ok
+
+
+def test_a_vast_float32_capacity_has_the_slope_zero():
+    point = recourse_program.RecoursePoint(np.ones(3, np.float32), np.zeros(0, np.float32), None)
+    slopes = jax.jit(jax.grad(lambda at: recourse_program.lagrangian(Program(at), point)))
+    found = slopes(pose(1e30, 10, dtype=np.float32))
+    assert found.capacity == 0 and found.weights.mean.tolist() == [0, 0, 0]

@@ -58,6 +58,12 @@ def least_noise(problem: Problem, x: Array) -> Array:
     return by_precision(x, 1e-11, 3e-6) * load_size(problem, x)
 
 
+def capacity_in_range(problem: Problem) -> Array:
+    """The capacity, but no more than an inversion can take."""
+    far = lax.stop_gradient(_FAR * (xp.sum(problem.weights.mean + problem.weights.std) + 1))
+    return xp.minimum(problem.capacity, far)
+
+
 def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
     """ξ marks the draws in which the load G of `x`, plus normal noise N, passes a threshold.
 
@@ -66,8 +72,7 @@ def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
     would be its error is thus a part of ξ, and q need not be tiny, which keeps the rounding small.
     """
     weights: Any = problem.weights
-    far = lax.stop_gradient(_FAR * (xp.sum(weights.mean + weights.std) + 1))
-    capacity = xp.minimum(problem.capacity, far)
+    capacity = capacity_in_range(problem)
     # A longer period takes more terms and magnifies their rounding less, which float32 needs.
     effort = laplace.USUAL._replace(windows=int(by_precision(x, 4, 8)))
     contour, damping = weights.contour(x, capacity, noise, effort), by_precision(x, 23.0, 11.0)

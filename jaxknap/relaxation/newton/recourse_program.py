@@ -21,7 +21,7 @@ from ..derivatives import Conditions, refined_solve
 from ..linear_systems import definite_solver, with_dense_rows
 from ..optimality import tight_rows
 from ..program import Program
-from .cuts import Cut, least_noise, observed_cut, skewed_cut
+from .cuts import Cut, capacity_in_range, least_noise, observed_cut, skewed_cut
 
 _STIFF_ROWS = 24
 """Tuning: more rows than are usually tight at once."""
@@ -73,7 +73,7 @@ def lagrangian(program: Program, point: RecoursePoint) -> Array:
     if program.weights.finite:
         overload = xp.mean(point.shares * (matmul(program.weights.samples, x) - problem.capacity))
     else:
-        overload = program.weights.overload_with_errors(x, problem.capacity).expected
+        overload = program.weights.overload_with_errors(x, capacity_in_range(problem)).expected
     total = xp.sum(program.net_profit(point.row_prices) * x) + program.row_income(point.row_prices)
     smoothing = 0.0 if program.smoothing is None else program.smoothing
     return total - problem.top_price * overload - smoothing / 2 * xp.sum(x * x)
