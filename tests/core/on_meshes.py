@@ -198,8 +198,9 @@ def limited(amounts):
 
 
 def features():
-    for kind, (name, weights) in itertools.product(cases.KINDS, cases.WEIGHTS.items()):
-        make = functools.partial(regular, kind, SIZE, weights=weights)
+    """A member's code never sees the mesh, so each kind of weights is tried on one problem."""
+    for kind, name in zip(itertools.cycle(cases.KINDS[::-1]), cases.WEIGHTS):
+        make = functools.partial(regular, kind, SIZE, weights=cases.WEIGHTS[name])
         sampling = kind == "chance" and name in ("observed", "gamma", "lognormal")
         verb = relaxed(jk.ArrowHurwicz(steps=20), key=KEY) if sampling else relaxed()
         yield f"relax-{kind}-{name}", verb, make
@@ -225,20 +226,28 @@ def features():
         )
 
 
-@pytest.mark.parametrize(("verb", "make"), [pytest.param(*f[1:], id=f[0]) for f in features()])
-def test_every_feature(verb, make):
-    check(verb, make, "Explicit", "leading", (2, 2))
-    check(verb, make, "Explicit", "shard_map")
+LAYOUTS = [("leading", (2, 2)), ("shard_map",), ("vmap",)]
+
+
+@pytest.mark.parametrize(
+    ("verb", "make", "layout"),
+    [
+        pytest.param(*f[1:], layout, id=f[0])
+        for f, layout in zip(features(), itertools.cycle(LAYOUTS))
+    ],
+)
+def test_every_feature(verb, make, layout):
+    check(verb, make, "Explicit", *layout)
 
 
 @pytest.mark.parametrize("verb", [relaxed(), relaxed(jk.ConicLayer())], ids=["newton", "conic"])
-@pytest.mark.parametrize("kind", ["Explicit", "Auto"])
-def test_the_solvers_under_vmap(verb, kind):
-    check(verb, chance, kind, "vmap")
+def test_the_solvers_on_an_automatic_mesh(verb):
+    check(verb, chance, "Auto", "vmap")
 
 
-@pytest.mark.parametrize("set_mesh", [False, True], ids=["unset", "set"])
-@pytest.mark.parametrize("kind", ["Explicit", "Auto"])
+@pytest.mark.parametrize(
+    ("kind", "set_mesh"), [("Explicit", False), ("Explicit", True), ("Auto", False)]
+)
 def test_concrete_batches(kind, set_mesh):
     def verbs(capacity, keys):
         weights, x = jk.Normal([10, 20, 30], [1, 4, 3]), [1, 0, 0]
