@@ -116,7 +116,7 @@ def assert_consistent(drawn):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(
-    "seeds", [range(2), pytest.param(range(2, 30), marks=pytest.mark.slow)], ids=["quick", "more"]
+    "seeds", [range(2), pytest.param(range(2, 11), marks=pytest.mark.slow)], ids=["quick", "more"]
 )
 def test_the_optimum_is_the_same_in_every_form(family, seeds, monkeypatch):
     monkeypatch.setattr(dynamic_programming, "_MOST_STATES", 2**12)

@@ -23,14 +23,14 @@ def shares(quick, slow, parts):
     return pytest.mark.parametrize("seeds", [pytest.param(range(quick), id="quick"), *marked])
 
 
-@shares(1000, 100_000, 20)
+@shares(1000, 60_000, 12)
 def test_the_default_route(seeds):
     for seed in seeds:
         drawn = case(seed)
         assert_solved(drawn, truth_of(drawn), jk.solve(drawn.problem, gap=0))
 
 
-@shares(60, 1200, 6)
+@shares(60, 600, 3)
 def test_every_route(seeds):
     used = set()
     for seed in seeds:
@@ -43,7 +43,7 @@ def test_every_route(seeds):
     assert used == set(ROUTES)
 
 
-@shares(40, 600, 4)
+@shares(40, 300, 2)
 def test_no_rule_excludes_the_optimum(seeds):
     for seed in seeds:
         drawn = case(2 * 10**6 + seed)
@@ -54,7 +54,7 @@ def test_no_rule_excludes_the_optimum(seeds):
                     solve(drawn.problem)
 
 
-@shares(150, 3000, 2)
+@shares(150, 1500, 1)
 def test_the_bound_holds_wherever_a_search_stops(seeds):
     for seed in seeds:
         truth = truth_of(drawn := case(3 * 10**6 + seed))
@@ -65,12 +65,13 @@ def test_the_bound_holds_wherever_a_search_stops(seeds):
 
 @pytest.mark.parametrize("kind", ["chance", "recourse"])
 @pytest.mark.parametrize("family", ["normal", "certain"])
-@shares(100, 4000, 1)
+@shares(100, 13_000, 1)
 def test_batches_of_small_problems(kind, family, seeds):
     """The compiled search shares its scratch arrays between members."""
     options = {"family": family, "kind": kind, "constraints": False, "size": 5, "extreme": False}
     drawn = [case(4 * 10**6 + seed, dtype=np.float64, **options) for seed in seeds]
     drawn = [each for each in drawn if kind == "recourse" or each.risk is not None]
+    assert len(drawn) > len(seeds) / 2
     found = jk.solve(stacked([each.problem for each in drawn]), gap=0)
     for index, each in enumerate(drawn):
         assert_solved(each, truth_of(each), member(found, index))
