@@ -35,8 +35,10 @@ def regret(
     if is_traced((problem, x, best)):
         return _regret_beside(problem, x, best)
     dtype = problem.dtype
+    # Copies, because JAX remembers the precision in which it last took a NumPy array.
+    given = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, (problem, x, best))
     with jax.enable_x64(True):  # `solve` saw every digit of the problem, and so must this
-        return _regret_beside(problem, x, best).astype(dtype)
+        return _regret_beside(*given).astype(dtype)
 
 
 def _regret_beside(problem: Problem, x: Array, best: Solution) -> Array:
