@@ -203,8 +203,7 @@ def features():
         make = functools.partial(regular, kind, SIZE, weights=cases.WEIGHTS[name])
         sampling = kind == "chance" and name in ("observed", "gamma", "lognormal")
         verb = relaxed(jk.ArrowHurwicz(steps=20), key=KEY) if sampling else relaxed()
-        if name != "lognormal":  # as for gamma weights, but minutes to compile
-            yield f"relax-{kind}-{name}", verb, make
+        yield f"relax-{kind}-{name}", verb, make
         yield f"solve-{kind}-{name}", solved(), make
     steps, x = jk.StochasticGradient(steps=20), np.array([1.0, 0, 0, 1, 0])
     yield "relax-constraints", relaxed(), limited(np.ones(SIZE))
