@@ -13,6 +13,7 @@ from jaxknap.search.linear.core_program import Core, Cut
 from jaxknap.search.linear.side_constraints import SideConstraints
 from tests import cases
 from tests.cases import approx
+from tests.net.generator import case
 from tests.net.routes import ROUTES, forced
 from tests.net.witness import Excluded, Witness, watching
 
@@ -289,3 +290,17 @@ def test_a_skewed_search_inverts_only_the_loads_that_may_be_the_best(monkeypatch
 def test_skewed_deviations_whose_squares_vanish():
     weights = jk.Gamma([1, 2, 3], [1e-200, 0, 0])
     assert_proven(jk.solve(jk.ChanceConstrained(weights, 3.5, 0.9, profit=[3, 1, 1])), 4)
+
+
+def test_a_table_whose_sure_items_lose_their_rounding_bounds_the_empty_selection():
+    drawn = case(
+        4_007_510,
+        family="certain",
+        kind="recourse",
+        constraints=False,
+        size=5,
+        extreme=False,
+        dtype=np.float64,
+    )
+    found = jk.solve(drawn.problem, gap=0)
+    assert found.ok and found.value >= 0 and found.bound >= 0

@@ -12,7 +12,7 @@ import numpy as np
 from ..compiled import compiled
 from ..gap import profit_step_of
 from ..normal.items import NormalItems
-from ..normal.objective import Objective, value_at
+from ..normal.objective import BOUND_ROUNDING, Objective, value_at
 from ..tree import Search
 from .small_search import Batch
 
@@ -100,6 +100,12 @@ def trace_back(
 
 
 @compiled
+def _bound(objective: Objective, value: float, profit: float) -> float:
+    """From the table's best. A penalty that cancels its profit leaves that profit's rounding."""
+    return value if objective.is_chance else value + BOUND_ROUNDING * profit
+
+
+@compiled
 def fill_each(batch: Batch, first: int, end: int, x: np.ndarray, results: np.ndarray) -> None:
     """As `small_search.search_each`, for the members with a small table. Others get no bound."""
     size = batch.profit.shape[1]
@@ -125,7 +131,7 @@ def fill_each(batch: Batch, first: int, end: int, x: np.ndarray, results: np.nda
             # Rounding can make the table's best miss the capacity. Then it has proven nothing.
             value = value_at(objective, total, load, 0.0)
             if value > -math.inf:
-                result.value = result.bound = value
+                result.value, result.bound = value, _bound(objective, value, total)
                 result.nodes = result.bounds = 1
 
 
@@ -144,7 +150,7 @@ class Table:
             self.cells = cells if 0 < cells <= MOST_CELLS else math.inf
 
     def close(self, search: Search) -> bool:
-        """Fill the table, and end the search with its optimum. False if that does not fit."""
+        """Fill the table, and end the search with its optimum. False if rounding leaves it open."""
         items, index = self._items, np.flatnonzero(self._units)
         profit, units, scale = items.profit[index], self._units[index], 1.0
         if (
@@ -165,5 +171,6 @@ class Table:
         x[index], search.bounds = more, search.bounds + 1
         # Rounding can make the table's best miss the capacity. Then it has proven nothing.
         if (value := search.offer(x)) > -math.inf:
-            search.known_bound = min(search.known_bound, value)
-        return value > -math.inf
+            bound = _bound(items.objective, value, float(items.profit @ x))
+            search.known_bound = min(search.known_bound, bound)
+        return search.known_bound <= search.cutoff and value > -math.inf
