@@ -87,7 +87,27 @@ class _Switch:
         return getattr(self._modules[_IN_NUMPY.get()], name)
 
 
+@numpy_form(np.concatenate)
+def _concatenate(parts: Any, axis: int = 0) -> Any:
+    """`jnp.concatenate`, but for a fault in the code that JAX 0.10 compiles for AVX2.
+
+    If a part is 4 float64 columns out of 6, every second row of a batch reads the wrong ones.
+    A sum of padded parts is compiled correctly.
+    """
+    parts = [jnp.asarray(part) for part in parts]
+    lengths = [part.shape[axis] for part in parts]
+    if 4 not in lengths or jnp.result_type(*parts) != np.float64:
+        return jnp.concatenate(parts, axis)
+    padded = []
+    for index, part in enumerate(parts):
+        widths = [(0, 0)] * part.ndim
+        widths[axis] = sum(lengths[:index]), sum(lengths[index + 1 :])
+        padded.append(jnp.pad(part, widths))
+    return functools.reduce(jnp.add, padded)
+
+
 xp: Any = _Switch(jnp, np)
+xp.concatenate = _concatenate
 lax: Any = _Switch(jax.lax, _PLAIN_LAX)
 
 
