@@ -175,10 +175,8 @@ class _Estimate:
         items, terms, (mean, variance) = self.items, self.items.instance.terms, self.moments @ x
         spare = items.capacity - mean
         if items.instance.is_chance:
-            if not terms.risk or (
-                spare >= 0 and variance * (1 - terms.risk) <= terms.risk * spare**2
-            ):
-                return []  # it is certain, or fits by Cantelli's inequality
+            if not terms.risk or items.surely_fits(mean, variance):
+                return []
             # A change in the risk moves the load by about that over its density at the capacity.
             rate = float(np.abs(items.profit) @ x) / max(mean, 1e-300)
             flattery = (

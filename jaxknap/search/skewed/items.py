@@ -36,6 +36,7 @@ class SkewedItems:
             self.order = np.argsort(-self.profit / (self.mean + reserve + 1e-150))
         """By falling profit for each unit of weight, with what each adds to a typical deviation."""
         self._known: dict[bytes, Appraisal] = {}
+        """Each serves every later `Need` too, since a search's floor only rises."""
 
     @functools.cached_property
     def series(self) -> Series:
@@ -50,6 +51,11 @@ class SkewedItems:
         risk, spare = self.instance.terms.risk, self.capacity - mean
         too_heavy = (spare < 0) & (variance * risk < (1 - risk) * spare**2)
         return too_heavy | ((risk <= 0) & (variance > 0))
+
+    def surely_fits(self, mean: float, variance: float) -> bool:
+        """Whether loads with these moments fit, by the other side of Cantelli's inequality."""
+        risk, spare = self.instance.terms.risk, self.capacity - mean
+        return spare >= 0 and variance * (1 - risk) <= risk * spare**2
 
     def appraise(self, x: np.ndarray, need: Need) -> Appraisal:
         """From the table where its limits suffice, and otherwise by inverting this load alone."""
@@ -68,12 +74,11 @@ class SkewedItems:
 
     def _fits_by_limits(self, x: np.ndarray) -> bool | None:
         mean, variance = float(self.mean @ x), float(self.variance @ x)
-        risk, spare = self.instance.terms.risk, self.capacity - mean
         if self._surely_overloads(mean, variance):
             return False
-        if spare >= 0 and variance * (1 - risk) <= risk * spare**2:  # Cantelli's other side
+        if self.surely_fits(mean, variance):
             return True
-        least, most = self.series.risk_limits(x)
+        risk, (least, most) = self.instance.terms.risk, self.series.risk_limits(x)
         return True if most <= risk else False if least > risk else None
 
     def rough_value(self, x: np.ndarray) -> float:
