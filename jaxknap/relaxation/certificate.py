@@ -18,11 +18,8 @@ from jax import Array
 from ..core.arrays import by_precision, epsilon, safe_divide, safe_sqrt
 from ..core.backend import lax, xp
 from ..core.fusion import totals
-from ..problems import Problem
-from .program import Program
-
-_MOST_INDEFINITE = 1e-10
-"""No covariance that was given in float64 is accepted with more."""
+from ..problems import Prices, Problem
+from .program import Indefinite, Program
 
 
 class Point(NamedTuple):
@@ -61,10 +58,10 @@ def tolerance(like: Any, tight: bool = True) -> float:
 
 
 def accepted_gap(program: Program, tight: bool = False) -> Any:
-    """The `tolerance`: that of float32 also where the bound covers float32's rounding."""
+    """The `tolerance`: that of float32 also where the bound covers more than its own rounding."""
     own, single = (tolerance(like, tight) for like in (program.problem.capacity, np.float32(0)))
-    if program.indefinite is not None and program.indefinite > _MOST_INDEFINITE:
-        return single
+    if program.indefinite is not None:
+        own = xp.where(xp.any(program.indefinite.lift > 0), single, own)
     return own if program.rows is None else xp.where(program.allowance.single > 0, single, own)
 
 
@@ -108,20 +105,21 @@ def repair(problem: Problem, x: Array) -> tuple[Array, Array]:
     return factor, value + weightless
 
 
-def exposure(problem: Problem, x: Array, indefinite: float | None = None) -> Array:
+def exposure(problem: Problem, x: Array, indefinite: Indefinite | None = None) -> Array:
     """Rᵀu for u = Rx/‖Rx‖: how each item adds to the load's deviation at `x`."""
     pull = problem.weights.covariance_times(x)
     return pull * safe_divide(1, _length(problem, x, pull, indefinite))
 
 
-def _length(problem: Problem, y: Array, pull: Array, indefinite: float | None) -> Array:
+def _length(problem: Problem, y: Array, pull: Array, indefinite: Indefinite | None) -> Array:
     """‖Ry‖ from `pull` = Σy, raised by what rounding may hide where correlated terms cancel.
 
     If Σ is a little `indefinite`, yᵀΣy can vanish where Σy does not, and that is hidden too.
     """
     square = xp.sum(y * pull)
     if not problem.weights.independent:
-        hidden = 2 * (epsilon(y) + (indefinite or 0)) * xp.sum((problem.weights.std * y) ** 2)
+        lift = 0.0 if indefinite is None else indefinite.lift
+        hidden = 2 * xp.sum((epsilon(y) * problem.weights.std**2 + lift) * y**2)
         square = xp.maximum(square, 0) + lax.stop_gradient(hidden)
     return safe_sqrt(square)
 
@@ -137,9 +135,15 @@ def dual_bound(program: Program, level: Array, exposed: Array, row_prices: Any =
     problem, reduced_cost = program.problem, reduced_costs(program, level, exposed, row_prices)
     reduced_cost = reduced_cost + program.allowance_profit(row_prices)
     gain = xp.sum(xp.where(reduced_cost > 0, reduced_cost, 0))
-    price = problem.prices(level).mean
-    bound = padded(price * problem.capacity + gain, program.row_income(row_prices))
-    return bound + program.allowance_income(price, row_prices)
+    return _bound_from(program, problem.prices(level), row_prices, gain)
+
+
+def _bound_from(program: Program, prices: Prices, row_prices: Any, gain: Array) -> Array:
+    """The items' `gain` at these prices, and the constant terms."""
+    bound = padded(gain + prices.mean * program.problem.capacity, program.row_income(row_prices))
+    if program.indefinite is not None:
+        bound = bound + lax.stop_gradient(prices.deviation * program.indefinite.deviation)
+    return bound + program.allowance_income(prices.mean, row_prices)
 
 
 def padded(bound: Array, more: Any = 0.0) -> Array:
@@ -216,8 +220,7 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
         return [program.gains(each, reach) for each in (reduced_cost, v)]
 
     net = program.net_profit(point.row_prices) + program.allowance_profit(point.row_prices)
-    bound, ceiling = totals(dual_terms, profit, net, weights.mean, weights.std, column)
-    bound = padded(bound + prices.mean * problem.capacity, program.row_income(point.row_prices))
-    bound = bound + program.allowance_income(prices.mean, point.row_prices)
+    gain, ceiling = totals(dual_terms, profit, net, weights.mean, weights.std, column)
+    bound = _bound_from(program, prices, point.row_prices, gain)
     bound = xp.maximum(xp.fmin(bound, padded(ceiling)), value)
     return Certified(point, shrink, value, bound, doubt, _scale_from(shrink * taken, inverses))

@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from ..core import fit
-from ..core.arrays import by_precision, epsilon, safe_divide
+from ..core.arrays import by_precision, epsilon
 from ..core.backend import lax, uses_numpy, xp
 from ..problems import Problem
 from ..problems.rows import Rows, share_tolerance, single_rows
@@ -22,6 +21,19 @@ class Allowance(NamedTuple):
     """1 if any of the numbers came in float32, and otherwise 0."""
 
 
+class Indefinite(NamedTuple):
+    """How far a full covariance Σ is from semidefinite, which the certificate needs it to be."""
+
+    lift: Array
+    """A diagonal that makes it so."""
+    deviation: Array
+    """By how much a cut may then overstate a load's deviation; 0 where the lift is only rounding.
+
+    With D the lift, √(xᵀΣx) ≥ √(xᵀ(Σ + D)x) − √(xᵀDx), and a cut of Σ differs from one of Σ + D by
+    less than √(xᵀDx) too.
+    """
+
+
 class Program(NamedTuple):
     """`problem` is in canonical form, and its constraints have moved to `rows`."""
 
@@ -32,8 +44,7 @@ class Program(NamedTuple):
     """An `Allowance`, if there are rows. Without them it is worth no more than rounding."""
     cut_down: Any = None
     """If there are rows: 1 for each item whose profit was cut down because they shut it out."""
-    indefinite: float | None = None
-    """How far below 0 an eigenvalue of the correlations lies, if that is more than rounding."""
+    indefinite: Indefinite | None = None
 
     def admitted(self, x: Array) -> Array:
         """`x` without those items, of which even a share within the rows' tolerance would count."""
@@ -147,9 +158,9 @@ def rescaled(
     `given` is the problem in the precision in which it came, which decides the allowance.
     """
     rows = row_units = allowance = cut_down = None
+    given = problem if given is None else given
     if problem.row_count:
         rows = Rows.of(problem.constraints, problem.size, problem.dtype, sparse)
-        given = problem if given is None else given
         allowance = _allowance(given, lax.stop_gradient(rows), problem.capacity)
         shut_out = lax.stop_gradient(rows).shut_out(~problem.barred)
         problem, cut_down = _with_modest_profits(problem, shut_out)
@@ -157,21 +168,19 @@ def rescaled(
         rows, row_units = rows.normalised(~problem.barred)
     weight_unit, profit_unit = problem.units()
     problem = problem.replace(constraints=()).in_units(weight_unit, profit_unit).canonical()
-    program = Program(problem, None, rows, allowance, cut_down, _indefinite(problem.weights))
+    indefinite = _indefinite(problem.weights, given.weights)
+    program = Program(problem, None, rows, allowance, cut_down, indefinite)
     return program, Units(weight_unit, profit_unit, row_units)
 
 
-def _indefinite(weights: Any) -> float | None:
-    """NumPy works in float64, whose rounding does not cover that of a matrix given in float32."""
-    if not (uses_numpy() and isinstance(weights, MultivariateNormal)):
+def _indefinite(weights: Any, given: Any) -> Indefinite | None:
+    if not isinstance(weights, MultivariateNormal):
         return None
-    inverse = safe_divide(1, weights.std)
-    correlation = inverse[:, None] * weights.covariance * inverse[None]
-    try:
-        np.linalg.cholesky(correlation + 4 * weights.size * epsilon(inverse) * np.eye(weights.size))
-    except np.linalg.LinAlgError:
-        return max(-float(np.linalg.eigvalsh(correlation)[0]), 0.0)
-    return None
+    weights = lax.stop_gradient(weights)
+    lift = weights.lift()
+    # NumPy works in float64, where a matrix that was rounded to float32 needs a lift too.
+    rounding = 4 * weights.size * epsilon(given.covariance) * uses_numpy() * weights.std**2
+    return Indefinite(lift, xp.where(xp.all(lift <= rounding), 0, 2 * xp.sqrt(xp.sum(lift))))
 
 
 def _allowance(given: Problem, rows: Rows, like: Array) -> Allowance:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..core.arrays import Numbers, by_precision, epsilon, is_traced, place, safe_divide, safe_sqrt
-from ..core.backend import matmul, xp
+from ..core.backend import matmul, uses_numpy, xp
 from ..core.model import Number
 from ..core.triangular import cholesky, is_definite, solver_for
 from .base import PER_ITEM_WEIGHT, Gaussian, Sampler
@@ -149,13 +149,28 @@ class MultivariateNormal(Gaussian):
             mean=self.mean + shift, covariance=self.covariance * xp.outer(stretch, stretch)
         )
 
+    def lift(self) -> Array:
+        """A diagonal that makes Σ semidefinite; 0 if it is that up to rounding."""
+        correlation, slight = self._correlation()
+        if uses_numpy():
+            try:
+                np.linalg.cholesky(correlation + slight * np.eye(self.size))
+            except np.linalg.LinAlgError:
+                return max(-np.linalg.eigvalsh(correlation)[0], 0.0) * self.std**2
+            return 0 * self.std
+        rounding = _rounding(correlation)
+        definite = is_definite(correlation + slight * xp.eye(self.size, dtype=correlation.dtype))
+        return xp.where(definite, 0, rounding * _units(xp, self.covariance, rounding) ** 2)
+
+    def _correlation(self) -> tuple[Array, float]:
+        """The matrix of correlations, and how indefinite rounding alone can make it."""
+        inverse = safe_divide(1, self.std)
+        return inverse[:, None] * self.covariance * inverse[None], 4 * self.size * epsilon(inverse)
+
     def _root(self) -> Array:
         """A matrix F with FFᵀ = Σ, up to rounding."""
-        std = self.std
-        inverse = safe_divide(1, std)
-        correlation = inverse[:, None] * self.covariance * inverse[None]
+        std, (correlation, slight) = self.std, self._correlation()
         eye = xp.eye(self.size, dtype=std.dtype)
-        slight = 4 * self.size * epsilon(std)
         ridge = xp.where(is_definite(correlation + slight * eye), slight, 2 * _rounding(std))
         return std[:, None] * cholesky(correlation + ridge * eye)[0]
 
@@ -228,10 +243,14 @@ def _rounding(like: Any) -> float:
     return by_precision(like, 1e-10, 1e-4)
 
 
-def _normalised(numpy: Any, matrix: Any, rounding: float) -> Any:
-    """The matrix with a diagonal of 1, but for variances that are rounding beside the largest."""
+def _units(numpy: Any, matrix: Any, rounding: float) -> Any:
+    """The deviations, but more for variances that are rounding beside the largest."""
     size, largest = abs(numpy.diagonal(matrix)), abs(matrix).max()
-    unit = numpy.sqrt(numpy.maximum(size, rounding**0.5 * numpy.where(largest > 0, largest, 1)))
+    return numpy.sqrt(numpy.maximum(size, rounding**0.5 * numpy.where(largest > 0, largest, 1)))
+
+
+def _normalised(numpy: Any, matrix: Any, rounding: float) -> Any:
+    unit = _units(numpy, matrix, rounding)
     return matrix / unit[None] / unit[:, None]
 
 

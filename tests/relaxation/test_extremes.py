@@ -239,6 +239,32 @@ def test_a_covariance_that_float32_made_indefinite(constraints):
         assert certify(program, point, np.array([-1e9, -1e9, 0])).bound >= 1
 
 
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_bound_covers_a_covariance_that_is_indefinite_beyond_rounding(compiled):
+    rng, count = np.random.default_rng(0), 3000
+    factors = rng.integers(-3, 4, (count, 5, 1))
+    covariance = factors * factors.mT * (1 - 5e-5 * rng.random((count, 5, 1)) * np.eye(5))
+    mean, profit = rng.integers(1, 9, (2, count, 5))
+    capacity = (mean * rng.integers(0, 2, (count, 5))).sum(axis=1) + 1e-3
+    if not compiled:  # the hedges of these few are nearly optimal
+        mean, covariance, capacity, profit = (
+            a[[45, 58, 74, 171]] for a in (mean, covariance, capacity, profit)
+        )
+    numbers = [np.float32(a) for a in (mean, covariance, capacity, profit)]
+
+    def bound(mean, covariance, capacity, profit):
+        weights = jk.MultivariateNormal(mean, covariance)
+        return jk.relax(
+            jk.ChanceConstrained(weights, capacity, safety_factor=2, profit=profit)
+        ).bound
+
+    bounds = bound(*numbers) if compiled else np.array(list(map(bound, *numbers)))
+    xs = np.array(list(itertools.product([0, 1], repeat=5)))
+    variance = np.einsum("si,bij,sj->bs", xs, numbers[1].astype(float), xs).clip(0)
+    fits = mean @ xs.T + 2 * np.sqrt(variance) <= capacity[:, None]
+    assert (bounds >= np.where(fits, profit @ xs.T, 0).max(axis=1)).all()
+
+
 def test_the_bound_covers_a_price_that_larger_ones_round_away():
     """Each order of the rows is tried, so that in one the price of 1 is added to that of 1e17."""
     rows = [([1, -1, 0], -np.inf, 0, 1e17), ([1, -1, 0], 0, np.inf, -1e17), ([1, 0, -1], 0, 9, -1)]

@@ -11,7 +11,16 @@ from jax import Array
 
 from ...core.arrays import choose, safe_divide
 from ...core.backend import lax, with_entries, xp
-from ..certificate import Certified, Point, best_level, certify, exposure, reduced_costs, tolerance
+from ..certificate import (
+    Certified,
+    Point,
+    accepted_gap,
+    best_level,
+    certify,
+    exposure,
+    reduced_costs,
+    tolerance,
+)
 from ..program import Program
 from .interior_point import interior_point
 
@@ -24,7 +33,9 @@ def working_set(program: Program, most_steps: int) -> tuple[Certified, Array]:
     width = math.ceil(2.7 * math.sqrt(problem.size))
     if not program.weights.dense or 2.5 * width > problem.size:
         return interior_point(program, most_steps)
-    enough = tolerance(problem.capacity) + 16 * (program.indefinite or 0)
+    assert program.indefinite is not None
+    lifted = 16 * xp.max(safe_divide(program.indefinite.lift, program.weights.std**2))
+    enough = xp.minimum(tolerance(problem.capacity) + lifted, accepted_gap(program))
 
     def refine(
         state: tuple[Certified, Array, Array, Array],
