@@ -110,7 +110,7 @@ def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, f
     if host.constraints:
         rows = Rows.of(host.constraints, host.size, float, sparse=True)
         matrix = rows.matrix.to_scipy()
-        for index, (lower, upper) in enumerate(zip(*np.asarray(rows[1:]).tolist(), strict=True)):
+        for index, (lower, upper) in enumerate(np.stack([rows.lower, rows.upper], 1).tolist()):
             span = slice(*matrix.indptr[index : index + 2])
             pairs = zip(matrix.data[span].tolist(), matrix.indices[span], strict=True)
             use = pyscipopt.quicksum(amount * x[item] for amount, item in pairs)

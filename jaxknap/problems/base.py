@@ -115,6 +115,11 @@ class Problem(Model):
             good = good & constraint.valid()
         return good
 
+    def sanitised(self) -> tuple[Self, Array]:
+        kept, valid = super().sanitised()
+        pairs = zip(kept.constraints, self.as_arrays().constraints, strict=True)
+        return kept.replace(constraints=tuple(a.with_amounts_of(b) for a, b in pairs)), valid
+
     @property
     def constrained(self) -> bool:
         """`is_chance`, under the name that released programs know."""

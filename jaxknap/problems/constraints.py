@@ -61,6 +61,10 @@ class Constraint(Model):
     def row_names(self, names: Sequence[str], position: int) -> list[str]:
         """What reports call each row, given the items' names and this constraint's position."""
 
+    def with_amounts_of(self, other: Self) -> Self:
+        """A copy with the finite entries of `other`'s A, which a batch may thus go on sharing."""
+        return self
+
     def dense(self, size: int) -> Any:
         """A, as a matrix."""
         pattern, values = self.entries(size)
@@ -210,6 +214,9 @@ class Limit(_Sided):
         if self.axes and shape[-1] != size:
             raise ValueError(f"amounts has shape {shape}, but there are {size} items")
         return self
+
+    def with_amounts_of(self, other: Self) -> Self:
+        return self.replace(amounts=xp.where(xp.isfinite(other.amounts), other.amounts, 1))
 
     def dense(self, size: int) -> Any:
         if self.pattern:

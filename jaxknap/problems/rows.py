@@ -9,7 +9,7 @@ import numpy as np
 from ..core import fit
 from ..core.arrays import by_precision, power_of_two, safe_divide
 from ..core.backend import Array, lax, matmul, segment_sum, xp
-from .constraints import Constraint, Pattern
+from .constraints import Constraint, Groups, Pattern
 
 MOST_DENSE_ROWS = 200
 """Larger systems are held as sparse matrices."""
@@ -42,6 +42,8 @@ class Rows(NamedTuple):
     """A dense array, or `Sparse`."""
     lower: Array
     upper: Array
+    usable: Any = None
+    """Factors of 0 or 1 on a dense matrix's columns. Kept apart, they let a batch share it."""
 
     @classmethod
     def of(
@@ -61,12 +63,20 @@ class Rows(NamedTuple):
         pattern = Pattern(row, np.concatenate([p.column for p in patterns]), (len(lower), size))
         return cls(Sparse(joined(values), pattern), lower, upper)
 
+    @property
+    def dense(self) -> Array:
+        """A, if it is not `Sparse`."""
+        return self.matrix if self.usable is None else self.matrix * self.usable[None]
+
+    def _of_usable(self, values: Array) -> Array:
+        return values if self.usable is None else values * self.usable
+
     def times(self, x: Array) -> Array:
         """A·x."""
         if isinstance(self.matrix, Sparse):
             pattern = self.matrix.pattern
             return segment_sum(self.matrix.values * x[pattern.column], pattern.row, len(self.lower))
-        return matmul(self.matrix, x)
+        return matmul(self.matrix, self._of_usable(x))
 
     def cost(self, prices: Array) -> Array:
         """Aᵀ·prices: what the rows charge each item."""
@@ -74,7 +84,7 @@ class Rows(NamedTuple):
             pattern = self.matrix.pattern
             charges = self.matrix.values * prices[pattern.row]
             return segment_sum(charges, pattern.column, pattern.shape[1])
-        return matmul(prices, self.matrix)
+        return self._of_usable(matmul(prices, self.matrix))
 
     def binding(self, prices: Array) -> Array:
         """The limit that each price belongs to; 0 where that limit is absent."""
@@ -99,6 +109,8 @@ class Rows(NamedTuple):
         if isinstance(self.matrix, Sparse):
             row = self.matrix.pattern.row
             return segment_sum(function(self.matrix.values), row, len(self.lower))
+        if self.usable is not None:
+            return matmul(function(self.matrix), self.usable)
         return xp.sum(function(self.matrix), axis=1)
 
     def normalised(self, usable: Array) -> tuple["Rows", Array]:
@@ -110,7 +122,11 @@ class Rows(NamedTuple):
         fixed = lax.stop_gradient(self)
         count = fixed.row_sums(lambda a: (a != 0).astype(a.dtype))
         unit = power_of_two(fixed.row_sums(xp.abs) / xp.maximum(count, 1))
-        rows = self.masked(1 / unit, usable.astype(unit.dtype))
+        usable = usable.astype(unit.dtype)
+        if isinstance(self.matrix, Sparse):
+            rows = self.masked(1 / unit, usable)
+        else:
+            rows = self._replace(matrix=self.matrix * (1 / unit)[:, None], usable=usable)
         least, most = (
             lax.stop_gradient(rows).row_sums(lambda a, side=side: side(a, 0))
             for side in (xp.minimum, xp.maximum)
@@ -119,7 +135,7 @@ class Rows(NamedTuple):
         has_lower = xp.isfinite(self.lower) & (lower > least)
         has_upper = xp.isfinite(self.upper) & (upper < most)
         upper = xp.where(has_upper, upper, xp.where(has_lower, xp.inf, most + 1))
-        return Rows(rows.matrix, xp.where(has_lower, lower, -xp.inf), upper), unit
+        return rows._replace(lower=xp.where(has_lower, lower, -xp.inf), upper=upper), unit
 
     def excess(self, x: Array) -> Array:
         """By how much each row passes one of its limits, or 0."""
@@ -140,7 +156,7 @@ class Rows(NamedTuple):
         plus, minus = (self.with_entries(lambda a, s=s: xp.maximum(s * a, 0)) for s in (1, -1))
         high = usable.astype(self.lower.dtype)
         # An amount within the allowance for rounding holds no item back.
-        shares = self.masked(safe_divide(1, self.row_sums(xp.abs)), xp.ones_like(high))
+        shares = self.masked(safe_divide(1, self.row_sums(xp.abs)), np.ones(len(high), high.dtype))
         adds, frees = (
             shares.with_entries(lambda a, s=s: (s * a > _FELT).astype(a.dtype)) for s in (1, -1)
         )
@@ -179,6 +195,16 @@ class Rows(NamedTuple):
 def share_tolerance(like: Array) -> float:
     """The part of a row's size by which the shares of a relaxation may pass its limits."""
     return by_precision(like, 1e-9, 1e-4)
+
+
+def disjoint_rows(constraints: Sequence[Constraint]) -> range:
+    """The rows of the largest `Groups`, of which no two have an item in common."""
+    start, longest = 0, range(0)
+    for each in constraints:
+        if isinstance(each, Groups) and each.row_count > len(longest):
+            longest = range(start, start + each.row_count)
+        start += each.row_count
+    return longest
 
 
 def single_rows(constraints: Sequence[Constraint]) -> np.ndarray:

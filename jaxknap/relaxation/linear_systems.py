@@ -33,7 +33,7 @@ def with_rows(inner: Solve, rows: Rows, give: Array) -> Solve:
     if isinstance(rows.matrix, Sparse):
         inverse = inner(xp.ones((1, rows.matrix.pattern.shape[1]), give.dtype))[0]
         return _sparse_solver(inverse, rows.matrix, give)
-    return with_dense_rows(inner, rows.matrix, give)
+    return with_dense_rows(inner, rows.dense, give)
 
 
 def with_dense_rows(inner: Solve, matrix: Array, give: Array) -> Solve:

@@ -134,7 +134,7 @@ def solve_cone(layer: Any, data: ConeData) -> Answer:
     matrix = limits = None
     if rows is not None:  # a side that is absent becomes 0 ≤ 1
         sides = np.concatenate([rows.upper, -rows.lower])
-        matrix = np.concatenate([rows.matrix, -rows.matrix]) * np.isfinite(sides)[:, None]
+        matrix = np.concatenate([rows.dense, -rows.dense]) * np.isfinite(sides)[:, None]
         limits = np.where(np.isfinite(sides), sides, 1)
     scaled_factors = delta * factors.T if weights.rank else None
     terms = Terms(

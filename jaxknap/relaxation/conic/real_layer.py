@@ -123,7 +123,7 @@ def _terms_of(problem: Problem) -> Terms:
         matrix = limits = None
         if rows is not None:  # a side that is absent becomes 0 ≤ 1
             sides = jnp.concatenate([rows.upper, -rows.lower])
-            matrix = jnp.concatenate([rows.matrix, -rows.matrix])
+            matrix = jnp.concatenate([rows.dense, -rows.dense])
             matrix = jnp.where(jnp.isfinite(sides)[:, None], matrix, 0)
             limits = jnp.where(jnp.isfinite(sides), sides, 1)
         upper, delta = 1 - problem.barred.astype(own.dtype), scaled.delta

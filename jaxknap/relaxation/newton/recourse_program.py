@@ -129,7 +129,7 @@ def newton_step(program: Program, point: RecoursePoint, residual: Array) -> Reco
     tight = xp.any(matrix != 0, axis=1)
     if program.rows is not None:
         rows, binding = tight_rows(program.rows, point.row_prices, free)
-        matrix, tight = xp.concatenate([matrix, rows.matrix]), xp.concatenate([tight, binding])
+        matrix, tight = xp.concatenate([matrix, rows.dense]), xp.concatenate([tight, binding])
     hessian = None
     if not program.weights.finite:
         hessian = xp.where(free[None] & free[:, None], penalty * cut_at(program, point).hessian, 0)
