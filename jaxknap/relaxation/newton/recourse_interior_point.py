@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from ...core.arrays import by_precision, choose, epsilon, safe_divide
+from ...core.arrays import by_precision, choose
 from ...core.backend import lax, matmul, xp
 from ..certificate import accepted_gap, gap_scale, padded, relative_gap
 from ..program import Program
@@ -129,9 +129,6 @@ def _attempt(
         felt = 8 * noise > program.weights.load(point.x)[1]
         fall = xp.where(felt, xp.where(lag > 2 * it.gap(), 1, 3), 8)
         noise = xp.clip(_NOISE * left, run.noise / fall, run.noise)
-        if program.weights.finite:
-            trimmed = _judged(program, point._replace(x=_trimmed(program, point.x, held)), cut)
-            shares = choose(trimmed.sure > shares.sure, trimmed, shares)
         best = Found(
             choose(shares.sure > best.shares.sure, shares, best.shares),
             *choose(bound < best.bound, (_held(program, point, held), bound), best[1:]),
@@ -179,17 +176,6 @@ def _finished(program: Program, best: Found, rounding: float) -> Found:
     return Found(shares, best.point, bound)
 
 
-def _trimmed(program: Program, x: Array, held: _Pairs) -> Array:
-    """`x`, less what lifts observations past the capacity that are not meant to overload.
-
-    Nearly equal observations leave such a residual, and a large penalty magnifies it.
-    """
-    samples, part = program.weights.samples, xp.where(held.high, 0, x)
-    excess = matmul(samples, x) - program.problem.capacity * (1 - 4 * epsilon(x))
-    too_much = xp.where(held.over & (excess > 0), safe_divide(excess, matmul(samples, part)), 0)
-    return x - xp.clip(xp.max(too_much), 0, 1) * part
-
-
 def _lag(program: Program, it: _Iterate, point: RecoursePoint, cut: Cut) -> Any:
     """A step only approximates a smooth overload, which leaves this gap beyond the barrier's."""
     if program.weights.finite:
@@ -208,7 +194,7 @@ def _inequalities(program: Program) -> tuple[Array, Array]:
     matrix, limits = [samples], [xp.full(len(samples), program.problem.capacity, samples.dtype)]
     if (rows := program.rows) is not None:
         for sign, side in ((1, rows.upper), (-1, rows.lower)):
-            matrix.append(xp.where(xp.isfinite(side)[:, None], sign * rows.matrix, 0))
+            matrix.append(xp.where(xp.isfinite(side)[:, None], sign * rows.dense, 0))
             limits.append(xp.where(xp.isfinite(side), sign * side, 1))
     return xp.concatenate(matrix), xp.concatenate(limits)
 
