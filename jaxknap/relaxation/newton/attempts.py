@@ -58,13 +58,15 @@ def in_attempts(
 
 def hopeless(program: Program, bound: Array) -> Any:
     """Whether a bound lies below every selection's value, which proves the rows infeasible."""
-    if program.rows is None:
-        return False
+    return False if program.rows is None else bound < below_all_values(program)
+
+
+def below_all_values(program: Program) -> Array:
     problem, weights = program.problem, program.weights
     penalty = 0.0 if problem.is_chance else problem.top_price
     smoothing = 0.0 if program.smoothing is None else program.smoothing
     worst = xp.abs(problem.expected_profit) + penalty * (weights.mean + weights.std) + smoothing
-    return bound < -2 * xp.sum(worst) - 1
+    return -2 * xp.sum(worst) - 1
 
 
 def room_for_load(problem: Problem) -> Array:

@@ -1,4 +1,4 @@
-"""The route for correlated weights or constraints: Mehrotra's interior-point method, and a polish.
+"""The route for correlated weights or sparse rows: Mehrotra's interior-point method, and a polish.
 
 The unknowns are x, a bound t on the load's deviation, the price a of mean load, and the slacks of
 the rows. Each step solves one system in Σ plus a diagonal: see `linear_systems.py`.
@@ -13,22 +13,19 @@ from jax import Array
 
 from ...core.arrays import by_precision, choose
 from ...core.backend import lax, xp
-from ..certificate import Certified, Point, accepted_gap, certify, gap_scale
+from ..certificate import Certified, accepted_gap, certify, gap_scale
 from ..linear_systems import with_border, with_rows
-from ..optimality import polish
 from ..program import Program
+from . import barrier
 from .attempts import Sizes, hopeless, in_attempts
+from .barrier import LOWER, UPPER
 from .second_order_cone import Scaling, Vector
-
-_MOST_STEPS = 80
-LOWER, UPPER = range(2)
 
 
 class _Iterate(NamedTuple):
     slack: Array
-    """The distances to the LOWER and UPPER limits. The columns are the items, the rows, then a."""
     force: Array
-    """The multipliers of those limits. A limit that is absent has slack 1 and force 0."""
+    """With the slack: the table of `barrier.py`."""
     primal: Vector
     dual: Vector
 
@@ -75,29 +72,22 @@ class _Run(NamedTuple):
 def interior_point(program: Program, most_steps: Any) -> tuple[Certified, Array]:
     """The optimum, and the number of steps taken."""
     program = program.without_idle_capacity()
-    zero = xp.zeros_like(program.problem.capacity)
-    nothing = Point(xp.zeros_like(program.weights.mean), zero)
-    if program.rows is not None:
-        nothing = nothing._replace(row_prices=xp.zeros_like(program.rows.lower))
-    scale = gap_scale(program.problem, nothing.x)
-    empty = Certified(nothing, zero + 1, _worth_of_nothing(program), zero + xp.inf, zero, scale)
-    return in_attempts(program, partial(_attempt, program), empty, most_steps)
+    nothing = barrier.nothing_proven(program)
+    return in_attempts(program, partial(_attempt, program), nothing, most_steps)
 
 
 def _attempt(
     program: Program, sizes: Sizes, best: Certified, most_steps: Array
 ) -> tuple[Certified, Array, Array]:
-    problem, exists, accepted = program.problem, _limits_that_exist(program), accepted_gap(program)
-    # A capacity of 0 leaves no interior. The multipliers of a tiny one serve it too.
-    least = by_precision(problem.capacity, 1e-9, 1e-5) * problem.is_chance
-    roomy = program.with_capacity(xp.where(problem.capacity > 0, problem.capacity, least))
+    problem, accepted = program.problem, accepted_gap(program)
+    exists, roomy = barrier.limits_that_exist(program), barrier.with_room(program, 1e-9, 1e-5)
     enough = by_precision(problem.capacity, 1e-10, 3e-6)
 
     def advance(run: _Run) -> _Run:
         it, held, error = _step(roomy, run.it, exists, sizes)
         sound = (it.gap() > 0) & (it.primal.determinant() > 0) & (it.dual.determinant() > 0)
         # Near a perfect hedge, rounding spoils late iterates, so each one is certified.
-        best = _merged(run.best, _certified(program, it, held))
+        best = barrier.merged(run.best, _certified(program, it, held))
         worth = xp.maximum(xp.abs(xp.sum(problem.expected_profit * it.x)), gap_scale(problem, it.x))
         near = _Near(it, held, xp.maximum(it.gap(), error) / worth)
         closer = sound & (near.distance < run.nearest.distance)
@@ -113,59 +103,21 @@ def _attempt(
     start = _start(program, exists, sizes)
     first = _Near(start, exists < 0, xp.full_like(problem.capacity, xp.inf))
     run = lax.while_loop(
-        lambda run: ~run.done & (run.steps < xp.minimum(most_steps, _MOST_STEPS)),
+        lambda run: ~run.done & (run.steps < xp.minimum(most_steps, barrier.MOST_STEPS)),
         advance,
         _Run(start, first, best, xp.int32(0), xp.array(False)),
     )
-    exact = _polished(program, run.nearest.it, run.nearest.held)
-    take = exact.gap <= xp.maximum(run.best.gap, by_precision(exact.value, 1e-10, 2e-5))
-    best = choose(
-        take & (exact.value >= _worth_of_nothing(program)), exact, _merged(run.best, exact)
-    )
+    it, held, _ = run.nearest
+    settled = barrier.settled_point(program, it.slack, it.force, held)
+    best = barrier.polished(program, run.best, settled)
     return best, run.steps, best.gap <= accepted
 
 
-def _worth_of_nothing(program: Program) -> Array:
-    nothing, zero = xp.zeros_like(program.weights.mean), xp.zeros_like(program.problem.capacity)
-    return zero if program.rows is None else xp.where(program.rows_hold(nothing), zero, -xp.inf)
-
-
-def _limits_that_exist(program: Program) -> Array:
-    ones, top = xp.ones_like(program.weights.mean), xp.asarray(program.problem.top_price)
-    sides = [xp.stack([ones, ones]), xp.stack([xp.zeros_like(top), top])[:, None]]
-    if program.rows is not None:
-        sides.insert(1, xp.stack([program.rows.lower, program.rows.upper]))
-    return xp.isfinite(xp.concatenate(sides, axis=1)).astype(ones.dtype)
-
-
-def _row_slack(program: Program, x: Array) -> Array:
-    """The rows' true distances to their limits, which an iterate's slacks only approach."""
-    assert program.rows is not None
-    use = program.rows.times(x)
-    slack = xp.stack([use - program.rows.lower, program.rows.upper - use])
-    return xp.where(xp.isfinite(slack), slack, 1)
-
-
 def _start(program: Program, exists: Array, sizes: Sizes) -> _Iterate:
-    """Each slack times its force is about the profit that is expected."""
-    problem, weights, gain = program.problem, program.weights, sizes.profit
-    x, rate = sizes.shares / 2, sizes.profit / sizes.weight
-    top = xp.maximum(problem.top_price, by_precision(x, 1e-14, 1e-7) * rate)
-    # The force on the price is the spare capacity, so much of that asks for a low price.
-    spare = problem.capacity - xp.sum(weights.mean + weights.std)
-    price = xp.minimum(gain / xp.maximum(sizes.weight, spare), top / 2)
-    headroom = xp.where(xp.isfinite(top), top - price, 1)
-    reduced_cost = problem.expected_profit - price * weights.mean
-    slack = [xp.stack([x, 1 - x]), xp.stack([price, headroom])[:, None]]
-    pushed = xp.clip(xp.stack([-reduced_cost, reduced_cost]), 0, 2 * gain / slack[0])
-    force = [pushed + gain / (2 * slack[0]), gain / slack[-1]]
-    if program.rows is not None:
-        slack.insert(1, xp.maximum(xp.abs(_row_slack(program, x)), sizes.rows[None]))
-        force.insert(1, gain / slack[1])
+    weights, x = program.weights, sizes.shares / 2
     primal = Vector(1.5 * weights.load(x)[1] + sizes.weight, x, weights.covariance_times(x))
-    dual = Vector(rate, 0 * x, 0 * x)
-    slacks, forces = xp.concatenate(slack, axis=1), xp.concatenate(force, axis=1)
-    return _Iterate(slacks, forces * exists, primal, dual)
+    dual = Vector(sizes.profit / sizes.weight, 0 * x, 0 * x)
+    return _Iterate(*barrier.first_pairs(program, exists, sizes), primal, dual)
 
 
 def _step(
@@ -186,8 +138,8 @@ def _step(
     a_error = problem.capacity - xp.sum(weights.mean * x) - k * t - push[-1]
     slack_error = xp.zeros_like(t)
     if rows is not None:
-        slack_error = xp.pad(_row_slack(program, x) - it.of_rows(it.slack), ((0, 0), (n, 1)))
-        slack_error = slack_error * exists
+        slack_error = barrier.row_slack(program, rows.times(x)) - it.of_rows(it.slack)
+        slack_error = xp.pad(slack_error, ((0, 0), (n, 1))) * exists
 
     scaling = Scaling.between(it.primal, it.dual)
     inverse, size = scaling.inverse(), scaling.size**2
@@ -249,35 +201,8 @@ def _step(
     return it.moved(length, step), held, (1 - length) * error + xp.abs(t_error) * t
 
 
-def _point(program: Program, it: _Iterate, held: Array) -> Point:
-    """The iterate, with items put on the limits that are marked as `held`."""
-    problem, n = program.problem, program.problem.size
-    level, _ = problem.prices_at(it.price, it.headroom)
-    x = xp.where(held[LOWER, :n], 0, xp.where(held[UPPER, :n], 1, xp.clip(it.x, 0, 1)))
-    prices = None if program.rows is None else it.of_rows(it.force[UPPER] - it.force[LOWER])
-    return Point(x, xp.clip(level, -problem.level_range, problem.level_range), prices)
-
-
 def _certified(program: Program, it: _Iterate, held: Array) -> Certified:
     """Where the deviation is 0, only the method's own dual vector proves optimality."""
     within = by_precision(it.slack, 1e-9, 1e-5) if program.rows is None else 0.0
-    point = _point(program, it, held & (it.slack < within))
+    point = barrier.point_of(program, it.slack, it.force, held & (it.slack < within))
     return certify(program, point, -it.dual.body / it.dual.head)
-
-
-def _polished(program: Program, it: _Iterate, held: Array) -> Certified:
-    problem = program.problem
-    x, level, prices = _point(program, it, held)
-    idle = held[LOWER, -1] & problem.is_chance
-    if prices is not None:
-        prices = xp.where(xp.any(it.of_rows(held), axis=0), prices, 0)
-    start = Point(x, xp.where(idle, -problem.level_range, level), prices)
-    return certify(program, polish(program, start))
-
-
-def _merged(old: Certified, new: Certified) -> Certified:
-    """The better selection of the two, with the better bound."""
-    primal = choose(new.value - new.doubt > old.value - old.doubt, new, old)
-    dual = choose(new.bound < old.bound, new, old)
-    point = dual.point._replace(x=primal.point.x)
-    return primal._replace(point=point, bound=xp.maximum(dual.bound, primal.value))
