@@ -17,7 +17,7 @@ from .backend import lax as either_lax
 from .backend import numpy_form
 
 Tree = TypeVar("Tree")
-_ROWS, _LANES = 8, 4
+_ROWS, _LANES, _REGISTERS = 8, 4, 10
 
 
 def _fold(arrays: Sequence[Array], combine: Callable = lax.add) -> tuple[Array, ...]:
@@ -47,6 +47,19 @@ def totals(
     if width <= 256:
         return _fold(sums, combine)
     return tuple(jnp.max(row) if largest else jnp.sum(row) for row in sums)
+
+
+@numpy_form(lambda *vectors: tuple(vector.sum() for vector in vectors))
+def sums(*vectors: Array) -> tuple[Array, ...]:
+    """The sum of each of two or more vectors, from as few kernels as the registers allow."""
+    parts = np.array_split(np.arange(len(vectors)), math.ceil(len(vectors) / _REGISTERS))
+    return tuple(total for part in parts for total in _fold([vectors[k] for k in part]))
+
+
+@numpy_form(lambda *vectors: tuple(vector.max(initial=0) for vector in vectors))
+def maxima(*vectors: Array) -> tuple[Array, ...]:
+    """The largest entry of each of two or more vectors, or 0 if that is larger."""
+    return _fold(vectors, lax.max)
 
 
 @numpy_form(lambda scalars: scalars)

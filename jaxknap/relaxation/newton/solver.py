@@ -21,6 +21,7 @@ from ...core.backend import lax, uses_numpy, xp
 from ...core.model import Number
 from ...core.solution import Solution, Status, status_if
 from ...problems import Problem
+from ...problems.rows import Sparse, disjoint_rows
 from ...weights import FactorNormal, Gaussian, MultivariateNormal, Normal, Scenarios, Skewed
 from ..certificate import (
     Certified,
@@ -41,6 +42,7 @@ from .best_response import BestResponse
 from .bracketing import bracketing_search
 from .interior_point import interior_point
 from .recourse_interior_point import recourse_interior_point
+from .row_prices import row_prices
 from .two_variable_newton import two_variable_newton
 from .working_set import working_set
 
@@ -123,7 +125,8 @@ class Newton(Solver):
             smoothing = xp.where(valid, self.smoothing, 0).astype(kept.dtype) / units.profit
         program = program._replace(smoothing=smoothing)
         if normal:
-            found = _normal(program, partial(_items_at, given, sound, units), self.max_steps)
+            items_at = partial(_items_at, given, sound, units)
+            found = _normal(program, items_at, disjoint_rows(kept.constraints), self.max_steps)
         else:
             found = _recourse(program, self.max_steps)
 
@@ -145,17 +148,24 @@ class Newton(Solver):
         return solution if smoothing is None else solution.voided(valid, Status.INVALID_INPUT)
 
 
-def _normal(program: Program, items_at: Callable[..., BestResponse], most_steps: int) -> _Optimum:
+def _normal(
+    program: Program, items_at: Callable[..., BestResponse], disjoint: range, most_steps: int
+) -> _Optimum:
     problem, fixed = program.problem, lax.stop_gradient(program)
-    simple = problem.weights.independent and program.rows is None
+    simple, settled = problem.weights.independent and program.rows is None, None
     if simple:
         found, steps = _independent(fixed, partial(items_at, fixed), most_steps)
     elif program.rows is None:
         found, steps = working_set(fixed, most_steps)
+    elif problem.weights.independent and not isinstance(program.rows.matrix, Sparse):
+        (found, settled), steps = row_prices(fixed, disjoint, most_steps)
     else:
         found, steps = interior_point(fixed, most_steps)
-    point = optimal_point(NORMAL, program, found.point)
-    value, bound = optimal_values(NORMAL, program, found.point, found.value, found.bound)
+    at = found.point if settled is None else settled
+    point = optimal_point(NORMAL, program, at)
+    value, bound = optimal_values(NORMAL, program, at, found.value, found.bound)
+    if settled is not None:
+        point = point._replace(x=with_tangent_of(found.point.x, point.x))
 
     def unsmoothed_bound() -> Array:
         exposed = exposure(problem, point.x, program.indefinite)
