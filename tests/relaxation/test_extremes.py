@@ -79,7 +79,9 @@ def test_feasible_problems_are_solved(kind, weights, dtype):
     count = {"lognormal": 50, "gamma": 300}.get(weights, 1000)
     batch = feasible_batch(kind, weights, count, seed=1, dtype=dtype, penalties=(0.5, 30))
     found = jk.relax(batch)
-    assert found.ok.all() and found.stats["steps"].mean() < 20
+    # Closing an equation's room faster than the gap would take these past 8 steps.
+    most = 8 if (weights, dtype) == ("observed", np.float32) else 20
+    assert found.ok.all() and found.stats["steps"].mean() < most
 
 
 @pytest.mark.slow
@@ -185,6 +187,23 @@ def test_passing_a_row_within_its_tolerance_earns_nothing():
     for kind in cases.KINDS:
         found = jk.relax(pose(kind, weights, 9.0, profit=[1e12, -2e12, 1], constraints=rules))
         assert_optimal(found, 1)
+
+
+def test_a_shut_out_giant_has_no_share_in_a_certified_point():
+    """A share within the rule's tolerance would be worth 1e4, at a profit that was cut down."""
+    problem = with_giant("chance", jk.Normal, 1e14, constraints=SHUT_OUT["left"])
+    with in_numpy():
+        program, _ = rescaled(problem.on_host())
+        found = certify(program, Point(np.array([1e-10, 1, 0, 0]), np.array(0.0), np.zeros(1)))
+    assert found.point.x.tolist() == [0, 1, 0, 0]
+
+
+def test_a_barred_item_has_no_share_at_all():
+    weights = cases.factored(np.array([1.0, 2, 3]), np.array([0.0, 1, 0]))
+    for rows in ([], [jk.Limit(1, at_least=1.5, at_most=1.5)]):
+        problem = jk.ChanceConstrained(weights, 3, 1, profit=[1, 5, 3], constraints=rows)
+        with in_numpy():
+            assert jk.Newton(max_steps=5).run(problem, None).x[1] == 0
 
 
 def test_a_point_that_lives_on_a_rows_tolerance_is_not_certified():
