@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.solution import Solution, Status
 from ..weights import Gaussian, Normal, Scenarios, Skewed, Weights
-from . import correlated, independent, scenarios, skewed
+from . import correlated, independent, scenarios, skewed, stand_in
 from .instance import Instance, Items, appraise_with_sides
 from .normal.items import NormalItems
 from .tree import Search, Settings
@@ -65,5 +65,10 @@ def outcome(search: Search) -> Solution:
 
 def solve_one(instance: Instance, settings: Settings) -> Solution:
     method, items, search = start(instance, settings)
-    search.guarded(partial(method.run, items, search))
+
+    def work() -> None:
+        stand_in.offer_first(items.instance, search)
+        method.run(items, search)
+
+    search.guarded(work)
     return outcome(search)

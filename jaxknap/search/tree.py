@@ -31,6 +31,8 @@ from .gap import (
 
 _MOST_BYTES = 200e6
 """Open nodes may take about this much. Beyond it, the search goes depth first."""
+_WORK_PER_NODE = 100
+"""Tuning: the least that a node is taken to cost where only nodes are counted, as in HiGHS."""
 QUIET_SECONDS = 1.0
 """A search shorter than this shows no progress."""
 
@@ -95,7 +97,7 @@ class Search:
         finest: float = FINEST_GAP,
     ) -> None:
         self.appraise, self.settings, self._finest = appraise, settings, finest
-        self._sizes = np.abs(profit)
+        self._sizes, self._stepped = np.abs(profit), stepped
         self._step = profit_step_of(profit) if stepped else 0.0
         self._smallest_profit, self._lossless_profit = smallest_profit_of(profit), 0.0
         self._largest_profit = 0.0
@@ -165,6 +167,10 @@ class Search:
             return True
         return False
 
+    def narrow(self, bound: float) -> None:
+        """The node in hand has this bound, which counts even if a limit stops its expansion."""
+        self._in_hand = min(self._in_hand, bound)
+
     def fixes(self, bound: float, reduced_cost: np.ndarray) -> np.ndarray:
         """Reduced-cost fixing: a mask of the items that the sign of their reduced cost decides.
 
@@ -215,6 +221,27 @@ class Search:
                 desc=text, bar_format="{desc}  [{elapsed}]", leave=False, file=sys.stderr
             )
         self._bar.set_description_str(text)
+
+    def settings_aside(self, gap: float, work: float) -> Settings:
+        """For a heuristic's own search, which gets this much work and no more time than is left."""
+        left = self.settings.seconds - (working_time() - self.started)
+        return Settings(max(gap, self.settings.gap), left, work / _WORK_PER_NODE, False, work)
+
+    def aside(self, work: float) -> "Search":
+        """A search of its own for a heuristic, which starts from this one's incumbent."""
+        settings = self.settings_aside(0.0, work)
+        other = Search(self.appraise, self._sizes, settings, self._stepped, self._finest)
+        other.offer(self.x)
+        other.known_bound = self.bound
+        return other
+
+    def learn_from(self, other: "Search") -> float:
+        """Offer what a heuristic's search has found, and return its value. Nothing else is kept."""
+        value = self.offer(other.x)
+        if other.stopped == Status.INTERRUPTED:
+            raise Stop(other.stopped)
+        self.tick()
+        return value
 
     def guarded(self, work: Callable[[], None]) -> None:
         """Run `work`, and turn a limit or Ctrl-C into a status."""

@@ -20,6 +20,7 @@ from ..tree import Search
 from . import depth_first
 from .core_program import Core, CoreProgram, Cut, Relaxed
 from .feasibility import offer_any_selection
+from .heuristics import Neighbourhoods, first_merit, offer_greedy
 from .highs import SparseProgram
 from .side_constraints import FREE, LEFT, TAKEN, Ranges, SideConstraints
 
@@ -83,6 +84,8 @@ class _Shared(NamedTuple):
     estimates: Estimates
     sides: SideConstraints
     twins: np.ndarray | None
+    around: Neighbourhoods | None = None
+    """None within a neighbourhood."""
 
 
 def branch_and_cut(
@@ -98,7 +101,17 @@ def branch_and_cut(
     """
     sides, doubt = sides or SideConstraints.none(), search.work + _DOUBT_WORK
     twins = None if estimates.traits is None else sides.twins(estimates.traits)
-    root = _Node(search.bound, _Shared(estimates, sides, twins), region, fixed, sides.limits)
+    shared, around = _Shared(estimates, sides, twins), None
+
+    def explore_near(fixed: np.ndarray, own: Search) -> None:
+        own.explore(_Node(own.bound, shared, region, fixed, sides.limits))
+
+    if (core := Core.of(sides, fixed, sides.limits)) is not None:
+        around = Neighbourhoods(core, explore_near, search)
+        if core.is_large or len(core.rows) > _HARD_ROWS:
+            around.merit = first_merit(core, estimates.profit, estimates.size)
+            offer_greedy(core, around.merit, search)
+    root = _Node(search.bound, shared._replace(around=around), region, fixed, sides.limits)
 
     def spent() -> bool:
         return search.work >= search.most_work
@@ -156,6 +169,9 @@ class _Node:
         if search.prunes(self.bound):
             return []
 
+        if (around := self.shared.around) is not None:
+            around.learn(core, relaxed)
+            around.take_turns(search)
         costs, aim = self._costs(core, relaxed), self._aim(search, core, relaxed)
         fixed = search.fixes(relaxed.bound, costs)
         self.fixed, self.limits = self._narrowed(core, relaxed, fixed)
@@ -179,8 +195,9 @@ class _Node:
         # A selection whose θ exceeds all profit less the incumbent's value is not worth finding.
         most = float(np.maximum(estimates.profit, 0).sum()) - search.value
         arguments = (core, estimates.profit, max(min(estimates.most_cost, 1.001 * most), 0.0))
+        around = self.shared.around
         program = (
-            SparseProgram(*arguments, search.tick)
+            SparseProgram(*arguments, around.while_waiting(search) if around else search.tick)
             if sparse
             else CoreProgram(*arguments, len(cuts) + estimates.pool, self.shared.twins)
         )
@@ -198,6 +215,7 @@ class _Node:
             relaxed = program.relax()
             search.bounds += 1
             self.bound, self.guess = min(self.bound, relaxed.bound), relaxed.x
+            search.narrow(self.bound)
             cut = None if self.bound <= search.cutoff else estimate.cut_at(relaxed.x)
             if cut is None or not (excess := _violation(cut, relaxed.x, relaxed.cost)):
                 break
@@ -270,6 +288,8 @@ class _Node:
             doubtful = search.value == -math.inf and program.work > _DOUBT_WORK and not self.paused
             if search.work >= search.most_work or doubtful:
                 return [replace(self, paused=True)]
+            if self.shared.around is not None:
+                self.shared.around.take_turns(search)
             before = program.work
             event, nodes = program.explore(search.cutoff, search.nodes_allowed(_SLICE), _SLICE)
             search.nodes, search.bounds = search.nodes + nodes, search.bounds + nodes
