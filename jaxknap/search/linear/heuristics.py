@@ -19,8 +19,9 @@ from .side_constraints import FREE, LEFT, TAKEN, Csr, Ranges
 # Tuning.
 _FIRST_TURN, _WORK, _OVERHEAD = 30_000_000, 10_000_000, 1_000_000
 """The main search's work before the first neighbourhood; and the most and least for one."""
-_PATIENCE = 30
-"""After this many failures in a row, neighbourhoods get half as much work as the main search."""
+_PATIENCE, _LEAST_SHARE = 4, 0.2
+"""After this many failures in a row, neighbourhoods get half as much work as the main search; and
+never less than this share of it."""
 _FIRST_RELEASED, _FEWEST_RELEASED, _MOST_RELEASED = 12.0, 4.0, 60.0
 """How many of the incumbent's items a neighbourhood frees."""
 _HOPS, _QUIET_SECONDS, _TURN_SECONDS = 4, 1.0, 0.1
@@ -100,7 +101,7 @@ class Neighbourhoods:
         while search.work >= self._next_turn and self._has_start(search):
             work = self._turn(search)
             self._next_turn = max(self._next_turn, search.work - _FIRST_TURN)
-            self._next_turn += work * (1 + self._failures / _PATIENCE)
+            self._next_turn += work / self._share
 
     def while_waiting(self, search: Search) -> Callable[[], None]:
         """A `tick` for HiGHS, which counts no work. Turns by the clock need a time limit."""
@@ -110,11 +111,16 @@ class Neighbourhoods:
             search.tick()
             now = working_time()
             if math.isfinite(search.settings.seconds) and now - start > _QUIET_SECONDS:
-                share = 1 / (1 + self._failures / _PATIENCE)
-                while self._has_start(search) and working_time() < now + share * _TURN_SECONDS:
+                while (
+                    self._has_start(search) and working_time() < now + self._share * _TURN_SECONDS
+                ):
                     self._turn(search)
 
         return tick
+
+    @property
+    def _share(self) -> float:
+        return max(1 / (1 + self._failures / _PATIENCE), _LEAST_SHARE)
 
     def _has_start(self, search: Search) -> bool:
         enough = len(self._root.free) > 3 * _FIRST_RELEASED

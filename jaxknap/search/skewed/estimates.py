@@ -1,8 +1,9 @@
-"""Linear estimates for skewed weights, within a box of the load's mean M and variance V.
+"""Linear estimates for skewed weights, within a box of the load's mean M, variance V and shape K.
 
-The logarithm L(x) of the transform is nearly a function of M and V alone. A least-squares fit
-writes it as a·M + b·V + Σ xᵢ·eᵢ with small residuals eᵢ, so within a box it stays near a centre L₀:
-its real part within R, and the whole within D. Then for each term of `series.py`,
+The logarithm L(x) of the transform is nearly a function of M and V alone, and most of the rest
+follows one more total, K. A least-squares fit writes L as a·M + b·V + c·K + Σ xᵢ·eᵢ with small
+residuals eᵢ, so within a box it stays near a centre L₀: its real part within R, and the whole
+within D. Then for each term of `series.py`,
 
     |exp(L) − exp(L₀)·(1 + L − L₀)| ≤ |exp(L₀)|·exp(R)·D²/2,
 
@@ -28,13 +29,13 @@ _WORTH_SPLITTING = 0.6
 
 
 class Box(NamedTuple):
-    """Limits on (M, V)."""
+    """Limits on (M, V, K)."""
 
     low: np.ndarray
     high: np.ndarray
 
     def halves(self, axis: int) -> list["Box"]:
-        middle = np.where(np.arange(2) == axis, (self.low + self.high) / 2, np.nan)
+        middle = np.where(np.arange(len(self.low)) == axis, (self.low + self.high) / 2, np.nan)
         return [
             Box(self.low, np.fmin(self.high, middle)),
             Box(np.fmax(self.low, middle), self.high),
@@ -42,7 +43,7 @@ class Box(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """L(x) ≈ constant + slopes·(M, V) on the selections with some fixings, for each point."""
+    """L(x) ≈ constant + slopes·(M, V, K) on the selections with some fixings, for each point."""
 
     constant: np.ndarray
     slopes: np.ndarray
@@ -55,37 +56,70 @@ class _Fit(NamedTuple):
     """The most items that a selection has."""
 
 
+def _least_squares(
+    moments: np.ndarray, logs: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes of the logs in the moments, and the residuals of the kinds that have a count."""
+    moments, parts = moments[:, counts > 0], logs[counts > 0].view(float)
+    units = np.maximum(np.abs(moments).max(axis=1, initial=0), 1e-300)[:, None]
+    emphasis = np.sqrt(counts[counts > 0])
+    slopes = (np.linalg.pinv((emphasis * moments / units).T, 1e-6) * emphasis / units) @ parts
+    return slopes.view(complex), (parts - moments.T @ slopes).view(complex)
+
+
+def _shapes(items: SkewedItems) -> np.ndarray:
+    """Each kind's part of K: the first principal component of what M and V leave unexplained.
+
+    Any numbers would keep the estimates valid.
+    """
+    series, counts = items.series, items.series.counts(items.ordinary)
+    _, residuals = _least_squares(series.moments, series.logs, counts)
+    typical = np.exp(series.logs_of(series.counts(items.greedy)).real)
+    importance = np.abs((series.fit_above if items.instance.is_chance else series.room).weights)
+    parts = (residuals * np.sqrt(importance * typical)).view(float)
+    shapes, component = np.zeros(len(counts)), np.abs(parts).sum(axis=1)
+    for _ in range(8):  # the power method
+        component = parts @ (component @ parts)
+        component /= np.linalg.norm(component)
+    shapes[counts > 0] = component if np.isfinite(component).all() else 0
+    return shapes
+
+
 class SkewedEstimates:
     pool = 1
 
     def __init__(self, items: SkewedItems) -> None:
         self.items, self.profit = items, items.profit
-        self.size, self.moments = (
-            items.mean + np.sqrt(items.variance),
-            np.stack([items.mean, items.variance]),
-        )
+        self.size, series = items.mean + np.sqrt(items.variance), items.series
+        self._of_kinds = np.vstack([series.moments, _shapes(items)])
+        self.moments = np.vstack([items.mean, items.variance, self._of_kinds[2, series.kind]])
+        self.pad = np.array([0, 0, _ROUNDING * np.abs(self.moments[2]).sum()])
+        """K's terms have both signs, so its rounding is no share of itself."""
         self.most_cost = items.instance.terms.penalty * float(items.mean.sum())
-        self.traits: np.ndarray | None = np.vstack([items.profit, self.moments])
+        self.traits: np.ndarray | None = np.vstack([items.profit, items.mean, items.variance])
         self._fits: dict[bytes, _Fit] = {}
+        self._negative, self._positive = np.minimum(self.moments, 0), np.maximum(self.moments, 0)
 
     def root(self) -> Box:
-        return Box(np.zeros(2), self.moments.sum(axis=1) * (1 + _ROUNDING))
+        low, high = (
+            part.sum(axis=1) * (1 + _ROUNDING) for part in (self._negative, self._positive)
+        )
+        return Box(low, high)
 
     def _fit(self, fixed: np.ndarray) -> _Fit:
         if (fit := self._fits.get(fixed.tobytes())) is None:
-            series = self.items.series
+            series, moments = self.items.series, self._of_kinds
             free, taken = series.counts(fixed == FREE), series.counts(fixed == TAKEN)
-            moments, logs, free = series.moments[:, free > 0], series.logs[free > 0], free[free > 0]
-            units, emphasis = (
-                np.maximum(moments.max(axis=1, initial=0), 1e-300)[:, None],
-                np.sqrt(free),
+            slopes, residuals = _least_squares(moments, series.logs, free)
+            base, counts = series.logs_of(taken), free[free > 0]
+            constant = (
+                base
+                - (moments @ taken) @ slopes
+                + (counts @ residuals.view(float)).view(complex) / 2
             )
-            slopes = (
-                np.linalg.pinv((emphasis * moments / units).T, 1e-6) * emphasis / units
-            ) @ logs
-            residuals, base = logs - moments.T @ slopes, taken @ series.logs
-            constant = base - (series.moments @ taken) @ slopes + free @ residuals / 2
-            real, imaginary = (free @ np.abs(part) / 2 for part in (residuals.real, residuals.imag))
+            real, imaginary = (
+                counts @ np.abs(part) / 2 for part in (residuals.real, residuals.imag)
+            )
             if len(self._fits) > 256:
                 self._fits.clear()
             fit = _Fit(constant, slopes, real, imaginary, base.real, taken.sum() + free.sum())
@@ -93,9 +127,10 @@ class SkewedEstimates:
         return fit
 
     def _attainable(self, region: Box, fixed: np.ndarray) -> Box:
-        taken = self.moments @ (fixed == TAKEN)
-        low = np.maximum(region.low, taken * (1 - _ROUNDING))
-        high = np.minimum(region.high, (taken + self.moments @ (fixed == FREE)) * (1 + _ROUNDING))
+        taken, free = self.moments @ (fixed == TAKEN), fixed == FREE
+        low, high = taken + self._negative @ free, taken + self._positive @ free
+        low = np.maximum(region.low, low - _ROUNDING * np.abs(low) - self.pad)
+        high = np.minimum(region.high, high + _ROUNDING * np.abs(high) + self.pad)
         if self.items.instance.is_chance:  # Cantelli: a heavier mean fits too seldom
             risk = self.items.instance.terms.risk
             reserve = math.sqrt(high[1] * risk / (1 - risk))
@@ -103,10 +138,10 @@ class SkewedEstimates:
         return Box(low, high)
 
     def fixings(self, region: Box, fixed: np.ndarray) -> np.ndarray:
-        """Both moments only add, so an item with more of either than the box has left stays out."""
-        high = self._attainable(region, fixed).high
-        room = high * (1 + _ROUNDING) - self.moments @ (fixed == TAKEN)
-        return np.where((fixed == FREE) & (self.moments > room[:, None]).any(axis=0), LEFT, fixed)
+        """M and V only add, so an item with more of either than the box has left stays out."""
+        moments, high = self.moments[:2], self._attainable(region, fixed).high[:2]
+        room = high * (1 + _ROUNDING) - moments @ (fixed == TAKEN)
+        return np.where((fixed == FREE) & (moments > room[:, None]).any(axis=0), LEFT, fixed)
 
     def within(
         self, region: Box, fixed: np.ndarray, guess: np.ndarray | None
@@ -121,7 +156,8 @@ class _Estimate:
         series = self.items.series
         self.sum: Sum = series.fit_above if self.items.instance.is_chance else series.room
         self.centre = fit.constant + (box.low + box.high) / 2 @ fit.slopes
-        self.half = (box.high - box.low) / 2 + _ROUNDING * box.high
+        self.pad = estimates.pad
+        self.half = (box.high - box.low) / 2 + _ROUNDING * np.abs(box.high) + self.pad
         self.remainder, self.kept = self._remainder(self.half)
 
     def _remainder(self, half: np.ndarray) -> tuple[float, np.ndarray]:
@@ -141,26 +177,23 @@ class _Estimate:
     def first_cuts(self) -> list[Cut]:
         items, (low, high), series, kept = self.items, self.box, self.items.series, self.kept
         cuts = [
-            Cut(row, float(limit) * (1 + _ROUNDING), False)
-            for row, limit in zip(self.moments, high, strict=True)
+            Cut(sign * row, float(sign * limit + _ROUNDING * abs(limit) + pad), False)
+            for sign, limits in ((1, high), (-1, low))
+            for row, limit, pad in zip(self.moments, limits, self.pad, strict=True)
+            if sign * limit < np.maximum(sign * row, 0).sum()
         ]
-        cuts += [
-            Cut(-row, -float(limit) * (1 - _ROUNDING), False)
-            for row, limit in zip(self.moments, low, strict=True)
-            if limit > 0
-        ]
-        terms = self.sum.weights[kept] * np.exp(self.centre[kept])
-        slopes, constant = (
-            (series.logs[:, kept] @ terms).real[series.kind],
-            float((terms @ (1 - self.centre[kept])).real),
-        )
+        terms = np.zeros_like(self.centre)
+        terms[kept] = self.sum.weights[kept] * np.exp(self.centre[kept])
+        # Re(L·term), as a product of real numbers.
+        slopes = (series.logs.view(float) @ terms.conj().view(float))[series.kind]
+        constant = float((terms[kept] @ (1 - self.centre[kept])).real)
         if items.instance.is_chance:  # the chance to fit is at most slopes·x + constant + remainder
             return [
                 *cuts,
                 Cut(-slopes, constant + self.remainder - (1 - items.instance.terms.risk), False),
             ]
         penalty, (per_mean, offset) = items.instance.terms.penalty, series.overload_offset()
-        limit = self.remainder + series.later_overloads(*high) - constant - offset
+        limit = self.remainder + series.later_overloads(*high[:2]) - constant - offset
         jensen = Cut(penalty * items.mean, penalty * items.capacity, True)
         return [
             *cuts,
@@ -172,7 +205,7 @@ class _Estimate:
         return None
 
     def split(self, x: np.ndarray, tolerance: float) -> list[Box]:
-        items, terms, (mean, variance) = self.items, self.items.instance.terms, self.moments @ x
+        items, terms, (mean, variance) = self.items, self.items.instance.terms, self.moments[:2] @ x
         spare = items.capacity - mean
         if items.instance.is_chance:
             if not terms.risk or items.surely_fits(mean, variance):
@@ -189,5 +222,5 @@ class _Estimate:
             return []
         if self._remainder(0 * self.half)[0] >= _WORTH_SPLITTING * self.remainder:
             return []
-        without = [self._remainder(self.half * (np.arange(2) != axis))[0] for axis in range(2)]
+        without = [self._remainder(self.half * others)[0] for others in 1 - np.eye(len(self.half))]
         return self.box.halves(int(np.argmin(without)))

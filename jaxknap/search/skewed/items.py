@@ -29,9 +29,9 @@ class SkewedItems:
         self.capacity = instance.terms.capacity + instance.terms.allowance
         self.possible = ~self._surely_overloads(self.mean, self.variance)
         """Weights only add, so an item that does not fit alone never does."""
-        self._ordinary = self.possible & (self.mean <= self.capacity)
-        share = min(self.capacity / (self.mean @ self._ordinary + 1e-150), 1.0)
-        reserve = self.variance / (math.sqrt(share * (self.variance @ self._ordinary)) + 1e-150)
+        self.ordinary = self.possible & (self.mean <= self.capacity)
+        share = min(self.capacity / (self.mean @ self.ordinary + 1e-150), 1.0)
+        reserve = self.variance / (math.sqrt(share * (self.variance @ self.ordinary)) + 1e-150)
         with np.errstate(over="ignore"):
             self.order = np.argsort(-self.profit / (self.mean + reserve + 1e-150))
         """By falling profit for each unit of weight, with what each adds to a typical deviation."""
@@ -39,10 +39,16 @@ class SkewedItems:
         """Each serves every later `Need` too, since a search's floor only rises."""
 
     @functools.cached_property
+    def greedy(self) -> np.ndarray:
+        """The first `ordinary` items whose means fit: a typical selection."""
+        order, x = self.order[self.ordinary[self.order]], np.zeros(len(self.mean))
+        x[order] = np.cumsum(self.mean[order]) <= self.capacity
+        return x
+
+    @functools.cached_property
     def series(self) -> Series:
         """The table, for loads as wide as that of the greedy selection."""
-        order = self.order[self._ordinary[self.order]]
-        variance = float(self.variance[order] @ (np.cumsum(self.mean[order]) <= self.capacity))
+        variance = float(self.variance @ self.greedy)
         deviation = math.sqrt(variance or float(self.variance[self.variance > 0].min()))
         return Series(self.instance.weights, self.capacity, max(deviation, 1e-9 * self.capacity))
 

@@ -68,7 +68,8 @@ class Series:
             self._quadrature_error = float(weights.transform_error(ones))
         logs = np.where(np.isfinite(logs), logs, -1e300)  # a transform that came out as 0
         # Any branch of the logarithm gives the same products, and a smooth one the best estimates.
-        self.logs = logs.real + 1j * np.unwrap(logs.imag, axis=1) - np.outer(origins, self.points)
+        logs = logs.real + 1j * np.unwrap(logs.imag, axis=1) - np.outer(origins, self.points)
+        self.logs = np.ascontiguousarray(logs)
         factors = 2 * np.exp(self.points * capacity) / self.period / self.points**2
         factors[0] /= 2
         # Σ 1/k² from the first point left out is below 1/(its number − 1).
@@ -92,6 +93,10 @@ class Series:
         """How many items of each kind a selection has."""
         return np.bincount(self.kind, x, len(self.logs))
 
+    def logs_of(self, counts: np.ndarray) -> np.ndarray:
+        """L for these counts, by a real product: a complex one would wake BLAS's threads."""
+        return (counts @ self.logs.view(float)).view(complex)
+
     def rounding(self, mean: float) -> np.ndarray:
         """The share of each term that its phase may cost, for a load up to this mean."""
         return _PHASE_ROUNDING * (1 + np.abs(self.points) * (self.capacity + mean))
@@ -107,7 +112,7 @@ class Series:
     def _totals(self, x: np.ndarray, *sums: Sum) -> Iterator[tuple[float, float]]:
         """Each sum for one selection, and a limit on its error."""
         counts = self.counts(x)
-        terms, rounding = np.exp(counts @ self.logs), self.rounding(self.moments[0] @ counts)
+        terms, rounding = np.exp(self.logs_of(counts)), self.rounding(self.moments[0] @ counts)
         sizes = np.abs(terms)
         for series in sums:
             error = np.abs(series.weights) @ (sizes * rounding) + self.unseen(
