@@ -22,6 +22,8 @@ _SCALE, _MOST_COST = 1e4, 1e9
 _LEAST_ENTRY = 1e-7
 _TOLERANCE = 1e-7
 """How far off HiGHS allows each reduced cost to be."""
+_MOST_FOR_SIMPLEX = 10_000
+"""Tuning, in items and rows: the simplex method's time grows with their square."""
 _OPTIONS = {"output_flag": False, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-8}
 
 
@@ -64,6 +66,7 @@ class SparseProgram:
         self._highs.addVars(size + 1, np.zeros(size + 1), self._top)
         self._highs.changeColsCost(size + 1, np.arange(size + 1, dtype=np.int32), -self._objective)
         self._blocks: list[Any] = []
+        self._has_basis = False
         self._lower, self._upper = np.zeros(0), np.zeros(0)
         matrix = core.sides.matrix.to_scipy(len(profit))[core.rows][:, core.free]
         self._row_units = self._add_rows(
@@ -157,8 +160,12 @@ class SparseProgram:
         return found and self._priced(0 * self._objective, -np.asarray(ray))[0] < 0
 
     def relax(self) -> Relaxed:
-        size, status = len(self.core.free), self._run()
-        self._highs.setOptionValue("presolve", "off")  # later solves start from this basis
+        size = len(self.core.free)
+        if not self._has_basis and size + len(self._lower) > _MOST_FOR_SIMPLEX:
+            self._highs.setOptionValue("solver", "ipm")
+        status, self._has_basis = self._run(), True
+        self._highs.setOptionValue("solver", "simplex")  # later solves start from this basis
+        self._highs.setOptionValue("presolve", "off")
         if status != self._kinds.kOptimal:  # presolve leaves no ray, and can be wrong
             status = self._run()
         solution, prices = self._highs.getSolution(), np.zeros(len(self._lower))
