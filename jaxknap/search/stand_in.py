@@ -12,14 +12,14 @@ from statistics import NormalDist
 import numpy as np
 
 from ..core.backend import in_numpy
-from ..weights import Normal, Skewed
+from ..weights import FactorNormal, MultivariateNormal, Normal, Scenarios, Skewed
 from . import independent
 from .instance import Instance, appraise_with_sides
 from .normal.items import NormalItems
 from .tree import Search
 
 # Tuning.
-_FROM_SKEWED, _FROM_OTHERS = 20, 100
+_MOST_WITHOUT = {Skewed: 20, Scenarios: 100, FactorNormal: 400, MultivariateNormal: 400}
 """With more items than these, the true search gains more time from a good start than it costs."""
 _STATES, _WORK = 2_000_000, 200_000_000
 """For one stand-in, without side constraints and with them."""
@@ -29,8 +29,8 @@ _ROUNDS, _FIRST_STRIDE, _CLOSE, _GAP = 10, 0.1, 2e-3, 1e-4
 def offer_first(instance: Instance, search: Search) -> None:
     """Does nothing for few items, or where the true weights are their own stand-in."""
     weights, risk = instance.weights, instance.terms.risk
-    least = _FROM_SKEWED if isinstance(weights, Skewed) else _FROM_OTHERS
-    if isinstance(weights, Normal) or weights.size <= least or not search.settings.nodes:
+    wanted = any(isinstance(weights, k) and weights.size > n for k, n in _MOST_WITHOUT.items())
+    if not wanted or not search.settings.nodes:
         return
     with in_numpy():
         normal = Normal.unchecked(mean=np.maximum(weights.mean, 0), std=np.asarray(weights.std))

@@ -22,6 +22,8 @@ POSITION = np.dtype(
     [("nodes", "i8"), ("changes", "i8"), ("branches", "i8"), ("pruned_bound", "f8")]
 )
 _WHOLE = 1e-7
+_STAKE = 0.03
+"""Tuning: the share of the profit at stake that each branch is taken to lose at least."""
 
 
 class Tree(NamedTuple):
@@ -65,7 +67,8 @@ def _backtrack(t: Tableau, tree: Tree, position: Any, cutoff: float) -> bool:
 def _branching_variable(t: Tableau, whole: np.ndarray, rows_too: bool) -> tuple[int, bool]:
     """The fractional variable whose two branches lose most in one pivot, and whether up loses less.
 
-    These are Driebeck's penalties. They only choose, so they need not be right.
+    These are Driebeck's penalties. They only choose, so they need not be right. One pivot sees no
+    loss where a like item can stand in, so a large item's profit counts too.
     """
     size, best, chosen, up_first = len(t.objective), -1.0, -1, False
     value, lower, upper = t.value, t.lower, t.upper
@@ -86,7 +89,8 @@ def _branching_variable(t: Tableau, whole: np.ndarray, rows_too: bool) -> tuple[
                 else:
                     down = min(down, loss)
         t.counters[0].work += 2 * size
-        score = (down * part + 1e-9) * (up * (1 - part) + 1e-9)
+        least = 1e-9 + (_STAKE * abs(t.objective[v]) * min(part, 1 - part) if v < size else 0.0)
+        score = (down * part + least) * (up * (1 - part) + least)
         if score > best:
             best, chosen, up_first = score, v, up * (1 - part) < down * part
     return chosen, up_first

@@ -129,7 +129,7 @@ class Neighbourhoods:
     def _turn(self, search: Search) -> int:
         """Search one neighbourhood, and return the work that it took."""
         self._turns += 1
-        before, own = search.value, search.aside(_WORK)
+        before, own = search.value, search.aside(_WORK * min(1 + self._failures / 5, 10))
         if (fixed := self._fixings(search.x, np.random.default_rng(self._turns))) is not None:
             own.guarded(lambda: self._explore(fixed, own))
         self._failures = 0 if search.learn_from(own) > before else self._failures + 1
