@@ -16,6 +16,7 @@ from ..problems import Problem
 from .gap import status_of
 from .independent import batch as small
 from .instance import Instance
+from .normal import handful
 from .tree import QUIET_SECONDS, Settings
 
 SolveMember = Callable[[Instance, Settings, tuple[int, ...]], Solution]
@@ -80,7 +81,8 @@ def solve_batch(
     found = _Found(np.zeros((count, problem.size)), np.zeros(count), np.zeros(count), status, stats)
     progress = _Progress(count, settings.progress and count > 1)
     try:
-        if plain and count and small.applies(problem, settings):
+        alone = count == 1 and problem.size <= handful.MOST_ITEMS
+        if plain and count and not alone and small.applies(problem, settings):
             interrupted = _solve_small(problem, shape, settings.gap, found, progress)
         left = np.flatnonzero(found.status != Status.OPTIMAL.value)
         for done, position in enumerate(left, count - len(left) + 1):

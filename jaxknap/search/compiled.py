@@ -7,8 +7,12 @@ The private parts of Numba that are used here only save time, and each may be mi
 """
 
 import contextlib
+import contextvars
+import functools
+import sys
 import time
-from collections.abc import Callable
+import types
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
@@ -45,6 +49,36 @@ def subroutine(function: Callable[..., Any]) -> Any:
     return numba.njit(**options)(function)
 
 
+def interpreted(kernel: Any) -> Any:
+    """The same text as a Python function, for a short kernel on plain numbers.
+
+    That needs no compilation, and costs less than handing a tuple to compiled code.
+    """
+    function = getattr(kernel, "py_func", kernel)
+    used = (name for name in function.__code__.co_names if name in function.__globals__)
+    names = {name: function.__globals__[name] for name in used}
+    names = {k: interpreted(v) if hasattr(v, "py_func") else v for k, v in names.items()}
+    return types.FunctionType(function.__code__, names)
+
+
+_announces = contextvars.ContextVar("announces", default=False)
+
+
+@contextlib.contextmanager
+def announcing(wanted: bool) -> Iterator[None]:
+    """Within this block, the first compilation of a process says why there is a wait."""
+    token = _announces.set(wanted)
+    try:
+        yield
+    finally:
+        _announces.reset(token)
+
+
+@functools.cache
+def _announce() -> None:
+    print("Compiling the search. This happens once, and takes some seconds.", file=sys.stderr)
+
+
 class _Compiling:
     """How long the process has spent compiling or loading kernels."""
 
@@ -68,7 +102,16 @@ with contextlib.suppress(Exception):  # without the event, a time limit pays for
     class _Listener(event.Listener):
         on_start, on_end = _compiling.on_start, _compiling.on_end
 
+    class _Announcer(event.Listener):
+        def on_start(self, _: Any) -> None:
+            if _announces.get():
+                _announce()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
     event.register("numba:compiler_lock", _Listener())
+    event.register("numba:compile", _Announcer())
 
 
 def working_time() -> float:

@@ -8,15 +8,17 @@ from ..problems import Problem
 from ..relaxation import Solver
 from . import paper
 from .batch import solve_batch
+from .compiled import announcing
 from .dispatch import solve_one
 from .request import Request, with_sureness
 from .tree import Settings
 
 
 def by_default_search(settings: Settings, shape: tuple[int, ...], problem: Problem) -> Solution:
-    return solve_batch(
-        problem, shape, settings, lambda instance, own, _: solve_one(instance, own), True
-    )
+    with announcing(settings.progress):
+        return solve_batch(
+            problem, shape, settings, lambda instance, own, _: solve_one(instance, own), True
+        )
 
 
 def solve_concrete(

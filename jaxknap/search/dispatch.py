@@ -10,6 +10,7 @@ from ..core.solution import Solution, Status
 from ..weights import Gaussian, Normal, Scenarios, Skewed, Weights
 from . import correlated, independent, scenarios, skewed, stand_in
 from .instance import Instance, Items, appraise_with_sides
+from .normal import handful
 from .normal.items import NormalItems
 from .tree import Search, Settings
 
@@ -22,11 +23,13 @@ class Method(NamedTuple):
 
 
 def _run_gaussian(items: NormalItems, search: Search) -> None:
-    (independent if items.independent else correlated).run(items, search)
+    if len(items.profit) <= handful.MOST_ITEMS:
+        handful.run(items, search)
+    else:
+        (independent if items.independent else correlated).run(items, search)
 
 
 METHODS: dict[type, Method] = {
-    Normal: Method(NormalItems, independent.run),
     Gaussian: Method(NormalItems, _run_gaussian),
     Scenarios: Method(scenarios.ScenarioItems, scenarios.run),
     Skewed: Method(skewed.SkewedItems, skewed.run),

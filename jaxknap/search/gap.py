@@ -61,10 +61,10 @@ def profit_step_of(profit: np.ndarray) -> float:
             total += scaled
             if total > 1e15:
                 return 0.0
-            if abs(scaled - np.rint(scaled)) > 1e-15 * scaled:
+            if abs(scaled - round(scaled)) > 1e-15 * scaled:
                 divisor = -1
                 break
-            divisor = math.gcd(divisor, int(np.rint(scaled)))
+            divisor = math.gcd(divisor, round(scaled))
         if divisor >= 0:
             return divisor / scale
     return 0.0

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..core import interrupts
 from ..core.solution import Status
-from .compiled import working_time
+from .compiled import interpreted, working_time
 from .gap import (
     FINEST_GAP,
     SUM_ROUNDING,
@@ -35,6 +35,11 @@ _WORK_PER_NODE = 100
 """Tuning: the least that a node is taken to cost where only nodes are counted, as in HiGHS."""
 QUIET_SECONDS = 1.0
 """A search shorter than this shows no progress."""
+
+_gap_rule, _cutoff_above, _final_bound = map(interpreted, (gap_rule, cutoff_above, final_bound))
+_OF_FEW_PROFITS = interpreted(profit_step_of), interpreted(smallest_profit_of)
+HANDFUL = 8
+"""Up to this many items, a search can do without any kernel."""
 
 
 class Settings(NamedTuple):
@@ -98,8 +103,11 @@ class Search:
     ) -> None:
         self.appraise, self.settings, self._finest = appraise, settings, finest
         self._sizes, self._stepped = np.abs(profit), stepped
-        self._step = profit_step_of(profit) if stepped else 0.0
-        self._smallest_profit, self._lossless_profit = smallest_profit_of(profit), 0.0
+        few = len(profit) <= HANDFUL
+        step_of, smallest_of = _OF_FEW_PROFITS if few else (profit_step_of, smallest_profit_of)
+        listed = profit.tolist() if few else profit
+        self._step = step_of(listed) if stepped else 0.0
+        self._smallest_profit, self._lossless_profit = smallest_of(listed), 0.0
         self._largest_profit = 0.0
         """In the incumbent. For this and the two before, see `gap_rule`."""
         self.rule = self._gap_rule()
@@ -129,11 +137,11 @@ class Search:
 
     def _gap_rule(self) -> GapRule:
         profits = (self._smallest_profit, max(self._largest_profit, self._lossless_profit))
-        return GapRule(*gap_rule(self.settings.gap, self._finest, *profits, self._step))
+        return GapRule(*_gap_rule(self.settings.gap, self._finest, *profits, self._step))
 
     def _update_rule(self) -> None:
         self.rule = self._gap_rule()
-        self.cutoff = cutoff_above(self.rule, self.value)
+        self.cutoff = _cutoff_above(self.rule, self.value)
 
     def coarsen(self, finest: float) -> None:
         """Go on with bounds that resolve only this gap."""
@@ -171,6 +179,10 @@ class Search:
         """The node in hand has this bound, which counts even if a limit stops its expansion."""
         self._in_hand = min(self._in_hand, bound)
 
+    def close(self) -> None:
+        """Every selection was offered or pruned, without a tree."""
+        self._in_hand = -math.inf
+
     def fixes(self, bound: float, reduced_cost: np.ndarray) -> np.ndarray:
         """Reduced-cost fixing: a mask of the items that the sign of their reduced cost decides.
 
@@ -187,7 +199,7 @@ class Search:
         """No selection is worth more than this."""
         waiting = [node.bound for node in self._stack] + [-entry[0] for entry in self._heap[:1]]
         in_tree = max(self.pruned_bound, self._in_hand, *waiting)
-        return final_bound(self.rule, self.value, min(in_tree, self.known_bound))
+        return _final_bound(self.rule, self.value, min(in_tree, self.known_bound))
 
     @property
     def status(self) -> Status:

@@ -87,7 +87,7 @@ class Neighbourhoods:
         self._root, self._explore = root, explore
         self.merit: np.ndarray | None = None
         """Ranks the items: those with the most seem surest to be taken."""
-        self._next_turn, self._failures, self._turns = search.work + _FIRST_TURN, 0, 0
+        self._next_turn, self._failures, self._turns = float(search.work + _FIRST_TURN), 0, 0
         self._released, self._links, self._priced = _FIRST_RELEASED, None, False
 
     def learn(self, core: Core, relaxed: Relaxed) -> None:

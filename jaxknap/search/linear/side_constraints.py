@@ -108,17 +108,14 @@ class SideConstraints(NamedTuple):
         return self._replace(limits=cut(self.limits), given=cut(self.given))
 
 
-@compiled
 def _round_inwards(matrix: Csr, whole: np.ndarray, limits: Ranges) -> None:
     """A whole row's total is a multiple of its entries' greatest common divisor."""
-    for r in range(len(whole)):
-        if whole[r]:
-            divisor = 0
-            for k in range(matrix.starts[r], matrix.starts[r + 1]):
-                divisor = np.gcd(divisor, int(abs(matrix.values[k])))
-            divisor = max(divisor, 1)
-            limits.lower[r] = np.ceil(limits.lower[r] / divisor) * divisor
-            limits.upper[r] = np.floor(limits.upper[r] / divisor) * divisor
+    lengths = np.diff(matrix.starts)
+    entries = np.where(np.repeat(whole, lengths), matrix.values, 0).astype(np.int64)
+    divisors = np.abs(np.gcd.reduceat(np.append(entries, 0), matrix.starts[:-1]))
+    divisors = np.maximum(divisors * (lengths > 0), 1)[whole]
+    limits.lower[whole] = np.ceil(limits.lower[whole] / divisors) * divisors
+    limits.upper[whole] = np.floor(limits.upper[whole] / divisors) * divisors
 
 
 @compiled
