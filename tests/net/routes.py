@@ -11,13 +11,13 @@ import pytest
 
 import jaxknap as jk
 from jaxknap.relaxation.api import relax_in_numpy
-from jaxknap.search import independent, tree
+from jaxknap.search import independent, stand_in, tree
 from jaxknap.search.correlated import branching as correlated
 from jaxknap.search.correlated import diagonal_split
 from jaxknap.search.independent import batch, bellman, branching, dynamic_programming
 from jaxknap.search.instance import Instance
-from jaxknap.search.linear import branch_and_cut, core_program, feasibility, highs
-from jaxknap.search.normal import enumeration
+from jaxknap.search.linear import branch_and_cut, core_program, feasibility, heuristics, highs
+from jaxknap.search.normal import enumeration, handful
 from jaxknap.search.paper.scheme import PaperScheme
 from jaxknap.search.scenarios import chance
 from jaxknap.search.skewed.series import Series
@@ -31,6 +31,10 @@ class Route(NamedTuple):
     """For each module or class, the names to set."""
     gap: float = 0.0
     solve: Callable = jk.solve
+
+
+def is_normal(case):
+    return case.family != "observed" and case.family not in SKEWED
 
 
 def _plain(case):
@@ -82,7 +86,8 @@ _SPARSE = {core_program.Core: {"is_large": True}, branch_and_cut: {"_MOST_SPLITS
 _IN_DOUBT = {branch_and_cut: {"_DOUBT_WORK": -1}, feasibility: {"_SLICE": 1}}
 
 ROUTES = {
-    "default": Route(lambda case: True, {}),
+    "the first search": Route(lambda case: True, {}),
+    "a handful": Route(is_normal, {handful: {"MOST_ITEMS": 12}}),
     "a wide gap": Route(lambda case: True, _BRANCHING, 0.05),
     "small search without tables": Route(_plain, {batch: {"fill_each": lambda *_: None}}),
     "table or enumeration": Route(_plain, _NOT_SMALL),
@@ -120,6 +125,18 @@ ROUTES = {
         },
     ),
     "sparse programs": Route(_by_programs, _SPARSE, 1e-6),
+    "sparse programs from the interior": Route(
+        lambda case: _by_programs(case) and case.problem.size <= 5,
+        _SPARSE | {highs: {"_MOST_FOR_SIMPLEX": 0}},
+        1e-6,
+    ),
+    "stand-ins and neighbourhoods": Route(
+        lambda case: not _plain(case),
+        {
+            stand_in: {"_MOST_WITHOUT": dict.fromkeys(stand_in._MOST_WITHOUT, 0)},
+            heuristics: {"_FIRST_TURN": 0, "_FIRST_RELEASED": 1.0, "_FEWEST_RELEASED": 1.0},
+        },
+    ),
     "hard rows": Route(
         _by_cuts, {branch_and_cut: {"_HARD_ROWS": -1, "_HARD_WORK": 0, "_MOST_SPLITS": 5}}, 1e-6
     ),
@@ -139,8 +156,9 @@ ROUTES = {
 
 @contextlib.contextmanager
 def forced(route):
-    """Yields a function that solves a problem by this route."""
+    """Yields a function that solves a problem by this route, as if it were more than a handful."""
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(handful, "MOST_ITEMS", 0)
         for owner, names in route.changes.items():
             for name, value in names.items():
                 patch.setattr(owner, name, value)

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
+from jaxknap.search.normal import handful
 from tests.cases import member, stacked
 from tests.net.checks import assert_solved, assert_sound
 from tests.net.generator import FAMILIES, case
-from tests.net.routes import ROUTES, forced
+from tests.net.routes import ROUTES, forced, is_normal
 from tests.net.truth import truth_of
 from tests.net.witness import watching, witness_of
 
@@ -26,8 +27,11 @@ def shares(quick, slow, parts):
 @shares(1000, 60_000, 12)
 def test_the_default_route(seeds):
     for seed in seeds:
-        drawn = case(seed)
-        assert_solved(drawn, truth_of(drawn), jk.solve(drawn.problem, gap=0))
+        truth = truth_of(drawn := case(seed))
+        assert_solved(drawn, truth, jk.solve(drawn.problem, gap=0))
+        if is_normal(drawn) and drawn.problem.size <= handful.MOST_ITEMS:
+            with forced(ROUTES["the first search"]) as solve:
+                assert_solved(drawn, truth, solve(drawn.problem))
 
 
 @shares(60, 600, 3)

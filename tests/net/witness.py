@@ -118,6 +118,12 @@ class _Watched(Search):
 
 def _watching_expand(expand, current):
     def watched(node, search):
+        if not isinstance(search, _Watched):  # a heuristic's own search proves nothing
+            main, current[:] = current[:], []
+            try:
+                return expand(node, search)
+            finally:
+                current[:] = main
         x, value, _ = search.witness
         if not _holds(node, x, 0):
             return [] if search.witness.pressed else expand(node, search)

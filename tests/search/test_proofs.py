@@ -17,7 +17,12 @@ from tests.net.generator import case
 from tests.net.routes import ROUTES, forced
 from tests.net.witness import Excluded, Witness, watching
 
-PLAIN_ROUTES = ("default", "table or enumeration", "branching", "turns with branch-and-cut")
+PLAIN_ROUTES = (
+    "the first search",
+    "table or enumeration",
+    "branching",
+    "turns with branch-and-cut",
+)
 
 
 def assert_proven(found, optimum, rel=1e-9):
@@ -38,7 +43,7 @@ def test_a_certain_item_fills_the_capacity_beside_uncertain_ones(route, unit):
         assert_proven(found, optimum)
 
 
-@pytest.mark.parametrize("route", ["default", "branching", "enlarged diagonals"])
+@pytest.mark.parametrize("route", ["the first search", "branching", "enlarged diagonals"])
 @pytest.mark.parametrize("constraints", [[], [jk.Limit(1, at_most=5)]])
 def test_a_perfect_hedge_fills_the_capacity(route, constraints):
     for seed in range(15):
@@ -53,7 +58,7 @@ def test_a_perfect_hedge_fills_the_capacity(route, constraints):
             assert_proven(solve(problem), 27)
 
 
-@pytest.mark.parametrize("route", ["default", "branching"])
+@pytest.mark.parametrize("route", ["the first search", "branching"])
 def test_a_hedge_that_misses_by_less_than_its_rounding_does_not_hide_the_next_best(route):
     factors = np.array([[1e6], [0.01 - 1e6], [0]])
     weights = jk.MultivariateNormal.from_factors([1, 1, 2], np.zeros(3), factors)

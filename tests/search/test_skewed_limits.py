@@ -89,11 +89,10 @@ def test_no_cut_overstates_a_risk_or_a_cost_within_its_box(kind, weights, stretc
     estimates, overload, risk = estimates_and_values(kind, weights, stretch)
     moments, rng, tight = XS @ estimates.moments.T, np.random.default_rng(0), 0
     for _ in range(200):
-        at, width = rng.integers(len(XS)), 10 ** rng.uniform(-6, 0, 2)
+        at, width = rng.integers(len(XS)), 10 ** rng.uniform(-6, 0, 3)
         fixed = np.where(rng.random(7) < rng.random(), 2 * XS[at] - 1, FREE).astype(np.int8)
-        box = Box(
-            moments[at] * (1 - width * rng.random(2)), moments[at] * (1 + width * rng.random(2))
-        )
+        below, above = np.abs(moments[at]) * width * rng.random((2, 3))
+        box = Box(moments[at] - below, moments[at] + above)
         inside = ((moments >= box.low) & (moments <= box.high)).all(axis=1)
         inside &= (XS[:, fixed != FREE] == (fixed[fixed != FREE] == TAKEN)).all(axis=1)
         narrowed = estimates.fixings(box, fixed)
