@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from functools import partial
 from statistics import geometric_mean
 
-import jax
 import numpy as np
 
 import jaxknap as jk
 
 from . import rivals
-from .instances import FAMILIES, generated, run_parts, with_constraints
+from .instances import FAMILIES, run_parts, with_constraints, with_limits
 from .relax import value_and_gradient
 from .timing import medians, show, timed
 
@@ -38,9 +37,7 @@ def against_scip() -> Iterator[tuple]:
 
 
 def against_layers() -> Iterator[tuple]:
-    amounts = np.random.default_rng(1).uniform(1, 100, (256, 5, 100))
-    limits = jax.vmap(lambda rows: jk.Limit(rows, at_most=0.3 * rows.sum(axis=1)))(amounts)
-    problem = generated("chance", 256, 100).replace(constraints=(limits,))
+    problem = with_limits(5)
     compiling, (values, _) = timed(value_and_gradient, problem)
     layer = rivals.cvxpylayers_value_and_gradient(100, rows=5)
     np.testing.assert_allclose(layer(problem)[0], values.sum(), rtol=1e-6)

@@ -24,8 +24,9 @@ start = time.perf_counter()
 import jax
 importing = time.perf_counter() - start
 import jaxknap as jk
-start = time.perf_counter()
-problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
+start, size = time.perf_counter(), int(sys.argv[3])
+weights, budget = jk.Normal(list(range(10, 10 + size)), 3), jk.Limit(1, at_most=2)
+problem = jk.ChanceConstrained(weights, 50, 0.9, rate=5, constraints=[budget] * int(sys.argv[4]))
 jax.block_until_ready(getattr(jk, sys.argv[1])(problem))
 print(time.perf_counter() - start, importing)
 """
@@ -34,15 +35,17 @@ print(time.perf_counter() - start, importing)
 def first_calls() -> Iterator[tuple]:
     with tempfile.TemporaryDirectory() as cache:
 
-        def run(verb: str, count: int) -> tuple[float, float]:
-            command = [sys.executable, "-c", _FIRST, verb, cache]
+        def run(verb: str, count: int, size: int, limits: int = 0) -> tuple[float, float]:
+            command = [sys.executable, "-c", _FIRST, verb, cache, str(size), str(limits)]
             pairs = [subprocess.check_output(command).split() for _ in range(count)]
             call, importing = np.median(np.array(pairs, float), axis=0)
             return call, call / importing
 
-        yield "`relax`", *run("relax", 5)
-        yield "`solve`, after installation", *run("solve", 1)
-        yield "`solve`, in later processes", *run("solve", 3)
+        yield "`relax`", *run("relax", 5, 3)
+        yield "`solve` of 3 items, after installation", *run("solve", 3, 3)
+        yield "the same with a `Limit`", *run("solve", 3, 3, 1)
+        yield "`solve` of 15 items, after installation", *run("solve", 1, 15)
+        yield "the same in later processes", *run("solve", 3, 15)
 
 
 def by_cvxpy(problem: Any) -> float:

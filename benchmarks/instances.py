@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 import jaxknap as jk
@@ -67,6 +68,13 @@ def generated(kind: str, *shape: int, seed: int = 0, weights: Any = jk.Normal) -
     if kind == "chance":
         return jk.ChanceConstrained(items, capacity, np.full(shape[:-1], 0.95), rate=rate)
     return jk.SimpleRecourse(items, capacity, np.full(shape[:-1], 10.0), rate=rate)
+
+
+def with_limits(rows: int) -> Any:
+    """256 chance problems of 100 items, each with rows of its own that allow 0.3 of their sums."""
+    amounts = np.random.default_rng(1).uniform(1, 100, (256, rows, 100))
+    limits = jax.vmap(lambda own: jk.Limit(own, at_most=0.3 * own.sum(axis=1)))(amounts)
+    return generated("chance", 256, 100).replace(constraints=(limits,))
 
 
 def with_constraints(kind: str, size: int, family: str, seed: int = 0) -> Any:

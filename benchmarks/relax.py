@@ -43,13 +43,14 @@ def batches() -> Iterator[tuple]:
         )
 
 
-def correlated_batch() -> Iterator[tuple]:
-    def weights(mean: np.ndarray, std: np.ndarray) -> Any:
-        factors = np.random.default_rng(1).normal(size=(*mean.shape, 5)) / np.sqrt(10)
-        correlation = 0.5 * np.eye(mean.shape[-1]) + factors @ factors.mT
-        return jk.MultivariateNormal(mean, std[..., None] * correlation * std[..., None, :])
+def full_covariance(mean: np.ndarray, std: np.ndarray) -> Any:
+    factors = np.random.default_rng(1).normal(size=(*mean.shape, 5)) / np.sqrt(10)
+    correlation = 0.5 * np.eye(mean.shape[-1]) + factors @ factors.mT
+    return jk.MultivariateNormal(mean, std[..., None] * correlation * std[..., None, :])
 
-    problem = generated("chance", 64, 100, weights=weights)
+
+def correlated_batch() -> Iterator[tuple]:
+    problem = generated("chance", 64, 100, weights=full_covariance)
     compiling, (values, _) = timed(value_and_gradient, problem)
     layer = rivals.cvxpylayers_value_and_gradient(100, dense=True)
     np.testing.assert_allclose(layer(problem)[0], values.sum(), rtol=1e-6)
