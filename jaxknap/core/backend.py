@@ -108,6 +108,7 @@ def _concatenate(parts: Any, axis: int = 0) -> Any:
 
 xp: Any = _Switch(jnp, np)
 xp.concatenate = _concatenate
+xp.append = lambda first, second: _concatenate([xp.ravel(first), xp.ravel(second)])
 lax: Any = _Switch(jax.lax, _PLAIN_LAX)
 
 
