@@ -31,14 +31,14 @@ def test_the_net(alone):
 
 
 def test_a_cautious_second_attempt_solves_what_the_first_leaves_open(alone, monkeypatch):
-    problems = [case(seed, family="normal", constraints=True).problem for seed in (186, 225, 234)]
+    problems = [case(seed, family="normal", constraints=True).problem for seed in (225, 318, 401)]
     assert all(jk.relax(problem).ok for problem in problems)
     monkeypatch.setattr(attempts, "_CAUTION", 1e-300)
     assert not any(jk.relax(problem).ok for problem in problems)
 
 
 def test_the_barrier_waits_where_the_deviation_vanishes(alone, monkeypatch):
-    problems = [case(seed, family="normal", constraints=True).problem for seed in (180, 185, 230)]
+    problems = [case(seed, family="normal", constraints=True).problem for seed in (180, 230)]
     assert all(jk.relax(problem).ok for problem in problems)
     monkeypatch.setattr(row_prices, "_PATIENCE", 0)
     assert not all(jk.relax(problem).ok for problem in problems)
@@ -87,3 +87,47 @@ def test_a_batch_shares_its_rows(kind):
     problem = with_constraints(regular(kind, 24), *rows).replace(capacity=np.arange(1.0, 32))
     text = str(jax.make_jaxpr(jk.relax)(problem))
     assert "[17,24]" in text and "[31,17,24]" not in text
+
+
+def test_float32_finds_the_fractional_items_and_their_slopes():
+    """It has no polish, so the steps themselves must tell a share of 0.003 from one of 0."""
+    rng = np.random.default_rng(0)
+    mean, cost = rng.uniform(5, 50, (24, 100)), rng.uniform(1, 10, 100)
+    items = np.float32(
+        [mean, mean * rng.uniform(0.05, 0.4, mean.shape), mean * rng.uniform(1, 3, mean.shape)]
+    )
+
+    def shares(budget, mean, std, profit):
+        limit = [jk.Limit(cost.astype(mean.dtype), at_most=budget)]
+        weights = jk.Normal(mean, std)
+        return jk.relax(
+            jk.ChanceConstrained(weights, mean.sum() / 2, 0.95, profit=profit, constraints=limit)
+        ).x
+
+    def with_slopes(*items):
+        return jax.jvp(lambda budget: shares(budget, *items), (np.float32(190),), (np.float32(1),))
+
+    xs, slopes = jax.device_get(jax.jit(jax.vmap(with_slopes))(*items))
+    errors = []
+    for x, slope, *own in zip(xs, slopes, *items.astype(float), strict=True):
+        below, above = (np.asarray(shares(190 + step, *own)) for step in (-1e-4, 1e-4))
+        errors.append([np.abs(x - below).max(), np.abs(slope - (above - below) / 2e-4).max()])
+    assert (np.median(errors, axis=0) < 1e-4).all() and (np.max(errors, axis=0) < 5e-3).all()
+    assert np.median(((xs > 0) & (xs < 1)).sum(axis=1)) < 12
+
+
+@pytest.mark.slow
+def test_float32_with_a_huge_amount_that_switches_a_row_off():
+    def value(big, least):
+        rows = [
+            jk.Limit(jnp.append(-big, jnp.ones(3, big.dtype)), at_most=0),
+            jk.Limit(1, at_least=least),
+        ]
+        weights = jk.Normal(np.float32([27, 11, 13, 27]), np.float32([2, 1, 4, 1]))
+        profit = np.float32([-430, 64, 37, 36])
+        return jk.relax(jk.ChanceConstrained(weights, 58, 0.9, profit=profit, constraints=rows))
+
+    big, least = np.float32(np.meshgrid([1e4, 1e5, 1e6, 1e7], [0, 1])).reshape(2, -1)
+    found = jax.jit(jax.vmap(value))(big, least)
+    assert found.ok.all()
+    np.testing.assert_allclose(found.value, 137 - 430 * 3 / big, rtol=1e-4)

@@ -17,6 +17,7 @@ from jax import Array
 from ...core.arrays import by_precision, choose, safe_divide
 from ...core.backend import lax, uses_numpy, xp
 from ...core.fusion import maxima, sums
+from ...problems.rows import share_tolerance
 from ..certificate import Certified, Point, accepted_gap, certify
 from ..program import Program
 from . import barrier
@@ -51,6 +52,14 @@ class _Iterate(NamedTuple):
     force: _Pairs
 
 
+class _Run(NamedTuple):
+    it: _Iterate
+    held: _Pairs
+    """Marks the limits that seem to hold at the optimum."""
+    steps: Array
+    done: Array
+
+
 class _Setting(NamedTuple):
     """What stays the same during an attempt."""
 
@@ -58,6 +67,7 @@ class _Setting(NamedTuple):
     disjoint: range
     exists: Array
     """Marks the `sides` that are limits."""
+    row_sizes: Array
     caution: Array
     least_worth: Array
     hopeless: Array
@@ -99,21 +109,28 @@ def _attempt(
 ) -> tuple[Found, Array, Array]:
     size, exists = program.problem.size, barrier.limits_that_exist(program)
     start = _Iterate(*(_Pairs.of(a, size) for a in barrier.first_pairs(program, exists, sizes)))
-    roomy, floor = (
-        _widened(barrier.with_room(program, 1e-13, 1e-7), sizes),
+    assert program.rows is not None
+    row_sizes = xp.minimum(sizes.rows, program.rows.small_amounts())
+    setting = _Setting(
+        _aimed_at(program, row_sizes),
+        disjoint,
+        exists[:, size:],
+        row_sizes,
+        sizes.caution,
+        least_worth,
         below_all_values(program),
     )
-    setting = _Setting(roomy, disjoint, exists[:, size:], sizes.caution, least_worth, floor)
-    it, _, steps = lax.while_loop(
-        lambda run: ~run[1] & (run[2] < xp.minimum(most, barrier.MOST_STEPS)),
-        lambda run: (*_step(setting, run[0]), run[2] + 1),
-        (start, xp.array(False), xp.int32(0)),
+    run = lax.while_loop(
+        lambda run: ~run.done & (run.steps < xp.minimum(most, barrier.MOST_STEPS)),
+        partial(_step, setting),
+        _Run(start, _Pairs.of(exists < 0, size), xp.int32(0), xp.array(False)),
     )
+    it, held, steps = run.it, run.held.table(), run.steps
     slack, force = it.slack.table(), it.force.table()
-    # Of each pair one has fallen far since the start, and that shows in any units.
-    held = slack * start.force.table() < force * start.slack.table()
-    within = xp.where(sizes.caution > 0, 0, by_precision(slack, 1e-10, 1e-5))
-    point = barrier.point_of(program, slack, force, held & (slack < within))
+    within = xp.where(sizes.caution > 0, 0, by_precision(slack, 1e-10, 3e-5))
+    point = barrier.point_of(
+        program, slack, force, slack < within * xp.where(held, 1, start.slack.table())
+    )
     # Where the deviation is 0, only the direction of the shares that vanish proves optimality.
     found = certify(
         program, point, safe_divide(it.slack.low, program.weights.load(it.slack.low)[1])
@@ -124,24 +141,28 @@ def _attempt(
     return Found(found, settled), steps, found.gap <= accepted_gap(program)
 
 
-def _widened(program: Program, sizes: Sizes) -> Program:
+def _aimed_at(program: Program, row_sizes: Array) -> Program:
     """Rows that give way by a little more than their rounding, and far less than their tolerance.
 
     An equation, or a rule that pins an item, would leave no interior, and its forces would grow
-    until their rounding swamps the rest.
+    until their rounding swamps the rest. In float32 the capacity is a little smaller instead, since
+    a load that is rounded past it would scale down every share.
     """
-    rows, share = program.rows, by_precision(sizes.shares, 3e-14, 1e-6)
+    rows, share = program.rows, by_precision(row_sizes, 3e-14, 1e-6)
     assert rows is not None
     lower, upper = (
-        limit + sign * share * (sizes.rows + xp.abs(limit))
+        limit + sign * share * (row_sizes + xp.abs(limit))
         for sign, limit in ((-1, rows.lower), (1, rows.upper))
     )
-    return program._replace(rows=rows._replace(lower=lower, upper=upper))
+    margin = by_precision(row_sizes, 0.0, 4e-7) * program.problem.is_chance
+    program = program.with_capacity(program.problem.capacity * (1 - margin))
+    roomy = barrier.with_room(program, 1e-13, 1e-7)
+    return roomy._replace(rows=rows._replace(lower=lower, upper=upper))
 
 
-def _step(setting: _Setting, it: _Iterate) -> tuple[_Iterate, Array]:
-    """One predictor-corrector step, and whether it is the last."""
-    program, exists, (slack, force) = setting.program, setting.exists, it
+def _step(setting: _Setting, run: _Run) -> _Run:
+    """One predictor-corrector step."""
+    program, exists, (slack, force) = setting.program, setting.exists, run.it
     problem, weights, rows = program.problem, program.weights, program.rows
     assert rows is not None
     smoothing = 0.0 if program.smoothing is None else program.smoothing
@@ -176,16 +197,16 @@ def _step(setting: _Setting, it: _Iterate) -> tuple[_Iterate, Array]:
     solve = system.solver(give, xp.concatenate([1 / stiffness[:-1], corner]))
     signs = np.array([[1], [-1]], x.dtype)
 
-    def direction(pull: Array, sides: Any) -> tuple[Array, Array, Array]:
-        """The changes of x and of the sides' slacks and forces, if these forces pull on them."""
+    def direction(pull: Array, sides: Any) -> tuple[Array, Array, Array, Array]:
+        """The changes of x, of the rows' totals, and of the sides' slacks and forces."""
         box = sides - force.sides - ratio * slack_error
         pushed = box[LOWER] - box[UPPER]
         offset = pushed[:-1] / stiffness[:-1]
         bottom = xp.concatenate([offset, xp.stack([spare + push[-1] - pushed[-1], 0 * t])])
         step = solve(system.times(give * pull) - bottom)
-        moved = xp.append(step[:-2] / stiffness[:-1] + offset, step[-2])
-        moved = signs * moved[None] * exists
-        return give * (pull - system.cost(step)), moved + slack_error, box - ratio * moved
+        d_use = step[:-2] / stiffness[:-1] + offset
+        moved = signs * xp.append(d_use, step[-2])[None] * exists
+        return give * (pull - system.cost(step)), d_use, moved + slack_error, box - ratio * moved
 
     is_price = np.arange(exists.shape[1]) == exists.shape[1] - 1
 
@@ -202,11 +223,13 @@ def _step(setting: _Setting, it: _Iterate) -> tuple[_Iterate, Array]:
         return primal, dual, *sides
 
     # The predictor aims at a gap of 0. A force then falls by the share by which its slack rises.
-    dx, d_slack, d_force = direction(reduced_cost, 0.0)
+    dx, _, d_slack, d_force = direction(reduced_cost, 0.0)
     rise, fall = dx / x, dx / slack.high
     primal, dual, of_slack, of_force = lengths(
         xp.maximum(-rise, fall), 1 + xp.maximum(rise, -fall), d_slack, d_force, 0.0
     )
+    # It takes either a slack or its force towards 0, and that shows in any units.
+    held = _Pairs(rise < -0.5, fall > 0.5, d_slack < -slack.sides / 2)
     left, lag, gains = sums(
         (x + primal * dx) * force.low * (1 - dual * (1 + rise))
         + (slack.high - primal * dx) * force.high * (1 - dual * (1 - fall)),
@@ -223,7 +246,7 @@ def _step(setting: _Setting, it: _Iterate) -> tuple[_Iterate, Array]:
     low = target / x + force.low * rise * (1 + rise)
     high = target / slack.high - force.high * fall * (1 - fall)
     sides = exists * (target - d_slack * d_force) / slack.sides
-    dx, d_slack, d_force = direction(reduced_cost + low - high, sides)
+    dx, d_use, d_slack, d_force = direction(reduced_cost + low - high, sides)
     low, high = low / force.low - dx / x - 1, high / force.high + dx / slack.high - 1
     keep = xp.clip(gap / worth, by_precision(x, 1e-6, 1e-2), 1e-2)
     primal, dual, of_slack, of_force = lengths(
@@ -242,8 +265,19 @@ def _step(setting: _Setting, it: _Iterate) -> tuple[_Iterate, Array]:
     movable = xp.where(exists[UPPER, -1] > 0, xp.min(slack.sides[:, -1]), price)
     error = lag + xp.abs(spare + push[-1]) * movable + xp.sum(xp.abs(slack_error) * force.sides)
     left = (gap - xp.minimum(primal, dual) * (1 - kept) * gap) / worth
-    near = xp.maximum(gap, error) < by_precision(x, 1e-6, 1e-3) * worth
-    enough = by_precision(x, 1e-11, 1e-6)
+    near = xp.maximum(gap, error) < by_precision(x, 1e-8, 1e-3) * worth
+    # This is far more than the value needs, but derivatives rest on which limits are held.
+    # A second attempt is content with less.
+    enough = by_precision(x, 1e-14, 1e-8) * xp.where(setting.caution > 0, 1e3, 1).astype(x.dtype)
     bound = gains + price * problem.capacity + program.row_income(push[:-1])
-    sound = xp.isfinite(left + error) & (gap > 1e-4 * enough * worth) & (bound > setting.hopeless)
-    return jax.tree.map(partial(xp.where, sound), moved, it), ~sound | (near & (left < enough))
+    sound = (
+        xp.isfinite(left + error)
+        & (gap > by_precision(x, 1e-2, 1e-1) * enough * worth)
+        & (bound > setting.hopeless)
+    )
+    # Sooner or later, rounding makes a step miss the rows. Near the optimum that is the end.
+    miss = primal * xp.abs(linear.times(dx)[:-1] - d_use)
+    allowed = share_tolerance(x) / 8 * (setting.row_sizes + xp.abs(use[:-1]))
+    sound = sound & ~((gap < by_precision(x, 1e-9, 3e-5) * worth) & xp.any(miss > allowed))
+    it, held = jax.tree.map(partial(xp.where, sound), (moved, held), run[:2])
+    return _Run(it, held, run.steps + 1, ~sound | (near & (left < enough)))
