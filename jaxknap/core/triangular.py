@@ -41,6 +41,14 @@ def _both(matrix: Array) -> tuple[Array, Array]:
     return factor, lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
 
 
+def _plain_is_definite(matrix: np.ndarray) -> np.bool_:
+    try:
+        return np.isfinite(np.linalg.cholesky(matrix)[-1, -1])
+    except np.linalg.LinAlgError:
+        return np.False_
+
+
+@numpy_form(_plain_is_definite)
 def is_definite(matrix: Array) -> Array:
     """Whether a symmetric matrix is positive definite."""
     last_pivot = _taking_turns(lambda matrix: _factor(matrix)[-1, -1])

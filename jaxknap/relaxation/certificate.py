@@ -10,6 +10,7 @@ item i's exposure, and the term under the sum its reduced cost. All functions he
 problem in canonical form.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,19 +108,21 @@ def repair(problem: Problem, x: Array) -> tuple[Array, Array]:
 
 def exposure(problem: Problem, x: Array, indefinite: Indefinite | None = None) -> Array:
     """Rᵀu for u = Rx/‖Rx‖: how each item adds to the load's deviation at `x`."""
-    pull = problem.weights.covariance_times(x)
+    pull = _lifted(indefinite, x, problem.weights.covariance_times(x))
     return pull * safe_divide(1, _length(problem, x, pull, indefinite))
 
 
-def _length(problem: Problem, y: Array, pull: Array, indefinite: Indefinite | None) -> Array:
-    """‖Ry‖ from `pull` = Σy, raised by what rounding may hide where correlated terms cancel.
+def _lifted(indefinite: Indefinite | None, y: Array, pull: Array) -> Array:
+    """From `pull` = Σy, the same with the lift that makes Σ semidefinite."""
+    return pull if indefinite is None else pull + indefinite.lift * y
 
-    If Σ is a little `indefinite`, yᵀΣy can vanish where Σy does not, and that is hidden too.
-    """
+
+def _length(problem: Problem, y: Array, pull: Array, indefinite: Indefinite | None) -> Array:
+    """‖Ry‖ from the lifted Σy, raised by what rounding may hide where correlated terms cancel."""
     square = xp.sum(y * pull)
     if not problem.weights.independent:
         lift = 0.0 if indefinite is None else indefinite.lift
-        hidden = 2 * xp.sum((epsilon(y) * problem.weights.std**2 + lift) * y**2)
+        hidden = xp.sum((2 * epsilon(y) * problem.weights.std**2 + lift) * y**2)
         square = xp.maximum(square, 0) + lax.stop_gradient(hidden)
     return safe_sqrt(square)
 
@@ -135,14 +138,36 @@ def dual_bound(program: Program, level: Array, exposed: Array, row_prices: Any =
     problem, reduced_cost = program.problem, reduced_costs(program, level, exposed, row_prices)
     reduced_cost = reduced_cost + program.allowance_profit(row_prices)
     gain = xp.sum(xp.where(reduced_cost > 0, reduced_cost, 0))
-    return _bound_from(program, problem.prices(level), row_prices, gain)
+    prices = problem.prices(level)
+    if program.indefinite is not None:
+        gain = gain + lax.stop_gradient(prices.deviation * program.indefinite.deviation)
+    return _bound_from(program, prices, row_prices, gain)
+
+
+def _without_lift(
+    gain: Array,
+    gain_less: Callable[[Array], Array],
+    b: Array,
+    added: Array,
+    exposed: Array,
+    x: Array,
+) -> Array:
+    """The `gain` for Σ itself, from that for the lifted Σ. `gain_less` charges the items more.
+
+    The lift has `added` at most q to a deviation, and at most q²/t to one of t or more. So the cut
+    exposed·x overstates little where it is above t, an eighth of its height at `x`. Selections
+    below t pay a price on exposed·x ≤ t, which usually outweighs their q.
+    """
+    t = xp.maximum(xp.sum(exposed * x) / 8, added)
+    share = safe_divide(added, t)
+    price = b * xp.minimum(share, 1)
+    above, below = gain + b * added * share, gain_less(price * exposed) + price * t + b * added
+    return xp.fmin(gain + b * added, xp.maximum(above, below))
 
 
 def _bound_from(program: Program, prices: Prices, row_prices: Any, gain: Array) -> Array:
     """The items' `gain` at these prices, and the constant terms."""
     bound = padded(gain + prices.mean * program.problem.capacity, program.row_income(row_prices))
-    if program.indefinite is not None:
-        bound = bound + lax.stop_gradient(prices.deviation * program.indefinite.deviation)
     return bound + program.allowance_income(prices.mean, row_prices)
 
 
@@ -204,9 +229,10 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
         value = xp.where(program.rows_hold(shrunk(problem, x, shrink)), value, -xp.inf)
         doubt = program.excess_worth(shrunk(problem, x, shrink), point.row_prices)
     if dual is None:
+        column = _lifted(program.indefinite, x, column)
         length = deviation if weights.independent else length_of(x, column)
     else:
-        column = column_for(dual)
+        column = _lifted(program.indefinite, dual, column_for(dual))
         length = xp.maximum(length_of(dual, pull_from(column, weights.std)), 1)
     prices = problem.prices(point.level)
     cost = safe_divide(prices.deviation, length)
@@ -220,7 +246,14 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
         return [program.gains(each, reach) for each in (reduced_cost, v)]
 
     net = program.net_profit(point.row_prices) + program.allowance_profit(point.row_prices)
-    gain, ceiling = totals(dual_terms, profit, net, weights.mean, weights.std, column)
+
+    def gains_less(charge: Any) -> tuple[Array, ...]:
+        return totals(dual_terms, profit, net - charge, weights.mean, weights.std, column)
+
+    gain, ceiling = gains_less(0)
+    if program.indefinite is not None:
+        added, exposed = program.indefinite.deviation, safe_divide(column, length)
+        gain = _without_lift(gain, lambda c: gains_less(c)[0], prices.deviation, added, exposed, x)
     bound = _bound_from(program, prices, point.row_prices, gain)
     bound = xp.maximum(xp.fmin(bound, padded(ceiling)), value)
     return Certified(point, shrink, value, bound, doubt, _scale_from(shrink * taken, inverses))

@@ -6,7 +6,7 @@ from jax import Array
 
 from ..core import fit
 from ..core.arrays import by_precision, epsilon
-from ..core.backend import lax, uses_numpy, xp
+from ..core.backend import lax, xp
 from ..problems import Problem
 from ..problems.rows import Rows, share_tolerance, single_rows
 from ..weights import MultivariateNormal
@@ -27,11 +27,7 @@ class Indefinite(NamedTuple):
     lift: Array
     """A diagonal that makes it so."""
     deviation: Array
-    """By how much a cut may then overstate a load's deviation; 0 where the lift is only rounding.
-
-    With D the lift, √(xᵀΣx) ≥ √(xᵀ(Σ + D)x) − √(xᵀDx), and a cut of Σ differs from one of Σ + D by
-    less than √(xᵀDx) too.
-    """
+    """The most that the lift adds to a load's deviation; 0 where it is only rounding."""
 
 
 class Program(NamedTuple):
@@ -176,11 +172,8 @@ def rescaled(
 def _indefinite(weights: Any, given: Any) -> Indefinite | None:
     if not isinstance(weights, MultivariateNormal):
         return None
-    weights = lax.stop_gradient(weights)
-    lift = weights.lift()
-    # NumPy works in float64, where a matrix that was rounded to float32 needs a lift too.
-    rounding = 4 * weights.size * epsilon(given.covariance) * uses_numpy() * weights.std**2
-    return Indefinite(lift, xp.where(xp.all(lift <= rounding), 0, 2 * xp.sqrt(xp.sum(lift))))
+    lift, is_rounding = lax.stop_gradient(weights).lift(given.covariance)
+    return Indefinite(lift, xp.where(is_rounding, 0, xp.sqrt(xp.sum(lift))))
 
 
 def _allowance(given: Problem, rows: Rows, like: Array) -> Allowance:

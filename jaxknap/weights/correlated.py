@@ -149,18 +149,20 @@ class MultivariateNormal(Gaussian):
             mean=self.mean + shift, covariance=self.covariance * xp.outer(stretch, stretch)
         )
 
-    def lift(self) -> Array:
-        """A diagonal that makes Σ semidefinite; 0 if it is that up to rounding."""
-        correlation, slight = self._correlation()
+    def lift(self, given: Array) -> tuple[Array, Array]:
+        """A diagonal that makes Σ semidefinite, and whether the rounding of `given` explains it."""
+        (correlation, slight), rounding = self._correlation(), _rounding(given)
+        eye = xp.eye(self.size, dtype=correlation.dtype)
+        certain = xp.all((self.std > 0)[:, None] | (self.covariance == 0))
+        needless = certain & is_definite(correlation + slight * eye)
+        scaled = _normalised(xp, self.covariance, rounding)
         if uses_numpy():
-            try:
-                np.linalg.cholesky(correlation + slight * np.eye(self.size))
-            except np.linalg.LinAlgError:
-                return max(-np.linalg.eigvalsh(correlation)[0], 0.0) * self.std**2
-            return 0 * self.std
-        rounding = _rounding(correlation)
-        definite = is_definite(correlation + slight * xp.eye(self.size, dtype=correlation.dtype))
-        return xp.where(definite, 0, rounding * _units(xp, self.covariance, rounding) ** 2)
+            share = 0.0 if needless else slight + max(-np.linalg.eigvalsh(scaled)[0], 0.0)
+        else:
+            share = xp.where(is_definite(scaled + slight * eye), slight, rounding)
+        share = xp.where(needless, 0, share).astype(scaled.dtype)
+        lift = share * _units(xp, self.covariance, rounding) ** 2
+        return lift, share <= 8 * self.size * epsilon(given if uses_numpy() else scaled)
 
     def _correlation(self) -> tuple[Array, float]:
         """The matrix of correlations, and how indefinite rounding alone can make it."""

@@ -284,6 +284,29 @@ def test_the_bound_covers_a_covariance_that_is_indefinite_beyond_rounding(compil
     assert (bounds >= np.where(fits, profit @ xs.T, 0).max(axis=1)).all()
 
 
+def test_a_certain_item_with_a_covariance_is_indefinite_too():
+    weights = jk.MultivariateNormal(np.float32([1, 0]), np.float32([[0, 9], [9, 1e4]]))
+    problem = jk.ChanceConstrained(weights, 1, safety_factor=2, profit=np.float32([1.15, 200]))
+    assert jk.evaluate(problem, [1, 0]).fit_probability == 1 and jk.relax(problem).bound >= 1.15
+
+
+def test_noise_beside_a_nearly_certain_item_lifts_no_other():
+    def posed(noise):
+        weights = jk.MultivariateNormal([5, 6, 7], [[1e-32, noise, 0], [noise, 1, 0], [0, 0, 4]])
+        return jk.ChanceConstrained(weights, 15, 0.95, profit=[6, 8, 9])
+
+    assert_optimal(jk.relax(posed(1e-15)), jk.relax(posed(0)).value)
+
+
+def test_far_from_a_hedge_an_indefinite_covariance_costs_little():
+    covariance = np.float32(np.full((6, 6), 25) - 1e-3 * np.eye(6))
+    weights = jk.MultivariateNormal(np.float32([10] * 6), covariance)
+    problem = jk.ChanceConstrained(
+        weights, 70, safety_factor=2, profit=np.float32(np.arange(6, 12))
+    )
+    assert_optimal(jk.relax(problem), 11 + 10 + 9 + 8 / 2, rel=1e-4)
+
+
 def test_the_bound_covers_a_price_that_larger_ones_round_away():
     """Each order of the rows is tried, so that in one the price of 1 is added to that of 1e17."""
     rows = [([1, -1, 0], -np.inf, 0, 1e17), ([1, -1, 0], 0, np.inf, -1e17), ([1, 0, -1], 0, 9, -1)]

@@ -34,7 +34,7 @@ def working_set(program: Program, most_steps: int) -> tuple[Certified, Array]:
     if not program.weights.dense or 2.5 * width > problem.size:
         return interior_point(program, most_steps)
     assert program.indefinite is not None
-    lifted = 16 * xp.max(safe_divide(program.indefinite.lift, program.weights.std**2))
+    lifted = 16 * safe_divide(xp.sum(program.indefinite.lift), xp.sum(program.weights.std**2))
     enough = xp.minimum(tolerance(problem.capacity) + lifted, accepted_gap(program))
 
     def refine(
