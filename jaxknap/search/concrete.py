@@ -30,5 +30,6 @@ def solve_concrete(
     if solver is None:
         found = by_default_search(settings, shape, problem)
     else:
-        found = paper.solve_concrete(settings, shape, problem, solver, key)
+        with announcing(settings.progress):
+            found = paper.solve_concrete(settings, shape, problem, solver, key)
     return with_sureness(request, problem, solver, found, np)

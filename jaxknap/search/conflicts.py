@@ -1,6 +1,7 @@
 """Which constraints of an infeasible problem cannot hold together."""
 
 import contextlib
+import sys
 import time
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..core.solution import Status
 from ..problems import Problem
+from .compiled import announcing
 from .dispatch import solve_one
 from .instance import Instance
 from .linear.feasibility import any_selection
@@ -40,7 +42,7 @@ def conflicting(problem: Problem) -> list[str]:
         )
 
     keep, proven, with_capacity = np.ones(problem.row_count, bool), False, False
-    with contextlib.suppress(Stop):
+    with contextlib.suppress(Stop), announcing(bool(sys.stderr and sys.stderr.isatty())):
         with_capacity = not infeasible(keep, False)
         proven, block = not with_capacity or infeasible(keep, True), len(keep)
         while proven and block > 1:

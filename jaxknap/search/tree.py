@@ -31,8 +31,6 @@ from .gap import (
 
 _MOST_BYTES = 200e6
 """Open nodes may take about this much. Beyond it, the search goes depth first."""
-_WORK_PER_NODE = 100
-"""Tuning: the least that a node is taken to cost where only nodes are counted, as in HiGHS."""
 QUIET_SECONDS = 1.0
 """A search shorter than this shows no progress."""
 
@@ -51,6 +49,8 @@ class Settings(NamedTuple):
     progress: bool
     work: float = math.inf
     """Stops the search as the node limit does: see `Search.work`."""
+    proves: bool = True
+    """False for a heuristic's search, which gives up where HiGHS would do uncounted work."""
 
 
 class Appraisal(NamedTuple):
@@ -234,10 +234,10 @@ class Search:
             )
         self._bar.set_description_str(text)
 
-    def settings_aside(self, gap: float, work: float) -> Settings:
-        """For a heuristic's own search, which gets this much work and no more time than is left."""
-        left = self.settings.seconds - (working_time() - self.started)
-        return Settings(max(gap, self.settings.gap), left, work / _WORK_PER_NODE, False, work)
+    def settings_aside(self, gap: float, work: float, share: float = 1.0) -> Settings:
+        """For a heuristic's own search: this much work, within this share of the time limit."""
+        left = share * self.settings.seconds - (working_time() - self.started)
+        return Settings(max(gap, self.settings.gap), left, math.inf, False, work, proves=False)
 
     def aside(self, work: float) -> "Search":
         """A search of its own for a heuristic, which starts from this one's incumbent."""

@@ -4,7 +4,9 @@ import os
 import subprocess
 import sys
 
+import jaxknap as jk
 from jaxknap.search import compiled
+from jaxknap.search.normal import handful
 
 _HANDFUL = """
 import jaxknap as jk
@@ -24,6 +26,13 @@ def test_a_handful_of_items_needs_no_kernel(tmp_path):
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["180", "160"] * 4
     assert not done.stderr and not list(tmp_path.rglob("*.kernel"))
+
+
+def test_a_handful_has_a_selection_at_any_limit(monkeypatch):
+    monkeypatch.setattr(handful, "MOST_ITEMS", 8)
+    problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 52, 0.95, rate=[6, 5, 4])
+    found = jk.solve(problem, node_limit=0)
+    assert (found.status, found.value) == (jk.Status.NODE_LIMIT, 180)
 
 
 def test_a_compilation_is_announced_once_and_only_if_wanted(capsys):

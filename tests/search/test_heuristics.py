@@ -55,6 +55,35 @@ def test_a_stand_in_can_put_the_mean_load_above_the_capacity():
     assert found.value > 15 and jk.evaluate(problem, found.x).fit_probability >= 0.5
 
 
+def test_a_stand_in_gives_up_on_rows_that_are_hard_to_meet():
+    """It would otherwise look for a first selection without end, beyond any node limit."""
+    rows = np.random.default_rng(0).integers(0, 100, (5, 40))
+    equations = jk.Limit(rows, at_least=rows.sum(axis=1) // 2, at_most=rows.sum(axis=1) // 2)
+    problem = varied(jk.Gamma, 40).replace(constraints=(equations,), capacity=np.array(1e4))
+    assert jk.solve(problem, node_limit=10, time_limit=600).status == jk.Status.NODE_LIMIT
+
+
+def test_a_stand_in_leaves_most_of_the_time_to_the_proof(monkeypatch):
+    given, searched = [], stand_in._searched
+    monkeypatch.setattr(stand_in, "_searched", lambda *a: given.append(searched(*a)) or given[-1])
+    jk.solve(varied(jk.Gamma, 50), node_limit=1, time_limit=600)
+    assert len(given) > 1 and all(each.settings.seconds <= 200 for each in given)
+
+
+def test_a_neighbourhood_may_beat_the_node_in_hand(monkeypatch):
+    problem = varied(jk.Normal, 60)
+    best = jk.solve(problem)
+    for turn in range(1, 12):
+        turns = iter(range(10**6))
+
+        def take_turns(_, search, turn=turn, turns=turns):
+            if next(turns) == turn:
+                search.offer(best.x)
+
+        monkeypatch.setattr(heuristics.Neighbourhoods, "take_turns", take_turns)
+        assert jk.solve(problem).value == pytest.approx(best.value, rel=1e-6)
+
+
 def with_exclusions(size):
     rng = np.random.default_rng(0)
     pairs = rng.integers(size, size=(8 * size, 2))

@@ -121,7 +121,9 @@ def branch_and_cut(
 
     if search.explore(root, lambda: spent() or in_doubt()):
         return True
-    return not spent() and (not offer_any_selection(sides, search) or search.resume(spent))
+    if spent() or not search.settings.proves:
+        return False
+    return not offer_any_selection(sides, search) or search.resume(spent)
 
 
 def _violation(cut: Cut, x: np.ndarray, cost: float) -> float:
@@ -166,12 +168,12 @@ class _Node:
         if estimate is None:
             return []
         relaxed = self._relax(search, core, estimate)
+        if (around := self.shared.around) is not None and self.bound > search.cutoff:
+            around.learn(core, relaxed)
+            around.take_turns(search)
         if search.prunes(self.bound):
             return []
 
-        if (around := self.shared.around) is not None:
-            around.learn(core, relaxed)
-            around.take_turns(search)
         costs, aim = self._costs(core, relaxed), self._aim(search, core, relaxed)
         fixed = search.fixes(relaxed.bound, costs)
         self.fixed, self.limits = self._narrowed(core, relaxed, fixed)
@@ -319,6 +321,8 @@ class _Node:
 
     def _by_highs(self, search: Search, core: Core, estimate: Estimate) -> list["_Node"]:
         """Outer approximation: solve with whole items, cut off the result, and solve again."""
+        if not search.settings.proves:
+            return []
         program, seen = self._program(search, core, estimate, True), set()
         while True:
             allowed = search.nodes_allowed(2**31)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..tree import HANDFUL, Search
 from .items import NormalItems
-from .objective import BOUND_ROUNDING
+from .objective import BOUND_ROUNDING, plain_value_at
 
 MOST_ITEMS = HANDFUL
 
@@ -23,31 +23,41 @@ def _selections(size: int) -> np.ndarray:
 
 
 def run(items: NormalItems, search: Search) -> None:
+    selections = _selections(len(items.profit))
+    profit, mean, deviation = _flattering_totals(items, selections)
+    is_chance, capacity, safety_factor, penalty = items.objective
+    # By Jensen's inequality, a penalty is at least that on the mean load.
+    ceilings = profit - penalty * np.maximum(mean - capacity, 0)
+    fits = mean + safety_factor * deviation <= capacity if is_chance else True
+    ceilings = np.where(fits & _may_hold(items, selections), ceilings, -np.inf)
+    order = np.argsort(-ceilings, kind="stable")
+    search.offer(selections[order[0]])
     search.nodes += search.nodes_allowed(1)
     search.bounds += 1
-    selections = _selections(len(items.profit))
-    ceilings = _ceilings(items, selections)
-    for k in np.argsort(-ceilings, kind="stable"):
+    totals = np.stack([profit, mean, deviation], axis=1)
+    for k in order[1:]:
         if search.prunes(float(ceilings[k])):
             break
-        search.offer(selections[k])
+        if not search.prunes(plain_value_at(items.objective, *totals[k].tolist())):
+            search.offer(selections[k])
     search.close()
 
 
-def _ceilings(items: NormalItems, selections: np.ndarray) -> np.ndarray:
-    """−inf for what cannot be feasible. By Jensen, a penalty is at least that on the mean load."""
-    is_chance, capacity, safety_factor, penalty = items.objective
-    profit, mean = selections @ items.profit, selections @ items.mean
+def _flattering_totals(items: NormalItems, selections: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each selection's profit, mean and deviation, moved so that their rounding only flatters."""
+    profit = selections @ (items.profit + BOUND_ROUNDING * np.abs(items.profit))
+    variance = selections @ items.diagonal + np.square(selections @ items.factors).sum(axis=1)
+    less = 1 - BOUND_ROUNDING
+    return profit, less * (selections @ items.mean), less * np.sqrt(np.maximum(variance, 0))
+
+
+def _may_hold(items: NormalItems, selections: np.ndarray) -> np.ndarray:
+    """Marks the selections that no side constraint and no barred item rules out."""
     possible = selections @ ~items.allowed == 0
-    if is_chance:
-        variance = selections @ items.diagonal + np.square(selections @ items.factors).sum(axis=1)
-        possible &= mean + safety_factor * np.sqrt(np.maximum(variance, 0)) <= capacity
     if (sides := items.instance.sides) is not None:
         matrix = np.zeros((len(sides.whole), len(items.profit)))
         rows = np.repeat(np.arange(len(matrix)), np.diff(sides.matrix.starts))
         np.add.at(matrix, (rows, sides.matrix.columns), sides.matrix.values)
         use = selections @ matrix.T
         possible &= ((sides.limits.lower <= use) & (use <= sides.limits.upper)).all(axis=1)
-    cost = penalty * np.maximum(mean * (1 - BOUND_ROUNDING) - capacity, 0)
-    rounding = BOUND_ROUNDING * (selections @ np.abs(items.profit))
-    return np.where(possible, profit + rounding - cost, -np.inf)
+    return possible

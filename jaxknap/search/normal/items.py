@@ -6,17 +6,15 @@ import numpy as np
 
 from ...core import fit
 from ...core.backend import in_numpy
-from ..compiled import interpreted
 from ..gap import FINEST_GAP
 from ..instance import Instance
 from ..linear import branch_and_cut
 from ..tree import Appraisal, Need
-from .objective import Objective, value_at
+from .objective import Objective, plain_value_at
 
 _VARIANCE_ROUNDING, _MOST_TERMS = 4e-16, 400
 """A correlated variance is a sum whose terms cancel. It may be off by this share of the items'
 own, times their number."""
-_value_at = interpreted(value_at)
 
 
 class NormalItems:
@@ -51,7 +49,9 @@ class NormalItems:
             return self.instance.profit_if(self.instance.fits(x), x)
         with in_numpy():
             deviation = math.sqrt(max(self.instance.weights.load_variance(x), 0.0))
-        value = _value_at(self.objective, float(self.profit @ x), float(self.mean @ x), deviation)
+        value = plain_value_at(
+            self.objective, float(self.profit @ x), float(self.mean @ x), deviation
+        )
         return Appraisal(value, value)
 
     def may_fit(self) -> np.ndarray:

@@ -11,7 +11,7 @@ for a chance constraint, and for a penalty the z-score (M − capacity)/S at whi
 import math
 from typing import NamedTuple
 
-from ..compiled import compiled, subroutine
+from ..compiled import compiled, interpreted, subroutine
 
 PROFIT, MEAN, VARIANCE, COUNTED = range(4)
 """The rows of an item table. COUNTED is 1 for the items that a limit on their number counts."""
@@ -76,3 +76,6 @@ def value_at(objective: Objective, profit: float, mean: float, deviation: float)
         return profit - objective.penalty * max(excess, 0.0)
     a, b, _ = multipliers_at(objective, excess / deviation)
     return profit - max(a * excess + b * deviation, 0.0)
+
+
+plain_value_at = interpreted(value_at)
