@@ -17,7 +17,7 @@ from ..problems import Problem
 from ..relaxation import Solver, relax
 from ..relaxation.api import chosen_solver
 from ..weights import Gaussian
-from .padding import can_pad, padded_problem
+from .padding import can_pad, padded_problem, rows_of_each
 
 _PER_ITEM = ("mean", "std", "rate", "profit")
 _SHOWN = 30
@@ -103,7 +103,7 @@ def sensitivity(
     bare = problem.replace(names=None)
     if can_pad(problem, solver):
         found = jax.device_get(_derivatives(padded_problem(bare), solver, key))
-        found = jax.device_put(jax.tree.map(lambda a: a[: problem.size] if a.ndim else a, found))
+        found = jax.device_put(_unpadded(problem, *found))
     else:
         found = _derivatives(bare, solver, key)
     derivatives, solution = found
@@ -113,6 +113,26 @@ def sensitivity(
         problem.names,
         tuple(problem.row_names() if problem.row_count else ()),
     )
+
+
+def _unpadded(problem: Problem, padded: dict, solution: Solution) -> tuple[dict, Solution]:
+    """What was found for the `padded_problem`, in the fields of the problem itself."""
+    merged = {name: padded.pop(f"{name}_0", None) for name in ("amounts", "at_least", "at_most")}
+    found = {name: a[: problem.size] if a.ndim else a for name, a in padded.items()}
+    stats = dict(solution.stats)
+    if problem.row_count:
+        prices = stats["constraint_prices"] = stats["constraint_prices"][: problem.row_count]
+        found["constraint_prices"] = padded["constraint_prices"][: len(prices)]
+    for position, (each, rows) in enumerate(rows_of_each(problem)):
+        for name, number, value in each.walk():
+            own = merged[name][rows, : problem.size] if name == "amounts" else merged[name][rows]
+            if number.axes == ("entry",):
+                pattern = each.entries(problem.size)[0]
+                own = own[pattern.row, pattern.column]
+            # A number that several rows or items share has the sum of their derivatives.
+            found[f"{name}_{position}"] = own.reshape(np.shape(value)) if number.axes else own.sum()
+    x = solution.x[: problem.size]
+    return found, Solution(x, solution.value, solution.bound, solution.status, stats)
 
 
 def optimum_of(problem: Problem, solution: Solution) -> Array:

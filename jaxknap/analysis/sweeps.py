@@ -3,9 +3,9 @@
 import dataclasses
 import os
 from collections import Counter
-from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -21,7 +21,7 @@ from ..relaxation import Solver, relax
 from ..relaxation.api import chosen_solver, require_problem
 from ..search import solve
 from ..weights import Gaussian
-from .padding import USUAL_SIZE, can_pad, padded_problem
+from .padding import USUAL_SIZE, can_pad, padded_problem, rows_of_each
 from .sensitivities import optimum_of
 
 SCALES = ("mean_scale", "std_scale", "reward_scale")
@@ -108,22 +108,22 @@ def sweep(
         raise ValueError(f"sweep takes one problem, not a batch of shape {problem.batch_shape}")
     limits = limits_of(problem)
     axes = _checked_grid(problem, grid, limits)
-    sides = tuple((name, limits[name]) for name in axes if name in limits)
-    if len({side for _, side in sides}) < len(sides):
+    places = {name: limits[name] for name in axes if name in limits}
+    if len(set(places.values())) < len(places):
         raise ValueError(f"{' and '.join(axes)} are the same limit")
     chosen, problem = _chosen(problem, item), problem.replace(names=None)
     given_key = key
     method, key = chosen_solver(problem, solver, key)
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     points = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
-    found = _relax_grid(problem, method, key, points, chosen, sides)
+    found = _relax_grid(problem, method, key, points, chosen, places)
     *figures, slopes = jax.tree.map(lambda a: a.reshape(mesh[0].shape), found)
     result = Sweep(axes, figures[0], figures[1], figures[2], slopes)
     if not binary:
         return result
 
     # Each number keeps its precision, which decides what counts as a fit.
-    rows, stopped = [], False
+    rows, stopped, sides = [], False, _own_sides(problem, places)
     host = jax.tree.map(np.asarray, method.unloaded(problem)[0])
     for index, status in enumerate(result.status.flat):
         if stopped or status == Status.INVALID_INPUT:
@@ -151,6 +151,34 @@ class _Side(NamedTuple):
     side: str
     row: int | None
     """None where the constraint's rows share it."""
+
+
+class _Varied(eqx.Module):
+    """A side of a constraint, and a mask of its entries that take a point's value."""
+
+    constraint: int = eqx.field(static=True)
+    side: str = eqx.field(static=True)
+    entries: Any
+    least: Any = -np.inf
+    """A lower value is invalid."""
+
+
+def _own_sides(problem: Problem, places: dict[str, _Side]) -> dict[str, _Varied]:
+    found = {}
+    for name, (position, side, row) in places.items():
+        rows = np.arange(problem.constraints[position].row_count)
+        found[name] = _Varied(position, side, np.True_ if row is None else rows == row)
+    return found
+
+
+def _merged_sides(problem: Problem, places: dict[str, _Side], count: int) -> dict[str, _Varied]:
+    """The same in the one `Limit` of a padded problem, which has `count` rows."""
+    found, spans = {}, list(rows_of_each(problem))
+    for name, own in _own_sides(problem, places).items():
+        (constraint, rows), entries = spans[own.constraint], np.zeros(count, bool)
+        entries[rows] = own.entries
+        found[name] = _Varied(0, own.side, entries, constraint.numbers[own.side].low)
+    return found
 
 
 def limits_of(problem: Problem) -> dict[str, _Side]:
@@ -215,18 +243,15 @@ def _chosen(problem: Problem, item: int | str | None) -> np.ndarray:
     return np.arange(problem.size) == item
 
 
-def _at(
-    problem: Problem, point: dict[str, Any], chosen: Any, sides: tuple[tuple[str, _Side], ...]
-) -> Problem:
+def _at(problem: Problem, point: dict[str, Any], chosen: Any, sides: dict[str, _Varied]) -> Problem:
     """The problem at one point of the grid. `sides` has the limits among its parameters."""
     dtype, constraints = problem.dtype, list(problem.constraints)
-    changes = {name: value for name, value in point.items() if name not in (*SCALES, *dict(sides))}
-    for name, (position, side, row) in sides:
-        old = getattr(constraints[position], side)
-        value = xp.broadcast_to(point[name], old.shape)
-        if row is not None:
-            value = xp.where(np.arange(len(old)) == row, value, old)
-        constraints[position] = constraints[position].replace(**{side: value})
+    changes = {name: value for name, value in point.items() if name not in (*SCALES, *sides)}
+    for name, varied in sides.items():
+        each, value = constraints[varied.constraint], point[name]
+        value = xp.where(value < varied.least, xp.nan, value)
+        value = xp.where(varied.entries, value, getattr(each, varied.side))
+        constraints[varied.constraint] = each.replace(**{varied.side: value})
     changes["constraints"] = tuple(constraints)
     if changes.keys() & {"probability", "safety_factor"}:
         changes = {"probability": None, "safety_factor": None, "_risk": None} | changes
@@ -242,13 +267,15 @@ def _relax_grid(
     key: Array | None,
     points: dict,
     chosen: np.ndarray,
-    sides: tuple,
+    places: dict[str, _Side],
 ) -> tuple:
     """Bound, value, status and slopes at each point, in calls whose shape ignores their number."""
     count, width = len(next(iter(points.values()))), _WIDTH
+    sides = _own_sides(problem, places)
     if can_pad(problem, solver):
         long = count > _LONG_WIDTH and problem.size <= _LONG_SIZE
-        problem = padded_problem(problem, _LONG_SIZE if long else USUAL_SIZE)
+        given, problem = problem, padded_problem(problem, _LONG_SIZE if long else USUAL_SIZE)
+        sides = _merged_sides(given, places, problem.row_count)
         chosen, width = (
             np.pad(chosen, (0, problem.size - len(chosen))),
             _LONG_WIDTH if long else width,
@@ -270,9 +297,9 @@ def _relax_grid(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *jax.device_get(found))
 
 
-@partial(jax.jit, static_argnames="sides")
+@jax.jit
 def _relax_points(
-    problem: Problem, solver: Solver, key: Array | None, points: dict, chosen: Array, sides: tuple
+    problem: Problem, solver: Solver, key: Array | None, points: dict, chosen: Array, sides: dict
 ) -> tuple:
     def optimum(point: dict[str, Array]) -> tuple[Array, tuple]:
         solution = relax(_at(problem, point, chosen, sides), solver, key=key)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import optax
 import pytest
+from scipy import sparse
 
 import jaxknap as jk
 from tests import cases
@@ -35,6 +36,35 @@ def test_new_sizes_compile_nothing(kind, compilations):
     for weights in (cases.correlated, cases.factored):
         assert np.asarray(jk.relax(regular(kind, 31, weights=weights)).status) == jk.Status.OPTIMAL
     assert compilations == []
+
+
+def test_new_sizes_and_new_constraints_compile_nothing(compilations):
+    def study(size, *more):
+        cost = 1.0 + np.arange(size) % 7
+        budget = jk.Limit(cost, at_most=0.2 * cost.sum() + 0.1, name="cost")
+        problem = cases.with_constraints(regular("chance", size, seed=size), *more, budget)
+        found, slopes = jk.relax(problem), jk.sensitivity(problem)
+        curve = jk.sweep(problem, cost=float(budget.at_most) + np.arange(2 + size % 20))
+        x, prices = np.asarray(found.x), np.asarray(found.stats["constraint_prices"])
+        assert prices[-1] > 0 and curve.bound[0] == approx(float(found.value), rel=1e-9)
+        assert [float(slopes[f"at_most_{len(more)}"]), curve.slopes["cost"][0]] == approx(
+            [prices[-1]] * 2, rel=1e-6
+        )
+        np.testing.assert_allclose(slopes[f"amounts_{len(more)}"], -prices[-1] * x, atol=1e-5)
+        return jax.device_get(slopes.derivatives), x
+
+    study(9)
+    compilations.clear()
+    study(640)
+    groups = jk.Groups(np.arange(21) % 3, at_most={0: 1, 2: 1})
+    pairs = jk.Limit(sparse.csr_array(np.eye(2, 21) + np.eye(2, 21, 7)), at_least=[1.4, 1.3])
+    found, x = study(21, groups, pairs)
+    prices = found["constraint_prices"]  # at this vertex, NumPy's are other valid ones
+    assert compilations == [] and prices[0] > 0 > prices[3:5].min()
+    np.testing.assert_allclose(found["at_most_0"], prices[:3], rtol=1e-6)
+    np.testing.assert_allclose(found["at_least_1"], prices[3:5], rtol=1e-6)
+    expected = -np.repeat(prices[3:5], 2) * x[[0, 7, 1, 8]]
+    np.testing.assert_allclose(found["amounts_1"], expected, atol=1e-5)
 
 
 @both_kinds
