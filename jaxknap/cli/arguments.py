@@ -81,7 +81,8 @@ def column(text: str) -> tuple[str, str]:
     try:
         if not heading.strip():
             raise ValueError(f"write FIELD=HEADER, such as mean=Hours, not {text!r}")
-        return field_called(field), heading
+        field_called(field)  # refuses an unknown one; the reader wants it as it was spelled
+        return field, heading
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 

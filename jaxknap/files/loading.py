@@ -79,6 +79,7 @@ def entries(
         keys=second is not None or any(map(has_labels, (*asked, given.get("std")))),
         skip_incomplete=bool(skip_incomplete),
         lognormal=distribution == "lognormal",
+        spelled=[str(field) for field in columns or ()],
     )
 
     source = Source.read(path, encoding, decimal, sheet)

@@ -172,6 +172,8 @@ def test_mu_and_sigma_of_a_log_normal_get_a_warning(caplog):
     assert not caplog.text
     assert load("μ,sigma,profit\n4.5,0.3,1\n", distribution="lognormal").weights.mean == 4.5
     assert "'μ' and 'sigma' usually describe the logarithm" in caplog.text
+    load("m,sd,profit\n4.5,0.3,1\n", distribution="lognormal", columns={"mu": "m"})
+    assert "'mu' usually describes the logarithm" in caplog.text
 
 
 FRAME = pd.DataFrame({"name": list("abc"), "mean": 1, "profit": [9, 5, 4]})

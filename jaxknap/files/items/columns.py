@@ -148,6 +148,7 @@ def _warn_of_headings(
                 f"it, give --column {field}={heading if heading.isalnum() else repr(heading)}"
             )
     moments = [header[fields[role]] for role in ("mean", *RIVALS[0]) if role in fields]
+    moments += [field for field in request.spelled if field not in moments]
     if request.lognormal and (suspects := list(filter(headers.suggests_logarithm, moments))):
         warn(
             f"{where}: {' and '.join(repr(label(cell)) for cell in suspects)} usually "

@@ -21,6 +21,8 @@ class Request(NamedTuple):
     """Whether other data must find its items, by any column that names them."""
     skip_incomplete: bool
     lognormal: bool
+    spelled: Sequence[str] = ()
+    """What the user called the fields of `named`."""
 
 
 class Table(NamedTuple):
