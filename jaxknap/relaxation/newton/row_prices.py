@@ -127,10 +127,11 @@ def _attempt(
     )
     it, held, steps = run.it, run.held.table(), run.steps
     slack, force = it.slack.table(), it.force.table()
-    within = xp.where(sizes.caution > 0, 0, by_precision(slack, 1e-10, 3e-5))
-    point = barrier.point_of(
-        program, slack, force, slack < within * xp.where(held, 1, start.slack.table())
-    )
+    # A share that only fills what the rows gave way is on its limit too.
+    within = by_precision(slack, 1e-10, 3e-5)
+    there = slack < within * xp.where(held, 1, start.slack.table())
+    held = held | (there & (np.arange(exists.shape[1]) < size)[None])
+    point = barrier.point_of(program, slack, force, there & (sizes.caution == 0))
     # Where the deviation is 0, only the direction of the shares that vanish proves optimality.
     found = certify(
         program, point, safe_divide(it.slack.low, program.weights.load(it.slack.low)[1])
