@@ -6,9 +6,10 @@ import jaxknap as jk
 from tests.net.generator import SKEWED
 
 
-def resolution(case, truth, value, gap):
+def resolution(case, truth, value, gap, by_highs=False):
     """How far a bound may lie above an `OPTIMAL` value, by the manual."""
-    finest, profit = 1e-8 if case.family in SKEWED else 1e-10, np.abs(case.problem.on_host().profit)
+    finest = 1e-7 if by_highs else 1e-8 if case.family in SKEWED else 1e-10
+    profit = np.abs(case.problem.on_host().profit)
     largest = (truth.selections * profit).max(axis=1)
     alone = (truth.selections.sum(axis=1) == 1) & (truth.high >= -2e-14 * largest)
     ties = truth.high + 2e-14 * largest >= value - max(gap, finest) * abs(value)
@@ -17,7 +18,7 @@ def resolution(case, truth, value, gap):
     return 1.01 * (max(gap, finest) * abs(value) + max(rounding, sliver))
 
 
-def assert_sound(case, truth, found, gap=0.0):
+def assert_sound(case, truth, found, gap=0.0, by_highs=False):
     """No wrong value, bound or status, wherever the search stopped."""
     status, value, bound = jk.Status(found.status), float(found.value), float(found.bound)
 
@@ -40,12 +41,13 @@ def assert_sound(case, truth, found, gap=0.0):
     if found.ok or case.family not in SKEWED:
         assert value >= truth.low[at] - allowed, f"the value is too low: {said()}"
     if found.ok:
-        assert bound - value <= resolution(case, truth, value, gap), f"the gap is open: {said()}"
+        allowed = resolution(case, truth, value, gap, by_highs)
+        assert bound - value <= allowed, f"the gap is open: {said()}"
 
 
-def assert_solved(case, truth, found, gap=0.0):
+def assert_solved(case, truth, found, gap=0.0, by_highs=False):
     """Sound, and closed unless the penalty magnifies the error of a skewed load past the gap."""
-    assert_sound(case, truth, found, gap)
+    assert_sound(case, truth, found, gap, by_highs)
     if not (found.ok or found.status == jk.Status.FAILED):
         assert is_delicate(case), f"{found!r} in {case!r}"
 

@@ -31,6 +31,8 @@ class Route(NamedTuple):
     """For each module or class, the names to set."""
     gap: float = 0.0
     solve: Callable = jk.solve
+    by_highs: bool = False
+    """Whether bounds come from HiGHS, which resolves less."""
 
 
 def is_normal(case):
@@ -124,11 +126,12 @@ ROUTES = {
             }
         },
     ),
-    "sparse programs": Route(_by_programs, _SPARSE, 1e-6),
+    "sparse programs": Route(_by_programs, _SPARSE, 1e-6, by_highs=True),
     "sparse programs from the interior": Route(
         lambda case: _by_programs(case) and case.problem.size <= 5,
         _SPARSE | {highs: {"_MOST_FOR_SIMPLEX": 0}},
         1e-6,
+        by_highs=True,
     ),
     "stand-ins and neighbourhoods": Route(
         lambda case: not _plain(case),
@@ -138,7 +141,10 @@ ROUTES = {
         },
     ),
     "hard rows": Route(
-        _by_cuts, {branch_and_cut: {"_HARD_ROWS": -1, "_HARD_WORK": 0, "_MOST_SPLITS": 5}}, 1e-6
+        _by_cuts,
+        {branch_and_cut: {"_HARD_ROWS": -1, "_HARD_WORK": 0, "_MOST_SPLITS": 5}},
+        1e-6,
+        by_highs=True,
     ),
     "no first selection": Route(_has_rows, _IN_DOUBT),
     "HiGHS says infeasible": Route(

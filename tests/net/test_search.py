@@ -43,7 +43,7 @@ def test_every_route(seeds):
             if route.serves(drawn):
                 used.add(name)
                 with forced(route) as solve:
-                    assert_solved(drawn, truth, solve(drawn.problem), route.gap)
+                    assert_solved(drawn, truth, solve(drawn.problem), route.gap, route.by_highs)
     assert used == set(ROUTES)
 
 
