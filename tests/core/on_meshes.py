@@ -359,7 +359,7 @@ def test_results_of_any_type_reach_the_devices_that_waited():
 
 @pytest.mark.parametrize("kind", ["Explicit", "Auto"])
 def test_devices_agree_on_a_search_that_time_cut_short(kind):
-    problem = regular("chance", 60, weights=cases.observed).replace(rate=np.ones(60))
+    problem = regular("chance", 100, weights=cases.observed).replace(rate=np.ones(100))
     run = jax.jit(lambda problem: jk.solve(problem, gap=0, time_limit=0.2))
     found = run(put(problem, mesh_of(kind)))
     assert found.status == jk.Status.TIME_LIMIT
