@@ -18,7 +18,9 @@ class Gamma(Skewed):
     def _unit_mean(self, key: Array, variation: Array, shape: tuple[int, int]) -> Array:
         return _unit_gamma(key, jnp.broadcast_to(variation, shape))
 
-    def unit_log_transform(self, s: Array, variation: Array, centred: Array) -> Array:
+    def unit_transform(
+        self, s: Array, variation: Array, centred: Array, tilted: bool
+    ) -> list[Array]:
         scale = (variation**2).astype(s.dtype)
         z = s * scale
         # Near 0, z − log(1 + z) would cancel, so its series stands in.
@@ -27,7 +29,14 @@ class Gamma(Skewed):
         for power in range(13, 1, -1):
             series = 1 / power - near * series
         direct = -xp.log(1 + z) / scale + xp.where(centred, s, 0)
-        return xp.where(small, s * near * series - xp.where(centred, 0, s), direct)
+        logs = xp.where(small, s * near * series - xp.where(centred, 0, s), direct)
+        return [logs, 1 / (1 + z), scale / (1 + z) ** 2] if tilted else [logs]
+
+    def allows_tilt(self, x: Array, capacity: Array, noise: Array, t: Array) -> Array:
+        """A tilt by t multiplies the mean of a gamma with the scale θ by 1/(1 − t·θ)."""
+        mean, variance, scale, *_ = self.envelope(x)
+        room = 1 - t * scale
+        return (room >= 1 / 4) & (t * (variance + noise**2) <= 2 * room * (capacity - mean))
 
     def envelope(self, x: Array) -> Envelope:
         """A sum of gammas is sub-gamma, with the largest of their scales."""

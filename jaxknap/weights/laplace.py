@@ -89,8 +89,9 @@ def contour_for(
 
 def terms_of(contour: Contour, spare: Array, logs: Array) -> Array:
     """exp(s·c)·ψ(s) times each filter. `logs` is log ψ for the load less c − `spare`."""
-    exponent = contour.points * spare.astype(logs.dtype) + logs
-    return contour.weights * xp.exp(exponent)[None]
+    exponent = contour.points[None] * spare.astype(logs.dtype) + xp.atleast_2d(logs)
+    terms = contour.weights[:, None] * xp.exp(exponent)[None]
+    return terms.reshape(-1, *logs.shape)
 
 
 def invert(
@@ -99,18 +100,19 @@ def invert(
     """P(G ≤ c) and E[(c − G)⁺]. Beyond rounding, ψ is known to `noise` times its first value.
 
     With `periodic`, each is meant as its damped sum over all periods, so the later are no error.
+    `logs` may have a row, and `noise` an entry, for each of several transforms.
     """
-    points, terms = contour.points, terms_of(contour, spare, logs)
+    terms, points = terms_of(contour, spare, logs), xp.broadcast_to(contour.points, logs.shape)
     # An exponent is rounded by a share of its parts, and its term by that share of itself.
     sizes = xp.abs(terms[0])
     rounding = epsilon(spare) * (4 + xp.abs(points) * xp.abs(spare) + xp.abs(logs))
-    doubts = lax.stop_gradient(sizes * rounding + 2 * noise * sizes[0])
-    period = 2 * np.pi / points[1].imag
-    alias = 0.0 if periodic else 1.01 * xp.exp(-points[0].real * period)
+    doubts = lax.stop_gradient(sizes * rounding + 2 * (noise * sizes[..., 0])[..., None])
+    period = 2 * np.pi / contour.points[1].imag
+    alias = 0.0 if periodic else 1.01 * xp.exp(-contour.points[0].real * period)
 
     def total(divisor: Array, one_period_later: Any) -> Inverted:
-        fine, coarse = xp.sum(terms / divisor[None], axis=1).real
-        error = xp.abs(fine - coarse) + xp.sum(doubts / xp.abs(divisor))
+        fine, coarse = xp.sum(terms / divisor[None], axis=-1).real
+        error = xp.abs(fine - coarse) + xp.sum(doubts / xp.abs(divisor), axis=-1)
         error = lax.stop_gradient(error + alias * one_period_later)
         failed = xp.isnan(error)
         return Inverted(xp.where(failed, 0, fine), xp.where(failed, xp.inf, error))

@@ -63,7 +63,9 @@ class LogNormal(Skewed):
         step = max(2 * np.pi * strip / (_DIGITS + 2 * strip**2), _LEAST_STEP)
         return _Rule(step, (2 * _DIGITS + _MOST_SHIFT**2) ** 0.5 + step)
 
-    def unit_log_transform(self, s: Array, variation: Array, centred: Array) -> Array:
+    def unit_transform(
+        self, s: Array, variation: Array, centred: Array, tilted: bool
+    ) -> list[Array]:
         step, end = self._rule()
         nodes = xp.asarray(np.arange(-int(end / step), int(end / step) + 1) * step, variation.dtype)
         width = xp.sqrt(xp.log1p(variation**2))
@@ -79,9 +81,15 @@ class LogNormal(Skewed):
         exponent = exponent + (1j * of_complex(shift))[..., None] * of_complex(nodes)[None, None]
         exponent = exponent - of_complex(nodes**2 / 2)[None, None]
         top = of_complex(lax.stop_gradient(xp.max(exponent.real, axis=-1)))
-        total = xp.sum(xp.exp(exponent - top[..., None]), axis=-1)
+        terms = xp.exp(exponent - top[..., None])
+        total = xp.sum(terms, axis=-1)
         common = of_complex(shift**2 / 2) - xp.where(centred, s * xp.expm1(turn), 0)
-        return top + common + xp.log(total * (step / (2 * np.pi) ** 0.5))
+        logs = top + common + xp.log(total * (step / (2 * np.pi) ** 0.5))
+        if not tilted:
+            return [logs]
+        first, second = (xp.sum(terms * a[:, None], axis=-1) / total for a in (size, size * size))
+        mean = xp.exp(turn) * xp.where(centred, first + 1, first)
+        return [logs, mean, xp.exp(2 * turn) * (second - first * first)]
 
     def transform_error(self, x: Any) -> Array:
         """No item's transform exceeds 1, so their errors add up."""

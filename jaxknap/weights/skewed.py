@@ -11,6 +11,7 @@ deviation, by Jensen's inequality.
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -27,6 +28,8 @@ _NARROW = 0.25
 """Items with a smaller σ/μ are measured from their mean, and others from 0: each cancels least."""
 _CHUNK = 256
 """How many items are transformed at a time, which limits the memory."""
+_CACHED = 4096
+"""Tuning: how many pairs of an item and a point NumPy takes at a time, to stay in the cache."""
 
 
 class Overload(NamedTuple):
@@ -208,22 +211,49 @@ class Skewed(Weights):
 
     def log_transforms(self, x: Array, points: Array) -> tuple[Array, Array]:
         """For each item's load xᵢχᵢ, an origin oᵢ, and a row of log E[exp(−s·(xᵢχᵢ − oᵢ))]."""
+        origins, (logs,) = self._transforms(x, points, tilted=False)
+        return origins, logs
+
+    def with_slopes(self, x: Array, points: Array) -> tuple[Array, Array, Array, Array]:
+        """`log_transforms`, and two derivatives of each item's whole log transform in its share."""
+        origins, (logs, mean, variance) = self._transforms(x, points, tilted=True)
+        rate = self.mean.astype(points.dtype)[:, None] * points[None]
+        return origins, logs, -rate * mean, rate**2 * variance
+
+    def _transforms(self, x: Array, points: Array, tilted: bool) -> tuple[Array, list[Array]]:
         variation, mean = self.variation, self.mean * x
         random, centred = variation > epsilon(x) ** 2, variation < _NARROW
         variation = xp.where(random, variation, 0.1)[:, None]
         s = mean.astype(points.dtype)[:, None] * points[None]
+        unit, certain = partial(self.unit_transform, tilted=tilted), (0, 1, 0)[: 3 if tilted else 1]
         if uses_numpy():
-            logs, needed = np.zeros_like(s), np.flatnonzero(random & (mean != 0))
-            step = max(_CHUNK * 16 // len(points), 1)  # small enough to stay in the cache
+            found = [np.full_like(s, figure) for figure in certain]
+            needed = np.flatnonzero(random & (tilted | (mean != 0)))
+            step = max(_CACHED // len(points), 1)
             for rows in np.split(needed, range(step, len(needed), step)):
-                logs[rows] = self.unit_log_transform(s[rows], variation[rows], centred[rows, None])
+                parts = unit(s[rows], variation[rows], centred[rows, None])
+                for whole, part in zip(found, parts, strict=True):
+                    whole[rows] = part
         else:
-            logs = _in_chunks(self.unit_log_transform, s, variation, centred[:, None])
-        return xp.where(centred, mean, 0), xp.where(random[:, None], logs, 0)
+            parts = _in_chunks(unit, s, variation, centred[:, None])
+            found = [xp.where(random[:, None], *pair) for pair in zip(parts, certain, strict=True)]
+        return xp.where(centred, mean, 0), found
 
     @abc.abstractmethod
-    def unit_log_transform(self, s: Array, variation: Array, centred: Array) -> Array:
-        """log E[exp(−s·(X − centred))] for X of mean 1. Items are rows, and Re s ≥ 0."""
+    def unit_transform(
+        self, s: Array, variation: Array, centred: Array, tilted: bool
+    ) -> list[Array]:
+        """log E[exp(−s·(X − centred))] for X of mean 1. Items are rows.
+
+        If `tilted`, also the mean and the variance of X when its density is weighted by exp(−s·X).
+        """
+
+    def allows_tilt(self, x: Array, capacity: Array, noise: Array, t: Array) -> Any:
+        """Whether E[exp(t·(G + N − c))] ≤ 1, and with a factor χᵢ/μᵢ in it at most 4.
+
+        G is the load of `x`, and N normal with the deviation `noise`. A heavy tail allows no t > 0.
+        """
+        return False
 
     @abc.abstractmethod
     def envelope(self, x: Array) -> Envelope:
@@ -238,8 +268,8 @@ class Skewed(Weights):
         return xp.zeros_like(x)
 
 
-def _in_chunks(function: Callable[..., Array], *rows: Array) -> Array:
+def _in_chunks(function: Callable[..., list[Array]], *rows: Array) -> list[Array]:
     if len(rows[0]) <= _CHUNK:
         return function(*rows)
-    one = jax.checkpoint(lambda row: function(*(part[None] for part in row))[0])
+    one = jax.checkpoint(lambda row: [a[0] for a in function(*(part[None] for part in row))])
     return jax.lax.map(one, rows, batch_size=_CHUNK)

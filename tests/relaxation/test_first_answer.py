@@ -35,6 +35,10 @@ def test_new_sizes_compile_nothing(kind, compilations):
         study(size)
     for weights in (cases.correlated, cases.factored):
         assert np.asarray(jk.relax(regular(kind, 31, weights=weights)).status) == jk.Status.OPTIMAL
+    if kind == "recourse":
+        for name in ("gamma", "lognormal"):
+            found = jk.relax(regular(kind, 13, weights=cases.WEIGHTS[name]))
+            assert np.asarray(found.status) == jk.Status.OPTIMAL
     assert compilations == []
 
 

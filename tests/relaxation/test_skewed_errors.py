@@ -9,7 +9,6 @@ import jaxknap as jk
 from jaxknap.core.backend import in_numpy
 from jaxknap.relaxation.newton import cuts, recourse_program
 from jaxknap.relaxation.program import Program
-from jaxknap.weights import laplace
 from tests.cases import approx, member, stacked
 from tests.relaxation.feasible import feasible_batch
 
@@ -47,11 +46,31 @@ def test_a_cut_lies_below_the_overload_and_its_figure_above(dtype):
     close = 1e-8 if dtype is np.float64 else 1e-2
     assert (height <= exact).all() and (exact <= height + close).all()
     assert (exact <= cut.overload).all() and (cut.overload <= exact + close).all()
-    # Beyond 60, no load reaches the later thresholds, which have the probability q.
-    q = np.exp(-23 if dtype is np.float64 else -11)
+    # Beyond 60 no load reaches the later thresholds, which have the probability q. In float32 the
+    # line is mirrored there, so they lie below every load, and the figures keep their digits.
+    q = np.exp(-23 if dtype is np.float64 else -18)
     used = (capacities > 60) & (cut.probability != 0)
     slopes = (1 - q) * SHAPES * tail((x @ SHAPES)[:, None] + x, capacities.astype(float)[:, None])
+    slopes += q * SHAPES * (dtype is np.float32)
     assert (np.abs(cut.weight - slopes) <= cut.weight_error)[used].all() and used.sum() > 10
+    assert (cut.overload - height)[used].max() < 3 * np.finfo(np.float32).eps * 60
+
+
+def test_the_slopes_of_a_transform_are_its_derivatives():
+    x, points = np.array([0.3, 1, 0, 0.6]), np.array([0.1, 0.1 + 0.7j, 0.1 + 4j])
+    for kind in (jk.Gamma, jk.LogNormal):
+        weights = kind([1.0, 2, 3, 4], [0.1, 1.5, 1, 0])
+
+        def whole(x, weights=weights):
+            origins, logs = weights.log_transforms(x, points)
+            return logs - origins[:, None] * points
+
+        with in_numpy():
+            weights = weights.on_host()
+            _, _, slopes, bends = weights.with_slopes(x, points)
+            at, next_to, further = (whole(x + step, weights) for step in (0, 1e-5, 2e-5))
+        np.testing.assert_allclose(slopes, (4 * next_to - 3 * at - further) / 2e-5, rtol=1e-6)
+        np.testing.assert_allclose(bends, (further - 2 * next_to + at) / 1e-10, 2e-3, 1e-4)
 
 
 def test_the_bound_charges_a_slopes_error_both_ways():
@@ -64,33 +83,21 @@ def test_the_bound_charges_a_slopes_error_both_ways():
 def test_a_lognormal_slopes_error_covers_its_quadrature():
     weights = jk.LogNormal(np.ones(3), np.array([3.0, 30, 1e3]))
     x, s = np.zeros(3), np.array([1.0 + 0j])
-    _, _, slopes, _ = jax.jit(cuts._transforms)(weights, x, s)
+    _, _, slopes, _ = jax.jit(jk.LogNormal.with_slopes)(weights, x, s)
     errors = np.abs(slopes[:, 0] + 1)  # the slope at 0 is minus the mean
     assert (errors <= weights.slope_errors(x, 1.0) + 1e-14).all() and errors[-1] > 1e-8
 
 
 @pytest.fixture(params=["numpy", pytest.param("compiled", marks=pytest.mark.slow)])
-def relax_all(request, monkeypatch):
-    """Solves a batch. With a gamma's derivatives written out, that needs no compilation."""
+def relax_all(request):
+    """Solves a batch: at once, or member by member, which needs no compilation."""
     if request.param == "compiled":
         return lambda batch: jax.device_get(jk.relax(batch))
 
-    def transforms(weights, x, s):
-        scale, rate = weights.variation[:, None] ** 2, weights.mean[:, None] * s
-        slopes = -rate / (1 + scale * rate * x[:, None])
-        return *weights.log_transforms(x, s), slopes, scale * slopes**2
-
-    def invert_each(contour, spare, logs, rules):
-        each = [laplace.invert(contour, spare, *row, True) for row in zip(logs, rules, strict=True)]
-        return [laplace.Inverted(*figure) for figure in np.moveaxis(each, 0, -1)]
-
     def run(batch):
-        with in_numpy():
-            found = [jk.Newton().run(member(batch, i), None) for i in range(len(batch.capacity))]
+        found = [jk.relax(member(batch, i)) for i in range(len(batch.capacity))]
         return jax.tree.map(lambda *figures: np.stack(figures), *found)
 
-    monkeypatch.setattr(cuts, "_transforms", transforms)
-    monkeypatch.setattr(cuts, "_invert_each", invert_each)
     return run
 
 
@@ -166,10 +173,10 @@ def test_a_cut_counts_the_quadrature_of_a_lognormal_slope():
 
 @pytest.mark.slow
 def test_float32_where_the_penalty_magnifies_the_rounding():
-    """The first two need the longer period, and the last the bound at ξ = 0."""
-    for seed, index in [(0, 338), (0, 1735), (7, 1363)]:
+    """The last three need the mirrored line. Only compiled code computes in float32."""
+    for seed, index in [(0, 338), (0, 1735), (7, 1363), (2, 1483), (2, 2104), (2, 2822)]:
         batch = feasible_batch("recourse", "gamma", index + 1, seed, np.float32)
-        assert jk.relax(member(batch, index)).ok
+        assert jax.jit(jk.relax)(member(batch, index)).ok
 
 
 def test_a_vast_float32_capacity_has_the_slope_zero():

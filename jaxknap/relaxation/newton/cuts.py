@@ -5,8 +5,6 @@ On observations, ξ is a share for each. On skewed weights, ξ marks the draws i
 overloads, so that the cut is a tangent. Its figures come from `weights/laplace.py`, with errors.
 """
 
-import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +19,8 @@ from .attempts import room_for_load
 
 _FAR = 1e6
 """Beyond this many times all weight, no inversion is tried: its numbers might overflow."""
+_MIRRORED_DAMPING = 18.0
+"""−log q where the line is mirrored: q is then an error, so it must be below float32's rounding."""
 
 
 class Cut(NamedTuple):
@@ -64,29 +64,56 @@ def capacity_in_range(problem: Problem) -> Array:
     return xp.minimum(problem.capacity, far)
 
 
+class _Line(NamedTuple):
+    """Where the inversion runs."""
+
+    contour: laplace.Contour
+    period: Array
+    q: Array
+    mirrored: Any
+    """Whether it lies left of 0, where the sums give the overload itself, and not the room."""
+
+
+def _line_for(weights: Any, x: Array, capacity: Array, noise: Array) -> _Line:
+    """A rare overload is a small difference of the room and the spare capacity.
+
+    That is too much for float32. So where the tail is light enough, the line is mirrored: its
+    periods then run down from c, and those above c add at most q, as a share, to any figure.
+    """
+    # A longer period takes more terms and magnifies their rounding less, which float32 needs.
+    effort = laplace.USUAL._replace(windows=int(by_precision(x, 4, 8)))
+    contour = weights.contour(x, capacity, noise, effort)
+    period, mirrored = 2 * np.pi / contour.points[1].imag, False
+    if x.dtype == np.float32:
+        mirrored = weights.allows_tilt(x, capacity, noise, 2 * _MIRRORED_DAMPING / period)
+    damping = xp.where(mirrored, -_MIRRORED_DAMPING, by_precision(x, 23.0, 11.0)).astype(x.dtype)
+    q, complex_type = xp.exp(-xp.abs(damping)), contour.points.dtype
+    s = contour.points - contour.points[0] + (damping / period).astype(complex_type)
+    contour = contour._replace(points=s, weights=(1 - q).astype(complex_type) * contour.weights)
+    return _Line(contour, period, q, mirrored)
+
+
 def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
     """ξ marks the draws in which the load G of `x`, plus normal noise N, passes a threshold.
 
-    The noise, of this deviation, rounds off kinks. The threshold is c + k·P with the probability
+    The noise, of this deviation, rounds off kinks. The threshold is c ± k·P with the probability
     (1 − q)·qᵏ, because the inversion's sum has the period P and damps each further one by q. What
     would be its error is thus a part of ξ, and q need not be tiny, which keeps the rounding small.
     """
     weights: Any = problem.weights
     capacity = capacity_in_range(problem)
-    # A longer period takes more terms and magnifies their rounding less, which float32 needs.
-    effort = laplace.USUAL._replace(windows=int(by_precision(x, 4, 8)))
-    contour, damping = weights.contour(x, capacity, noise, effort), by_precision(x, 23.0, 11.0)
-    period, q = 2 * np.pi / contour.points[1].imag, math.exp(-damping)
-    s = contour.points - contour.points[0] + (damping / period).astype(contour.points.dtype)
-    contour = contour._replace(points=s, weights=(1 - q) * contour.weights)
+    contour, period, q, mirrored = _line_for(weights, x, capacity, noise)
+    # Right of 0, the sums lack the residue there: the figures of a load that always overloads.
+    s, residue = contour.points, xp.where(mirrored, 0, 1).astype(x.dtype)
 
-    origins, logs, slopes, bends = _transforms(weights, x, s)
+    origins, logs, slopes, bends = weights.with_slopes(x, s)
     blur, spare = (s * noise.astype(s.dtype)) ** 2, capacity - xp.sum(origins)
     total = xp.sum(logs, axis=0) + blur / 2
     terms = laplace.terms_of(contour, spare, total)[0] / s
     weighted = slopes * (terms / s)[None]
     hessian = matmul(weighted, slopes.T).real + xp.diag(matmul(bends, terms / s).real)
-    probability, weight = 1 - xp.sum(terms).real, weights.mean + xp.sum(weighted, axis=1).real
+    probability = residue - xp.sum(terms).real
+    weight = residue * weights.mean + xp.sum(weighted, axis=1).real
 
     # With t the threshold, ψ gives E[(t − G − N)⁺]. For noise σ, ψ·(1 − σ²s²) gives
     # E[(1 − ξ)·(t − G)]; and ψ times an item's −slope/(μs) gives its E[(1 − ξ)·χ]/μ.
@@ -94,11 +121,14 @@ def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
     factors = xp.concatenate([xp.ones_like(s)[None], 1 - blur[None], per_mean])
     rules = weights.transform_error(x) + xp.pad(weights.slope_errors(x, s[0].real), (2, 0))
     logs = total[None] + xp.log(xp.where(factors == 0, 1, factors))
-    fits, rooms = _invert_each(*lax.stop_gradient((contour, spare, logs, rules)))
-    mean, weight_error = xp.sum(weights.mean * x), weights.mean * fits.error[2:]
-    # E[(G + N − t)⁺], and E[ξ·(G − t)], which is at most the cut's height at x.
-    noisy, height = rooms.value[:2] + (mean - capacity - period * (q / (1 - q)))
-    noisy_error, height_error = rooms.error[:2] + 2 * epsilon(x) * (capacity + mean)
+    fixed, spare, logs, rules = lax.stop_gradient((contour, spare, logs, rules))
+    fits, rooms = laplace.invert(fixed, spare, logs, rules, periodic=True)
+    mean, above = xp.sum(weights.mean * x), (1 - residue) * q
+    weight_error = weights.mean * (fits.error[2:] + 4.1 * above)
+    # At least (1 − q)·E[(G + N − c)⁺]; and at most the cut's height at x, E[ξ·(G − c)].
+    noisy, height = rooms.value[:2] + (residue * (mean - capacity) - period * (q / (1 - q)))
+    rounding = 2 * epsilon(x) * (capacity + mean) * xp.maximum(residue, probability)
+    noisy_error, height_error = rooms.error[:2] + rounding + above * (capacity + contour.window)
     room = with_tangent_of(xp.sum(weight * x) - height + height_error, capacity * probability)
 
     # An overload that is lost in its error is left out: ξ = 0 gives a cut that has no error.
@@ -112,23 +142,6 @@ def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
     most = xp.maximum(xp.fmin((noisy + noisy_error) / (1 - q), ceiling), least)
     likely = xp.fmin(xp.fmax(noisy, least), most)
     return cut._replace(overload=laplace.Inverted(likely, most - likely))
-
-
-def _transforms(weights: Any, x: Array, s: Array) -> tuple[Array, Array, Array, Array]:
-    """`log_transforms`, and two derivatives of each item's whole log transform in its share."""
-    ones = xp.ones_like(x)
-
-    # Each item's transform depends on its own share alone, so one tangent moves them all.
-    def with_slopes(x: Array) -> tuple[Any, Any]:
-        return jax.jvp(lambda x: weights.log_transforms(x, s), (x,), (ones,))
-
-    ((origins, logs), (origin_slopes, slopes)), (_, (_, bends)) = jax.jvp(
-        with_slopes, (x,), (ones,)
-    )
-    return origins, logs, slopes - origin_slopes.astype(s.dtype)[:, None] * s[None], bends
-
-
-_invert_each = jax.vmap(partial(laplace.invert, periodic=True), in_axes=(None, None, 0, 0))
 
 
 def _scarf_limit(problem: Problem, x: Array) -> Array:

@@ -22,7 +22,16 @@ from ...core.model import Number
 from ...core.solution import Solution, Status, status_if
 from ...problems import Problem
 from ...problems.rows import Sparse, disjoint_rows
-from ...weights import FactorNormal, Gaussian, MultivariateNormal, Normal, Scenarios, Skewed
+from ...weights import (
+    FactorNormal,
+    Gamma,
+    Gaussian,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    Scenarios,
+    Skewed,
+)
 from ..certificate import (
     Certified,
     Point,
@@ -50,6 +59,10 @@ _SMOOTHING = Number()
 _FAST_PASSES = 32
 _MANY = 2**18
 """From this many items, fresh memory for rescaled copies costs more than all the passes."""
+_MOST_IN_NUMPY: dict[type, float] = {Gamma: 1000, LogNormal: 200} | dict.fromkeys(
+    (Normal, MultivariateNormal, FactorNormal, Scenarios), np.inf
+)
+"""Tuning: for more items of these kinds, compiling pays even for one call."""
 
 
 class _Optimum(NamedTuple):
@@ -104,7 +117,7 @@ class Newton(Solver):
             self._require_normal(problem)
 
     def runs_in_numpy(self, problem: Problem) -> bool:
-        return type(problem.weights) in (Normal, MultivariateNormal, FactorNormal, Scenarios)
+        return problem.size <= _MOST_IN_NUMPY.get(type(problem.weights), 0)
 
     def guarded(self, problem: Problem, key: Array | None) -> Solution:
         kept, valid = problem.sanitised()
