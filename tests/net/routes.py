@@ -19,7 +19,7 @@ from jaxknap.search.instance import Instance
 from jaxknap.search.linear import branch_and_cut, core_program, feasibility, heuristics, highs
 from jaxknap.search.normal import enumeration, handful
 from jaxknap.search.paper.scheme import PaperScheme
-from jaxknap.search.scenarios import chance
+from jaxknap.search.scenarios import chance, mean_load
 from jaxknap.search.skewed.series import Series
 from tests.net.generator import SKEWED
 
@@ -152,6 +152,9 @@ ROUTES = {
         _SPARSE | {feasibility: {"_SLICE": 1}} | {highs.SparseProgram: {"_run": _says_infeasible}},
     ),
     "around the incumbent": Route(_by_lost_rows, {chance: {"_SLICE": 1, "_NEIGHBOURS": 2}}),
+    "cells of the mean load": Route(
+        _by_lost_rows, {chance: {"_SLICE": 1, "_BOUND_FROM": 0}, mean_load: {"_MOST_ROUNDS": 2}}
+    ),
     "inversion for each selection": Route(
         lambda case: case.family in SKEWED,
         {Series: {"risk_limits": lambda *_: (0, 1), "overload": lambda *_: (0.0, 1e200)}},

@@ -2,11 +2,12 @@
 
 That search proves best when it decides the large and the volatile items first, but then it finds
 good selections late. So between its slices, short searches look around the incumbent, with all but
-a few doubtful items fixed.
+a few doubtful items fixed. Its bound says nothing until it ends, so `mean_load.py` takes turns too.
 """
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..linear.feasibility import offer_any_selection
 from ..linear.highs import SparseProgram
 from ..linear.side_constraints import FREE, LEFT, TAKEN, SideConstraints
 from ..tree import Search
-from . import lost_rows
+from . import lost_rows, mean_load
 from .items import ScenarioItems
 
 # Tuning: any values keep the search right.
@@ -27,6 +28,8 @@ _SLICE = 60_000_000
 """How many rows, summed over nodes, are visited between two looks at the clock."""
 _NEIGHBOURS, _NEIGHBOUR_NODES = 28, 20_000
 """The free items of a search around the incumbent, and its nodes."""
+_BOUND_FROM, _BOUND_ENTRIES = 4, 500_000
+"""The turn of the first round of `mean_load.py`; and the rows times items that one turn allows."""
 _VOLATILITY = 3.0
 """How much an item's deviation counts in the order of branching, beside its reduced cost."""
 
@@ -63,7 +66,9 @@ def _search_core(items: ScenarioItems, core: Core, search: Search) -> None:
     guide = _guide(items, core, search)
     _offer_greedy(items, core, guide, search)
     tree, nodes = _Tree(items, core, guide), 1 + _SLICE // len(items.rows)
+    bounds = _mean_load_bounds(items, core, guide, search)
     for turn in itertools.count():
+        search.known_bound = min(search.known_bound, next(bounds, math.inf))
         # Early on, most of the time goes to the incumbent; later, little.
         for attempt in range(4 if turn < 12 else turn % 4 == 0) if turn else ():
             _look_around(items, core, guide, search, seed=4 * turn + attempt)
@@ -73,6 +78,19 @@ def _search_core(items: ScenarioItems, core: Core, search: Search) -> None:
             with in_numpy():
                 numbers = (items.profit, items.rows, items.capacity, items.overloads, search.x)
                 search.known_bound = min(search.known_bound, float(bound_on_rows(*numbers)))
+
+
+def _mean_load_bounds(
+    items: ScenarioItems, core: Core, guide: _Guide, search: Search
+) -> Iterator[float]:
+    """A bound for each turn, for as long as they improve. Most small searches end before."""
+    yield from [math.inf] * _BOUND_FROM
+    if 0 < len(core.free) <= mean_load.MOST_ITEMS:
+        numbers = (guide.net_profit, guide.income, guide.price, search.x)
+        rounds, worthwhile = mean_load.MeanLoadBound(items, core, *numbers), True
+        while worthwhile:
+            worthwhile = rounds.tighten(search)
+            yield from [rounds.bound] * (1 + len(items.rows) * len(core.free) // _BOUND_ENTRIES)
 
 
 def _guide(items: ScenarioItems, core: Core, search: Search) -> _Guide:
