@@ -66,8 +66,8 @@ def maxima(*vectors: Array) -> tuple[Array, ...]:
 def together(scalars: Tree) -> Tree:
     """The same pytree of scalars, computed by one kernel rather than by one or more for each."""
     leaves, structure = jax.tree.flatten(scalars)
-    first = jnp.arange(2) == 0
-    return jax.tree.unflatten(structure, _fold([jnp.where(first, leaf, 0) for leaf in leaves]))
+    # Padded, not broadcast: XLA keeps a division or a root out of a kernel that would repeat it.
+    return jax.tree.unflatten(structure, _fold([jnp.pad(leaf[None], (0, 1)) for leaf in leaves]))
 
 
 @numpy_form(lambda *loop: either_lax.while_loop(*loop))

@@ -40,12 +40,13 @@ class Number(NamedTuple):
 
     def check(self, name: str, value: Any) -> None:
         """Raise a ValueError that names the first bad entry of a concrete array."""
-        if is_traced(value):
+        if isinstance(value, jax.core.Tracer):
             return
         value = np.asarray(value)
-        good = self.admits(value)
-        if good.all():
+        # A range admits all entries if it admits the two extremes, which any NaN would be.
+        if not value.size or (self.admits(float(value.min())) and self.admits(float(value.max()))):
             return
+        good = self.admits(value)
         index = np.unravel_index(np.argmin(good), value.shape)
         bad = float(value[index])
         if math.isfinite(self.high):

@@ -57,13 +57,15 @@ class Solution(eqx.Module):
     @classmethod
     def on_host(cls, x: Any, value: Any, bound: Any, status: Status, stats: dict) -> "Solution":
         """A solution that holds NumPy's float64, whatever JAX's precision is."""
-        fields: Any = (
-            np.asarray(x, np.float64),
-            np.float64(value),
-            np.float64(bound),
-            np.int32(status),
-        )
-        return cls(fields[0], fields[1], fields[2], fields[3], stats)
+        numbers = np.asarray(x, np.float64), np.float64(value), np.float64(bound)
+        return cls.unchecked(*numbers, np.int32(status), stats)
+
+    @classmethod
+    def unchecked(cls, x: Any, value: Any, bound: Any, status: Any, stats: dict) -> "Solution":
+        """The constructor without Equinox's checks, which would take a tenth of a small solve."""
+        solution = object.__new__(cls)
+        solution.__dict__.update(x=x, value=value, bound=bound, status=status, stats=stats)
+        return solution
 
     def voided(self, keep: Array, status: Status) -> "Solution":
         """This solution where `keep` holds; otherwise NaN, with `status`."""

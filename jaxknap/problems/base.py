@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax import Array
 
 from ..core import fit
@@ -187,7 +186,7 @@ class Problem(Model):
     def host_terms(self) -> Terms:
         """In float64: floats for a concrete problem, and arrays for a batch of them."""
         with in_numpy():
-            return Terms(*(term if np.ndim(term) else float(term) for term in self.terms()))
+            return Terms(*(a if getattr(a, "ndim", 0) else float(a) for a in self.terms()))
 
     def _computable(self) -> Self:
         """This problem in the precision in which the current back end works."""

@@ -42,6 +42,12 @@ class _Found(NamedTuple):
     status: np.ndarray
     stats: dict[str, np.ndarray]
 
+    def put(self, position: int, solution: Solution) -> None:
+        self.x[position], self.status[position] = solution.x, solution.status
+        self.value[position], self.bound[position] = solution.value, solution.bound
+        for name, column in self.stats.items():
+            column[position] = solution.stats[name]
+
 
 class _Progress:
     """A bar over the members, which appears once the batch has taken a while."""
@@ -86,7 +92,7 @@ def solve_batch(
             interrupted = _solve_small(problem, shape, settings.gap, found, progress)
         left = np.flatnonzero(found.status != Status.OPTIMAL.value)
         for done, position in enumerate(left, count - len(left) + 1):
-            index = tuple(map(int, np.unravel_index(position, shape)))
+            index = tuple(map(int, np.unravel_index(position, shape))) if shape else ()
             member = member_of(problem, shape, index) if shape else problem
             solution = None
             while solution is None:
@@ -98,17 +104,14 @@ def solve_batch(
                     if interrupted:
                         raise
                     interrupted = True
-            for column, value in zip(
-                jax.tree.leaves(found), jax.tree.leaves(solution), strict=True
-            ):
-                column[position] = value
-            if interrupted and solution.status == Status.NODE_LIMIT:
+            found.put(position, solution)
+            if interrupted and int(solution.status) == Status.NODE_LIMIT:
                 found.status[position] = Status.INTERRUPTED
-            interrupted |= bool(solution.status == Status.INTERRUPTED)
+            interrupted |= int(solution.status) == Status.INTERRUPTED
             progress.reach(done)
     finally:
         progress.close()
-    return Solution(
+    return Solution.unchecked(
         *jax.tree.map(lambda column: column.reshape(shape + column.shape[1:])[()], found)
     )
 

@@ -40,13 +40,18 @@ def compiled(function: Callable[..., Any]) -> Any:
     return kernel
 
 
-def subroutine(function: Callable[..., Any]) -> Any:
+def subroutine(function: Callable[..., Any], **more: Any) -> Any:
     """A part of kernels, which Python never calls and which makes no array.
 
     Without the code for those two things it compiles several times as fast.
     """
     options: dict[str, Any] = _OPTIONS | _if_known(no_cpython_wrapper=True, _nrt=False)
-    return numba.njit(**options)(function)
+    return numba.njit(**options, **more)(function)
+
+
+def summing(function: Callable[..., Any]) -> Any:
+    """A `subroutine` that may add its terms in any order, so that it can use vector units."""
+    return subroutine(function, fastmath={"reassoc"})
 
 
 def interpreted(kernel: Any) -> Any:

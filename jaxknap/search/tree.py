@@ -179,10 +179,6 @@ class Search:
         """The node in hand has this bound, which counts even if a limit stops its expansion."""
         self._in_hand = min(self._in_hand, bound)
 
-    def close(self) -> None:
-        """Every selection was offered or pruned, without a tree."""
-        self._in_hand = -math.inf
-
     def fixes(self, bound: float, reduced_cost: np.ndarray) -> np.ndarray:
         """Reduced-cost fixing: a mask of the items that the sign of their reduced cost decides.
 

@@ -142,8 +142,9 @@ class Gaussian(Weights):
     def fits(self, x: Array, terms: Terms) -> Verdict:
         deviation = xp.sqrt(xp.maximum(self.load_variance(x), 0))
         spare = terms.capacity - (self.mean * x).sum() - terms.safety_factor * deviation
-        barred = (terms.risk <= 0) & (terms.safety_factor == 0) & self.takes_uncertain(x)
-        fits = (spare >= -terms.allowance) & ~barred
+        fits, certainty = spare >= -terms.allowance, (terms.risk <= 0) & (terms.safety_factor == 0)
+        if certainty is not False:
+            fits = fits & ~(certainty & self.takes_uncertain(x))
         return Verdict(fits, fits)
 
     def load_variance(self, x: Array) -> Array:

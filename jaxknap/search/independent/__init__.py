@@ -59,7 +59,9 @@ def _by_turns(
     with many copies the two take turns, with growing budgets.
     """
     fingerprints = np.array([math.e, math.pi, 1.0, 0.0]) @ root.table[:, root.free]
-    if _MANY_COPIES * len(np.unique(fingerprints)) > len(root.free):
+    fingerprints.sort()
+    kinds = np.count_nonzero(fingerprints[1:] != fingerprints[:-1]) + bool(len(root.free))
+    if _MANY_COPIES * kinds > len(root.free):
         return search.explore(root, spent)
     most_work, budget = search.most_work, _FIRST_TURN
 

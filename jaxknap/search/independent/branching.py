@@ -10,7 +10,7 @@ A node goes through these steps, and stops at the first that prunes or splits it
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +72,7 @@ def root_of(items: NormalItems, search: Search) -> "Subproblem":
     not fit alone, is never needed, and one that earns and weighs nothing always is.
     """
     objective = items.objective
-    table = np.stack([items.profit, items.mean, items.variance, np.ones_like(items.mean)])
+    table = np.array([items.profit, items.mean, items.variance, np.ones(len(items.mean))])
     reserve = objective.safety_factor if objective.is_chance else 0.5
     need = items.mean + reserve * np.sqrt(items.variance)
     wanted = items.may_fit() & (items.profit > 0)
@@ -101,6 +101,21 @@ class _Relaxation(NamedTuple):
     reduced_cost: np.ndarray
 
 
+class _FreeItems:
+    """The table of a subproblem's free items, and what every region asks of it."""
+
+    def __init__(self, table: np.ndarray, free: np.ndarray) -> None:
+        self.source, self.free, self.table = table, free, table.take(free, axis=1)
+        self.largest_variance = float(self.table[VARIANCE].max(initial=0))
+        _, _, self.variance, self.count = self.table.sum(axis=1).tolist()
+        self._linear = self.table.copy()
+
+    def under(self, secant: Secant) -> np.ndarray:
+        """The table with deviations that are linear in x. The next call overwrites it."""
+        np.multiply(self.table[VARIANCE], secant.slope, self._linear[DEVIATION])
+        return self._linear
+
+
 @dataclass(slots=True)
 class Subproblem:
     """The selections in `region` that hold the `taken` items, any `free` ones, and no others."""
@@ -117,16 +132,17 @@ class Subproblem:
     level: float
     aspiration: float = 0.0
     """How far below the bound the next full programme looks; 0 before the quick one."""
+    last: list[_FreeItems] = field(default_factory=list)
+    """Shared by a whole tree: the latest of these, which the next node often needs too."""
 
     @property
     def nbytes(self) -> int:
         return 1000 + self.free.nbytes
 
     def expand(self, search: Search) -> list["Subproblem"]:
-        table = self._tighten()
-        if table is None:
+        if not self._tighten():
             return []
-        relaxed = self._relax(table, self.region, search)
+        relaxed = self._relax(self.region, search)
         self.bound, self.level = min(self.bound, relaxed.bound), relaxed.level
         if search.prunes(self.bound):
             return []
@@ -134,12 +150,23 @@ class Subproblem:
         if price * self.region.secant_error() > _SPLIT_ABOVE * gap:
             pieces = self.region.around(relaxed.variance, _SPLIT_TO * gap / price)
             if len(pieces) > 1:
-                return [replace(self, region=piece, aspiration=0.0) for piece in pieces]
-        return self._settle(search, relaxed, table)
+                return [self._within(piece) for piece in pieces]
+        return self._settle(search, relaxed, self._items().table)
 
-    def _relax(self, table: np.ndarray, region: Region, search: Search) -> _Relaxation:
-        secant, linear, out = region.secant(), table.copy(), np.empty((2, table.shape[1]))
-        linear[DEVIATION] *= secant.slope
+    def _within(self, region: Region) -> "Subproblem":
+        """A copy for a part of the region, which starts with a quick programme again."""
+        items = (self.table, self.free, self.taken, self.base)
+        return Subproblem(self.bound, self.objective, *items, region, self.level, 0.0, self.last)
+
+    def _items(self) -> _FreeItems:
+        last = self.last
+        if not (last and last[0].source is self.table and last[0].free is self.free):
+            last[:] = [_FreeItems(self.table, self.free)]
+        return last[0]
+
+    def _relax(self, region: Region, search: Search) -> _Relaxation:
+        secant, out = region.secant(), np.empty((2, len(self.free)))
+        linear = self._items().under(secant)
         deviation = secant.intercept + secant.slope * self.base.variance
         base = Totals(self.base.profit, self.base.mean, deviation, 0.0)
         found = Lagrangian(
@@ -152,26 +179,25 @@ class Subproblem:
             found.bound, *multipliers, variance, found.count, secant, out[REDUCED_COST]
         )
 
-    def _tighten(self) -> np.ndarray | None:
-        """Fit the region and the free items to each other. Returns their table; None if empty.
+    def _tighten(self) -> bool:
+        """Fit the region and the free items to each other. False if no selection is left.
 
         Variances only add, so an item with more than the interval has left cannot be taken.
         """
-        low, high, fewest, most = self.region
-        table = self.table.take(self.free, axis=1)
+        (low, high, fewest, most), items = self.region, self._items()
         room = high * _VARIANCE_ROUNDING - self.base.variance
         if room < 0:
-            return None
-        if table[VARIANCE].max(initial=0) > room:
-            self.free = self.free[table[VARIANCE] <= room]
-            table = self.table.take(self.free, axis=1)
-        attainable = (self.base.variance + float(table[VARIANCE].sum())) * _VARIANCE_ROUNDING
-        fewest, most = max(fewest, 0), min(most, int(table[COUNTED].sum()))
+            return False
+        if items.largest_variance > room:
+            self.free = self.free[items.table[VARIANCE] <= room]
+            items = self._items()
+        attainable = (self.base.variance + items.variance) * _VARIANCE_ROUNDING
+        fewest, most = max(fewest, 0), min(most, int(items.count))
         if attainable < low or fewest > most:
-            return None
+            return False
         high = min(high, attainable)
         self.region = Region(min(max(low, self.base.variance), high), high, fewest, most)
-        return table
+        return True
 
     def _fix(self, inside: np.ndarray, rest: np.ndarray) -> "Subproblem":
         """A copy with the free items at `inside` taken, and only those at `rest` left free."""
@@ -229,27 +255,30 @@ class Subproblem:
         """
         inside, cost = relaxed.reduced_cost > 0, np.abs(relaxed.reduced_cost)
         in_core = cost < relaxed.bound - aim
-        core = np.flatnonzero(in_core)
-        core = core[np.argsort(cost[core])]
-        ties = core[: np.searchsorted(cost[core], 1e-10 * table[PROFIT].max(initial=0))]
+        (core,) = in_core.nonzero()
+        core = core[cost[core].argsort()]
+        ties = core[: cost[core].searchsorted(1e-10 * table[PROFIT].max(initial=0))]
         if len(ties) > 4:
             self._balance(relaxed, table, inside, ties)
             ties[:], cost[ties] = alternating(ties, inside), 0
         if sample is not None:
             core = sample_of(core, sample)
-        changes = table.take(core, axis=1).T * (1 - 2.0 * inside[core, None])
-        flips = np.ascontiguousarray(np.column_stack([changes, cost[core]])).view(FLIP)[:, 0]
+        flips = np.empty((len(core), len(table) + 1))
+        np.multiply(table.take(core, axis=1), np.where(inside[core], -1.0, 1.0), flips.T[:-1])
+        flips[:, -1] = cost[core]
         floor = aim if aim > search.cutoff else search.value
         least_deviation = math.sqrt(self.region.low)
         dominance = Dominance(
             *dominance_for(self.objective, relaxed.level, relaxed.bound - floor, least_deviation)
         )
-        objective, start = self._lenient(relaxed.secant, Totals(*(table @ inside + self.base)))
+        objective, start = self._lenient(
+            relaxed.secant, Totals(*(table @ (1.0 * inside) + self.base).tolist())
+        )
         programme = Programme(
             Pruning(objective, relaxed.secant, search.rule, dominance),
-            flips,
+            flips.view(FLIP)[:, 0],
             start,
-            self.region.counts if self._counting(table) else None,
+            self.region.counts if self._counting() else None,
             Centre(relaxed.level, relaxed.count_price, relaxed.bound - aim),
         )
         try:
@@ -276,9 +305,7 @@ class Subproblem:
         deviation = max(safety_factor, 1.0) * secant.slope * start.variance
         residue = _FLIP_ROUNDING * (start.mean + deviation + capacity * self.objective.is_chance)
         start = start._replace(profit=start.profit * (1 + _FLIP_ROUNDING))
-        return self.objective._replace(capacity=float(capacity + residue)), Totals(
-            *map(float, start)
-        )
+        return self.objective._replace(capacity=float(capacity + residue)), start
 
     def _balance(
         self, relaxed: _Relaxation, table: np.ndarray, inside: np.ndarray, ties: np.ndarray
@@ -300,27 +327,25 @@ class Subproblem:
         x[np.concatenate([*self.taken, more])] = 1
         return x
 
-    def _counting(self, table: np.ndarray) -> bool:
-        return self.region.fewest > 0 or self.region.most < table[COUNTED].sum()
+    def _counting(self) -> bool:
+        return self.region.fewest > 0 or self.region.most < self._items().count
 
     def _by_count(self, search: Search, critical: int) -> list["Subproblem"]:
         """Branch on the number of items, or of large ones, whichever lowers the bound most.
 
         Small items can meet a limit on all items at almost no cost, which makes that limit idle.
         """
-        table = self._tighten()
-        if table is None or not len(self.free):
+        if not self._tighten() or not len(self.free):
             return []
         options = [self]
-        if not self._counting(table):
+        if not self._counting():
             size = self.table[MEAN] + np.sqrt(self.table[VARIANCE])
             options = [self._counted(size >= share * size[critical]) for share in _LARGE_SHARES]
         best: list[Subproblem] = []
         for option in options:
-            table = option.table.take(option.free, axis=1)
             children = []
-            for region in option.region.by_count(option._relax(table, option.region, search).count):
-                bound = min(option.bound, option._relax(table, region, search).bound)
+            for region in option.region.by_count(option._relax(option.region, search).count):
+                bound = min(option.bound, option._relax(region, search).bound)
                 children.append(replace(option, region=region, bound=bound))
             if children and (not best or _largest_bound(children) < _largest_bound(best)):
                 best = children

@@ -5,6 +5,7 @@ ceiling is not worth finding.
 """
 
 import functools
+import math
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def run(items: NormalItems, search: Search) -> None:
             break
         if not search.prunes(plain_value_at(items.objective, *totals[k].tolist())):
             search.offer(selections[k])
-    search.close()
+    search.narrow(-math.inf)
 
 
 def _flattering_totals(items: NormalItems, selections: np.ndarray) -> tuple[np.ndarray, ...]:

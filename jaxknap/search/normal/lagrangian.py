@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled, subroutine
+from ..compiled import compiled, subroutine, summing
 from .objective import (
     BOUND_ROUNDING,
     COUNTED,
@@ -67,30 +67,39 @@ def _kth_largest(values: np.ndarray, k: int) -> float:
     return values[k]
 
 
+@summing
+def _totals_taken(table: np.ndarray, reduced_cost: np.ndarray) -> Totals:
+    """Of the items whose reduced cost is positive."""
+    profit = mean = deviation = count = 0.0
+    for i in range(len(reduced_cost)):
+        take = 1.0 if reduced_cost[i] > 0 else 0.0
+        profit += take * table[PROFIT, i]
+        mean += take * table[MEAN, i]
+        deviation += take * table[DEVIATION, i]
+        count += take * table[COUNTED, i]
+    return Totals(profit, mean, deviation, count)
+
+
 @compiled
 def best_response(
     a: float, b: float, table: np.ndarray, base: Totals, counts: Counts, out: np.ndarray
 ) -> tuple[Totals, float]:
     """The totals of the best selection at these multipliers, and the price of a counted item."""
-    size, positive, counted = table.shape[1], 0, 0
+    size, counted = table.shape[1], 0
     for i in range(size):
         out[REDUCED_COST, i] = table[PROFIT, i] - a * table[MEAN, i] - b * table[DEVIATION, i]
-        positive += (out[REDUCED_COST, i] > 0) & (table[COUNTED, i] > 0)
-    count, count_price = min(max(positive, counts.fewest), counts.most), 0.0
+    profit, mean, deviation, positive = _totals_taken(table, out[REDUCED_COST])
+    count, count_price = min(max(int(positive), counts.fewest), counts.most), 0.0
     if count != positive:
         for i in range(size):
             out[_SCRATCH, counted] = out[REDUCED_COST, i]
             counted += table[COUNTED, i] > 0
         rank = count if count < positive else count - 1
         count_price = _kth_largest(out[_SCRATCH, :counted], rank)
-    profit, mean, deviation, missing = 0.0, 0.0, 0.0, count
-    for i in range(size):
-        out[REDUCED_COST, i] -= count_price * table[COUNTED, i]
-        take = out[REDUCED_COST, i] > 0
-        profit += take * table[PROFIT, i]
-        mean += take * table[MEAN, i]
-        deviation += take * table[DEVIATION, i]
-        missing -= take & (table[COUNTED, i] > 0)
+        for i in range(size):
+            out[REDUCED_COST, i] -= count_price * table[COUNTED, i]
+        profit, mean, deviation, positive = _totals_taken(table, out[REDUCED_COST])
+    missing = count - int(positive)
     for i in range(size if missing else 0):  # ties make up the count
         if out[REDUCED_COST, i] == 0 and table[COUNTED, i] > 0 and missing:
             profit += table[PROFIT, i]
@@ -106,7 +115,7 @@ def _tangent(capacity: float, a: float, b: float, at: Totals) -> float:
     return at.profit + a * (capacity - at.mean) - b * at.variance
 
 
-@subroutine
+@summing
 def _rounding(
     objective: Objective, level: float, table: np.ndarray, base: Totals, out: np.ndarray
 ) -> float:
