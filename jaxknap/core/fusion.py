@@ -51,7 +51,7 @@ def totals(
 
 @numpy_form(lambda *vectors: tuple(vector.sum() for vector in vectors))
 def sums(*vectors: Array) -> tuple[Array, ...]:
-    """The sum of each of two or more vectors, from as few kernels as the registers allow."""
+    """The sum of each vector, from as few kernels as the registers allow."""
     parts = np.array_split(np.arange(len(vectors)), math.ceil(len(vectors) / _REGISTERS))
     return tuple(total for part in parts for total in _fold([vectors[k] for k in part]))
 
@@ -64,29 +64,67 @@ def maxima(*vectors: Array) -> tuple[Array, ...]:
 
 @numpy_form(lambda scalars: scalars)
 def together(scalars: Tree) -> Tree:
-    """The same pytree of scalars, computed by one kernel rather than by one or more for each."""
+    """The same pytree of scalars, or of arrays of one shape, computed by one kernel."""
     leaves, structure = jax.tree.flatten(scalars)
     # Padded, not broadcast: XLA keeps a division or a root out of a kernel that would repeat it.
-    return jax.tree.unflatten(structure, _fold([jnp.pad(leaf[None], (0, 1)) for leaf in leaves]))
+    padded = [_padded(jnp.asarray(leaf)) for leaf in leaves]
+    return jax.tree.unflatten(structure, _fold(padded, _either))
+
+
+def _padded(leaf: Array) -> Array:
+    widths = [(0, 1, 0)] + [(0, 0, 0)] * leaf.ndim
+    return lax.pad(lax.expand_dims(leaf, (0,)), np.zeros((), leaf.dtype), widths)
+
+
+def _either(one: Array, other: Array) -> Array:
+    """Of which one is 0, or False."""
+    return one | other if one.dtype == bool else one + other
+
+
+def _scalars_together(tree: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(tree)
+    scalars = iter(together([leaf for leaf in leaves if not jnp.ndim(leaf)]))
+    return jax.tree.unflatten(structure, [a if jnp.ndim(a) else next(scalars) for a in leaves])
 
 
 @numpy_form(lambda *loop: either_lax.while_loop(*loop))
-def packed_while(
-    go_on: Callable[[Tree], Any], advance: Callable[[Tree], Tree], start: Tree
-) -> Tree:
-    """`lax.while_loop` on a pytree of floating-point scalars, carried as one array."""
-    structure = jax.tree.structure(start)
+def member_loop(go_on: Callable[[Tree], Any], advance: Callable[[Tree], Tree], start: Tree) -> Tree:
+    """`lax.while_loop`, for one member of what may be a batch.
 
-    def pack(tree: Tree) -> Array:
-        return jnp.stack(jax.tree.leaves(tree))
+    Under `vmap`, JAX would trace the loop several times, and hold each finished scalar still by a
+    kernel of its own. Here the loop runs while any member is active, and is traced once.
+    """
 
-    def unpack(row: Array) -> Tree:
-        return jax.tree.unflatten(structure, [row[i] for i in range(len(row))])
+    def step(state: tuple[Tree, Array]) -> tuple[Tree, Array]:
+        old, active = state
+        new = jax.tree.map(lambda a, b: jnp.where(active, a, b), advance(old), old)
+        return _scalars_together((new, go_on(new)))
 
-    return unpack(
-        lax.while_loop(
-            lambda row: go_on(unpack(row)),
-            lambda row: pack(together(advance(unpack(row)))),
-            pack(start),
-        )
+    first = _in_every_member(_scalars_together((start, go_on(start))))
+    return lax.while_loop(lambda state: _in_any_member(state[1]), step, first)[0]
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(marks: Array) -> Array:
+    return jnp.any(marks)
+
+
+@jax.custom_batching.custom_vmap
+def _in_every_member(tree: Any) -> Any:
+    """Under `vmap`, each member gets its own copy of all leaves if it has its own of one."""
+    return tree
+
+
+@_in_any_member.def_vmap
+def _any_of_batch(size: int, batched: Any, marks: Array) -> tuple[Array, bool]:
+    return _in_any_member(marks), False
+
+
+@_in_every_member.def_vmap
+def _copies_for_batch(size: int, batched: Any, tree: Any) -> tuple[Any, Any]:
+    def copies(has_own: bool, leaf: Array) -> Array:
+        return leaf if has_own else lax.broadcast(leaf, (size,))
+
+    return _in_every_member(jax.tree.map(copies, *batched, tree)), jax.tree.map(
+        lambda _: True, tree
     )

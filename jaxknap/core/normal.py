@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from .backend import numpy_form, xp
+from .fusion import together
 
 
 def _plain_tail(z: Any) -> Any:
@@ -47,7 +48,8 @@ def tail_quantile(risk: Array) -> Array:
 
 @jax.custom_jvp
 def _tail_quantile(risk: Array) -> Array:
-    return -ndtri(risk)
+    z, _ = together((-ndtri(risk), risk))
+    return z
 
 
 @_tail_quantile.defjvp

@@ -8,11 +8,14 @@ import numpy as np
 
 from ..core import fit
 from ..core.arrays import by_precision, power_of_two, safe_divide
-from ..core.backend import Array, lax, matmul, segment_sum, xp
+from ..core.backend import Array, lax, matmul, segment_sum, uses_numpy, xp
+from ..core.fusion import member_loop, sums
 from .constraints import Constraint, Groups, Pattern
 
 MOST_DENSE_ROWS = 200
 """Larger systems are held as sparse matrices."""
+_FEW = 6
+"""Tuning: see `Rows.are_few`."""
 _MOST_ROUNDS = 32
 """Tuning: how far a chain of rules is followed."""
 _FELT = 1e-6
@@ -68,6 +71,11 @@ class Rows(NamedTuple):
         """A, if it is not `Sparse`."""
         return self.matrix if self.usable is None else self.matrix * self.usable[None]
 
+    @property
+    def are_few(self) -> bool:
+        """Then compiled code treats each row by itself, which stores no copy of the matrix."""
+        return len(self.lower) <= _FEW and not uses_numpy() and not isinstance(self.matrix, Sparse)
+
     def _of_usable(self, values: Array) -> Array:
         return values if self.usable is None else values * self.usable
 
@@ -76,6 +84,8 @@ class Rows(NamedTuple):
         if isinstance(self.matrix, Sparse):
             pattern = self.matrix.pattern
             return segment_sum(self.matrix.values * x[pattern.column], pattern.row, len(self.lower))
+        if self.are_few:
+            return xp.stack(sums(*(row * self._of_usable(x) for row in self.matrix)))
         return matmul(self.matrix, self._of_usable(x))
 
     def cost(self, prices: Array) -> Array:
@@ -84,6 +94,8 @@ class Rows(NamedTuple):
             pattern = self.matrix.pattern
             charges = self.matrix.values * prices[pattern.row]
             return segment_sum(charges, pattern.column, pattern.shape[1])
+        if self.are_few:
+            return self._of_usable(sum(a * row for a, row in zip(prices, self.matrix, strict=True)))
         return self._of_usable(matmul(prices, self.matrix))
 
     def binding(self, prices: Array) -> Array:
@@ -109,6 +121,8 @@ class Rows(NamedTuple):
         if isinstance(self.matrix, Sparse):
             row = self.matrix.pattern.row
             return segment_sum(function(self.matrix.values), row, len(self.lower))
+        if self.are_few:
+            return xp.stack(sums(*(self._of_usable(function(row)) for row in self.matrix)))
         if self.usable is not None:
             return matmul(function(self.matrix), self.usable)
         return xp.sum(function(self.matrix), axis=1)
@@ -153,25 +167,31 @@ class Rows(NamedTuple):
 
         A row that only just holds with each item at its better end holds all of them there.
         """
-        plus, minus = (self.with_entries(lambda a, s=s: xp.maximum(s * a, 0)) for s in (1, -1))
         high = usable.astype(self.lower.dtype)
-        # An amount within the allowance for rounding holds no item back.
-        shares = self.masked(safe_divide(1, self.row_sums(xp.abs)), np.ones(len(high), high.dtype))
-        adds, frees = (
-            shares.with_entries(lambda a, s=s: (s * a > _FELT).astype(a.dtype)) for s in (1, -1)
-        )
 
         def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            low, high, rounds = state
-            full = (plus.times(low) - minus.times(high) >= self.upper).astype(low.dtype)
-            bare = (plus.times(high) - minus.times(low) <= self.lower).astype(low.dtype)
+            # Tied to the loop's state, or XLA would store these matrices even if it never runs.
+            rows, (low, high, rounds) = lax.optimization_barrier((self, state))
+            plus, minus = (rows.with_entries(lambda a, s=s: xp.maximum(s * a, 0)) for s in (1, -1))
+            # An amount within the allowance for rounding holds no item back.
+            shares = rows.masked(safe_divide(1, rows.row_sums(xp.abs)), xp.ones_like(high))
+            adds, frees = (
+                shares.with_entries(lambda a, s=s: (s * a > _FELT).astype(a.dtype)) for s in (1, -1)
+            )
+            full = (plus.times(low) - minus.times(high) >= rows.upper).astype(low.dtype)
+            bare = (plus.times(high) - minus.times(low) <= rows.lower).astype(low.dtype)
             out = (adds.cost(full) + frees.cost(bare) > 0) & (low < high)
             into = (frees.cost(full) + adds.cost(bare) > 0) & (low < high) & ~out
             rounds = xp.where(xp.any(out | into), rounds - 1, 0)
             return xp.where(into, high, low), xp.where(out, low, high), rounds
 
-        start = (0 * high, high, xp.int32(_MOST_ROUNDS))
-        return lax.while_loop(lambda state: state[2] > 0, narrow, start)[1] == 0
+        least, most = (
+            self.with_entries(lambda a, side=side: side(a, 0)).times(high)
+            for side in (xp.minimum, xp.maximum)
+        )
+        just_holds = xp.any((least >= self.upper) | (most <= self.lower))
+        start = (0 * high, high, xp.where(just_holds, _MOST_ROUNDS, 0).astype(np.int32))
+        return member_loop(lambda state: state[2] > 0, narrow, start)[1] == 0
 
     def relative_allowance(self, single: Any) -> Array:
         """The share of its size by which a selection may pass each row, as in `allowance`."""

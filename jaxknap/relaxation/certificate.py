@@ -18,7 +18,7 @@ from jax import Array
 
 from ..core.arrays import by_precision, epsilon, safe_divide, safe_sqrt
 from ..core.backend import lax, xp
-from ..core.fusion import totals
+from ..core.fusion import together, totals
 from ..problems import Prices, Problem
 from .program import Indefinite, Program
 
@@ -221,8 +221,19 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
         primal_terms, profit, weights.mean, weights.std, x, column
     )
     deviation = safe_sqrt(variance)
-    shrink, value = problem.settle(gain, mean, deviation)
-    value, doubt = value + free_gain, xp.zeros_like(value)
+    (shrink, value), prices = problem.settle(gain, mean, deviation), problem.prices(point.level)
+    scale = _scale_from(shrink * taken, inverses)
+    shrink, value, prices, scale, deviation, cost = together(
+        (
+            shrink,
+            value + free_gain,
+            prices,
+            scale,
+            deviation,
+            safe_divide(prices.deviation, deviation),
+        )
+    )
+    doubt = xp.zeros_like(value)
     if program.smoothing is not None:
         value = value - program.smoothing / 2 * xp.sum(shrunk(problem, x, shrink) ** 2)
     if program.rows is not None:
@@ -234,8 +245,8 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
     else:
         column = _lifted(program.indefinite, dual, column_for(dual))
         length = xp.maximum(length_of(dual, pull_from(column, weights.std)), 1)
-    prices = problem.prices(point.level)
-    cost = safe_divide(prices.deviation, length)
+    if length is not deviation:
+        cost = safe_divide(prices.deviation, length)
 
     def dual_terms(v: Array, net: Array, mean: Array, std: Array, column: Array) -> list[Array]:
         need = mean + problem.delta * std if weights.independent else mean
@@ -256,4 +267,4 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
         gain = _without_lift(gain, lambda c: gains_less(c)[0], prices.deviation, added, exposed, x)
     bound = _bound_from(program, prices, point.row_prices, gain)
     bound = xp.maximum(xp.fmin(bound, padded(ceiling)), value)
-    return Certified(point, shrink, value, bound, doubt, _scale_from(shrink * taken, inverses))
+    return Certified(point, shrink, value, bound, doubt, scale)

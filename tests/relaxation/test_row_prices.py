@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
-from jaxknap.relaxation.newton import attempts, row_prices
+from jaxknap.relaxation.newton import attempts, price_step, row_prices
 from tests import cases
 from tests.cases import approx, both_kinds, by_clarabel, regular, with_constraints
 from tests.net.generator import case
@@ -40,7 +40,7 @@ def test_a_cautious_second_attempt_solves_what_the_first_leaves_open(alone, monk
 def test_the_barrier_waits_where_the_deviation_vanishes(alone, monkeypatch):
     problems = [case(seed, family="normal", constraints=True).problem for seed in (180, 230)]
     assert all(jk.relax(problem).ok for problem in problems)
-    monkeypatch.setattr(row_prices, "_PATIENCE", 0)
+    monkeypatch.setattr(price_step, "_PATIENCE", 0)
     assert not all(jk.relax(problem).ok for problem in problems)
 
 

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 from jax import Array
 
 from ...core.arrays import by_precision, power_of_two, safe_divide
-from ...core.backend import lax, xp
+from ...core.backend import xp
+from ...core.fusion import member_loop
 from ...problems import Problem
 from ..program import Program
 
@@ -53,7 +54,7 @@ def in_attempts(
         return best, steps + more, xp.array(False), first & ~settled
 
     start = (nothing, xp.int32(0), xp.array(True), xp.array(True))
-    return lax.while_loop(lambda state: state[-1], advance, start)[:2]
+    return member_loop(lambda state: state[-1], advance, start)[:2]
 
 
 def hopeless(program: Program, bound: Array) -> Any:

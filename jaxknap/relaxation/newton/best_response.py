@@ -13,7 +13,7 @@ from jax import Array
 
 from ...core.arrays import by_precision, epsilon
 from ...core.backend import xp
-from ...core.fusion import totals
+from ...core.fusion import together, totals
 from ...problems import Prices, Problem
 
 
@@ -60,9 +60,8 @@ class BestResponse(NamedTuple):
 
     def respond(self, level: Array, log_t: Array) -> Response:
         """One pass over the items."""
-        prices = self.problem.prices(level)
-        inverse_t = xp.exp(-log_t)
-        beta = prices.deviation * inverse_t
+        prices, inverse_t = self.problem.prices(level), xp.exp(-log_t)
+        prices, inverse_t, beta = together((prices, inverse_t, prices.deviation * inverse_t))
 
         def terms(profit: Array, mean: Array, std: Array) -> list[Array]:
             inverse = 1 / self._curvature(beta, std)
@@ -94,5 +93,6 @@ class BestResponse(NamedTuple):
         prices, weights = self.problem.prices(level), self.problem.weights
         a_step = prices.mean_rate * level_step
         beta = (prices.deviation + prices.slope * a_step) * xp.exp(-log_t) * xp.exp(-log_t_step)
-        gain = (self.problem.expected_profit - prices.mean * weights.mean) - a_step * weights.mean
+        a, a_step, beta = together((prices.mean, a_step, beta))
+        gain = (self.problem.expected_profit - a * weights.mean) - a_step * weights.mean
         return xp.clip(gain / self._curvature(beta, weights.std), 0, 1)

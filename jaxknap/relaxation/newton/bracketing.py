@@ -12,7 +12,7 @@ from jax import Array
 
 from ...core.arrays import by_precision, epsilon, safe_divide
 from ...core.backend import lax, xp
-from ...core.fusion import totals
+from ...core.fusion import member_loop, totals
 from ..certificate import Certified, Point, certify
 from ..program import Program
 from .best_response import BestResponse, Response
@@ -75,7 +75,7 @@ def _find_root(
 
     far = xp.full_like(first, xp.inf)
     start = _Search(first, -far, far, xp.ones_like(far), far, xp.int32(0), far < 0, extra)
-    return lax.while_loop(lambda it: ~it.done & go_on(it.tries, it.extra), advance, start)
+    return member_loop(lambda it: ~it.done & go_on(it.tries, it.extra), advance, start)
 
 
 def bracketing_search(

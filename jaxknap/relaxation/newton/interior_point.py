@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from ...core.arrays import by_precision, choose
-from ...core.backend import lax, xp
+from ...core.backend import xp
+from ...core.fusion import member_loop
 from ..certificate import Certified, accepted_gap, certify, gap_scale
 from ..linear_systems import with_border, with_rows
 from ..program import Program
@@ -102,7 +103,7 @@ def _attempt(
 
     start = _start(program, exists, sizes)
     first = _Near(start, exists < 0, xp.full_like(problem.capacity, xp.inf))
-    run = lax.while_loop(
+    run = member_loop(
         lambda run: ~run.done & (run.steps < xp.minimum(most_steps, barrier.MOST_STEPS)),
         advance,
         _Run(start, first, best, xp.int32(0), xp.array(False)),

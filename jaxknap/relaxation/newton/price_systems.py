@@ -7,25 +7,20 @@ M has a row over the items for each constraint, and a few more for the capacity.
 which is positive definite but for its last pivot. So it needs no pivoting.
 """
 
-import functools
-import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from ...core.arrays import epsilon, safe_divide
-from ...core.backend import Array, matmul, uses_numpy, xp
+from ...core.backend import Array, matmul, xp
 from ...core.fusion import sums, together
 from ...problems.rows import Rows
 from ..linear_systems import definite_solver
 
 Solve = Callable[[Array], Array]
-_FEW = 6
-"""Tuning: up to this many rows, compiled code treats each by itself."""
 
 
 def system_for(rows: Rows, disjoint: range, *more: Array) -> "Dense | Few":
     """M, as these `rows` and `more`. No item is in two of the `disjoint` rows."""
-    if len(rows.lower) <= _FEW and not uses_numpy():
+    if rows.are_few:
         return Few([*rows.dense, *more])
     return Dense(rows, disjoint, xp.stack(more))
 
@@ -39,8 +34,12 @@ class Few:
     def times(self, x: Array) -> Array:
         return xp.stack(sums(*(row * x for row in self.rows)))
 
+    def times_and_sums(self, x: Array, *vectors: Array) -> tuple[Array, Sequence[Array]]:
+        found = sums(*vectors, *(row * x for row in self.rows))
+        return xp.stack(found[len(vectors) :]), found[: len(vectors)]
+
     def cost(self, prices: Array) -> Array:
-        return _total(prices[i] * row for i, row in enumerate(self.rows))
+        return sum(prices[i] * row for i, row in enumerate(self.rows))
 
     def solver(self, give: Array, diagonal: Array) -> Solve:
         """By the factors L·D·Lᵀ, entry by entry."""
@@ -82,6 +81,9 @@ class Dense:
     def times(self, x: Array) -> Array:
         return xp.concatenate([self.rows.times(x), matmul(self.more, x)])
 
+    def times_and_sums(self, x: Array, *vectors: Array) -> tuple[Array, Sequence[Array]]:
+        return self.times(x), sums(*vectors)
+
     def cost(self, prices: Array) -> Array:
         count = len(self.rows.lower)
         return self.rows.cost(prices[:count]) + matmul(prices[count:], self.more)
@@ -122,7 +124,3 @@ def _with_last(matrix: Array) -> Solve:
         return xp.append(inner(right[None, :-1])[0] - last * solved, last)
 
     return solve
-
-
-def _total(terms: Any) -> Array:
-    return functools.reduce(operator.add, terms)

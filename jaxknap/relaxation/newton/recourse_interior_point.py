@@ -18,6 +18,7 @@ from jax import Array
 
 from ...core.arrays import by_precision, choose
 from ...core.backend import lax, matmul, xp
+from ...core.fusion import member_loop
 from ..certificate import accepted_gap, gap_scale, padded, relative_gap
 from ..program import Program
 from .attempts import Sizes, hopeless, in_attempts
@@ -140,7 +141,7 @@ def _attempt(
         return _Run(choose(sound, moved, it), best, noise, run.steps + 1, done)
 
     start, noise = _start(program, matrix, limits, sizes), xp.full_like(best.bound, _FIRST_NOISE)
-    run = lax.while_loop(
+    run = member_loop(
         lambda run: ~run.done & (run.steps < xp.minimum(most_steps, _MOST_STEPS)),
         advance,
         _Run(start, best, noise, xp.int32(0), xp.array(False)),

@@ -18,6 +18,7 @@ from ...core.arrays import (
     with_tangent_of,
 )
 from ...core.backend import lax, uses_numpy, xp
+from ...core.fusion import member_loop
 from ...core.model import Number
 from ...core.solution import Solution, Status, status_if
 from ...problems import Problem
@@ -258,8 +259,7 @@ def _independent(
         return choose(better, other, found), passes + more, xp.array(False)
 
     # A loop that runs at most once: unlike `lax.cond`, it is skipped under `vmap` too.
-    doubtful = (last.done == 0) | (found.gap > enough)
+    doubtful = ~last.done | (found.gap > enough)
     doubtful = doubtful | (program.problem.capacity < items.least_capacity)
-    passes = last.passes.astype(np.int32)
-    state = (found, passes, doubtful & (passes < most_passes))
-    return lax.while_loop(lambda state: state[-1], retry, state)[:2]
+    state = (found, last.passes, doubtful & (last.passes < most_passes))
+    return member_loop(lambda state: state[-1], retry, state)[:2]

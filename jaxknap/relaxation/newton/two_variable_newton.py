@@ -11,7 +11,7 @@ from jax import Array
 
 from ...core.arrays import by_precision, choose, epsilon, safe_divide
 from ...core.backend import xp
-from ...core.fusion import packed_while, together, totals
+from ...core.fusion import member_loop, together, totals
 from .best_response import BestResponse
 
 
@@ -105,13 +105,13 @@ def two_variable_newton(
             far,
             stride,
             it.passes + 1,
-            done.astype(level.dtype),
+            done,
         )
 
     zero, one = xp.zeros_like(level), xp.ones_like(level)
     unknown = End(2 * top * one, zero, one)
-    start = Iterate(level, log_t, zero, zero, unknown, unknown, one, zero, zero)
-    return packed_while(lambda it: (it.done == 0) & (it.passes < most_passes), advance, start)
+    start = Iterate(level, log_t, zero, zero, unknown, unknown, one, xp.int32(0), xp.array(False))
+    return member_loop(lambda it: ~it.done & (it.passes < most_passes), advance, start)
 
 
 def _first_guess(items: BestResponse) -> tuple[Array, Array, Array, Array]:

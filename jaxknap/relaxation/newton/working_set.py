@@ -11,6 +11,7 @@ from jax import Array
 
 from ...core.arrays import choose, safe_divide
 from ...core.backend import lax, with_entries, xp
+from ...core.fusion import member_loop
 from ..certificate import (
     Certified,
     Point,
@@ -53,11 +54,11 @@ def working_set(program: Program, most_steps: int) -> tuple[Certified, Array]:
     vertex, average, level = _first_guess(program)
     far, none = xp.full_like(level, xp.inf), xp.int32(0)
     start = (Certified(Point(vertex, level), far, -far, far, far, far), average, none, none)
-    found, _, steps, _ = lax.while_loop(
+    found, _, steps, _ = member_loop(
         lambda s: (s[0].gap > enough) & (s[3] < _ROUNDS), refine, start
     )
     # A loop that runs at most once: unlike `lax.cond`, it is skipped under `vmap` too.
-    return lax.while_loop(lambda state: state[2], whole, (found, steps, found.gap > enough))[:2]
+    return member_loop(lambda state: state[2], whole, (found, steps, found.gap > enough))[:2]
 
 
 def _first_guess(program: Program) -> tuple[Array, Array, Array]:
