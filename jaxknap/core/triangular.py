@@ -13,10 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .backend import matmul, numpy_form
+from .backend import matmul, numpy_form, uses_numpy
+from .fusion import sums
 
 _SMALL = 24
 """Up to this size, elimination on a whole batch is faster than members that take turns."""
+_TINY_PRODUCT = 64
+"""Up to this size, XLA's batched product of two rows with a matrix is slower than plain sums."""
 
 
 def _taking_turns(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -103,4 +106,12 @@ def _inverse_factor(matrix: Array) -> Array:
 def solver_for(matrix: Array) -> Callable[[Array], Array]:
     """A function that multiplies rows by the inverse of a positive definite matrix."""
     inverse = _inverse_factor(matrix)
-    return lambda rows: matmul(matmul(rows, inverse.T), inverse)
+
+    def solve(rows: Array) -> Array:
+        if uses_numpy() or len(rows) != 2 or len(matrix) > _TINY_PRODUCT:
+            return matmul(matmul(rows, inverse.T), inverse)
+        for factor in (inverse.T, inverse):
+            rows = jnp.stack(sums(*(row[:, None] * factor for row in rows)))
+        return rows
+
+    return solve

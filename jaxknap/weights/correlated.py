@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from ..core.arrays import Numbers, by_precision, epsilon, is_traced, place, safe_divide, safe_sqrt
-from ..core.backend import matmul, uses_numpy, xp
+from ..core.backend import lax, matmul, uses_numpy, xp
+from ..core.fusion import member_loop
 from ..core.model import Number
 from ..core.triangular import cholesky, is_definite, solver_for
 from .base import PER_ITEM_WEIGHT, Gaussian, Sampler
@@ -153,16 +154,24 @@ class MultivariateNormal(Gaussian):
         """A diagonal that makes Σ semidefinite, and whether the rounding of `given` explains it."""
         (correlation, slight), rounding = self._correlation(), _rounding(given)
         eye = xp.eye(self.size, dtype=correlation.dtype)
-        certain = xp.all((self.std > 0)[:, None] | (self.covariance == 0))
-        needless = certain & is_definite(correlation + slight * eye)
-        scaled = _normalised(xp, self.covariance, rounding)
-        if uses_numpy():
-            share = 0.0 if needless else slight + max(-np.linalg.eigvalsh(scaled)[0], 0.0)
-        else:
-            share = xp.where(is_definite(scaled + slight * eye), slight, rounding)
-        share = xp.where(needless, 0, share).astype(scaled.dtype)
-        lift = share * _units(xp, self.covariance, rounding) ** 2
-        return lift, share <= 8 * self.size * epsilon(given if uses_numpy() else scaled)
+        definite = is_definite(correlation + slight * eye)
+
+        def look_closer(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            # Tied to the loop's state, or XLA would move the work out of the loop and always do it.
+            covariance, _ = lax.optimization_barrier((self.covariance, state))
+            certain = xp.all((self.std > 0)[:, None] | (covariance == 0))
+            scaled = _normalised(xp, covariance, rounding)
+            if uses_numpy():
+                share = slight + max(-np.linalg.eigvalsh(scaled)[0], 0.0)
+            else:
+                share = xp.where(is_definite(scaled + slight * eye), slight, rounding)
+            share = xp.where(certain & definite, 0, share).astype(scaled.dtype)
+            return share * _units(xp, covariance, rounding) ** 2, share, xp.array(False)
+
+        none = xp.zeros_like(self.std)
+        start = (none, none[0], ~(definite & xp.all(self.std > 0)))
+        lift, share, _ = member_loop(lambda state: state[2], look_closer, start)
+        return lift, share <= 8 * self.size * epsilon(given if uses_numpy() else correlation)
 
     def _correlation(self) -> tuple[Array, float]:
         """The matrix of correlations, and how indefinite rounding alone can make it."""
