@@ -1,13 +1,11 @@
 """Idle items and rows, which let one compilation serve problems of many sizes."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..core.backend import in_numpy
 from ..problems import Limit, Problem
-from ..problems.constraints import Constraint
 from ..problems.rows import MOST_DENSE_ROWS, Rows, single_rows
 from ..relaxation import Newton, Solver
 from ..relaxation.api import is_small
@@ -57,11 +55,3 @@ def padded_problem(problem: Problem, least: int = USUAL_SIZE) -> Problem:
         pattern=None,
     )
     return padded.replace(constraints=(merged,))
-
-
-def rows_of_each(problem: Problem) -> Iterator[tuple[Constraint, slice]]:
-    """Each constraint, and where its rows stand among all."""
-    start = 0
-    for each in problem.constraints:
-        yield each, slice(start, start + each.row_count)
-        start += each.row_count

@@ -14,10 +14,11 @@ from ..core.model import describe, over_batch
 from ..core.solution import Solution
 from ..core.text import html_table, item_names, printable, text_table
 from ..problems import Problem
+from ..problems.rows import rows_of_each
 from ..relaxation import Solver, relax
 from ..relaxation.api import chosen_solver
 from ..weights import Gaussian
-from .padding import can_pad, padded_problem, rows_of_each
+from .padding import can_pad, padded_problem
 
 _PER_ITEM = ("mean", "std", "rate", "profit")
 _SHOWN = 30
@@ -118,12 +119,12 @@ def sensitivity(
 def _unpadded(problem: Problem, padded: dict, solution: Solution) -> tuple[dict, Solution]:
     """What was found for the `padded_problem`, in the fields of the problem itself."""
     merged = {name: padded.pop(f"{name}_0", None) for name in ("amounts", "at_least", "at_most")}
+    prices = padded.pop("constraint_prices", None)
     found = {name: a[: problem.size] if a.ndim else a for name, a in padded.items()}
     stats = dict(solution.stats)
     if problem.row_count:
-        prices = stats["constraint_prices"] = stats["constraint_prices"][: problem.row_count]
-        found["constraint_prices"] = padded["constraint_prices"][: len(prices)]
-    for position, (each, rows) in enumerate(rows_of_each(problem)):
+        found["constraint_prices"] = stats["constraint_prices"] = prices[: problem.row_count]
+    for position, (each, rows) in enumerate(rows_of_each(problem.constraints)):
         for name, number, value in each.walk():
             own = merged[name][rows, : problem.size] if name == "amounts" else merged[name][rows]
             if number.axes == ("entry",):

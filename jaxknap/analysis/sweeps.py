@@ -17,11 +17,12 @@ from ..core.output import write_csv
 from ..core.solution import Status
 from ..core.text import html_table, text_table
 from ..problems import Groups, Limit, Problem
+from ..problems.rows import rows_of_each
 from ..relaxation import Solver, relax
 from ..relaxation.api import chosen_solver, require_problem
 from ..search import solve
 from ..weights import Gaussian
-from .padding import USUAL_SIZE, can_pad, padded_problem, rows_of_each
+from .padding import USUAL_SIZE, can_pad, padded_problem
 from .sensitivities import optimum_of
 
 SCALES = ("mean_scale", "std_scale", "reward_scale")
@@ -173,7 +174,7 @@ def _own_sides(problem: Problem, places: dict[str, _Side]) -> dict[str, _Varied]
 
 def _merged_sides(problem: Problem, places: dict[str, _Side], count: int) -> dict[str, _Varied]:
     """The same in the one `Limit` of a padded problem, which has `count` rows."""
-    found, spans = {}, list(rows_of_each(problem))
+    found, spans = {}, list(rows_of_each(problem.constraints))
     for name, own in _own_sides(problem, places).items():
         (constraint, rows), entries = spans[own.constraint], np.zeros(count, bool)
         entries[rows] = own.entries

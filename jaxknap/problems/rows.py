@@ -1,6 +1,6 @@
 """All of a problem's constraints as one system, lower ≤ A·x ≤ upper."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -217,14 +217,18 @@ def share_tolerance(like: Array) -> float:
     return by_precision(like, 1e-9, 1e-4)
 
 
+def rows_of_each(constraints: Sequence[Constraint]) -> Iterator[tuple[Constraint, slice]]:
+    """Each constraint, and where its rows stand among all."""
+    start = 0
+    for each in constraints:
+        yield each, slice(start, start + each.row_count)
+        start += each.row_count
+
+
 def disjoint_rows(constraints: Sequence[Constraint]) -> range:
     """The rows of the largest `Groups`, of which no two have an item in common."""
-    start, longest = 0, range(0)
-    for each in constraints:
-        if isinstance(each, Groups) and each.row_count > len(longest):
-            longest = range(start, start + each.row_count)
-        start += each.row_count
-    return longest
+    spans = (rows for each, rows in rows_of_each(constraints) if isinstance(each, Groups))
+    return max((range(rows.start, rows.stop) for rows in spans), key=len, default=range(0))
 
 
 def single_rows(constraints: Sequence[Constraint]) -> np.ndarray:

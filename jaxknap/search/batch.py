@@ -91,7 +91,7 @@ def solve_batch(
         if plain and count and not alone and small.applies(problem, settings):
             interrupted = _solve_small(problem, shape, settings.gap, found, progress)
         left = np.flatnonzero(found.status != Status.OPTIMAL.value)
-        for done, position in enumerate(left, count - len(left) + 1):
+        for done, position in enumerate(left.tolist(), count - len(left) + 1):
             index = tuple(map(int, np.unravel_index(position, shape))) if shape else ()
             member = member_of(problem, shape, index) if shape else problem
             solution = None

@@ -14,9 +14,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
-from ...core.arrays import by_precision, choose
+from ...core.arrays import by_precision, choose, epsilon, safe_divide
 from ...core.backend import lax, matmul, xp
 from ...core.fusion import member_loop
 from ..certificate import accepted_gap, gap_scale, padded, relative_gap
@@ -118,6 +119,9 @@ def _attempt(
         noise = xp.maximum(run.noise * load_size(problem, point.x), least_noise(problem, point.x))
         cut = cut_at(program, point, noise)
         shares, bound = _judged(program, point, cut), _bound(program, point, cut, best.shares.sure)
+        if program.weights.finite and point.x.dtype == np.float32:
+            eased = _judged(program, point._replace(x=_eased(program, point.x)), cut)
+            shares = choose(eased.sure > shares.sure, eased, shares)
         overload = xp.sum(cut.weight * point.x) - cut.room
         earned = xp.sum(problem.expected_profit * point.x) - problem.top_price * overload
         worth = xp.maximum(xp.abs(earned), gap_scale(problem, point.x))
@@ -175,6 +179,16 @@ def _finished(program: Program, best: Found, rounding: float) -> Found:
     ceiling = padded(xp.sum(program.gains(problem.expected_profit)))
     bound = xp.maximum(xp.minimum(best.bound, ceiling), shares.value)
     return Found(shares, best.point, bound)
+
+
+def _eased(program: Program, x: Array) -> Array:
+    """A little less of everything, so that no observation overloads only slightly.
+
+    Where they are nearly alike, float32 meets them only roughly, which a penalty magnifies.
+    """
+    loads, capacity = matmul(observations(program)[0], x), program.problem.capacity
+    slight = (loads > capacity) & (loads < 1.002 * capacity)
+    return x * xp.min(xp.where(slight, safe_divide(capacity, loads) * (1 - 2 * epsilon(x)), 1))
 
 
 def _lag(program: Program, it: _Iterate, point: RecoursePoint, cut: Cut) -> Any:

@@ -70,11 +70,12 @@ def _attempt(
         least_worth,
         below_all_values(program),
     )
+    slacks, forces = (Pairs.of(table, size) for table in start)
     nothing_held = xp.zeros(size, np.int8), setting.exists < 0
     run = member_loop(
         lambda run: ~run.done & (run.steps < xp.minimum(most, barrier.MOST_STEPS)),
         partial(price_step, setting),
-        Run(*(Pairs.of(a, size) for a in start), *nothing_held, xp.int32(0), xp.array(False)),
+        Run(slacks, forces, *nothing_held, xp.int32(0), xp.array(False)),
     )
     slack, force, held, steps = run.slack.table(), run.force.table(), run.held, run.steps
     # A share that only fills what the rows gave way is on its limit too.

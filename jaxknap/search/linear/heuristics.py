@@ -33,7 +33,7 @@ def offer_greedy(core: Core, merit: np.ndarray, search: Search) -> None:
     The capacity decides how many, by bisection on their true value.
     """
     matrix, size = core.sides.matrix, len(core.fixed)
-    rows = np.repeat(np.arange(len(core.sides.whole)), np.diff(matrix.starts))
+    rows = matrix.rows
     base = core.selection(np.zeros(len(core.free)))
     use = np.bincount(rows, matrix.values * base[matrix.columns], len(core.sides.whole))
     order = core.free[np.argsort(-merit[core.free])]

@@ -28,6 +28,11 @@ class Csr(NamedTuple):
         starts = np.searchsorted(row[order], np.arange(count + 1))
         return cls(starts, column[order].astype(np.int64), values[order].astype(float))
 
+    @property
+    def rows(self) -> np.ndarray:
+        """Each entry's row."""
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
     def to_scipy(self, size: int) -> Any:
         from scipy import sparse
 
@@ -87,11 +92,9 @@ class SideConstraints(NamedTuple):
         size = traits.shape[1]
         if len(np.unique(traits[0])) == size:
             return None
-        rows = np.repeat(np.arange(len(self.whole)), np.diff(self.matrix.starts))
         columns: list[list] = [[] for _ in range(size)]
-        for row, item, value in zip(
-            rows.tolist(), *(a.tolist() for a in self.matrix[1:]), strict=True
-        ):
+        entries = (self.matrix.rows, self.matrix.columns, self.matrix.values)
+        for row, item, value in zip(*(a.tolist() for a in entries), strict=True):
             columns[item] += (row, value)
         kinds: dict[tuple, int] = {}
         pairs = zip(traits.T.tolist(), columns, strict=True)

@@ -57,8 +57,7 @@ def _may_hold(items: NormalItems, selections: np.ndarray) -> np.ndarray:
     possible = selections @ ~items.allowed == 0
     if (sides := items.instance.sides) is not None:
         matrix = np.zeros((len(sides.whole), len(items.profit)))
-        rows = np.repeat(np.arange(len(matrix)), np.diff(sides.matrix.starts))
-        np.add.at(matrix, (rows, sides.matrix.columns), sides.matrix.values)
+        np.add.at(matrix, (sides.matrix.rows, sides.matrix.columns), sides.matrix.values)
         use = selections @ matrix.T
         possible &= ((sides.limits.lower <= use) & (use <= sides.limits.upper)).all(axis=1)
     return possible
