@@ -32,7 +32,7 @@ from .files import cohn_barnhart, load, load_all, save
 from .problems import ChanceConstrained, Groups, Limit, Rules, SimpleRecourse
 from .relaxation import ArrowHurwicz, ConicLayer, Newton, StochasticGradient, cvxpy_layer, relax
 from .search import solve
-from .weights import Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
+from .weights import Discrete, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
 
 __version__ = "0.1.0"
 
@@ -42,6 +42,7 @@ __all__ = [
     "ChanceConstrained",
     "ConicLayer",
     "Convolution",
+    "Discrete",
     "Evaluation",
     "Gamma",
     "Groups",

@@ -15,7 +15,8 @@ from ..core.model import Number, describe, over_batch
 from ..problems import Problem
 from ..problems.rows import Rows, share_tolerance, single_rows
 from ..relaxation.api import is_small, require_problem
-from ..weights import Skewed, laplace
+from ..weights import Discrete, Skewed, laplace
+from ..weights.discrete.figures import TOLERANCE
 
 _SHARE = Number(("item",), high=1.0)
 _LEEWAY = 1e-3
@@ -64,7 +65,8 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
     """The value, load and risk of a selection, without sampling. Differentiable in both arguments.
 
     With `Gamma` and `LogNormal` weights the figures are good to 1e-7. Where tails are too heavy for
-    that, it raises a ValueError, or gives NaN if traced.
+    that, it raises a ValueError, or gives NaN if traced. `Discrete` weights are exact where their
+    values, times their shares, have a common unit. Others are good to 1e-3, or likewise refused.
 
     >>> import jaxknap as jk
     >>> problem = jk.SimpleRecourse(jk.Normal([10, 20], [3, 4]), 35, penalty=10, rate=[6, 5])
@@ -73,7 +75,9 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
     """
     x = checked_selection(problem, x)
     built_in = type(problem.weights).__module__.startswith("jaxknap.")
-    if built_in and x.ndim == 1 and is_small(problem, x):
+    discrete = isinstance(problem.weights, Discrete)
+    single = x.ndim == 1 and not (is_traced((problem, x)) or problem.batch_shape)
+    if built_in and single and (discrete or is_small(problem, x)):
         problem.check()
         with in_numpy():
             found = _figures(problem.on_host(), x, problem.single, single_rows(problem.constraints))
@@ -85,6 +89,16 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
         raise ValueError(
             f"these {type(problem.weights).__name__} weights have tails too heavy to evaluate to "
             f"{laplace.tolerance(result.load):g}: use jk.simulate"
+        )
+    if (
+        discrete
+        and not is_traced(result)
+        and np.isnan(result.overload + result.fit_probability).any()
+    ):
+        advice = "round them" if single else "evaluate one at a time, give Discrete more cells"
+        raise ValueError(
+            f"these values, times their shares, have no common unit that is coarse enough to "
+            f"evaluate them to {TOLERANCE:g}: {advice}, or use jk.simulate"
         )
     return result
 
@@ -138,6 +152,8 @@ def constraint_figures(problem: Problem, x: Array, single: np.ndarray) -> dict[s
 def _figures(problem: Problem, x: Array, single: bool, rows_single: np.ndarray) -> Evaluation:
     """For one valid member, whose numbers were given in float32 if `single`."""
     allowance, (weight_unit, profit_unit) = problem.allowance(single), problem.units()
+    if isinstance(problem.weights, Discrete):  # in other units, their decimals would not show
+        weight_unit = xp.ones_like(weight_unit)
     scaled = problem.in_units(weight_unit, profit_unit)
     overload, fit, over = scaled.weights.overload(x, scaled.capacity, allowance / weight_unit)
     value = xp.sum(scaled.expected_profit * x)

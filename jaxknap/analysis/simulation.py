@@ -11,6 +11,7 @@ from ..core.model import describe, over_batch
 from ..problems import Problem
 from ..problems.rows import single_rows
 from ..relaxation.api import typed_key
+from ..weights.base import with_scores
 from .evaluation import Evaluation, checked_selection, constraint_figures, guarded, raising
 
 _ENTRIES = 2**18
@@ -87,7 +88,8 @@ def _moments(
             jnp.sum(gains * x[None], axis=-1)
             - (0 if problem.is_chance else problem.top_price) * overload
         )
-        return jnp.stack([value, load, (load - centre) ** 2, overload, over.astype(x.dtype)])
+        seen = jnp.stack([value, load, (load - centre) ** 2, overload, over.astype(x.dtype)])
+        return with_scores(problem.weights, weights, seen)
 
     @jax.checkpoint
     def merge(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:

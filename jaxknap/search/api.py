@@ -14,7 +14,7 @@ from ..core.solution import Solution
 from ..problems import Problem
 from ..relaxation import Solver
 from ..relaxation.api import chosen_solver, require_problem, typed_key
-from ..weights import Skewed
+from ..weights import Discrete, Skewed
 
 
 def solve(
@@ -39,7 +39,7 @@ def solve(
         time_limit: seconds for each problem, not counting the first compilation.
         node_limit: how many nodes each search may expand.
         relaxation: a solver to give the bounds, as in the paper. The default bounds are far faster.
-        key: for a stochastic `relaxation`. With `Gamma` or `LogNormal` weights and no limit, a key
+        key: for a stochastic `relaxation`. With skewed or `Discrete` weights and no limit, a key
             accepts an estimate: a long search ends early, as `ESTIMATED`, with a valid bound.
         samples: for weights of your own that can only be sampled, the fewest draws to search.
         progress: whether long runs show their progress; by default, on a terminal.
@@ -72,7 +72,7 @@ def solve(
             problem, settings, relaxation, typed_key(key, user), samples
         )
 
-    estimating = key is not None and isinstance(problem.weights, Skewed)
+    estimating = key is not None and isinstance(problem.weights, Skewed | Discrete)
     request = Request(settings, estimating)
     solver_key = typed_key(key, user) if estimating else solver_key
     if is_traced((problem, relaxation, solver_key)):

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.backend import in_numpy
 from ..core.solution import Solution, Status
-from ..weights import Gaussian, Normal, Scenarios, Skewed, Weights
+from ..weights import Discrete, Gaussian, Normal, Scenarios, Skewed, Weights
 from . import correlated, independent, scenarios, skewed, stand_in
 from .instance import Instance, Items, appraise_with_sides
 from .normal import handful
@@ -33,6 +34,7 @@ METHODS: dict[type, Method] = {
     Gaussian: Method(NormalItems, _run_gaussian),
     Scenarios: Method(scenarios.ScenarioItems, scenarios.run),
     Skewed: Method(skewed.SkewedItems, skewed.run),
+    Discrete: Method(skewed.DiscreteItems, skewed.run),
 }
 """The nearest base class counts. Weights without one are solved on samples: see `sampled.py`."""
 
@@ -41,11 +43,23 @@ def method_for(weights: Weights) -> Method | None:
     return next((METHODS[kind] for kind in type(weights).__mro__ if kind in METHODS), None)
 
 
+def _certain_weights(instance: Instance) -> np.ndarray | None:
+    """Where they will do: if nothing varies; or at probability 1, where all may be heaviest."""
+    weights = instance.weights
+    if isinstance(weights, Skewed) and not np.square(weights.std).any():
+        return weights.mean
+    if isinstance(weights, Discrete):
+        with in_numpy():
+            heaviest = weights.heaviest
+        varies = (weights.values < heaviest[:, None]) & (weights.probabilities > 0)
+        return heaviest if instance.terms.risk <= 0 or not varies.any() else None
+    return None
+
+
 def start(instance: Instance, settings: Settings) -> tuple[Method, Items, Search]:
     """The method for an instance, its items, and a search that has not begun."""
-    if isinstance(instance.weights, Skewed) and not np.square(instance.weights.std).any():
-        certain = Normal.unchecked(mean=instance.weights.mean, std=instance.weights.std)
-        instance = instance._replace(weights=certain)
+    if (certain := _certain_weights(instance)) is not None:
+        instance = instance._replace(weights=Normal.unchecked(mean=certain, std=0 * certain))
     method = method_for(instance.weights)
     assert method is not None
     items = method.items(instance)

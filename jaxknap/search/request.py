@@ -1,4 +1,4 @@
-"""What the caller asked of a search, and what its result may claim for skewed weights."""
+"""What the caller asked of a search, and what it may claim for skewed or discrete weights."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from ..core.solution import Solution, Status
 from ..problems import Problem
 from ..relaxation import Solver
 from ..relaxation.stochastic.sample_bounds import CONFIDENCE
-from ..weights import Skewed
+from ..weights import Discrete, Skewed
 from .tree import Settings
 
 _ESTIMATE_WORK, _ESTIMATE_NODES = 1.5e9, 20
@@ -19,7 +19,7 @@ _ESTIMATE_WORK, _ESTIMATE_NODES = 1.5e9, 20
 class Request(NamedTuple):
     settings: Settings
     estimating: bool
-    """Whether skewed weights came with a key, which accepts an estimate."""
+    """Whether such weights came with a key, which accepts an estimate."""
 
     def settings_for(self, solver: Solver | None) -> Settings:
         settings = self.settings
@@ -35,9 +35,8 @@ class Request(NamedTuple):
 def with_sureness(
     request: Request, problem: Problem, solver: Solver | None, found: Solution, numpy: Any
 ) -> Solution:
-    """For skewed weights, the `stats` that say what rests on samples, and the status
-    `ESTIMATED`."""
-    if not isinstance(problem.weights, Skewed):
+    """For those weights: the `stats` that say what rests on samples, and `ESTIMATED`."""
+    if not isinstance(problem.weights, Skewed | Discrete):
         return found
     sampled_bound = solver is not None and solver.random and not problem.is_chance
     sureness = {

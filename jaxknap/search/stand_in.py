@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.backend import in_numpy
 from ..core.solution import Status
-from ..weights import FactorNormal, MultivariateNormal, Normal, Scenarios, Skewed
+from ..weights import Discrete, FactorNormal, MultivariateNormal, Normal, Scenarios, Skewed
 from . import independent
 from .instance import Instance, appraise_with_sides
 from .linear.core_program import Core
@@ -22,7 +22,13 @@ from .normal.items import NormalItems
 from .tree import Search
 
 # Tuning.
-_MOST_WITHOUT = {Skewed: 20, Scenarios: 100, FactorNormal: 400, MultivariateNormal: 400}
+_MOST_WITHOUT = {
+    Skewed: 20,
+    Discrete: 20,
+    Scenarios: 100,
+    FactorNormal: 400,
+    MultivariateNormal: 400,
+}
 """With more items than these, the true search gains more time from a good start than it costs."""
 _STATES, _WORK, _TIME_SHARE = 6_000_000, 500_000_000, 1 / 3
 """For all rounds together: the work without side constraints and with them, and the time."""

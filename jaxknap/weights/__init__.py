@@ -2,6 +2,7 @@
 
 from .base import Gaussian, Weights
 from .correlated import FactorNormal, MultivariateNormal
+from .discrete import Discrete
 from .gamma import Gamma
 from .lognormal import LogNormal
 from .normal import Normal
@@ -9,6 +10,7 @@ from .scenarios import Scenarios
 from .skewed import Skewed
 
 __all__ = [
+    "Discrete",
     "FactorNormal",
     "Gamma",
     "Gaussian",

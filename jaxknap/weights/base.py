@@ -67,6 +67,15 @@ class Weights(Model):
         """`count` draws of all items' weights, one a row."""
         return self.sampler()(key, count)
 
+    def likelihood_ratios(self, draws: Array) -> Any:
+        """1 for each draw, with the derivatives in those parameters that no draw moves with."""
+        return 1.0
+
+    @property
+    def heaviest(self) -> Array:
+        """The most that each item can weigh."""
+        return xp.where(self.std > 0, xp.inf, self.mean)
+
     def over_batches(self, key: Array, function: Callable[[Array], Any]) -> Any:
         """`function` of each of several equal batches of rows that stand for the distribution."""
         draw = self.sampler()
@@ -119,6 +128,20 @@ class Weights(Model):
     def takes_uncertain(self, x: Array) -> Array:
         """Whether `x` has any share of an item that probability 1 bars."""
         return ((x > 0) & (self.std > 0)).any()
+
+
+def with_scores(weights: Weights, draws: Array, figures: Array) -> Array:
+    """`figures`, with a last axis over the `draws`, whose mean now has all of its derivatives.
+
+    The other draws' mean is taken off each, which leaves no bias and less noise.
+    """
+    ratios, count = weights.likelihood_ratios(draws), len(draws)
+    if isinstance(ratios, float):
+        return figures
+    others = (xp.sum(figures, axis=-1, keepdims=True) - figures) / max(count - 1, 1)
+    return figures + xp.broadcast_to(ratios - 1, figures.shape) * (
+        figures - lax.stop_gradient(others)
+    )
 
 
 class Gaussian(Weights):

@@ -3,12 +3,12 @@
 import numpy as np
 
 import jaxknap as jk
-from tests.net.generator import SKEWED
+from tests.net.generator import BY_TRANSFORM, SKEWED
 
 
 def resolution(case, truth, value, gap, by_highs=False):
     """How far a bound may lie above an `OPTIMAL` value, by the manual."""
-    finest = 1e-7 if by_highs else 1e-8 if case.family in SKEWED else 1e-10
+    finest = 1e-7 if by_highs else 1e-8 if case.family in BY_TRANSFORM else 1e-10
     profit = np.abs(case.problem.on_host().profit)
     largest = (truth.selections * profit).max(axis=1)
     alone = (truth.selections.sum(axis=1) == 1) & (truth.high >= -2e-14 * largest)
@@ -36,7 +36,7 @@ def assert_sound(case, truth, found, gap=0.0, by_highs=False):
     assert set(found.x) <= {0, 1} and value <= bound, said()
     at = truth.index_of(found.x)
     assert truth.possibly[at], f"the selection is infeasible: {said()}"
-    allowed = resolution(case, truth, value, 0) * (case.family in SKEWED)
+    allowed = resolution(case, truth, value, 0) * (case.family in BY_TRANSFORM)
     assert value <= truth.high[at] + allowed, f"the value is too high: {said()}"
     if found.ok or case.family not in SKEWED:
         assert value >= truth.low[at] - allowed, f"the value is too low: {said()}"

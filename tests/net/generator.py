@@ -24,6 +24,9 @@ FAMILIES = {
 }
 """The kinds of weights, and the share of the problems that each gets."""
 SKEWED = ("gamma", "lognormal")
+BY_TRANSFORM = (*SKEWED, "discrete")
+_DISCRETE_EVERY = 8
+"""Of so many seeds, the last has discrete weights."""
 
 
 class Rows(NamedTuple):
@@ -62,15 +65,18 @@ def case(seed, *, family=None, kind=None, size=None, constraints=None, dtype=Non
     `kind` is "chance" or "recourse", and `constraints` says whether there are any. Without
     `extreme`, no item dwarfs the others and the penalty stays within 1e4 times the rates.
     """
-    rng = np.random.default_rng(seed)
+    rng, given_size = np.random.default_rng(seed), size
 
     def drawn(given, options, shares=None):
         choice = options[rng.choice(len(options), p=shares)]
         return choice if given is None else given
 
+    if family is None and seed % _DISCRETE_EVERY == _DISCRETE_EVERY - 1:
+        family = "discrete"
     family = drawn(family, list(FAMILIES), list(FAMILIES.values()))
     kind = drawn(kind, ["chance", "recourse"])
     size = drawn(size, range(1, 7) if family in SKEWED else [1, 2, 3, *range(4, 12), *range(4, 9)])
+    size = min(size, 9) if family == "discrete" and given_size is None else size
     constraints, extreme = drawn(constraints, [False, True]), drawn(extreme, [False, False, True])
     dtype = drawn(dtype, [np.float64, np.float32], [0.85, 0.15])
 
@@ -78,7 +84,7 @@ def case(seed, *, family=None, kind=None, size=None, constraints=None, dtype=Non
     if extreme:
         items = _with_giants(rng, items, 12 if dtype is np.float64 else 5)
     weight_unit, profit_unit = _unit(rng), _unit(rng)
-    weights = _weights(family, items, weight_unit, dtype)
+    weights = _weights(family, items, weight_unit, dtype, rng)
     # The anchor is the selection that the capacity and the limits are made to fit exactly.
     anchor = (rng.random(size) < rng.uniform(0.2, 0.8)) & ((items.std == 0) | (rng.random() < 0.6))
     anchor &= items.mean <= 1e3 * np.median(items.mean) + 10
@@ -148,6 +154,8 @@ def _items(rng, family, size):
             std = np.sqrt(_pick(rng, 0.01, 0.25, 1) * mean) * (std > 0)
     elif family == "observed":
         loadings = _observations(rng, mean, std)
+    elif family == "discrete":
+        loadings = _outcomes(rng, mean, std)
     elif family != "normal":
         std, loadings = _factors(rng, std)
     copies = rng.integers(size, size=size) if rng.random() < 0.25 else np.arange(size)
@@ -185,6 +193,32 @@ def _observations(rng, mean, std):
     return noise
 
 
+def _outcomes(rng, mean, std):
+    """Each item's values less its `mean`: no-shows, whole steps, decimals, or any numbers."""
+    shape, varies = (len(mean), _pick(rng, 2, 2, 3, 3, 4)), (std > 0)[:, None]
+    noise = _pick(
+        rng,
+        -mean[:, None] * (np.arange(shape[1]) == 0),
+        rng.integers(-3, 6, shape) * 1.0,
+        rng.integers(-9, 30, shape) / 10,
+        rng.normal(size=shape) * std[:, None],
+        (rng.random(shape) < 0.3) * np.ceil(std)[:, None] * _pick(rng, 5, 1e3),
+    )
+    return np.maximum(noise * varies, -mean[:, None])
+
+
+def _chances(rng, shape):
+    """Mostly those that make a risk meet its limit exactly. Some pad a row, and some are tiny."""
+    counts = _pick(
+        rng,
+        np.ones(shape),
+        rng.multinomial(_pick(rng, 4, 10, 20), np.ones(shape[1]) / shape[1], shape[0]),
+        np.tile(rng.multinomial(10, rng.dirichlet(np.ones(shape[1]))), (shape[0], 1)),
+        rng.random(shape) ** _pick(rng, 1, 12),
+    )
+    return counts / counts.sum(axis=1, keepdims=True)
+
+
 def _with_giants(rng, items, most_digits):
     """One or two items become far heavier, more uncertain or more profitable, or all of these."""
     mean, std, profit, loadings = (column.copy() for column in items)
@@ -200,11 +234,16 @@ def _with_giants(rng, items, most_digits):
     return _Items(mean, std, profit, loadings)
 
 
-def _weights(family, items, unit, dtype):
+def _weights(family, items, unit, dtype, rng):
     mean, std, loadings = items.mean * unit, items.std * unit, items.loadings * unit
     if family == "observed":
         rows = ((items.mean[:, None] + items.loadings) * unit).T.astype(dtype)
         return jk.Scenarios(np.where(rows.mean(axis=0) > 1e-5 * abs(rows).max(0), rows, abs(rows)))
+    if family == "discrete":
+        values = np.maximum(items.mean[:, None] + items.loadings, 0) * unit
+        _, first, copy_of = np.unique(values, True, True, axis=0)
+        chances = _chances(rng, values.shape)[first[copy_of.ravel()]]
+        return jk.Discrete(values.astype(dtype), chances.astype(dtype))
     if family == "factors":
         return jk.MultivariateNormal.from_factors(
             *(a.astype(dtype) for a in (mean, std**2, loadings))
@@ -224,7 +263,7 @@ def _requirement(rng, family, kind, extreme, rate_unit):
         ordinary = _pick(rng, 0, 0.5, 1, 2, 2 + 1e-7, 3, 5, 5, 10, 10, 100, 1e4)
         penalty = 10.0 ** rng.integers(-6, 13) if extreme and rng.random() < 0.6 else ordinary
         return {"penalty": penalty * rate_unit}, _pick(rng, 0, 0, 1)
-    if family not in (*SKEWED, "observed") and rng.random() < 0.4:
+    if family not in (*BY_TRANSFORM, "observed") and rng.random() < 0.4:
         factor = _pick(rng, 0, 0.5, 1, 2, 2, 3, 40)
         return {"safety_factor": factor}, factor
     probability = _pick(rng, 0.5, 0.6, 0.75, 0.8, 0.9, 0.9, 0.95, 0.95, 0.99, 0.999999, 1)
@@ -233,7 +272,10 @@ def _requirement(rng, family, kind, extreme, rate_unit):
 
 def _capacity(rng, family, items, anchor, reserve):
     exact, joint = items.mean @ anchor, anchor @ items.loadings
-    if family == "observed":
+    if family == "discrete":  # a load that can occur: the heaviest, or any
+        picked = items.loadings[np.arange(len(anchor)), rng.integers(len(joint), size=len(anchor))]
+        exact = max(exact + anchor @ _pick(rng, picked, items.loadings.max(axis=1)), 0)
+    elif family == "observed":
         exact = max(exact + np.sort(joint)[-_pick(rng, 1, 1, 1 + len(joint) // 5)], 0)
     else:
         exact += reserve * np.sqrt(items.std**2 @ anchor + joint @ joint)

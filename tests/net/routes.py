@@ -20,8 +20,10 @@ from jaxknap.search.linear import branch_and_cut, core_program, feasibility, heu
 from jaxknap.search.normal import enumeration, handful
 from jaxknap.search.paper.scheme import PaperScheme
 from jaxknap.search.scenarios import chance, mean_load
+from jaxknap.search.skewed import discrete, lattice_series
 from jaxknap.search.skewed.series import Series
-from tests.net.generator import SKEWED
+from jaxknap.weights.discrete import on_host
+from tests.net.generator import BY_TRANSFORM
 
 
 class Route(NamedTuple):
@@ -36,7 +38,7 @@ class Route(NamedTuple):
 
 
 def is_normal(case):
-    return case.family != "observed" and case.family not in SKEWED
+    return case.family not in ("observed", *BY_TRANSFORM)
 
 
 def _plain(case):
@@ -59,12 +61,16 @@ def _by_programs(case):
     return not (_plain(case) or _correlated(case))
 
 
+def _is_discrete(case):
+    return case.family == "discrete"
+
+
 def _has_rows(case):
     return bool(case.problem.constraints)
 
 
 def _has_newton(case):
-    return case.family not in SKEWED and not _by_lost_rows(case) and case.problem.size <= 6
+    return case.family not in BY_TRANSFORM and not _by_lost_rows(case) and case.problem.size <= 6
 
 
 def _by_papers_scheme(problem, gap):
@@ -156,8 +162,18 @@ ROUTES = {
         _by_lost_rows, {chance: {"_SLICE": 1, "_BOUND_FROM": 0}, mean_load: {"_MOST_ROUNDS": 2}}
     ),
     "inversion for each selection": Route(
-        lambda case: case.family in SKEWED,
+        lambda case: case.family in BY_TRANSFORM,
         {Series: {"risk_limits": lambda *_: (0, 1), "overload": lambda *_: (0.0, 1e200)}},
+    ),
+    "a coarse lattice with bands": Route(
+        _is_discrete,
+        {
+            discrete: {"_FEWEST_CELLS": 24, "_MOST_CELLS": 24},
+            lattice_series: {"_LEAST_TERMS": 4, "_MOST_TERMS": 4, "_BANDS": 3},
+        },
+    ),
+    "convolution before listing": Route(
+        _is_discrete, {on_host: {"_QUICK_BITS": 0, "_QUICK_PRODUCTS": 20, "_MOST_CELLS": 3000}}
     ),
     "the paper's scheme": Route(_has_newton, {}, solve=_by_papers_scheme),
 }

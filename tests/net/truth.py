@@ -49,7 +49,7 @@ def truth_of(case):
     problem, size = case.problem.on_host(), case.problem.size
     xs = (np.arange(2**size)[:, None] >> np.arange(size) & 1).astype(_LONG)
     single, capacity = case.problem.dtype == np.float32, float(problem.capacity)
-    figures = _observed if case.family == "observed" else _by_moments
+    figures = {"observed": _observed, "discrete": _discrete}.get(case.family, _by_moments)
     fits, overload, variance = figures(case, problem.weights, xs, capacity, single)
     rounding = 8 * _EPSILON * (xs @ np.abs(problem.profit))
     values = xs @ problem.profit + _SIGNS * rounding
@@ -92,6 +92,30 @@ def _observed(case, weights, xs, capacity, single):
     overloads = np.count_nonzero(excess[::-1] > allowances[..., None], axis=-1)
     overload = np.maximum(excess, 0).mean(axis=-1) * (1 + _SIGNS * 16 * _EPSILON)
     return overloads <= len(rows) * (case.risk or 0) + 1e-9, overload, np.zeros(len(xs))
+
+
+def _discrete(case, weights, xs, capacity, single):
+    """By listing all outcomes of every selection, each from a selection with one item less."""
+    chances = weights.probabilities.astype(_LONG)
+    chances /= chances.sum(axis=1, keepdims=True)
+    whole = _is_whole(weights.values[chances > 0])
+    allowances, listed = _allowances(capacity, single, whole), [(np.zeros(1, _LONG), np.ones(1))]
+    for values, own in zip(weights.values, chances, strict=True):
+        for loads, joint in listed[:]:
+            loads, place = np.unique(loads[:, None] + values[own > 0], return_inverse=True)
+            merged = np.zeros(len(loads), _LONG)
+            np.add.at(merged, place.ravel(), np.outer(joint, own[own > 0]).ravel())
+            listed.append((loads, merged))
+    risks, overloads = np.empty((2, 2, len(xs)), _LONG)
+    for k, (loads, joint) in enumerate(listed):
+        doubt = np.where(whole & (loads < 2.0**53), 0, 8 * _EPSILON * loads)
+        excess = loads - capacity + _SIGNS * doubt
+        risks[:, k], overloads[:, k] = (excess[::-1] > allowances) @ joint, excess.clip(0) @ joint
+    # The manual lets a risk pass its limit by the rounding of the probabilities.
+    leeway = np.array([[1e-6], [3e-6]]) if single else np.array([[5e-13], [2e-12]])
+    risk = 1.0 if case.risk is None else case.risk
+    fits = risks <= risk * (1 + leeway) + (risk > 0) * np.array([[0], [4e-16]])
+    return fits, overloads * (1 + _SIGNS * 64 * _EPSILON), np.zeros(len(xs))
 
 
 def _variances(weights, xs):

@@ -9,6 +9,7 @@ from ...core import normal
 from ...core.arrays import by_precision, epsilon, safe_divide, safe_sqrt, with_tangent_of
 from ...problems import ChanceConstrained, SimpleRecourse
 from ...weights import Scenarios
+from ...weights.base import with_scores
 from ..certificate import padded, shrunk
 from ..fractional_knapsack import bound_on_rows, dantzig_bound
 
@@ -38,7 +39,7 @@ def judge_recourse(problem: SimpleRecourse, x: Array, key: Array) -> Judged:
 
     def batch(rows: Array) -> tuple[Array, Array, Array]:
         over = jnp.matmul(rows, x, precision="highest") - problem.capacity
-        overload = jnp.where(over > 0, over, 0)
+        overload = with_scores(weights, rows, jnp.where(over > 0, over, 0))
         rows, v, c, d = lax.stop_gradient((rows, profit, problem.capacity, problem.penalty))
         marked = jnp.cumsum(rows[jnp.argsort(-lax.stop_gradient(over))], axis=0) / len(rows)
         share = jnp.arange(1, len(rows) + 1, dtype=x.dtype) / len(rows)
@@ -63,8 +64,12 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
     x = jnp.where(problem.barred, 0, x)
     fractional = x * (1 - x)
     both = jnp.stack([x, fractional], axis=1)
-    loads = weights.over_batches(key, lambda rows: jnp.matmul(rows, both, precision="highest"))
-    loads, marginal = loads.reshape(-1, 2).T
+
+    def observe(rows: Array) -> Array:
+        ratios = jnp.broadcast_to(weights.likelihood_ratios(rows), len(rows)).astype(x.dtype)
+        return jnp.column_stack([jnp.matmul(rows, both, precision="highest"), ratios])
+
+    loads, marginal, ratios = weights.over_batches(key, observe).reshape(-1, 3).T
     count = len(loads)
 
     ordered, fixed_risk = lax.stop_gradient((jnp.sort(loads), risk))
@@ -75,7 +80,9 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
         observed = jnp.where(allowed >= 0, ordered[count - 1 - allowed.astype(int)], jnp.inf)
         mean, deviation = lax.stop_gradient(weights.load(x))
         cantelli = mean + deviation * safe_sqrt(safe_divide(1 - fixed_risk, fixed_risk))
-        quantile = jnp.minimum(observed, cantelli)
+        heaviest = lax.stop_gradient(jnp.sum(jnp.where(x > 0, weights.heaviest * x, 0)))
+        cantelli = jnp.where(fixed_risk > 0, cantelli, jnp.inf)
+        quantile = jnp.minimum(jnp.minimum(observed, cantelli), heaviest)
     capacity = lax.stop_gradient(problem.capacity)
     fits = quantile <= capacity * by_precision(x, 1 + 1e-13, 1.0)
     factor = jnp.where(fits, 1, safe_divide(capacity, quantile) * (1 - 8 * epsilon(x)))
@@ -90,13 +97,15 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
     near = safe_divide(near, jnp.sum(near))
     price = safe_divide(jnp.sum(profit * fractional), jnp.sum(near * marginal))
     price = lax.stop_gradient(jnp.where(quantile < capacity - 3 * width, 0, jnp.maximum(price, 0)))
-    slack = problem.capacity - factor * (jnp.sum(near * loads) - safe_divide(risk, density))
+    overloads = (loads > quantile).astype(x.dtype)
+    spare_risk = risk - jnp.mean((ratios - 1) * (overloads - jnp.mean(overloads)))
+    slack = problem.capacity - factor * (jnp.sum(near * loads) - safe_divide(spare_risk, density))
     value = jnp.sum(profit * x)
     value = with_tangent_of(value, value + price * slack)
 
     if isinstance(weights, Scenarios):
-        overloads = problem.allowed_overloads(count)
-        bound = bound_on_rows(profit, weights.samples, problem.capacity, overloads, x)
+        allowed = problem.allowed_overloads(count)
+        bound = bound_on_rows(profit, weights.samples, problem.capacity, allowed, x)
     else:
         cut, extra = weights.cantelli_cut(risk, x)
         bound = dantzig_bound(profit, cut, problem.capacity + extra)

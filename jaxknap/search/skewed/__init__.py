@@ -1,4 +1,4 @@
-"""The search for gamma and lognormal weights: branch-and-cut over boxes of the load's moments."""
+"""The search for skewed and discrete weights: branch-and-cut over boxes of the load's moments."""
 
 import math
 
@@ -7,10 +7,11 @@ import numpy as np
 from ..linear.branch_and_cut import branch_and_cut
 from ..linear.side_constraints import FREE, LEFT
 from ..tree import Search
+from .discrete import DiscreteItems
 from .estimates import SkewedEstimates
 from .items import SkewedItems
 
-__all__ = ["SkewedItems", "run"]
+__all__ = ["DiscreteItems", "SkewedItems", "run"]
 
 _TOP_UPS = 100
 """Tuning: how many items beyond the greedy selection are tried one by one."""

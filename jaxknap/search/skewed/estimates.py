@@ -13,6 +13,7 @@ It shrinks with the square of the box, and as items are fixed.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ import numpy as np
 from ..linear.core_program import Cut
 from ..linear.side_constraints import FREE, LEFT, TAKEN
 from .items import SkewedItems
-from .series import Sum
+from .series import Ceilings, Sum
 
 _ROUNDING = 1e-12
 """Boxes are widened by this share, so that rounding leaves no selection in no box."""
@@ -50,8 +51,7 @@ class _Fit(NamedTuple):
     real_residual: np.ndarray
     imaginary_residual: np.ndarray
     """With the one before: the most by which the two parts can be off."""
-    taken: np.ndarray
-    """The real part of the taken items' logs. No further item adds to it."""
+    ceilings: Callable[[float], Ceilings]
     count: float  # type: ignore[assignment]
     """The most items that a selection has."""
 
@@ -96,7 +96,7 @@ class SkewedEstimates:
         self.pad = np.array([0, 0, _ROUNDING * np.abs(self.moments[2]).sum()])
         """K's terms have both signs, so its rounding is no share of itself."""
         self.most_cost = items.instance.terms.penalty * float(items.mean.sum())
-        self.traits: np.ndarray | None = np.vstack([items.profit, items.mean, items.variance])
+        self.traits: np.ndarray | None = np.vstack([items.instance.profit, series.kind])
         self._fits: dict[bytes, _Fit] = {}
         self._negative, self._positive = np.minimum(self.moments, 0), np.maximum(self.moments, 0)
 
@@ -122,7 +122,8 @@ class SkewedEstimates:
             )
             if len(self._fits) > 256:
                 self._fits.clear()
-            fit = _Fit(constant, slopes, real, imaginary, base.real, taken.sum() + free.sum())
+            ceilings = series.ceilings(taken, free)
+            fit = _Fit(constant, slopes, real, imaginary, ceilings, taken.sum() + free.sum())
             self._fits[fixed.tobytes()] = fit
         return fit
 
@@ -156,7 +157,7 @@ class _Estimate:
         series = self.items.series
         self.sum: Sum = series.fit_above if self.items.instance.is_chance else series.room
         self.centre = fit.constant + (box.low + box.high) / 2 @ fit.slopes
-        self.pad = estimates.pad
+        self.pad, self.ceilings = estimates.pad, fit.ceilings(box.low[0])
         self.half = (box.high - box.low) / 2 + _ROUNDING * np.abs(box.high) + self.pad
         self.remainder, self.kept = self._remainder(self.half)
 
@@ -165,14 +166,12 @@ class _Estimate:
         fit, real = self.fit, self.centre.real
         rise = half @ np.abs(fit.slopes.real) + fit.real_residual
         turn = half @ np.abs(fit.slopes.imag) + fit.imaginary_residual
-        # Sizes fall along the line, so a limit at one point holds at all later ones.
-        size = np.exp(np.minimum.accumulate(np.minimum(real + rise, fit.taken)))
         series = self.items.series
-        rounding = series.rounding(self.box.high[0])
+        size, rounding = series.sizes(real + rise, self.ceilings), series.rounding(self.box.high[0])
         linearised = np.exp(np.minimum(real + rise, 300)) * ((rise**2 + turn**2) / 2 + rounding)
         kept = linearised < size
         errors = np.abs(self.sum.weights) @ np.where(kept, linearised, size * (1 + rounding))
-        return float(errors) + series.unseen(self.sum, size, fit.count), kept
+        return float(errors) + series.unseen(self.sum, size, fit.count, self.ceilings.beyond), kept
 
     def first_cuts(self) -> list[Cut]:
         items, (low, high), series, kept = self.items, self.box, self.items.series, self.kept

@@ -22,11 +22,12 @@ _MOST_KNOWN = 10_000
 
 class SkewedItems:
     finest_gap = 1e-8
+    enough_of_gap = 0.0
+    """An error below this share of the gap is not worth more effort."""
 
     def __init__(self, instance: Instance) -> None:
-        self.instance, self.profit, weights = instance, instance.profit, instance.weights
-        self.mean, self.variance = np.asarray(weights.mean), np.square(weights.std)
-        self.capacity = instance.terms.capacity + instance.terms.allowance
+        self.instance, self.capacity = instance, instance.terms.capacity + instance.terms.allowance
+        self.profit, self.mean, self.variance = self._moments()
         self.possible = ~self._surely_overloads(self.mean, self.variance)
         """Weights only add, so an item that does not fit alone never does."""
         self.ordinary = self.possible & (self.mean <= self.capacity)
@@ -38,6 +39,11 @@ class SkewedItems:
         self._known: dict[bytes, Appraisal] = {}
         """Each serves every later `Need` too, since a search's floor only rises."""
 
+    def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The profits, means and variances that the estimates work with."""
+        weights = self.instance.weights
+        return self.instance.profit, np.asarray(weights.mean), np.square(weights.std)
+
     @functools.cached_property
     def greedy(self) -> np.ndarray:
         """The first `ordinary` items whose means fit: a typical selection."""
@@ -45,12 +51,17 @@ class SkewedItems:
         x[order] = np.cumsum(self.mean[order]) <= self.capacity
         return x
 
+    @property
+    def typical_deviation(self) -> float:
+        """That of the greedy selection, or else of the least uncertain item."""
+        variance = self.variance @ self.greedy or self.variance[self.variance > 0].min(
+            initial=np.inf
+        )
+        return max(math.sqrt(variance if variance < np.inf else 0), 1e-9 * self.capacity)
+
     @functools.cached_property
     def series(self) -> Series:
-        """The table, for loads as wide as that of the greedy selection."""
-        variance = float(self.variance @ self.greedy)
-        deviation = math.sqrt(variance or float(self.variance[self.variance > 0].min()))
-        return Series(self.instance.weights, self.capacity, max(deviation, 1e-9 * self.capacity))
+        return Series(self.instance.weights, self.capacity, self.typical_deviation)
 
     def _surely_overloads(self, mean: Any, variance: Any) -> Any:
         """Whether Cantelli's inequality, or probability 1, rules out loads with these moments."""
@@ -72,11 +83,12 @@ class SkewedItems:
             if len(self._known) > _MOST_KNOWN:
                 self._known.clear()
             self._known[key] = (
-                self.instance.profit_if(self.instance.fits(x), x)
-                if is_chance
-                else self._charged(x, need)
+                self.instance.profit_if(self._fits(x), x) if is_chance else self._charged(x, need)
             )
         return self._known[key]
+
+    def _fits(self, x: np.ndarray) -> Verdict:
+        return self.instance.fits(x)
 
     def _fits_by_limits(self, x: np.ndarray) -> bool | None:
         mean, variance = float(self.mean @ x), float(self.variance @ x)
@@ -91,9 +103,8 @@ class SkewedItems:
         """For heuristics: under a penalty, the table's value whatever its error."""
         if self.instance.is_chance:
             return self.appraise(x, Need()).value
-        return float(self.profit @ x) - self.instance.terms.penalty * max(
-            next(self._overloads(x))[0], 0
-        )
+        overload, _ = next(self._overloads(x))
+        return float(self.instance.profit @ x) - self.instance.terms.penalty * max(overload, 0)
 
     def _overloads(self, x: np.ndarray) -> Iterator[tuple[float, float]]:
         """The expected overload and its error, by ever slower and more precise means."""
@@ -110,13 +121,13 @@ class SkewedItems:
 
     def _charged(self, x: np.ndarray, need: Need) -> Appraisal:
         """The penalty multiplies the error of the expected overload too."""
-        profit, penalty = float(self.profit @ x), self.instance.terms.penalty
+        profit, penalty = float(self.instance.profit @ x), self.instance.terms.penalty
         share = min(max(need.gap / 50, _EXACT), _NEARLY_EXACT)
         for overload, error in self._overloads(x):
             value = profit - penalty * max(overload, 0)
             most = profit - penalty * max(overload - error, 0)
             if penalty * error <= share * abs(value):
                 return Appraisal(value, most)
-            if most <= need.floor:
+            if most <= need.floor or penalty * error <= self.enough_of_gap * need.gap * abs(value):
                 break
         return Appraisal(value - penalty * error, most)

@@ -21,8 +21,8 @@ For a constraint, E[(c + h − G)⁺] − E[(c − G)⁺] ≥ h·P(G ≤ c), and
 """
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,6 @@ from ...weights import Skewed
 
 _DAMPING = 22.0
 """A."""
-_ALIAS = math.exp(-_DAMPING) / (1 - math.exp(-_DAMPING))
 _ITEM_ROUNDING, _PHASE_ROUNDING = 2e-15, 1e-15
 
 # Tuning: the limits hold for any values.
@@ -45,11 +44,22 @@ class Sum(NamedTuple):
     """Re Σₖ weightsₖ·exp(Lₖ(x)), with at most `tail`·|exp(L(x))| at the last point left out."""
 
     weights: np.ndarray
-    tail: float
+    tail: Any
+
+
+class Ceilings(NamedTuple):
+    """Limits on the real part of L for a set of selections."""
+
+    points: np.ndarray
+    beyond: Any = None
+    """For the points that the table leaves out, where the last one does not tell."""
 
 
 class Series:
     """`logs` has a row for each kind of weight, and `kind` has each item's row."""
+
+    alias = 1 / math.expm1(_DAMPING)
+    """The damping of all later periods together."""
 
     def __init__(self, weights: Skewed, capacity: float, deviation: float) -> None:
         moments, self.kind = np.unique([weights.mean, weights.std], axis=1, return_inverse=True)
@@ -101,7 +111,16 @@ class Series:
         """The share of each term that its phase may cost, for a load up to this mean."""
         return _PHASE_ROUNDING * (1 + np.abs(self.points) * (self.capacity + mean))
 
-    def unseen(self, series: Sum, sizes: np.ndarray, count: float) -> float:
+    def ceilings(self, taken: np.ndarray, free: np.ndarray) -> Callable[[float], Ceilings]:
+        """For these counts of each kind, as a function of the least mean. No item adds to Re L."""
+        found = Ceilings(self.logs_of(taken).real)
+        return lambda _: found
+
+    def sizes(self, real: np.ndarray, ceilings: Ceilings) -> np.ndarray:
+        """Limits on |exp(L)|. Sizes fall along the line, so each holds at all later points."""
+        return np.exp(np.minimum.accumulate(np.minimum(real, ceilings.points)))
+
+    def unseen(self, series: Sum, sizes: np.ndarray, count: float, beyond: Any = None) -> float:
         """The most that the table's errors and the terms left out change a sum.
 
         The load has up to `count` items, and its tabulated transform is at most `sizes`.
@@ -109,15 +128,17 @@ class Series:
         error = count * (_ITEM_ROUNDING * sizes[0] + self._quadrature_error)
         return float(error * np.abs(series.weights).sum() + series.tail * (sizes[-1] + error))
 
+    def _beyond(self, counts: np.ndarray) -> Any:
+        """`Ceilings.beyond` for one selection."""
+
     def _totals(self, x: np.ndarray, *sums: Sum) -> Iterator[tuple[float, float]]:
         """Each sum for one selection, and a limit on its error."""
         counts = self.counts(x)
         terms, rounding = np.exp(self.logs_of(counts)), self.rounding(self.moments[0] @ counts)
-        sizes = np.abs(terms)
+        sizes, beyond = np.abs(terms), self._beyond(counts)
         for series in sums:
-            error = np.abs(series.weights) @ (sizes * rounding) + self.unseen(
-                series, sizes, x.sum()
-            )
+            error = np.abs(series.weights) @ (sizes * rounding)
+            error += self.unseen(series, sizes, x.sum(), beyond)
             yield float((series.weights @ terms).real), float(error)
 
     def overload(self, x: np.ndarray) -> tuple[float, float]:
@@ -128,14 +149,14 @@ class Series:
 
     def overload_offset(self) -> tuple[float, float]:
         """u and v, with E[(G − c)⁺] = u·M + v + the `room` sum − the later periods' overloads."""
-        later = _ALIAS * self.capacity + _ALIAS * (1 + _ALIAS) * self.period
-        return 1 + _ALIAS, -self.capacity - later
+        later = self.alias * self.capacity + self.alias * (1 + self.alias) * self.period
+        return 1 + self.alias, -self.capacity - later
 
     def later_overloads(self, mean: float, variance: float) -> float:
         """The most that those can be, for a load with at most this mean and variance."""
-        return _ALIAS * (math.sqrt(variance) / 2 + max(mean - self.capacity - self.period, 0))
+        return self.alias * (math.sqrt(variance) / 2 + max(mean - self.capacity - self.period, 0))
 
     def risk_limits(self, x: np.ndarray) -> tuple[float, float]:
-        """P(G > c) lies between these. The later periods add at most `_ALIAS` to a fit."""
+        """P(G > c) lies between these. The later periods add at most `alias` to a fit."""
         (most, high_error), (least, low_error) = self._totals(x, self.fit_above, self.fit_below)
-        return 1 - most - high_error, 1 - least + low_error + _ALIAS
+        return 1 - most - high_error, 1 - least + low_error + self.alias

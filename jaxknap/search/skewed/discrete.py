@@ -1,0 +1,95 @@
+"""One problem with discrete weights on the host, and what a selection is worth.
+
+The estimates work with lighter weights, so they only flatter: each value is rounded down to a
+lattice, which changes nothing where the values share its unit. A value that overloads alone is cut
+down to the first cell that does. That changes no fit, and under a penalty the rest is paid for in
+any case, so it comes off the item's profit.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...weights.base import Verdict
+from ...weights.discrete import on_host
+from ...weights.discrete.figures import Figures
+from ...weights.discrete.on_host import SINGLE_ROUNDING
+from ...weights.discrete.weights import first_that, verdict_on
+from .items import SkewedItems
+from .lattice_series import LatticeSeries, moments_of
+
+_FEWEST_CELLS, _MOST_CELLS, _MOST_ENTRIES = 2**10, 2**18, 2e7
+"""Tuning: the cells below the capacity; and their number times that of the kinds."""
+_ROUNDING = 4e-16
+
+
+class DiscreteItems(SkewedItems):
+    enough_of_gap = 1e-2
+
+    def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        weights, terms = self.instance.weights, self.instance.terms
+        self._kinds, self._kind = on_host.kinds_of(weights.values, weights.probabilities)
+        self._unit = unit = self._lattice_unit()
+        heaviest = math.fsum(self._kinds[k].values[-1] for k in self._kind)
+        # No load comes near a capacity beyond this, so the estimates may take it to lie here.
+        self.capacity = min(self.capacity, 2 * heaviest + unit)
+        self._last = math.floor(self.capacity / unit * (1 + _ROUNDING))
+        top, self._lighter, cut, lost, share = self._last + 1, [], [], [], 0.0
+        for values, probabilities, _ in self._kinds:
+            steps = np.minimum(np.floor(values / unit), top)
+            self._lighter.append(on_host.Kind(steps.astype(np.int64), probabilities))
+            rest, inside = np.maximum(values - steps * unit, 0), steps < top
+            cut.append(probabilities[~inside] @ rest[~inside])
+            lost.append(probabilities[inside] @ rest[inside])
+            share = max(share, (rest / np.maximum(values, 1e-300))[inside].max(initial=0))
+        self._cut, self._lost = np.array(cut)[self._kind], np.array(lost)[self._kind]
+        """Each item's mean weight that was cut off, and that was rounded away."""
+        self._faithful = self._last * unit <= self.capacity * (1 - share - _ROUNDING)
+        """Whether a load fits whenever the lighter one does."""
+        mean, variance = moments_of(self._lighter, unit)[:, self._kind]
+        return self.instance.profit - terms.penalty * self._cut * (1 - 1e-15), mean, variance
+
+    def _lattice_unit(self) -> float:
+        """The values' own, a hair smaller so that none falls short of its cell; or a grid's."""
+        values = np.concatenate([kind.values for kind in self._kinds])
+        reach = min(self.capacity, 2 * float(sum(self._kinds[k].values[-1] for k in self._kind)))
+        cells = np.clip(_MOST_ENTRIES / len(self._kinds), _FEWEST_CELLS, _MOST_CELLS)
+        near = values[(values > 0) & (values <= reach * (1 + SINGLE_ROUNDING))]
+        if not len(near):  # whatever weighs anything overloads alone
+            return float(values[values > 0].min()) * (1 - _ROUNDING)
+        unit = on_host.unit_of(self._kinds, reach * (1 + SINGLE_ROUNDING), from_least=False)
+        if reach >= unit * cells:
+            # A few items are searched quickly on any grid, and a fine one costs more than that.
+            return max(reach / min(cells, _FEWEST_CELLS * len(self._kind)), 1e-290)
+        fitting = float((near / np.rint(near / unit)).min())
+        return unit if (near % unit == 0).all() else fitting * (1 - _ROUNDING)
+
+    @functools.cached_property
+    def series(self) -> LatticeSeries:
+        lattice = (self._unit, self.capacity, self._last)
+        return LatticeSeries(self._lighter, self._kind, *lattice, self.typical_deviation)
+
+    def _figures(self, x: np.ndarray) -> Iterator[Figures]:
+        kinds, terms = on_host.taken(self._kinds, np.bincount(self._kind, x)), self.instance.terms
+        return on_host.figures_of(kinds, terms.capacity, terms.allowance)
+
+    def _fits(self, x: np.ndarray) -> Verdict:
+        risk = self.instance.terms.risk
+        found = first_that(lambda found: len(set(verdict_on(found, risk))) == 1, self._figures(x))
+        return verdict_on(found, risk)
+
+    def _fits_by_limits(self, x: np.ndarray) -> bool | None:
+        fits = super()._fits_by_limits(x)
+        return None if fits and not self._faithful else fits
+
+    def _overloads(self, x: np.ndarray) -> Iterator[tuple[float, float]]:
+        if not (x.any() and self.instance.terms.penalty):
+            yield 0.0, 0.0
+            return
+        (overload, error), lost = self.series.overload(x), float(self._lost @ x)
+        overload += float(self._cut @ x) + lost / 2
+        yield overload, error + lost / 2 + 4 * _ROUNDING * (abs(overload) + self.capacity)
+        for found in self._figures(x):
+            yield found.expected, found.expected_error

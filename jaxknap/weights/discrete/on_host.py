@@ -1,0 +1,256 @@
+"""A discrete load in NumPy, by ever slower and more precise means.
+
+Each weight becomes N cells of a lattice plus a residual R, which is 0 where the values share the
+lattice's unit. The items' distributions are convolved in pairs, and all that lies above the
+capacity is merged, since more weight never comes back. If the residuals add up to at most ρ, a load
+lies on the wrong side of the capacity only where N is within ρ of it, which limits the error.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.backend import in_numpy
+from .figures import Figures, by_halves, common_unit
+
+SINGLE_ROUNDING = 2.4e-7
+"""Values may have come in float32, so a unit is looked for with this leeway."""
+_FFT_ROUNDING, _UNLIKELY = 4e-15, 1e-13
+
+# Tuning.
+_QUICK_BITS, _MOST_BITS = 14, 40
+"""Loads are listed by halves, first or later, if there are up to 2 to these powers."""
+_MOST_CELLS, _GRIDS = 2**22, (2**14, 2**17, 2**20)
+_QUICK_PRODUCTS, _MOST_PRODUCTS = 1e6, 2e9
+"""A convolution with more products than these goes by FFT."""
+
+
+class Kind(NamedTuple):
+    """Items with one distribution."""
+
+    values: np.ndarray
+    """Those that can occur, each once, in rising order."""
+    probabilities: np.ndarray
+    copies: int = 1
+
+
+def kinds_of(values: np.ndarray, probabilities: np.ndarray) -> tuple[list[Kind], np.ndarray]:
+    """The different distributions among these rows, and each row's place among them."""
+    places: dict[bytes, int] = {}
+    by_row: dict[bytes, int] = {}
+    kinds, place_of = [], []
+    for own, chances in zip(values, probabilities, strict=True):
+        if (row := own.tobytes() + chances.tobytes()) not in by_row:
+            distinct, where = np.unique(own[chances > 0], return_inverse=True)
+            merged = np.bincount(where, chances[chances > 0])
+            by_row[row] = places.setdefault(distinct.tobytes() + merged.tobytes(), len(kinds))
+            if by_row[row] == len(kinds):
+                kinds.append(Kind(distinct, merged / merged.sum()))
+        place_of.append(by_row[row])
+    return kinds, np.array(place_of)
+
+
+def taken(kinds: Sequence[Kind], counts: np.ndarray) -> list[Kind]:
+    """So many copies of each kind."""
+    return [kinds[k]._replace(copies=int(counts[k])) for k in np.flatnonzero(counts)]
+
+
+def unit_of(kinds: Sequence[Kind], most: float = math.inf, from_least: bool = True) -> float:
+    """The `common_unit` of the values up to `most`, counted from each kind's least or from 0."""
+    values = np.concatenate([kind.values for kind in kinds])
+    origins = np.concatenate([np.full(len(k.values), k.values[0] * from_least) for k in kinds])
+    with in_numpy():
+        return float(common_unit(values, origins, values - origins <= most, SINGLE_ROUNDING))
+
+
+def figures_of(kinds: Sequence[Kind], capacity: float, allowance: float) -> Iterator[Figures]:
+    """For the sum of all these items. The last is the best that can be had."""
+    least, most = (math.fsum(kind.copies * kind.values[end] for kind in kinds) for end in (0, -1))
+    if most <= capacity or least > capacity + allowance or most == least:
+        above = math.fsum(k.copies * (k.probabilities @ (k.values - k.values[0])) for k in kinds)
+        expected = max(least - capacity + above, 0.0) * (most > capacity)
+        yield Figures(expected, float(least > capacity + allowance))
+        return
+    kinds, room = [kind for kind in kinds if len(kind.values) > 1], capacity - least
+    bits = sum(kind.copies * math.log2(len(kind.values)) for kind in kinds)
+    if bits > _QUICK_BITS:
+        reach = min(room + allowance, most - least)
+        unit = unit_of(kinds, reach * (1 + SINGLE_ROUNDING))
+        if reach < unit * _MOST_CELLS:
+            for products in (_QUICK_PRODUCTS, _MOST_PRODUCTS):
+                yield _on_lattice(kinds, capacity, room, allowance, unit, products)
+        else:
+            for cells in _GRIDS[: 1 if bits <= _MOST_BITS else None]:
+                unit = max(reach, 1e-200) / cells
+                yield _on_lattice(kinds, capacity, room, allowance, unit, _QUICK_PRODUCTS)
+    if bits <= _MOST_BITS:
+        yield _listed(kinds, room, allowance)
+
+
+def _listed(kinds: Sequence[Kind], room: float, allowance: float) -> Figures:
+    halves: tuple[list, list] = ([], [])
+    loads = [1, 1]
+    for values, probabilities, copies in sorted(kinds, key=lambda kind: -len(kind.values)):
+        for _ in range(copies):
+            smaller = int(loads[1] < loads[0])
+            halves[smaller].append((values - values[0], probabilities))
+            loads[smaller] *= len(values)
+    with in_numpy():
+        return Figures(*map(float, by_halves(halves, room, allowance)))
+
+
+class _Part(NamedTuple):
+    """The load of some items, in cells, up to a last cell."""
+
+    chances: np.ndarray
+    """P(N = j)."""
+    residuals: np.ndarray | None
+    """E[R·1{N = j}]; None where that is only rounding."""
+    over: float
+    """The chance that N lies beyond the last cell."""
+    excess: float
+    """E[(N + R − the first cell beyond)·1{N lies beyond}]."""
+    mean: float
+    noise: float = 0.0
+    """The most by which FFTs have changed all `chances` together."""
+
+
+def _on_lattice(
+    kinds: Sequence[Kind],
+    capacity: float,
+    room: float,
+    allowance: float,
+    unit: float,
+    products: float,
+) -> Figures:
+    """For the loads above each kind's least value, which have this `room`."""
+    # No rounding takes a load back from so far beyond the capacity.
+    items = sum(kind.copies for kind in kinds)
+    end = math.floor((room + allowance) / unit + items / 2) + 2
+    end = min(end, sum(k.copies * round((k.values[-1] - k.values[0]) / unit) for k in kinds) + 1)
+    rounded, worst, share, squares, centre = [], 0.0, 0.0, 0.0, 0.0
+    for values, probabilities, copies in kinds:
+        steps = np.minimum(np.rint((values - values[0]) / unit), end)
+        residuals = (values - values[0] - steps * unit) / unit
+        missed = np.where(steps < end, residuals, 0)
+        rounded.append((steps.astype(np.int64), residuals))
+        worst += copies * np.abs(missed).max()
+        share = max(share, (np.abs(missed[1:]) * unit / np.abs(values[1:] + 1e-300)).max())
+        squares, centre = (
+            squares + copies * np.ptp(missed) ** 2,
+            centre + copies * (missed @ probabilities),
+        )
+    # Residuals that are a tiny share of each value are that share of a load. Many others mostly
+    # cancel, by Hoeffding's inequality.
+    if share < 1e-3 and min(kind.values[0] for kind in kinds) >= 0:
+        worst = min(worst, 1.01 * share * (capacity + allowance) / unit)
+    likely = abs(centre) + math.sqrt(squares * math.log(2 / _UNLIKELY) / 2)
+    doubt, unlikely = (worst, 0.0) if worst <= likely else (likely, _UNLIKELY)
+
+    tracked = worst * unit > 1e-14 * capacity
+    parts = [
+        _times(_part_of(*cells, kind.probabilities, end, tracked), kind.copies, end, products)
+        for cells, kind in zip(rounded, kinds, strict=True)
+    ]
+    load = _total(parts, end, products)
+    loads = np.arange(len(load.chances)) * unit
+
+    def above(limit: float) -> float:
+        return load.over + float(load.chances[loads > limit].sum())
+
+    over, wide = loads > room, doubt * unit
+    expected = load.chances[over] @ (loads[over] - room) + load.over * (end * unit - room)
+    expected += unit * (
+        load.excess + (0.0 if load.residuals is None else load.residuals[over].sum())
+    )
+    unsure = above(room - wide) - (above(room + wide) if tracked else 0.0)
+    expected_error = wide * unsure + unit * (unlikely * worst + load.noise * (2 * end + load.mean))
+    most, probability, least = (above(room + allowance + shift) for shift in (-wide, 0, wide))
+    error = max(most - probability, probability - least) + unlikely + load.noise
+    return Figures(max(float(expected), 0.0), min(probability, 1.0), float(expected_error), error)
+
+
+def _part_of(
+    steps: np.ndarray, residuals: np.ndarray, probabilities: np.ndarray, end: int, tracked: bool
+) -> _Part:
+    inside = steps < end
+    chances = np.bincount(steps[inside], probabilities[inside])
+    own = np.bincount(steps[inside], (probabilities * residuals)[inside]) if tracked else None
+    beyond = probabilities[~inside]
+    mean = probabilities @ (steps + residuals)
+    return _Part(chances, own, beyond.sum(), beyond @ residuals[~inside], mean)
+
+
+def _times(part: _Part, copies: int, end: int, products: float) -> _Part:
+    if copies == 1:
+        return part
+    half = _times(part, copies // 2, end, products)
+    twice = _sum(half, half, end, products)
+    return _sum(twice, part, end, products) if copies % 2 else twice
+
+
+def _total(parts: list[_Part], end: int, products: float) -> _Part:
+    if len(parts) == 1:
+        return parts[0]
+    half = len(parts) // 2
+    return _sum(
+        *(_total(some, end, products) for some in (parts[:half], parts[half:])), end, products
+    )
+
+
+def _sum(one: _Part, other: _Part, end: int, products: float) -> _Part:
+    """But for the residuals, all terms are at least 0. So a tiny risk keeps its digits."""
+    length, residuals, noise = (
+        len(one.chances) + len(other.chances) - 1,
+        None,
+        one.noise + other.noise,
+    )
+    if len(one.chances) * len(other.chances) <= products:
+        chances = np.convolve(one.chances, other.chances)
+        if one.residuals is not None and other.residuals is not None:
+            residuals = np.convolve(one.residuals, other.chances)
+            residuals += np.convolve(one.chances, other.residuals)
+    else:
+        size = fast_length(length)
+        first, second = (np.fft.rfft(part.chances, size) for part in (one, other))
+        chances = np.maximum(np.fft.irfft(first * second, size)[:length], 0)
+        if one.residuals is not None and other.residuals is not None:
+            mixed = np.fft.rfft(one.residuals, size) * second
+            residuals = np.fft.irfft(mixed + first * np.fft.rfft(other.residuals, size), size)[
+                :length
+            ]
+        noise += _FFT_ROUNDING * math.sqrt(size * max(one.chances.max(), other.chances.max()))
+
+    spilled = chances[end:]
+    excess = (spilled * np.arange(len(spilled))).sum()
+    inside, inside_load = one.chances.sum(), (one.chances * np.arange(len(one.chances))).sum()
+    if residuals is not None and one.residuals is not None:
+        excess, inside_load = excess + residuals[end:].sum(), inside_load + one.residuals.sum()
+    excess += one.excess + one.over * other.mean + inside * other.excess + inside_load * other.over
+    over = spilled.sum() + one.over + inside * other.over
+    kept = None if residuals is None else residuals[:end]
+    return _Part(chances[:end], kept, float(over), float(excess), one.mean + other.mean, noise)
+
+
+def fast_length(least: int) -> int:
+    """A length for an FFT: up to 8, times a power of two."""
+    power = 1 << max(least.bit_length() - 3, 0)
+    return -(-least // power) * power
+
+
+def distribution_of(kinds: Sequence[Kind], cells: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """For a picture: evenly spaced loads, the chance of each, and their distance."""
+    least, most = (sum(kind.copies * kind.values[end] for kind in kinds) for end in (0, -1))
+    if most == least:
+        return np.array([least]), np.ones(1), 0.0
+    unit, parts, end = max(unit_of(kinds), (most - least) / cells), [], 2**62
+    for values, probabilities, copies in kinds:
+        # Each value is shared between its two neighbours, which keeps the mean.
+        place = np.round((values - values[0]) / unit, 6)
+        steps, share = np.floor(place).astype(np.int64), place % 1
+        both = np.append(steps, steps + 1), np.append(1 - share, share) * np.tile(probabilities, 2)
+        parts.append(_times(_Part(np.bincount(*both), None, 0, 0, 0), copies, end, _QUICK_PRODUCTS))
+    chances = _total(parts, end, _QUICK_PRODUCTS).chances
+    return least + unit * np.arange(len(chances)), chances, unit

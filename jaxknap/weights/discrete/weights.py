@@ -1,0 +1,313 @@
+"""`Discrete`: its numbers, its histories, and what the verbs ask of it."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...core import fit
+from ...core.arrays import Numbers, is_traced, safe_divide, safe_sqrt, to_array, whole_number
+from ...core.backend import Array, in_numpy, lax, uses_numpy, xp
+from ...core.labels import labels_of
+from ...core.model import Number
+from ..base import Sampler, Terms, Verdict, Weights
+from ..normal import Normal
+from . import compiled, on_host
+from .figures import TOLERANCE, Figures, common_unit
+
+MOST_ENTRIES = 50_000_000
+"""Of the histories' table, in which each has the length of the longest."""
+_CELLS, _TRACED_CELLS = (2**12, 2**14, 2**16, 2**18), 2**14
+_GOOD_ENOUGH = 1e-12
+"""In NumPy, figures are refined while their errors exceed this, or this share of the deviation."""
+
+
+class Discrete(Weights):
+    """Independent items, each a row of `values` with their `probabilities`.
+
+    Values are at least 0, and a probability of 0 pads a row. Either array may be one row that all
+    items share. `cells` is the size of the lattice on which compiled code finds the load. By
+    default it suits the values, or is 16,384 if they are traced.
+
+    >>> Discrete([0, 1], [[0.1, 0.9], [0.25, 0.75]]).mean.tolist()
+    [0.9, 0.75]
+    """
+
+    values: Array
+    probabilities: Array
+    cells: int = eqx.field(static=True)
+
+    numbers: ClassVar = {
+        "values": Number(("item", "outcome"), weight=1),
+        "probabilities": Number(("item", "outcome"), high=1.0),
+    }
+    independent: ClassVar[bool] = True
+    exact: ClassVar[bool] = False
+    finite: ClassVar[bool] = True
+
+    def __init__(
+        self, values: Numbers, probabilities: Numbers, *, cells: int | None = None
+    ) -> None:
+        given = _with_rows(values=values, probabilities=probabilities)
+        self.values, self.probabilities = self._accept(**given)
+        if not is_traced(self.probabilities):
+            self._check_together()
+        # Inside `jit`, constants are traced from here on, so the lattice suits them as given.
+        self.cells = _cells_for(**given) if cells is None else whole_number("cells", cells, least=4)
+
+    @classmethod
+    def from_histories(cls, histories: Iterable[Numbers] | Mapping[Any, Numbers]) -> "Discrete":
+        """From each item's own past weights, of any lengths. Their order matters to `backtest`.
+
+        >>> Discrete.from_histories([[30, 45, 60], [20, 30]]).mean.tolist()
+        [45.0, 25.0]
+        """
+        return cls.of_histories(*_listed_histories(histories))
+
+    @classmethod
+    def of_histories(cls, rows: list[Any], labels: list[Any], presence: Any = None) -> "Discrete":
+        """From checked arrays. With a chance of `presence`, a last 0 stands for absence."""
+        longest = max(map(len, rows))
+        if longest * len(rows) > MOST_ENTRIES:
+            raise ValueError(
+                f"{len(rows):,} histories of up to {longest:,} weights pass the limit of "
+                f"{MOST_ENTRIES:,} entries: shorten the longest"
+            )
+        numpy: Any = jnp if is_traced(rows) else np
+        values = numpy.stack([numpy.pad(row, (0, longest - len(row)), "edge") for row in rows])
+        lengths = np.array([len(row) for row in rows])[:, None]
+        chances = (np.arange(longest) < lengths) / lengths
+        if presence is not None:
+            values = np.pad(values, ((0, 0), (0, 1)))
+            chances = np.column_stack([chances * presence[:, None], 1 - presence])
+        weights = cls(values, chances.astype(np.float32) if fit.is_single(values) else chances)
+        weights._remember_labels(labels)
+        return weights
+
+    def histories(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """What `of_histories` took: each item's equally likely values, and its presence."""
+        rows, presence = [], np.ones(self.size)
+        table = (np.asarray(self.values), np.asarray(self.probabilities, np.float64))
+        for item, (values, chances) in enumerate(zip(*table, strict=True)):
+            used = chances > 0
+            usual = np.isclose(chances, chances[used][0], rtol=1e-6, atol=0)
+            if values[-1] == 0 and used[-1] and not usual[-1]:
+                used[-1], presence[item] = False, 1 - chances[-1]
+            if not usual[used].all():
+                raise ValueError(f"the values of item {item} are not equally likely")
+            rows.append(values[used])
+        return rows, presence
+
+    def _check_together(self) -> None:
+        totals = np.asarray(self.probabilities, np.float64).sum(axis=-1)
+        if (wrong := np.abs(totals - 1) > self._leeway).any():
+            *member, item = np.argwhere(wrong)[0].tolist()
+            where = "".join(f"batch member {index}, " for index in member)
+            raise ValueError(
+                f"probabilities must add up to 1, but those of {where}item {item} add up to "
+                f"{totals[wrong][0]:.9g}"
+            )
+
+    def _valid_together(self) -> Array:
+        return xp.all(xp.abs(xp.sum(self.probabilities, axis=-1) - 1) <= 2 * self._leeway)
+
+    @property
+    def _leeway(self) -> float:
+        return 1e-5 if fit.is_single(self.probabilities) else 1e-6
+
+    @property
+    def _chances(self) -> Array:
+        """The probabilities, made to add up to 1 exactly."""
+        return self.probabilities / self.probabilities.sum(axis=-1, keepdims=True)
+
+    @property
+    def mean(self) -> Array:
+        return (self._chances * self.values).sum(axis=-1)
+
+    @property
+    def std(self) -> Array:
+        # Measured from a value of its own, a certain item has no deviation by rounding.
+        offsets = self.values - lax.stop_gradient(self.heaviest)[..., None]
+        offsets = offsets - xp.sum(self._chances * offsets, axis=-1, keepdims=True)
+        return safe_sqrt(xp.sum(self._chances * offsets**2, axis=-1))
+
+    @property
+    def heaviest(self) -> Array:
+        return xp.max(xp.where(self.probabilities > 0, self.values, 0), axis=-1)
+
+    def normal_fit(self) -> Normal:
+        """The normal weights with the same means and deviations."""
+        if is_traced(self) or not isinstance(self.values, np.ndarray):
+            return Normal(self.mean, self.std)
+        with in_numpy():
+            return Normal(self.mean, self.std)
+
+    def adjusted(self, shift: Array, stretch: Array) -> "Discrete":
+        change = shift[:, None] + (stretch[:, None] - 1) * (self.values - self.mean[:, None])
+        return self.replace(values=self.values + xp.where(self.probabilities > 0, change, 0))
+
+    def whole(self) -> Array:
+        return xp.all(fit.is_whole(self.values) | (self.probabilities == 0), axis=(-2, -1))
+
+    def sampler(self) -> Sampler:
+        values, chances = jnp.asarray(self.values), lax.stop_gradient(jnp.asarray(self._chances))
+        ends = jnp.cumsum(chances, axis=1)
+        last = chances.shape[1] - 1 - jnp.argmax(chances[:, ::-1] > 0, axis=1).astype(np.int32)
+
+        def draw(key: Array, count: int) -> Array:
+            uniform = jax.random.uniform(key, (self.size, count), chances.dtype)
+            drawn = jnp.minimum(_places(ends, uniform, "right"), last[:, None])
+            return jnp.take_along_axis(values, drawn, axis=1).T
+
+        return draw
+
+    def likelihood_ratios(self, draws: Array) -> Array:
+        return _ones_with_scores(*lax.stop_gradient((draws, self.values)), self._chances)
+
+    def kinds(self, x: np.ndarray) -> list[on_host.Kind]:
+        """In NumPy, the distributions in the load of `x`."""
+        (chosen,) = np.nonzero(x)
+        if not len(chosen):
+            return []
+        scaled = self.values[chosen] * x[chosen, None]
+        kinds, place_of = on_host.kinds_of(scaled, self.probabilities[chosen])
+        return on_host.taken(kinds, np.bincount(place_of))
+
+    def _figures(self, x: Array, capacity: Any, allowance: Any, enough: Callable) -> Figures:
+        """In NumPy, the first figures that are good `enough`, or else the last."""
+        if uses_numpy():
+            return first_that(enough, on_host.figures_of(self.kinds(x), capacity, allowance))
+        numbers = (jnp.asarray(a, x.dtype) for a in (capacity, allowance))
+        return compiled.figures_of(self.values * x[:, None], self._chances, *numbers, self.cells)
+
+    def overload(
+        self, x: Array, capacity: Array, allowance: Any = 0.0
+    ) -> tuple[Array, Array, Array]:
+        """A figure is NaN, and so are its derivatives, where it may be off by the `TOLERANCE`."""
+        deviation = lax.stop_gradient(self.load(x)[1])
+
+        def enough(found: Figures) -> bool:
+            tiny = 0 < found.probability_error > 1e-3 * found.probability
+            error = max(found.expected_error / deviation, found.probability_error)
+            return error <= _GOOD_ENOUGH and not tiny
+
+        expected, over, *errors = self._figures(x, capacity, allowance, enough)
+        known = (
+            xp.where(error <= TOLERANCE * size, 1, xp.nan).astype(x.dtype)
+            for error, size in zip(errors, (deviation, 1), strict=True)
+        )
+        expected, over = (
+            figure * mark for figure, mark in zip((expected, over), known, strict=True)
+        )
+        return expected, 1 - over, over
+
+    def fits(self, x: Array, terms: Terms) -> Verdict:
+        def decided(found: Figures) -> bool:
+            return len(set(verdict_on(found, terms.risk))) == 1
+
+        return verdict_on(self._figures(x, terms.capacity, terms.allowance, decided), terms.risk)
+
+
+def verdict_on(found: Figures, risk: Any) -> Verdict:
+    """Whether a load with these figures overloads with at most this risk."""
+    return Verdict(*(found.probability + e * found.probability_error <= risk for e in (1, -1)))
+
+
+def first_that(enough: Callable[[Figures], bool], figures: Iterator[Figures]) -> Figures:
+    """Or else the last."""
+    for found in figures:
+        if enough(found):
+            break
+    return found
+
+
+def _places(rows: Array, wanted: Array, side: str) -> Array:
+    method = "compare_all" if rows.shape[1] <= 16 else "scan"
+    return jax.vmap(lambda row, own: jnp.searchsorted(row, own, side, method=method))(rows, wanted)
+
+
+@jax.custom_jvp
+def _ones_with_scores(draws: Array, values: Array, chances: Array) -> Array:
+    return jnp.ones(len(draws), draws.dtype)
+
+
+@_ones_with_scores.defjvp
+def _ones_with_scores_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A ratio changes as the logarithm of its draw's probability does."""
+    (draws, values, chances), ones = primals, _ones_with_scores(*primals)
+    order = jnp.argsort(values, axis=1)
+    ordered, items = jnp.take_along_axis(values, order, axis=1), jnp.arange(len(values))[:, None]
+    # Equal values count as one outcome, at the place of the first.
+    first, drawn = _places(ordered, values, "left"), _places(ordered, draws.T, "left")
+    own, change = (jnp.zeros_like(a).at[items, first].add(a) for a in (chances, tangents[2]))
+    return ones, ones * jnp.sum(
+        jnp.take_along_axis(safe_divide(change, own), drawn, axis=1), axis=0
+    )
+
+
+def _with_rows(**given: Numbers) -> dict[str, Any]:
+    """Both arrays with a row for each item. One that has it stays as it came, with any labels."""
+    for name, value in given.items():
+        if isinstance(value, list | tuple) and len({np.shape(row)[:1] for row in value}) > 1:
+            raise ValueError(
+                f"the rows of {name} have different lengths: pad them with a probability of 0, "
+                f"or use Discrete.from_histories"
+            )
+    arrays = {name: to_array(name, value) for name, value in given.items()}
+    shapes = [array.shape for array in arrays.values()]
+    rows = {shape[-2] for shape in shapes if len(shape) > 1}
+    if not all(shapes) or len(rows) != 1 or shapes[0][-1] != shapes[1][-1]:
+        raise ValueError(
+            f"values and probabilities need a row for each item, of one length, but have the "
+            f"shapes {shapes[0]} and {shapes[1]}"
+        )
+    for name, array in arrays.items():
+        if array.ndim == 1:
+            numpy = jnp if isinstance(array, jax.Array) else np
+            shared = numpy.broadcast_to(array, (*rows, len(array)))
+            # A list has no say in the precision, so it stays one.
+            given[name] = shared if hasattr(given[name], "dtype") else [given[name]] * len(shared)
+    return given
+
+
+def _cells_for(values: Numbers, probabilities: Numbers) -> int:
+    """One of a few sizes, so that problems which are alike can be stacked."""
+    values = to_array("values", values)
+    if compiled.are_listed(*values.shape[-2:]):
+        return _CELLS[0]
+    if is_traced(values):
+        return _TRACED_CELLS
+    values, chances = np.asarray(values, np.float64), to_array("probabilities", probabilities)
+    possible = True if is_traced(chances) else np.asarray(chances) > 0
+    values, possible = np.broadcast_arrays(values, possible)
+    origins = np.broadcast_to(values.min(axis=-1, keepdims=True), values.shape)
+    with in_numpy():
+        unit = common_unit(values, origins, possible, on_host.SINGLE_ROUNDING)
+    span = (values - origins).max(axis=-1).sum(axis=-1).max()
+    return next((cells for cells in _CELLS if span <= unit * (cells - 3)), _CELLS[-1])
+
+
+def _listed_histories(histories: Any) -> tuple[list[Any], list[Any]]:
+    """Each history as a checked array; and the labels of a pandas Series of them."""
+    if hasattr(histories, "columns"):
+        raise ValueError(
+            "histories must be a list with one for each item, not a data frame: "
+            "give [frame[item].dropna() for item in frame], or load a log with jk.load"
+        )
+    labels = labels_of("histories", histories, ("item",))
+    if not isinstance(histories, Iterable) or isinstance(histories, str):
+        raise ValueError(f"histories must be a list with one for each item, not {histories!r:.40}")
+    named = histories.items() if isinstance(histories, Mapping) else enumerate(histories)
+    rows = []
+    for item, history in named:
+        row = to_array(name := f"the history of item {item!r}", history)
+        if row.ndim != 1 or not len(row):
+            raise ValueError(f"{name} must be a list of one or more weights, not {history!r:.40}")
+        Number(("weight",)).check(name, row)
+        rows.append(row)
+    if not rows:
+        raise ValueError("histories is empty: it needs at least one item")
+    return rows, labels
