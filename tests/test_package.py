@@ -32,6 +32,7 @@ METHODS = {
     "ArrowHurwicz": "init step finish",
     "Backtest": "table",
     "Convolution": "overload_gradient fit_gradient",
+    "Discrete": "sample normal_fit from_histories",
     "Gamma": "sample normal_fit",
     "IntegrationByParts": "overload_gradient fit_gradient",
     "LogNormal": "sample normal_fit",

@@ -22,7 +22,7 @@ FAMILIES = {
     "gamma": 0.07,
     "lognormal": 0.05,
 }
-"""The kinds of weights, and the share of the problems that each gets."""
+"""The kinds of weights but for discrete ones, and the share of the problems that each gets."""
 SKEWED = ("gamma", "lognormal")
 BY_TRANSFORM = (*SKEWED, "discrete")
 _DISCRETE_EVERY = 8

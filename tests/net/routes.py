@@ -11,7 +11,7 @@ import pytest
 
 import jaxknap as jk
 from jaxknap.relaxation.api import relax_in_numpy
-from jaxknap.search import independent, stand_in, tree
+from jaxknap.search import independent, skewed, stand_in, tree
 from jaxknap.search.correlated import branching as correlated
 from jaxknap.search.correlated import diagonal_split
 from jaxknap.search.independent import batch, bellman, branching, dynamic_programming
@@ -20,7 +20,7 @@ from jaxknap.search.linear import branch_and_cut, core_program, feasibility, heu
 from jaxknap.search.normal import enumeration, handful
 from jaxknap.search.paper.scheme import PaperScheme
 from jaxknap.search.scenarios import chance, mean_load
-from jaxknap.search.skewed import discrete, lattice_series
+from jaxknap.search.skewed import counting, discrete, lattice_series
 from jaxknap.search.skewed.series import Series
 from jaxknap.weights.discrete import on_host
 from tests.net.generator import BY_TRANSFORM
@@ -91,6 +91,10 @@ def _says_infeasible(program, run=highs.SparseProgram._run):
 _NOT_SMALL = {batch: {"MOST_ITEMS": 0}}
 _BRANCHING = _NOT_SMALL | {enumeration: {"MOST_ITEMS": -1}, bellman: {"MOST_CELLS": 0}}
 _SPARSE = {core_program.Core: {"is_large": True}, branch_and_cut: {"_MOST_SPLITS": 5}}
+_COUNTING = {
+    discrete.DiscreteItems: {"is_lumpy": lambda *_: True},
+    skewed: {"_FIRST_TURN": 1e-9, "_COUNTING_SHARE": 1e20},
+}
 _IN_DOUBT = {branch_and_cut: {"_DOUBT_WORK": -1}, feasibility: {"_SLICE": 1}}
 
 ROUTES = {
@@ -172,6 +176,8 @@ ROUTES = {
             lattice_series: {"_LEAST_TERMS": 4, "_MOST_TERMS": 4, "_BANDS": 3},
         },
     ),
+    "counting": Route(_is_discrete, _COUNTING),
+    "counting on a coarse lattice": Route(_is_discrete, _COUNTING | {counting: {"_MOST_CELLS": 9}}),
     "convolution before listing": Route(
         _is_discrete, {on_host: {"_QUICK_BITS": 0, "_QUICK_PRODUCTS": 20, "_MOST_CELLS": 3000}}
     ),

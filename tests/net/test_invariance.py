@@ -114,7 +114,7 @@ def assert_consistent(drawn):
     ), len(found)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [*FAMILIES, "discrete"])
 @pytest.mark.parametrize(
     "seeds", [range(2), pytest.param(range(2, 11), marks=pytest.mark.slow)], ids=["quick", "more"]
 )

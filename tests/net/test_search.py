@@ -96,4 +96,8 @@ def test_the_problems_are_awkward():
             traits["exact fits"] += tighter.most_optimum < truth.least_optimum
         width = truth.most_optimum - truth.least_optimum if truth.surely.any() else 0
         traits["sharp"] += width <= 1e-9 * abs(truth.least_optimum)
-    assert set(FAMILIES) < set(traits) and min(traits.values()) >= 5 and traits["sharp"] > 260
+    assert (
+        {*FAMILIES, "discrete"} < set(traits)
+        and min(traits.values()) >= 5
+        and traits["sharp"] > 260
+    )

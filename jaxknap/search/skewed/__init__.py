@@ -1,12 +1,16 @@
 """The search for skewed and discrete weights: branch-and-cut over boxes of the load's moments."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ..linear.branch_and_cut import branch_and_cut
-from ..linear.side_constraints import FREE, LEFT
+from ..linear.core_program import Core
+from ..linear.side_constraints import FREE, LEFT, SideConstraints
 from ..tree import Search
+from . import counting
 from .discrete import DiscreteItems
 from .estimates import SkewedEstimates
 from .items import SkewedItems
@@ -15,17 +19,45 @@ __all__ = ["DiscreteItems", "SkewedItems", "run"]
 
 _TOP_UPS = 100
 """Tuning: how many items beyond the greedy selection are tried one by one."""
+_FIRST_TURN, _COUNTING_SHARE = 3_000_000, 100
+"""Tuning for `_by_turns`. Branch-and-cut's work is mostly in Python, and far slower."""
 
 
 def run(items: SkewedItems, search: Search) -> None:
-    """Weights are never negative, so without side constraints an item that earns
-    nothing is left."""
-    instance = items.instance
-    unwanted = (items.profit <= 0) & (instance.sides is None)
+    """Weights are never negative, so without side constraints what earns nothing is left."""
+    sides = items.instance.sides
+    unwanted = (items.profit <= 0) & (sides is None)
     fixed = np.where(unwanted | ~items.possible, LEFT, FREE).astype(np.int8)
     _offer_greedy(items, items.order[fixed[items.order] == FREE], search)
-    estimates = SkewedEstimates(items)
-    branch_and_cut(estimates, instance.sides, estimates.root(), fixed, search)
+    estimates, second = SkewedEstimates(items), _counting_for(items, fixed, search)
+    if second is not None:
+        search.most_work = search.work + _FIRST_TURN
+    if not branch_and_cut(estimates, sides, estimates.root(), fixed, search) and second is not None:
+        _by_turns(second(), search)
+
+
+def _counting_for(
+    items: SkewedItems, fixed: np.ndarray, search: Search
+) -> Callable[[], counting.Counting] | None:
+    """A second search, for a few kinds of lumpy weights."""
+    if not (isinstance(items, DiscreteItems) and items.is_lumpy(search.value, search.settings.gap)):
+        return None
+    sides = items.instance.sides or SideConstraints.none()
+    core = Core.of(sides, fixed, sides.limits)
+    if core is None or (classes := counting.classes_of(items, core)) is None:
+        return None
+    return partial(counting.Counting, items, core, classes)
+
+
+def _by_turns(second: counting.Counting, search: Search) -> None:
+    """Branch-and-cut starts a leaf anew after each pause, so the turns grow."""
+    budget = float(_FIRST_TURN)
+    while not second.advance(search, _COUNTING_SHARE * budget):
+        search.most_work = search.work + budget
+        if search.resume(lambda: search.work >= search.most_work):
+            return
+        budget *= 1.5
+    search.known_bound = min(search.known_bound, search.cutoff)
 
 
 def _offer_greedy(items: SkewedItems, order: np.ndarray, search: Search) -> None:

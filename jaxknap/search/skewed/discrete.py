@@ -22,11 +22,13 @@ from .lattice_series import LatticeSeries, moments_of
 
 _FEWEST_CELLS, _MOST_CELLS, _MOST_ENTRIES = 2**10, 2**18, 2e7
 """Tuning: the cells below the capacity; and their number times that of the kinds."""
+_LUMPY_RISK, _LUMPY_GAP = 0.1, 3e-4
+"""Tuning: errors of these shares of the risk or of the value make a load lumpy."""
 _ROUNDING = 4e-16
 
 
 class DiscreteItems(SkewedItems):
-    enough_of_gap = 1e-2
+    most_error = 1e-7
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         weights, terms = self.instance.weights, self.instance.terms
@@ -71,9 +73,32 @@ class DiscreteItems(SkewedItems):
         lattice = (self._unit, self.capacity, self._last)
         return LatticeSeries(self._lighter, self._kind, *lattice, self.typical_deviation)
 
+    def on_at_most(self, cells: int) -> tuple[list[on_host.Kind], float, int]:
+        """The lighter kinds, rounded further down if need be; their unit; and the last cell."""
+        merged = self._last // cells + 1
+        last = self._last // merged
+        # What was cut down must still overload under a constraint, but gain no weight otherwise.
+        top = last + 1 if self.instance.is_chance else (self._last + 1) // merged
+        kinds = []
+        for steps, probabilities, _ in self._lighter:
+            distinct, place = np.unique(
+                np.where(steps > self._last, top, steps // merged), False, True
+            )
+            kinds.append(on_host.Kind(distinct, np.bincount(place, probabilities)))
+        return kinds, merged * self._unit, last
+
+    def is_lumpy(self, value: float, gap: float) -> bool:
+        """Whether the points that the table leaves out may keep a gap open near this value."""
+        series, terms = self.series, self.instance.terms
+        ceilings = series.ceilings(0 * series.moments[0], series.counts(self.possible))
+        sizes = np.exp(ceilings(0.9 * float(self.mean @ self.greedy)).beyond)
+        if self.instance.is_chance:
+            return bool(series.fit_above.tail @ sizes > _LUMPY_RISK * terms.risk)
+        return bool(terms.penalty * series.room.tail @ sizes > max(gap, _LUMPY_GAP) * abs(value))
+
     def _figures(self, x: np.ndarray) -> Iterator[Figures]:
         kinds, terms = on_host.taken(self._kinds, np.bincount(self._kind, x)), self.instance.terms
-        return on_host.figures_of(kinds, terms.capacity, terms.allowance)
+        return on_host.figures_of(kinds, terms.capacity, terms.allowance, self.instance.is_chance)
 
     def _fits(self, x: np.ndarray) -> Verdict:
         risk = self.instance.terms.risk
@@ -82,7 +107,10 @@ class DiscreteItems(SkewedItems):
 
     def _fits_by_limits(self, x: np.ndarray) -> bool | None:
         fits = super()._fits_by_limits(x)
-        return None if fits and not self._faithful else fits
+        if fits and not self._faithful:  # each item was rounded down by less than a cell
+            most_risk = self.series.most_risk(x, int(x.sum()))
+            return True if most_risk <= self.instance.terms.risk else None
+        return fits
 
     def _overloads(self, x: np.ndarray) -> Iterator[tuple[float, float]]:
         if not (x.any() and self.instance.terms.penalty):

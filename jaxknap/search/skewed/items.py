@@ -22,8 +22,8 @@ _MOST_KNOWN = 10_000
 
 class SkewedItems:
     finest_gap = 1e-8
-    enough_of_gap = 0.0
-    """An error below this share of the gap is not worth more effort."""
+    most_error = 0.0
+    """Beyond the table, an error of this share of a value may stay, if the gap hardly feels it."""
 
     def __init__(self, instance: Instance) -> None:
         self.instance, self.capacity = instance, instance.terms.capacity + instance.terms.allowance
@@ -123,11 +123,12 @@ class SkewedItems:
         """The penalty multiplies the error of the expected overload too."""
         profit, penalty = float(self.instance.profit @ x), self.instance.terms.penalty
         share = min(max(need.gap / 50, _EXACT), _NEARLY_EXACT)
-        for overload, error in self._overloads(x):
+        for step, (overload, error) in enumerate(self._overloads(x)):
             value = profit - penalty * max(overload, 0)
             most = profit - penalty * max(overload - error, 0)
             if penalty * error <= share * abs(value):
                 return Appraisal(value, most)
-            if most <= need.floor or penalty * error <= self.enough_of_gap * need.gap * abs(value):
+            slight = penalty * error <= min(self.most_error, need.gap / 10) * abs(value)
+            if most <= need.floor or (step and slight):
                 break
         return Appraisal(value - penalty * error, most)

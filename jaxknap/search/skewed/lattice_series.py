@@ -42,7 +42,7 @@ class LatticeSeries(Series):
         last: int,
         deviation: float,
     ) -> None:
-        self.kind, self.moments = kind, moments_of(kinds, unit)
+        self.kind, self.moments, self._unit, self._last = kind, moments_of(kinds, unit), unit, last
         cells = fast_length(last + 3 + int(min(_DEVIATIONS * deviation / unit, 4 * last + 16)))
         self.capacity, self.period = capacity, cells * unit
         turns = (_DAMPING + 2j * math.pi * np.arange(cells // 2 + 1)) / cells
@@ -99,6 +99,12 @@ class LatticeSeries(Series):
             return Ceilings(*np.split(found * (1 - 1e-9) + 1e-9, [len(self.points)]))
 
         return at
+
+    def most_risk(self, x: np.ndarray, cells: int) -> float:
+        """A limit on the chance to overload a capacity that is so many cells smaller."""
+        moved = self.fit_below.weights * np.exp(-self.points * self._unit * cells)
+        ((fits, error),) = self._totals(x, Sum(moved, self.fit_below.tail))
+        return 1 - fits + error + self.alias if cells <= self._last else 1.0
 
     def sizes(self, real: np.ndarray, ceilings: Ceilings) -> np.ndarray:
         return np.exp(np.minimum(real, ceilings.points))

@@ -8,6 +8,7 @@ lies on the wrong side of the capacity only where N is within ρ of it, which li
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ SINGLE_ROUNDING = 2.4e-7
 _FFT_ROUNDING, _UNLIKELY = 4e-15, 1e-13
 
 # Tuning.
-_QUICK_BITS, _MOST_BITS = 14, 40
+_QUICK_BITS, _MOST_BITS = 22, 40
 """Loads are listed by halves, first or later, if there are up to 2 to these powers."""
 _MOST_CELLS, _GRIDS = 2**22, (2**14, 2**17, 2**20)
 _QUICK_PRODUCTS, _MOST_PRODUCTS = 1e6, 2e9
@@ -40,7 +41,8 @@ def kinds_of(values: np.ndarray, probabilities: np.ndarray) -> tuple[list[Kind],
     """The different distributions among these rows, and each row's place among them."""
     places: dict[bytes, int] = {}
     by_row: dict[bytes, int] = {}
-    kinds, place_of = [], []
+    kinds: list[Kind] = []
+    place_of = []
     for own, chances in zip(values, probabilities, strict=True):
         if (row := own.tobytes() + chances.tobytes()) not in by_row:
             distinct, where = np.unique(own[chances > 0], return_inverse=True)
@@ -54,7 +56,7 @@ def kinds_of(values: np.ndarray, probabilities: np.ndarray) -> tuple[list[Kind],
 
 def taken(kinds: Sequence[Kind], counts: np.ndarray) -> list[Kind]:
     """So many copies of each kind."""
-    return [kinds[k]._replace(copies=int(counts[k])) for k in np.flatnonzero(counts)]
+    return [kinds[k]._replace(copies=int(counts[k])) for k in np.flatnonzero(counts).tolist()]
 
 
 def unit_of(kinds: Sequence[Kind], most: float = math.inf, from_least: bool = True) -> float:
@@ -65,8 +67,13 @@ def unit_of(kinds: Sequence[Kind], most: float = math.inf, from_least: bool = Tr
         return float(common_unit(values, origins, values - origins <= most, SINGLE_ROUNDING))
 
 
-def figures_of(kinds: Sequence[Kind], capacity: float, allowance: float) -> Iterator[Figures]:
-    """For the sum of all these items. The last is the best that can be had."""
+def figures_of(
+    kinds: Sequence[Kind], capacity: float, allowance: float, risk_only: bool = False
+) -> Iterator[Figures]:
+    """For the sum of all these items. The last is the best that can be had.
+
+    With `risk_only`, the expected overload may be rough.
+    """
     least, most = (math.fsum(kind.copies * kind.values[end] for kind in kinds) for end in (0, -1))
     if most <= capacity or least > capacity + allowance or most == least:
         above = math.fsum(k.copies * (k.probabilities @ (k.values - k.values[0])) for k in kinds)
@@ -74,17 +81,18 @@ def figures_of(kinds: Sequence[Kind], capacity: float, allowance: float) -> Iter
         yield Figures(expected, float(least > capacity + allowance))
         return
     kinds, room = [kind for kind in kinds if len(kind.values) > 1], capacity - least
+    on_lattice = partial(_on_lattice, kinds, capacity, room, allowance, risk_only)
     bits = sum(kind.copies * math.log2(len(kind.values)) for kind in kinds)
     if bits > _QUICK_BITS:
         reach = min(room + allowance, most - least)
         unit = unit_of(kinds, reach * (1 + SINGLE_ROUNDING))
         if reach < unit * _MOST_CELLS:
             for products in (_QUICK_PRODUCTS, _MOST_PRODUCTS):
-                yield _on_lattice(kinds, capacity, room, allowance, unit, products)
+                yield on_lattice(unit, products)
         else:
             for cells in _GRIDS[: 1 if bits <= _MOST_BITS else None]:
                 unit = max(reach, 1e-200) / cells
-                yield _on_lattice(kinds, capacity, room, allowance, unit, _QUICK_PRODUCTS)
+                yield on_lattice(unit, _QUICK_PRODUCTS)
     if bits <= _MOST_BITS:
         yield _listed(kinds, room, allowance)
 
@@ -107,7 +115,7 @@ class _Part(NamedTuple):
     chances: np.ndarray
     """P(N = j)."""
     residuals: np.ndarray | None
-    """E[R·1{N = j}]; None where that is only rounding."""
+    """E[R·1{N = j}]; None where it does not matter."""
     over: float
     """The chance that N lies beyond the last cell."""
     excess: float
@@ -122,6 +130,7 @@ def _on_lattice(
     capacity: float,
     room: float,
     allowance: float,
+    risk_only: bool,
     unit: float,
     products: float,
 ) -> Figures:
@@ -149,7 +158,7 @@ def _on_lattice(
     likely = abs(centre) + math.sqrt(squares * math.log(2 / _UNLIKELY) / 2)
     doubt, unlikely = (worst, 0.0) if worst <= likely else (likely, _UNLIKELY)
 
-    tracked = worst * unit > 1e-14 * capacity
+    tracked = not risk_only and worst * unit > 1e-14 * capacity
     parts = [
         _times(_part_of(*cells, kind.probabilities, end, tracked), kind.copies, end, products)
         for cells, kind in zip(rounded, kinds, strict=True)
@@ -194,10 +203,8 @@ def _times(part: _Part, copies: int, end: int, products: float) -> _Part:
 def _total(parts: list[_Part], end: int, products: float) -> _Part:
     if len(parts) == 1:
         return parts[0]
-    half = len(parts) // 2
-    return _sum(
-        *(_total(some, end, products) for some in (parts[:half], parts[half:])), end, products
-    )
+    one, other = (_total(some, end, products) for some in (parts[::2], parts[1::2]))
+    return _sum(one, other, end, products)
 
 
 def _sum(one: _Part, other: _Part, end: int, products: float) -> _Part:
@@ -244,7 +251,7 @@ def distribution_of(kinds: Sequence[Kind], cells: int) -> tuple[np.ndarray, np.n
     """For a picture: evenly spaced loads, the chance of each, and their distance."""
     least, most = (sum(kind.copies * kind.values[end] for kind in kinds) for end in (0, -1))
     if most == least:
-        return np.array([least]), np.ones(1), 0.0
+        return np.array([float(least)]), np.ones(1), 0.0
     unit, parts, end = max(unit_of(kinds), (most - least) / cells), [], 2**62
     for values, probabilities, copies in kinds:
         # Each value is shared between its two neighbours, which keeps the mean.

@@ -65,10 +65,12 @@ class Discrete(Weights):
         >>> Discrete.from_histories([[30, 45, 60], [20, 30]]).mean.tolist()
         [45.0, 25.0]
         """
-        return cls.of_histories(*_listed_histories(histories))
+        weights = cls.of_histories(_listed_histories(histories))
+        weights._remember_labels(labels_of("histories", histories, ("item",)))
+        return weights
 
     @classmethod
-    def of_histories(cls, rows: list[Any], labels: list[Any], presence: Any = None) -> "Discrete":
+    def of_histories(cls, rows: list[Any], presence: Any = None) -> "Discrete":
         """From checked arrays. With a chance of `presence`, a last 0 stands for absence."""
         longest = max(map(len, rows))
         if longest * len(rows) > MOST_ENTRIES:
@@ -83,9 +85,16 @@ class Discrete(Weights):
         if presence is not None:
             values = np.pad(values, ((0, 0), (0, 1)))
             chances = np.column_stack([chances * presence[:, None], 1 - presence])
-        weights = cls(values, chances.astype(np.float32) if fit.is_single(values) else chances)
-        weights._remember_labels(labels)
-        return weights
+        return cls(values, chances.astype(np.float32) if fit.is_single(values) else chances)
+
+    def repeated(self, items: np.ndarray) -> "Discrete":
+        """These items, each as often as it is listed, on a lattice that suits them."""
+        if len(items) * self.values.shape[-1] > MOST_ENTRIES:
+            raise ValueError(
+                f"{len(items):,} copies with up to {self.values.shape[-1]:,} values each pass the "
+                f"limit of {MOST_ENTRIES:,} entries"
+            )
+        return Discrete(*(np.asarray(a)[items] for a in (self.values, self.probabilities)))
 
     def histories(self) -> tuple[list[np.ndarray], np.ndarray]:
         """What `of_histories` took: each item's equally likely values, and its presence."""
@@ -94,7 +103,7 @@ class Discrete(Weights):
         for item, (values, chances) in enumerate(zip(*table, strict=True)):
             used = chances > 0
             usual = np.isclose(chances, chances[used][0], rtol=1e-6, atol=0)
-            if values[-1] == 0 and used[-1] and not usual[-1]:
+            if values[-1] == 0 and used[-1] and not (usual[-1] and used.all()) and used.sum() > 1:
                 used[-1], presence[item] = False, 1 - chances[-1]
             if not usual[used].all():
                 raise ValueError(f"the values of item {item} are not equally likely")
@@ -180,8 +189,9 @@ class Discrete(Weights):
         """In NumPy, the first figures that are good `enough`, or else the last."""
         if uses_numpy():
             return first_that(enough, on_host.figures_of(self.kinds(x), capacity, allowance))
-        numbers = (jnp.asarray(a, x.dtype) for a in (capacity, allowance))
-        return compiled.figures_of(self.values * x[:, None], self._chances, *numbers, self.cells)
+        capacity, allowance = (jnp.asarray(a, x.dtype) for a in (capacity, allowance))
+        loads = self.values * x[:, None]
+        return compiled.figures_of(loads, self._chances, capacity, allowance, self.cells)
 
     def overload(
         self, x: Array, capacity: Array, allowance: Any = 0.0
@@ -290,14 +300,13 @@ def _cells_for(values: Numbers, probabilities: Numbers) -> int:
     return next((cells for cells in _CELLS if span <= unit * (cells - 3)), _CELLS[-1])
 
 
-def _listed_histories(histories: Any) -> tuple[list[Any], list[Any]]:
-    """Each history as a checked array; and the labels of a pandas Series of them."""
+def _listed_histories(histories: Any) -> list[Any]:
+    """Each history as a checked array."""
     if hasattr(histories, "columns"):
         raise ValueError(
             "histories must be a list with one for each item, not a data frame: "
             "give [frame[item].dropna() for item in frame], or load a log with jk.load"
         )
-    labels = labels_of("histories", histories, ("item",))
     if not isinstance(histories, Iterable) or isinstance(histories, str):
         raise ValueError(f"histories must be a list with one for each item, not {histories!r:.40}")
     named = histories.items() if isinstance(histories, Mapping) else enumerate(histories)
@@ -310,4 +319,4 @@ def _listed_histories(histories: Any) -> tuple[list[Any], list[Any]]:
         rows.append(row)
     if not rows:
         raise ValueError("histories is empty: it needs at least one item")
-    return rows, labels
+    return rows
