@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import is_traced, whole_number
-from ..core.backend import in_numpy
 from ..core.solution import Status
-from ..core.text import html_table, text_table
+from ..core.text import html_table, item_names, text_table
 from ..problems import ChanceConstrained, Problem
 from ..relaxation.api import require_problem
 from ..search import solve
-from ..weights import Normal, Scenarios
+from ..weights import Discrete, Scenarios
 from .evaluation import evaluate
+from .folds import HistoryFolds, RowFolds, fitted
 
-MODELS = ("rows", "independent normal", "correlated normal")
 _FIGURES = ("promised_risk", "realised_risk", "promised_value", "realised_value")
 _STRICTER = 0.8 ** np.arange(1, 41)
 """The shares of the target risk that are tried in turn."""
@@ -46,8 +45,8 @@ class Backtest:
 
     @property
     def probability(self) -> float | None:
-        """The probability to ask of the rows themselves."""
-        return self.probabilities.get(MODELS[0])
+        """The probability to ask of the rows or the histories themselves."""
+        return self.probabilities.get(self.models[0])
 
     def table(self) -> dict[str, Any]:
         """Columns with a row for each model: means over the folds, and the worst fold's risk."""
@@ -71,8 +70,8 @@ def backtest(
     """Choose on some of a problem's observations, and judge on the others.
 
     The rows are cut into `folds` contiguous blocks, and each is held out in turn. That is done for
-    the rows themselves and for normal weights fitted to them. `gap` and `time_limit` are those of
-    each search.
+    the rows themselves and for normal weights fitted to them. With `Discrete.from_histories`, each
+    item's own history is cut so. `gap` and `time_limit` are those of each search.
 
     >>> import numpy as np, jaxknap as jk
     >>> rows = np.random.default_rng(0).lognormal(0, 0.8, (500, 12))
@@ -83,20 +82,18 @@ def backtest(
     True
     """
     require_problem(problem)
-    if not isinstance(problem.weights, Scenarios):
+    if not isinstance(problem.weights, Scenarios | Discrete):
         raise ValueError(
-            f"backtest needs past observations, as jk.Scenarios or --observations, "
-            f"not {type(problem.weights).__name__} weights"
+            f"backtest needs past observations, as jk.Scenarios or --observations, or "
+            f"jk.Discrete.from_histories, not {type(problem.weights).__name__} weights"
         )
     if is_traced(problem) or problem.batch_shape:
         raise ValueError("backtest takes one concrete problem, not a batch or a traced one")
     problem.check()
-    rows = np.asarray(problem.weights.samples)
-    if whole_number("folds", folds, least=2) > len(rows):
-        raise ValueError(f"folds is {folds}, but there are only {len(rows)} rows")
-    blocks = np.array_split(np.arange(len(rows)), folds)
+    cut = RowFolds if isinstance(problem.weights, Scenarios) else HistoryFolds
+    data, options = cut(problem.weights, whole_number("folds", folds, least=2)), {"gap": gap}
     trials = [
-        _Trial(problem, model, blocks, {"gap": gap, "time_limit": time_limit}) for model in MODELS
+        _Trial(problem, model, data, options | {"time_limit": time_limit}) for model in data.models
     ]
     *figures, status = np.stack([trial.run() for trial in trials]).transpose(2, 0, 1)
     target, asked = None, {}
@@ -106,7 +103,7 @@ def backtest(
             t.model: t.probability_for(target, risks)
             for t, risks in zip(trials, figures[1], strict=True)
         }
-    return Backtest(MODELS, *figures, status.astype(np.int32), target, asked)  # type: ignore[call-arg, arg-type]
+    return Backtest(data.models, *figures, status.astype(np.int32), target, asked)  # type: ignore[call-arg, arg-type]
 
 
 def too_few_rows(problem: Problem) -> str | None:
@@ -127,14 +124,28 @@ def too_few_rows(problem: Problem) -> str | None:
     )
 
 
-class _SomeRows(Scenarios):
-    """A part of valid observations, on which an item's mean may be negative."""
+def too_short_histories(problem: Problem) -> str | None:
+    """A line for users if histories are too short for the probability asked for.
 
-    def _check_together(self) -> None:
-        pass
-
-    def _valid_together(self) -> Any:
-        return True
+    A new weight tops all n earlier ones with the chance 1/(n + 1), and no history shows that. So
+    one shorter than 1/risk has a tail that it knows nothing of, and that is likelier than the risk.
+    """
+    if not (isinstance(problem, ChanceConstrained) and isinstance(problem.weights, Discrete)):
+        return None
+    risk, lengths = 1 - float(problem.probability), list(map(len, problem.weights.histories()[0]))  # type: ignore[arg-type]
+    short = [item for item, length in enumerate(lengths) if risk * (length + 1) < 1 - 1e-6]
+    if not short:
+        return None
+    names, shortest = item_names(problem.names, problem.size), min(short, key=lengths.__getitem__)
+    count = len({names[item] for item in short})
+    needed = (
+        f"about {math.ceil(1 / risk - 1 - 1e-6):,} weights would" if risk else "no length would"
+    )
+    return (
+        f"{count:,} of {len(set(names)):,} histories are too short to support a probability of "
+        f"{100 * (1 - risk):.6g}% ({needed}; {names[shortest]!r} has {lengths[shortest]:,}): "
+        f"expect a higher risk on new data, and check it with jaxknap backtest."
+    )
 
 
 @dataclasses.dataclass
@@ -143,36 +154,26 @@ class _Trial:
 
     problem: Problem
     model: str
-    blocks: list[np.ndarray]
+    data: RowFolds | HistoryFolds
     options: dict[str, Any]
-
-    def _posed(self, rows: np.ndarray, model: str) -> Problem:
-        weights: Any = _SomeRows.unchecked(samples=rows)
-        if model != MODELS[0]:
-            with in_numpy():  # a normal mean cannot be negative, and 0 errs on the safe side
-                host = weights.on_host()
-                independent = model == MODELS[1]
-                weights = Normal(host.mean.clip(0), host.std) if independent else host.normal_fit()
-        return self.problem.replace(weights=weights)
 
     def run(self, **changes: Any) -> np.ndarray:
         """For each fold, the `_FIGURES` and the status."""
-        rows, found = np.asarray(self.problem.weights.samples), []  # type: ignore[attr-defined]
-        for block in self.blocks:
-            chosen_on = self._posed(np.delete(rows, block, axis=0), self.model).replace(**changes)
+        found = []
+        for known, held_out in self.data.parts:
+            chosen_on = self.problem.replace(weights=fitted(known, self.model), **changes)
             best = solve(chosen_on, progress=False, **self.options)
             if best.status == Status.INTERRUPTED:
                 raise KeyboardInterrupt
             figures: list[Any] = [math.nan] * 4
             if not np.isnan(best.value):
-                own, held_out = (
-                    evaluate(p, best.x) for p in (chosen_on, self._posed(rows[block], MODELS[0]))
-                )
+                judged_on = self.problem.replace(weights=held_out)
+                own, other = (evaluate(each, best.x) for each in (chosen_on, judged_on))
                 figures = [
                     own.overload_probability,
-                    held_out.overload_probability,
+                    other.overload_probability,
                     own.value,
-                    held_out.value,
+                    other.value,
                 ]
             found.append([*map(float, figures), int(best.status)])
         return np.array(found)
@@ -189,10 +190,10 @@ class _Trial:
 
         if meets(plain_risks):
             return 1 - target
-        count, tried = sum(map(len, self.blocks)), None
+        count, tried = len(getattr(self.problem.weights, "samples", ())), None
         for risk in target * _STRICTER:
             # Rows cannot tell apart risks that allow the same number of overloads.
-            overloads = int(risk * count) if self.model == MODELS[0] else risk
+            overloads = int(risk * count) if self.model == "rows" else risk
             if overloads != tried:
                 probability, tried = float(f"{1 - float(f'{risk:.2g}'):.12g}"), overloads
                 risks = self.run(probability=np.float64(probability), _risk=None)[:, 1]

@@ -1,6 +1,7 @@
 """Matplotlib pictures. Each draws on the axes given, or on a new figure, and returns the axes."""
 
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -8,11 +9,13 @@ from jax import Array
 
 from ..core import normal
 from ..core.arrays import Numbers, whole_number
+from ..core.backend import in_numpy
 from ..core.solution import Solution
 from ..core.text import printable
 from ..problems import Problem
 from ..relaxation.api import typed_key
-from ..weights import Gaussian, Scenarios
+from ..weights import Discrete, Gaussian, Scenarios
+from ..weights.discrete.on_host import distribution_of
 from .backtests import Backtest
 from .evaluation import checked_selection, evaluate
 from .sensitivities import Sensitivity
@@ -21,7 +24,7 @@ from .sweeps import Sweep
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DRAWS = 20
+_DRAWS, _CELLS, _MOST_BARS = 20, 2**17, 120
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -141,46 +144,71 @@ def plot_backtest(result: Backtest, ax: "Axes | None" = None) -> "Axes":
 def plot_load(
     problem: Problem, x: Numbers, ax: "Axes | None" = None, *, key: Array | None = None
 ) -> "Axes":
-    """The distribution of a selection's load against the capacity. Sampled weights need `key`."""
+    """The distribution of a selection's load against the capacity. Skewed weights need `key`."""
     x, weights = checked_selection(problem, x), problem.weights
     if problem.batch_shape or x.ndim > 1:
         raise ValueError("plot_load shows one selection of one problem, not a batch")
-    capacity = float(problem.capacity)
-    if isinstance(weights, Scenarios):
-        loads = np.asarray(weights.samples) @ x
-    elif not isinstance(weights, Gaussian):
-        keys = jax.random.split(
-            typed_key(key, f"plot_load on {type(weights).__name__} weights"), _DRAWS
-        )
-        loads = np.ravel(jax.lax.map(lambda key: weights.sample(key, 2000) @ x, keys))
-    ax = _axes(ax)
-    if isinstance(weights, Gaussian):
-        figures = evaluate(problem, x)
-        mean, deviation, risk = map(
-            float, (figures.load, figures.load_std, figures.overload_probability)
-        )
-        if deviation > 0:
-            z = np.linspace(-4.5, 4.5, 601)
-            along, density = (
-                mean + deviation * z,
-                np.asarray(normal.density(jax.numpy.asarray(z))) / deviation,
-            )
-            ax.plot(along, density, label="load")
-            ax.fill_between(
-                along, density, where=(along >= capacity).tolist(), color="C3", alpha=0.4
-            )
-        else:
-            ax.axvline(mean, label="load, which is certain")
+    if isinstance(weights, Gaussian | Discrete):
+        draw: Any = _draw_normal if isinstance(weights, Gaussian) else _draw_discrete
+    elif isinstance(weights, Scenarios):
+        draw = partial(_draw_samples, np.asarray(weights.samples) @ x)
     else:
-        risk = float(np.mean(loads > capacity))
-        _, edges, bars = ax.hist(
-            loads, min(80, int(len(loads) ** 0.5) + 1), density=True, alpha=0.6, label="load"
+        key = typed_key(key, f"plot_load on {type(weights).__name__} weights")
+        loads = jax.lax.map(
+            lambda key: weights.sample(key, 2000) @ x, jax.random.split(key, _DRAWS)
         )
-        for middle, bar in zip((edges[:-1] + edges[1:]) / 2, bars, strict=True):  # type: ignore[arg-type]
-            bar.set_facecolor("C3" if middle > capacity else "C0")  # type: ignore[attr-defined, union-attr]
-    ax.axvline(
-        capacity, color="k", linestyle="--", label=f"capacity: passed with chance {100 * risk:.3g}%"
-    )
-    ax.set(xlabel="total weight", ylabel="density", ylim=(0, 1.25 * ax.get_ylim()[1]))
+        draw = partial(_draw_samples, np.ravel(loads))
+    ax = _axes(ax)
+    ax.set(xlabel="total weight", ylabel="density")
+    label = f"capacity: passed with chance {100 * draw(problem, x, ax):.3g}%"
+    ax.axvline(float(problem.capacity), color="k", linestyle="--", label=label)
+    ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
     ax.legend(loc="upper left")
     return ax
+
+
+def _draw_normal(problem: Problem, x: np.ndarray, ax: "Axes") -> float:
+    """This and the next two draw the load, and return its chance of overload."""
+    figures = evaluate(problem, x)
+    mean, deviation = float(figures.load), float(figures.load_std)
+    if deviation > 0:
+        z = np.linspace(-4.5, 4.5, 601)
+        with in_numpy():
+            along, density = mean + deviation * z, normal.density(z) / deviation  # type: ignore[arg-type]
+        ax.plot(along, density, label="load")
+        over = (along >= float(problem.capacity)).tolist()
+        ax.fill_between(along, density, where=over, color="C3", alpha=0.4)
+    else:
+        ax.axvline(mean, label="load, which is certain")
+    return float(figures.overload_probability)
+
+
+def _draw_samples(loads: np.ndarray, problem: Problem, x: np.ndarray, ax: "Axes") -> float:
+    capacity, bins = float(problem.capacity), min(80, int(len(loads) ** 0.5) + 1)
+    _, edges, bars = ax.hist(loads, bins, density=True, alpha=0.6, label="load")
+    for middle, bar in zip((edges[:-1] + edges[1:]) / 2, bars, strict=True):  # type: ignore[arg-type]
+        bar.set_facecolor("C3" if middle > capacity else "C0")  # type: ignore[attr-defined, union-attr]
+    return float(np.mean(loads > capacity))
+
+
+def _draw_discrete(problem: Any, x: np.ndarray, ax: "Axes") -> float:
+    """A bar for each load; or, if they are many, for each run of loads, with a border at c."""
+    problem.check()
+    loads, chances, unit = distribution_of(problem.weights.on_host().kinds(x), _CELLS)
+    capacity, seen = float(problem.capacity), np.flatnonzero(chances > 1e-4 * chances.max())
+    fitting = np.count_nonzero(loads <= capacity * (1 + 1e-7))
+    run = (seen[-1] - seen[0]) // _MOST_BARS + 1
+    bar = (np.arange(len(loads)) - fitting) // run
+    bars, heights = np.arange(bar[0], bar[-1] + 1), np.bincount(bar - bar[0], chances)
+    middles = loads[0] + unit * (fitting + run * bars + (run - 1) / 2)
+    shown, width = (bars >= bar[seen[0]]) & (bars <= bar[seen[-1]]), run * unit or 0.01 * loads[0]
+    for side, colour, label in ((bars < 0, "C0", "load"), (bars >= 0, "C3", None)):
+        some = shown & side
+        ax.bar(
+            middles[some], heights[some], 0.9 * width or 0.01, color=colour, alpha=0.6, label=label
+        )
+    ax.set_ylabel("probability")
+    try:
+        return float(evaluate(problem, x).overload_probability)
+    except ValueError:  # the values have no common unit, and the picture's lattice must do
+        return float(chances[fitting:].sum())

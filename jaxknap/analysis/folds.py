@@ -1,0 +1,79 @@
+"""Past weights, cut into what a backtest knows and what it holds out."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..core.backend import in_numpy
+from ..weights import Discrete, Normal, Scenarios, Weights
+
+_INDEPENDENT, _CORRELATED = "independent normal", "correlated normal"
+
+
+class _SomeRows(Scenarios):
+    """A part of valid observations, on which an item's mean may be negative."""
+
+    def _check_together(self) -> None:
+        pass
+
+    def _valid_together(self) -> Any:
+        return True
+
+
+class RowFolds:
+    """Each fold holds out a block of rows."""
+
+    models: tuple[str, ...] = ("rows", _INDEPENDENT, _CORRELATED)
+
+    def __init__(self, weights: Any, folds: int) -> None:
+        self._rows = np.asarray(weights.samples)
+        if folds > len(self._rows):
+            raise ValueError(f"folds is {folds}, but there are only {len(self._rows)} rows")
+        self._blocks = np.array_split(np.arange(len(self._rows)), folds)
+
+    @property
+    def parts(self) -> Iterator[tuple[Weights, Weights]]:
+        """For each fold, what is known and what is held out."""
+        for block in self._blocks:
+            known = _SomeRows.unchecked(samples=np.delete(self._rows, block, axis=0))
+            yield known, _SomeRows.unchecked(samples=self._rows[block])
+
+
+class HistoryFolds:
+    """Each fold holds out a block of every item's history.
+
+    The weights of a history that is shorter than the folds take turns. A single weight is on both
+    sides, as is an item's chance to be present.
+    """
+
+    models: tuple[str, ...] = ("histories", _INDEPENDENT)
+
+    def __init__(self, weights: Any, folds: int) -> None:
+        try:
+            histories, presence = weights.histories()
+        except ValueError as error:
+            raise ValueError(
+                f"backtest needs past weights, as from jk.Discrete.from_histories, but {error}"
+            ) from None
+        if folds > (longest := max(map(len, histories))):
+            raise ValueError(f"folds is {folds}, but no history has more weights than {longest}")
+        self.parts = []
+        for fold in range(folds):
+            known, held_out = zip(*(_split(each, fold, folds) for each in histories), strict=True)
+            self.parts.append([Discrete.of_histories(list(a), presence) for a in (known, held_out)])
+
+
+def _split(history: np.ndarray, fold: int, folds: int) -> tuple[np.ndarray, np.ndarray]:
+    blocks = np.array_split(np.arange(len(history)), min(folds, len(history)))
+    block = blocks[fold * len(blocks) // folds]
+    return np.delete(history, block) if len(history) > 1 else history, history[block]
+
+
+def fitted(known: Any, model: str) -> Weights:
+    """The weights that a model makes of what is known."""
+    if model not in (_INDEPENDENT, _CORRELATED):
+        return known
+    with in_numpy():  # a normal mean cannot be negative, and 0 errs on the safe side
+        host = known.on_host()
+        return Normal(host.mean.clip(0), host.std) if model == _INDEPENDENT else host.normal_fit()
