@@ -38,6 +38,10 @@ _COMMANDS = {
         "solve team.csv --capacity 9 --penalty 5 --group 'role[keeper]=1' --group 'role[back]>=2'",
         "solve jobs.csv --capacity 64 --probability 99% --observations log.csv \\\n"
         "      --log-column item=Host --log-column weight=CPU --log-column time=When",
+        "solve cases.csv --capacity 480 --probability 90% --observations log.csv \\\n"
+        "      --log-column item=Procedure --log-column weight=Minutes",
+        "solve fares.csv --capacity 150 --probability 99% --column presence=Shows \\\n"
+        "      --column quantity=Asked",
     ),
     "relax": (
         "choose shares of items, which bounds the best whole choice",
@@ -200,7 +204,7 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FIELD=HEADER",
-        help="for observations with a row for each reading: its item, weight and time",
+        help="for observations with a row for each reading: its item, weight and any time",
     )
     add = command.add_argument_group("reading (where the file leaves it open)").add_argument
     add(

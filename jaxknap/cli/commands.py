@@ -18,7 +18,7 @@ from ..analysis import (
     simulate,
     sweep,
 )
-from ..analysis.backtests import too_few_rows
+from ..analysis.backtests import too_few_rows, too_short_histories
 from ..analysis.sweeps import limits_of
 from ..core.solution import Solution, Status
 from ..core.text import text_table
@@ -29,7 +29,7 @@ from ..problems import Problem
 from ..relaxation import ArrowHurwicz, ConicLayer, Newton, Solver, StochasticGradient, relax
 from ..relaxation.api import SAMPLED_DEFAULTS
 from ..search import solve
-from ..weights import Gaussian, Scenarios, Skewed
+from ..weights import Discrete, Gaussian, Scenarios, Skewed
 from .arguments import parameter
 from .reports import Report, selection_report, status_words, with_conflict
 
@@ -70,7 +70,7 @@ def _report(problem: Problem, solution: Solution, copies: Copies | None, seed: i
     x, simulated = np.nan_to_num(solution.x), False
     try:
         figures = evaluate(problem, x)
-    except ValueError:  # the tails are too heavy
+    except ValueError:  # the tails are too heavy, or the values have no common unit
         figures, simulated = simulate(problem, x, key=jax.random.key(seed)), True
     report = selection_report(problem, solution, figures, copies, simulated)
     return with_conflict(report, problem) if report.status == Status.FAILED else report
@@ -79,9 +79,7 @@ def _report(problem: Problem, solution: Solution, copies: Copies | None, seed: i
 def run_relax(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
     solver = _solver(problem, options)
     solution = relax(problem, solver, key=_key(problem, solver, options))
-    if isinstance(
-        problem.weights, Scenarios | Skewed
-    ):  # their record has these fields with any solver
+    if isinstance(problem.weights, Scenarios | Skewed):  # with any solver, their record has these
         sure = {
             "last_value": solution.value,
             "standard_error": 0.0,
@@ -95,11 +93,9 @@ def run_relax(problem: Problem, options: Namespace, copies: Copies | None) -> Re
 def run_solve(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
     solver = _solver(problem, options)
     key = _key(problem, solver, options)
-    if isinstance(
-        problem.weights, Skewed
-    ):  # with no limit given, a long search ends as an estimate
+    if isinstance(problem.weights, Skewed | Discrete):  # without a limit, a long search ends early
         key = jax.random.key(options.seed)
-    if line := too_few_rows(problem):
+    if line := too_few_rows(problem) or (options.observations and too_short_histories(problem)):
         warn(line)
     limits = {name: getattr(options, name) for name in ("gap", "time_limit", "node_limit")}
     return _report(
@@ -110,19 +106,20 @@ def run_solve(problem: Problem, options: Namespace, copies: Copies | None) -> Re
 def run_backtest(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
     result = backtest(problem, options.folds, gap=options.gap, time_limit=options.time_limit)
     table, status = result.table(), Status(int(result.status.max()))
+    what = "rows" if isinstance(problem.weights, Scenarios) else "past weights"
     lines = [
-        f"Means over {options.folds} blocks of rows, each judged by a choice on the others:",
+        f"Means over {options.folds} blocks of {what}, each judged by a choice on the others:",
         "",
         repr(result),
     ]
     if result.probability is not None:
         advice = (
-            "No probability meets the target on held-out rows: "
-            "lower the capacity, or gather more rows."
+            f"No probability meets the target on held-out {what}: "
+            f"lower the capacity, or gather more {what}."
         )
         if not np.isnan(result.probability):
             advice = (
-                "To meet the target on held-out rows, ask for "
+                f"To meet the target on held-out {what}, ask for "
                 f"--probability {result.probability:.12g}."
             )
         lines += ["", advice, "That is no guarantee, least of all if the weights drift."]

@@ -1,13 +1,13 @@
 """From the fields that a file holds, and what the user adds, to a problem."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import to_array
 from ..core.model import Number
 from ..problems import ChanceConstrained, Problem, SimpleRecourse
-from ..weights import Gamma, LogNormal, MultivariateNormal, Normal, Scenarios, Weights
+from ..weights import Discrete, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios, Weights
 from .cells.numerals import plain_number, without_percent
 from .cells.source import MOST_ITEMS
 from .cells.values import warn
@@ -16,6 +16,13 @@ from .saved.own_format import with_saved_risk
 DISTRIBUTIONS: dict[str, Any] = {"normal": Normal, "gamma": Gamma, "lognormal": LogNormal}
 REQUIREMENTS = ("penalty", "probability", "safety_factor")
 _MOST_DENSE = 5000
+
+
+class DiscreteFields(NamedTuple):
+    """What a table and its log say of discrete weights. Either may be None."""
+
+    histories: Any
+    presence: Any
 
 
 def assemble(
@@ -54,7 +61,8 @@ def assemble(
 
 def _with_std(fields: dict[str, Any], std: Any) -> dict[str, Any]:
     """The fields with this deviation, or this percentage of the mean, for every item."""
-    if fields.keys() & {"weights", "covariance", "samples"}:
+    has_histories = isinstance(own := fields.get("discrete"), DiscreteFields) and own.histories
+    if has_histories or fields.keys() & {"weights", "covariance", "samples"}:
         raise ValueError(
             "--std is for items without deviations, but these weights come with their own"
         )
@@ -79,12 +87,14 @@ def _one_of(fields: dict[str, Any], *options: str, hint: str = "") -> str:
 
 def _weights(fields: dict[str, Any], distribution: str | None) -> Weights:
     built = fields.get("weights")
-    if isinstance(built, Weights) and not (distribution and built.independent):
+    if isinstance(built, Weights) and not (distribution and built.independent and not built.finite):
         if distribution:
             raise ValueError(f"{type(built).__name__} weights cannot be read as {distribution}")
         return built
     if isinstance(built, Weights):
         fields = {"mean": built.mean, "std": built.std}
+    if isinstance(fields.get("discrete"), DiscreteFields):
+        return _discrete(fields, distribution)
     joint = next((name for name in ("samples", "covariance", "rho") if name in fields), None)
     if joint and distribution and (distribution != "normal" or joint == "samples"):
         what = "observations" if joint == "samples" else "correlations"
@@ -104,6 +114,25 @@ def _weights(fields: dict[str, Any], distribution: str | None) -> Weights:
         return weights
     independent = DISTRIBUTIONS[distribution or "normal"](mean, _std(fields))
     return _chained(independent, fields["rho"]) if joint else independent
+
+
+def _discrete(fields: dict[str, Any], distribution: str | None) -> Discrete:
+    """Each item's history, or else its one weight; and its chance to be present at all."""
+    histories, presence = fields["discrete"]
+    if distribution or fields.keys() & {"samples", "covariance", "rho"}:
+        what = "presence" if histories is None else "a log without times"
+        other = (
+            f"{distribution} weights" if distribution else "a covariance or rows of observations"
+        )
+        raise ValueError(f"{what} makes the weights discrete, so it cannot go with {other}")
+    if histories is None:
+        if fields.keys() & {"std", "variance"} and np.any(_std(fields)):
+            raise ValueError(
+                "with presence, an item weighs either its mean or 0, but these have deviations "
+                "too: give --std 0, or their past weights as a log without times"
+            )
+        histories = list(np.broadcast_to(fields.get("mean", 1.0), len(presence))[:, None])
+    return Discrete.of_histories(histories, presence)
 
 
 def _std(fields: dict[str, Any]) -> Any:

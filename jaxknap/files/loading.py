@@ -70,16 +70,19 @@ def entries(
     given = {name: value for name, value in given.items() if value is not None}
     asked = constraint_options.parse(constraints)
     second = observations if covariance is None else covariance
+    named = _named(columns)
     needs = ["mean"] * (observations is None) + ["std"] * (second is None and "std" not in given)
+    needs *= "presence" not in named
     request = Request(
         needs=(*needs, "rate"),
-        named=_named(columns),
+        named=named,
         numbers=constraint_options.headings(asked, grouped=False),
         texts=constraint_options.headings(asked, grouped=True),
         keys=second is not None or any(map(has_labels, (*asked, given.get("std")))),
         skip_incomplete=bool(skip_incomplete),
         lognormal=distribution == "lognormal",
         spelled=[str(field) for field in columns or ()],
+        observed=observations is not None,
     )
 
     source = Source.read(path, encoding, decimal, sheet)
@@ -97,7 +100,8 @@ def entries(
         readings = (
             read_log(other, log, found, skip) if log else read_matrix(other, found, square, skip)
         )
-        found = with_readings(found, readings, "covariance" if square else "samples")
+        field = "histories" if log and "time" not in log else "covariance" if square else "samples"
+        found = with_readings(found, readings, field)
         del other  # a log's bytes need not outlive this step
     name = _name_in(found.fields, source.name)
     try:
@@ -226,12 +230,14 @@ def load(
         observations: a file of past weights, with a column for each item; or a log of them.
         encoding, decimal, sheet: settle what the file leaves open.
         columns: the heading of any field, such as `{"mean": "Hours", "quantity": "Stock"}`.
+            `presence` is an item's chance to turn up at all, and makes the weights `Discrete`.
         std: a deviation for all items, or a share of each mean such as "10%".
         constraints: `Limit`, `Groups` and `Rules`, or words on the table's columns and names:
             "cost<=500", "count>=2", "group kind<=1", "group role[keeper]=1", "take tent",
             "leave rope". A pandas Series in them, or as `std`, goes by its labels.
         log_columns: for observations with a row for each reading, the headings of its item, weight
-            and time, such as `{"item": "Host", "weight": "CPU", "time": "When"}`.
+            and time, such as `{"item": "Host", "weight": "CPU", "time": "When"}`. Without a time,
+            each item has its own history, and the weights are `Discrete`.
         skip_incomplete: leave out the items that lack a number, and the observations that lack a
             reading, with a warning that counts them. Otherwise they are an error.
 

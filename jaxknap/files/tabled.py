@@ -8,7 +8,7 @@ from ..core.arrays import to_array
 from ..core.text import item_names
 from ..problems import Problem
 from ..problems.constraints import bound_constraints
-from .assembly import assemble
+from .assembly import DiscreteFields, assemble
 from .items import constraint_options
 from .items.copies import Copies, with_copies, with_quantities
 from .items.keys import spoken
@@ -18,10 +18,14 @@ _PER_ITEM = ("mean", "std", "variance", "rate", "profit")
 
 
 def with_readings(table: Table, readings: Readings, field: str) -> Table:
-    """The table with its "samples" or its "covariance", which cover just the complete items."""
+    """The table with its "samples", "histories" or "covariance", of just the complete items."""
     if not readings.present.any():
         raise ValueError(f"no item has any reading in {readings.origin}")
-    fields = table.fields | {field: readings.matrix}
+    fields = dict(table.fields)
+    if field == "histories":
+        table = table._replace(histories=readings.matrix)
+    else:
+        fields[field] = readings.matrix
     origins = (
         *table.origins,
         f"{'weights' if field == 'samples' else field} from {readings.origin}",
@@ -51,6 +55,9 @@ def problem_of_table(
         constraints = [with_quantities(each, rows) for each in bound]
         fields, given = _of_items(fields, kept), _of_items(given, kept)
         fields["names"] = [rows.names[row] for row in rows.row_of]
+    if table.histories or "presence" in table.further:
+        presence = table.further["presence"][kept] if "presence" in table.further else None
+        fields = fields | {"discrete": DiscreteFields(table.histories, presence)}
     problem = assemble(fields, given, distribution, constraints)
     if "quantity" not in table.further:
         return problem, None

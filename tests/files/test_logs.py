@@ -86,7 +86,7 @@ def test_an_item_that_the_log_lacks(caplog):
 @pytest.mark.parametrize(
     ("log", "options", "message"),
     [
-        (LOG, {"log_columns": {"item": "Host", "weight": "CPU"}}, "--log-column time=HEADER"),
+        (LOG, {"log_columns": {"item": "Host", "time": "When"}}, "--log-column weight=HEADER"),
         (LOG, {"log_columns": NAMED | {"size": "CPU"}}, "no field 'size'"),
         (LOG, {"log_columns": NAMED | {"time": "Day"}}, "no column is called 'Day'.* 'When'"),
         (LOG, {"log_columns": NAMED | {"time": "Host"}}, "a column each"),

@@ -21,6 +21,7 @@ _NEEDS = {
         "--column profit=HEADER or --column rate=HEADER",
     ),
 }
+_UNUSED = {"quantity": "each item counts once", "presence": "every item turns up"}
 _MOST_OTHERS = 50
 """How many further columns are searched for the items' names."""
 
@@ -132,7 +133,7 @@ def _fields(header: list[Any], request: Request, where: str) -> dict[str, int]:
     }
     if missing := [need for need, group in groups.items() if given.isdisjoint(group)]:
         raise ValueError(f"{where}: {_missing(missing)}. {headers.headers_found(header)}")
-    if "mean" not in request.needs:  # observations give the weights
+    if request.observed:
         columns = {r: i for r, i in columns.items() if r not in ("mean", *RIVALS[0], *THREE_POINTS)}
     return columns
 
@@ -142,7 +143,7 @@ def _warn_of_headings(
 ) -> None:
     for field, heading in headers.unused_requests(header, columns.read).items():
         if field not in fields:
-            effect = "each item counts once" if field == "quantity" else "its rules do not hold"
+            effect = _UNUSED.get(field, "its rules do not hold")
             warn(
                 f"{where}: the column {heading!r} is not used, so {effect}. To use "
                 f"it, give --column {field}={heading if heading.isalnum() else repr(heading)}"

@@ -29,6 +29,7 @@ _FURTHER = {
 """These, plurals and units as a suffix count only for a field that no plain heading gives."""
 _ON_REQUEST = {
     "quantity": "quantity, quantities, qty, count, copies, stock, in stock, units, pieces, pcs",
+    "presence": "presence, shows, show rate, show up rate, show probability, attendance",
     "requires": "requires, needs, depends on, prerequisite, prerequisites",
     "excludes": "excludes, conflicts, conflicts with, incompatible with",
 }

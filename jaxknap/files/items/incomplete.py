@@ -54,11 +54,11 @@ def with_missing_readings(start: str, readings: int, broken: int, rows: int, ski
     )
 
 
-def with_undated_readings(where: str, count: int, skip: bool) -> None:
-    """Likewise for readings that have no time."""
+def with_readings_that_lack(field: str, where: str, count: int, skip: bool) -> None:
+    """Likewise for readings that have no time, or no weight."""
     if not skip:
         raise ValueError(
-            f"{where}: the time is missing, for {counted(count, 'reading')} in all. Fill it in, or "
-            f"leave them out with {OFFER}"
+            f"{where}: the {field} is missing, for {counted(count, 'reading')} in all. Fill it in, "
+            f"or leave them out with {OFFER}"
         )
-    warn(f"Left out {counted(count, 'reading')} without a time: {where}.")
+    warn(f"Left out {counted(count, 'reading')} without a {field}: {where}.")

@@ -1,7 +1,7 @@
 """A table with a row for each item."""
 
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,13 +16,14 @@ from ..cells.values import Uncalculated, blank, label, listed, warn
 from . import headers, incomplete
 from .columns import Columns, find_columns
 from .headers import RIVALS, THREE_POINTS
-from .item_units import take_percentages, take_units
+from .item_units import take_percentages, take_presence, take_units
 from .keys import Key, index_key
 from .table import Request, Table
 from .totals import says_total, without_totals
 
 _PERT_MEAN = "Weights by PERT: mean (optimistic + 4·likely + pessimistic)/6"
 _PERT_STD = "deviation (pessimistic − optimistic)/6"
+_FURTHER = ("quantity", "presence")
 _TRUTHS = dict.fromkeys(("true", "yes", "y"), 1) | dict.fromkeys(("false", "no", "n"), 0)
 
 
@@ -46,9 +47,11 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         for role, i in numeric.items()
     }
     shares = take_percentages(cells, headers.is_percent(units.get("std", "")), places)
+    divisors = take_presence(cells, headers.is_percent(units.get("presence", "")))
     take_units(cells, units, headings, shares, labels, places, where)
 
     summed = {role: cells[role] for role in own if role != "std" or not shares.any()}
+    summed.pop("presence", None)
     kept, table = without_totals(
         labels,
         summed,
@@ -80,9 +83,13 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         require_calculated(i)
         return [label(by_position[i][row]) for row in kept]
 
-    further = {
-        role: table.pop(role) for role in list(table) if role[0] == "=" or role == "quantity"
-    }
+    further = {role: table.pop(role) for role in list(table) if role[0] == "=" or role in _FURTHER}
+    notes: tuple[str, ...] = ()
+    if "presence" in further:
+        further["presence"] = further["presence"] / divisors[kept]
+        _require_chances(further["presence"], lambda row: places["presence"](kept[row]))
+        if not (request.observed or table.keys() & {"mean", *THREE_POINTS}):
+            notes = ("No column is called mean, so an item weighs 1 when it is present.",)
     further |= {role: texts(i) for role, i in columns.groups.items()}
     for role, positions in columns.links.items():
         further[role] = list(zip(*map(texts, positions), strict=True))
@@ -98,11 +105,10 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         )
         keys += [key for key in others if key.tells_apart]
 
-    notes = _by_pert(table, ~lacking, lambda row: f"{grid.name}, row {numbers[kept[row]]}")
+    notes += _by_pert(table, ~lacking, lambda row: f"{grid.name}, row {numbers[kept[row]]}")
     if shares.any():
-        table["std"] = np.where(
-            shares[kept] > 0, table["std"] * shares[kept] * table["mean"], table["std"]
-        )
+        of_mean = table["std"] * shares[kept] * table.get("mean", 1)
+        table["std"] = np.where(shares[kept] > 0, of_mean, table["std"])
     return Table(table, further, ~lacking, keys, columns.origins(header), notes)
 
 
@@ -124,6 +130,14 @@ def _parsed(
                 f"{places[role](rows[row])}: {role} must be {kind}at least 0, not {column[row]}"
             )
     return table
+
+
+def _require_chances(presence: np.ndarray, place: Callable[[int], str]) -> None:
+    if (presence > 1).any():
+        row = int(np.argmax(presence > 1))
+        found = presence[row]
+        hint = f" (for {found:g}%, write {found:g}% or {found / 100:g})" * bool(found <= 100)
+        raise ValueError(f"{place(row)}: presence must be between 0 and 1, not {found:g}{hint}")
 
 
 def _counting_truths(cells: list[Any]) -> list[Any]:

@@ -44,6 +44,18 @@ def take_percentages(cells: dict[str, Any], all_percent: bool, places: Places) -
     return factors
 
 
+def take_presence(cells: dict[str, Any], all_percent: bool) -> np.ndarray:
+    """For each row, what its presence must be divided by. The typed percent signs are taken out."""
+    column = cells.get("presence", [])
+    divisors = np.full(len(column), 100.0 if all_percent else 1.0)
+    for row, cell in _maybe_percentages(column):
+        if isinstance(cell, Percent):
+            divisors[row] = 1
+        elif _is_typed_percentage(cell):
+            divisors[row], column[row] = 100, without_percent(cell)
+    return divisors
+
+
 def _maybe_percentages(column: Sequence[Any]) -> Iterable[tuple[int, Any]]:
     """The rows and cells to look at: none, if one look at the whole column finds no sign."""
     kinds = set(map(type, column))

@@ -3,6 +3,7 @@
 import shlex
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 from ...core.names import match_names, plain_id
 from ..cells.gaps import is_missing
@@ -22,6 +23,11 @@ TIME_WORDS = words_of(
 _WEIGHT_WORDS = words_of(
     "weight value reading usage load cpu memory duration minutes hours seconds amount demand"
 )
+
+
+def is_time(heading: Any) -> bool:
+    """Whether a column with this heading is likely to hold a log's times."""
+    return bool(words_of(label(heading)[:200]) & TIME_WORDS)
 
 
 def refuse_log(file: str, rows: list[Row], keys: Sequence[Key]) -> None:
@@ -70,6 +76,8 @@ def refuse_log(file: str, rows: list[Row], keys: Sequence[Key]) -> None:
         field: "HEADER" if i is None else header[i]
         for field, i in (("item", item), ("weight", weight), ("time", time))
     }
+    if time is None and len(rest) == 1:  # there is none, so each item has its own history
+        del guess["time"]
     options = " ".join(f"--log-column {shlex.quote(f'{k}={v}')}" for k, v in guess.items())
     raise ValueError(
         f"{start}. Name its columns, perhaps as {options}, or in Python as log_columns={guess}"

@@ -1,4 +1,5 @@
 """Logs, with a row for each reading: an item, its weight, and a time. One time makes one row.
+Without times, each item has its own history, in the order of the log.
 
 The log is read a block of rows at a time. Items and times become numbers at once, and the weights
 stay packed as text until it is known which items count, since the others may be in any unit.
@@ -19,8 +20,10 @@ from ..cells.grid import SPACES, Grid, Row, best_grid, frame_cells
 from ..cells.numerals import mark_of
 from ..cells.source import MOST_READINGS, Source
 from ..cells.units import SharedUnit, is_known_unit, usual_spelling
-from ..cells.values import blank, counted, label, listed, warn
+from ..cells.values import blank, label, listed, warn
 from . import headers, incomplete, keys
+from .log_signs import is_time
+from .log_tables import Entries, histories_of, rows_of
 from .matrices import second_grids
 from .table import Readings, Table
 from .totals import says_total
@@ -37,6 +40,7 @@ class _Block(NamedTuple):
     items: Sequence[Any]
     weights: Sequence[Any]
     times: Sequence[Any]
+    """All 0 if the log has none."""
     units: Sequence[Any] = ()
     """If the log has a column of them."""
 
@@ -69,18 +73,20 @@ def checked_columns(columns: Any) -> dict[str, str]:
         raise ValueError(
             f"a log has no field {min(unknown)!r}; its fields are item, weight and time"
         )
-    for field in FIELDS:
+    for field in FIELDS[:2]:
         if field not in named:
-            why = ", since the readings of one time make a row" * (field == "time")
             raise ValueError(
-                f"a log needs its {field} column too{why}: give --log-column {field}=HEADER, "
+                f"a log needs its {field} column too: give --log-column {field}=HEADER, "
                 f"or {field!r} in log_columns="
             )
-    return {field: named[field] for field in FIELDS}
+    return {field: named[field] for field in FIELDS if field in named}
 
 
 def read_log(source: Source, named: dict[str, str], table: Table, skip: bool) -> Readings:
-    """A row for each time at which every item has a reading, in the order of the times."""
+    """A row for each time at which every item has a reading, in the order of the times.
+
+    Without times, a history for each item.
+    """
     if source.frame is None:
         grid, header, blocks = _blocks_of_file(source, named)
     else:
@@ -107,8 +113,8 @@ def read_log(source: Source, named: dict[str, str], table: Table, skip: bool) ->
     names, known = keys.called(found.key, table.keys), ~np.isnan(weight) & (time >= 0)
     weighed = np.bincount(item[~np.isnan(weight)], minlength=len(names)) > 0
     if (undated := (time < 0) & weighed[item]).any():
-        incomplete.with_undated_readings(
-            f"{file}, {listed(numbers[undated].tolist())}", undated.sum(), skip
+        incomplete.with_readings_that_lack(
+            "time", f"{file}, {listed(numbers[undated].tolist())}", undated.sum(), skip
         )
     present = np.bincount(item[known], minlength=len(names)) > 0
     absent = table.complete & ~present
@@ -117,9 +123,13 @@ def read_log(source: Source, named: dict[str, str], table: Table, skip: bool) ->
     )
     dated = (time >= 0) & present[item]
     column = (np.cumsum(present) - 1).astype(np.int32)[item[dated]]
-    readings = _Readings(numbers[dated], column, time[dated], weight[dated])
-    matrix = _rows(file, readings, list(itertools.compress(names, present)), times, skip)
-    columns = ", ".join(f"{k} from {v!r}" for k, v in zip(FIELDS, header, strict=True))
+    readings = Entries(numbers[dated], column, time[dated], weight[dated])
+    names = list(itertools.compress(names, present))
+    if "time" in named:
+        matrix: Any = rows_of(file, readings, names, times, skip)
+    else:
+        matrix = histories_of(file, readings, names, skip)
+    columns = ", ".join(f"{k} from {v!r}" for k, v in zip(named, header, strict=True))
     return Readings(
         matrix, present, found.key, f"{source.name}, by {found.key.heading!r} ({columns})"
     )
@@ -128,7 +138,16 @@ def read_log(source: Source, named: dict[str, str], table: Table, skip: bool) ->
 def _positions(header: list[Any], named: dict[str, str], where: str) -> list[int]:
     positions = [headers.named_column(header, heading, where) for heading in named.values()]
     if len(set(positions)) < len(positions):
-        raise ValueError(f"{where}: the item, the weight and the time need a column each")
+        which = (
+            "the item, the weight and the time" if "time" in named else "the item and the weight"
+        )
+        raise ValueError(f"{where}: {which} need a column each")
+    others = (cell for i, cell in enumerate(header) if i not in positions)
+    if "time" not in named and (times := [label(cell) for cell in others if is_time(cell)]):
+        warn(
+            f"{where}: without a time column, each item has its own history, and items are taken "
+            f"to be independent. If they move together, give --log-column time={times[0]!r}"
+        )
     return positions
 
 
@@ -141,7 +160,7 @@ def _unit_column(header: list[Any], taken: list[int]) -> int | None:
 def _blocks_of_file(
     source: Source, named: dict[str, str]
 ) -> tuple[Grid, list[str], Iterator[_Block]]:
-    """The chosen way to see the file, the three headings as it spells them, and its rows."""
+    """The chosen way to see the file, the headings as it spells them, and its rows."""
 
     def score(cells: list[Any]) -> int:
         return sum(bool(headers.position_of(cells[:1000], heading)) for heading in named.values())
@@ -160,7 +179,7 @@ def _blocks_of_file(
 
     def blocks(rows: Iterator[Row]) -> Iterator[_Block]:
         # No row is kept: many live lists would keep Python's garbage collector busy.
-        (item, weight, time), width, usual = positions, len(header), 0
+        (item, weight, *time), width, usual = positions, len(header), 0
         unit = _unit_column(header, positions)
         while True:
             numbers, items, weights, times, units = [], [], [], [], []
@@ -171,7 +190,7 @@ def _blocks_of_file(
                 numbers.append(number)
                 items.append(cells[item])
                 weights.append(cells[weight])
-                times.append(cells[time])
+                times.append(cells[time[0]] if time else 0)
                 if unit is not None:
                     units.append(cells[unit])
             if not numbers:
@@ -212,6 +231,8 @@ def _blocks_of_frame(
         columns = [getattr(whole, "iloc", whole) for whole in map(column, read)]
         for start in range(0, len(frame), _BLOCK):
             cells = [frame_cells(each[start : start + _BLOCK]) for each in columns]
+            if "time" not in named:
+                cells.insert(2, [0] * len(cells[0]))
             yield _Block(range(start + 1, start + 1 + len(cells[0])), *cells)
 
     grid = Grid(source.name, [], iter(()), None, source.decimal)
@@ -326,43 +347,3 @@ def _in_order(cells: list[Any]) -> tuple[np.ndarray, list[Any]]:
     rank = np.full(len(cells), -1, np.int32)
     rank[known] = [row_of[value] for value in values]
     return rank, distinct
-
-
-class _Readings(NamedTuple):
-    """Those that count, each with its row in the file and its place in the result."""
-
-    numbers: np.ndarray
-    column: np.ndarray
-    row: np.ndarray
-    weight: np.ndarray
-
-
-def _rows(
-    file: str, readings: _Readings, names: list[str], times: list[Any], skip: bool
-) -> np.ndarray:
-    """The complete rows. No array has an entry for each time and item, which could be vast."""
-    seen = np.bincount(readings.row, minlength=len(times)) > 0
-    known = np.flatnonzero(~np.isnan(readings.weight))
-    cell = readings.row[known].astype(np.int64) * len(names) + readings.column[known]
-    order = np.argsort(cell, kind="stable")
-    known, cell = known[order], cell[order]
-    weight, again = readings.weight[known], np.flatnonzero(cell[1:] == cell[:-1]) + 1
-    if len(clashes := again[weight[again] != weight[again - 1]]):
-        first, second = known[clashes[0] - 1 : clashes[0] + 1]
-        raise ValueError(
-            f"{file}, rows {readings.numbers[first]} and {readings.numbers[second]}: "
-            f"{names[readings.column[first]]!r} has two weights at the time "
-            f"{label(times[readings.row[first]])!r}. Keep one reading of each item at each time"
-        )
-    if len(again):
-        warn(f"{file}: skipped {counted(len(again), 'reading')} that an earlier row has too.")
-        weight, cell = np.delete(weight, again), np.delete(cell, again)
-    row = cell // max(len(names), 1)
-    counts = np.bincount(row, minlength=len(times))
-    if (broken := seen & (counts < len(names))).any():
-        at = int(np.argmax(broken))
-        lacking = np.setdiff1d(np.arange(len(names)), cell[row == at] % len(names))[0]
-        start = f"{file}: {names[lacking]!r} has no weight at the time {label(times[at])!r}"
-        missing = (len(names) - counts[broken]).sum()
-        incomplete.with_missing_readings(start, missing, broken.sum(), seen.sum(), skip)
-    return weight[~broken[row]].reshape(-1, max(len(names), 1))

@@ -23,6 +23,8 @@ class Request(NamedTuple):
     lognormal: bool
     spelled: Sequence[str] = ()
     """What the user called the fields of `named`."""
+    observed: bool = False
+    """Whether observations give the weights."""
 
 
 class Table(NamedTuple):
@@ -31,21 +33,23 @@ class Table(NamedTuple):
     fields: dict[str, Any]
     """Those of a problem."""
     further: dict[str, Any]
-    """`quantity`, `requires` and `excludes` if named; and by their headings, the columns for limits
-    after "=" and those for groups after "@"."""
+    """`quantity`, `presence`, `requires` and `excludes` if named; and by their headings, the
+    columns for limits after "=" and those for groups after "@"."""
     complete: np.ndarray
     """Marks the items that have all their numbers."""
     keys: Sequence[Key] = ()
     origins: tuple[str, ...] = ()
     """Which column gave each field, in words."""
     notes: tuple[str, ...] = ()
+    histories: list[np.ndarray] | None = None
+    """From a log without times: one for each complete item."""
 
 
 class Readings(NamedTuple):
     """What a second table says of the items."""
 
-    matrix: np.ndarray
-    """It has a column for each item that is `present`."""
+    matrix: Any
+    """It has a column for each item that is `present`; or it is a list of their histories."""
     present: np.ndarray
     key: Key | None
     """The column of the items' table by which they were found; None if by their order."""

@@ -12,11 +12,19 @@ from ...problems import ChanceConstrained, Groups, Limit, Problem, Rules, Simple
 from ...problems.constraints import Pattern
 from ...problems.sides import UNLIMITED
 from ...relaxation.api import require_problem
-from ...weights import FactorNormal, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
+from ...weights import (
+    Discrete,
+    FactorNormal,
+    Gamma,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    Scenarios,
+)
 from ..cells.source import MOST_BYTES
 
-FORMAT, VERSION = "jaxknap", 3
-"""Version 2 adds `constraints`, and version 3 limits by label and rows that lack a limit.
+FORMAT, VERSION = "jaxknap", 4
+"""Version 2 adds `constraints`; 3, limits by label and rows that lack a limit; 4, discrete weights.
 
 A problem is written in the lowest version that holds it, so that as many releases as can read it
 rightly do, and the others refuse it.
@@ -30,6 +38,7 @@ _WEIGHTS: dict[str, Any] = {
     "gamma": Gamma,
     "lognormal": LogNormal,
     "scenarios": Scenarios,
+    "discrete": Discrete,
 }
 
 
@@ -49,7 +58,9 @@ def save(problem: Problem, path: str | os.PathLike) -> None:
         "names": problem.names,
     }
     record |= _numbers_of(problem)
-    if problem.constraints:
+    if isinstance(problem.weights, Discrete):
+        record |= {"version": 4, "cells": problem.weights.cells}
+    if record["version"] > 1:
         record["constraints"] = list(map(_pack_constraint, problem.constraints))
     data = json.dumps(record, allow_nan=False).encode() + b"\n"
     if len(data) > MOST_BYTES:
@@ -174,7 +185,8 @@ def unpack(record: dict[str, Any]) -> dict[str, Any]:
     try:
         kind, fields = _WEIGHTS[record["weights"]], _numbers_in(record)
         constraints = list(map(_unpack_constraint, record["constraints"] if version > 1 else ()))
-        fields["weights"] = kind(**{name: fields.pop(name) for name in kind.numbers})
+        options = {"cells": record["cells"]} if kind is Discrete else {}
+        fields["weights"] = kind(**{name: fields.pop(name) for name in kind.numbers}, **options)
         if _PROBLEMS[record["problem"]].is_chance == ("penalty" in fields):
             raise KeyError("penalty")
     except (KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:
