@@ -142,11 +142,11 @@ def best_of_scip(problem: Any, gap: float, seconds: float) -> tuple[float, float
     return min(taken, seconds), value, done
 
 
-def highs_on_rows(problem: Any, seconds: float) -> tuple[float, float, bool]:
-    """For a chance constraint on rows: HiGHS's solving time, its value, and whether it is proven.
+def highs_on_rows(problem: Any, seconds: float) -> tuple[float, np.ndarray, bool]:
+    """For weights on rows: HiGHS's solving time, its selection, and whether it is proven.
 
-    Each row has a 0/1 permit to overload. Of any k + 1 rows one fits, which gives each permit a
-    small big-M.
+    Under a penalty, each row has a variable for its overload. Under a constraint it has a 0/1 permit
+    to overload. Of any k + 1 rows one fits, which gives each permit a small big-M.
     """
     import time
 
@@ -154,15 +154,27 @@ def highs_on_rows(problem: Any, seconds: float) -> tuple[float, float, bool]:
 
     host = problem.on_host()
     rows, capacity, profit = host.weights.samples, float(host.capacity), host.expected_profit
-    allowed = int(len(rows) * (1 - float(host.probability)) + 1e-9)
-    most = np.empty(len(rows))
-    for index, row in enumerate(rows):
-        given = [p * capacity + np.maximum(row - p * rows, 0).sum(axis=1) for p in (1, 1.2, 1.6)]
-        most[index] = min(np.partition(np.min(given, axis=0), allowed)[allowed], row.sum())
-    permits = sparse.diags(-np.maximum(most - capacity, 1e-6))
-    matrix = sparse.bmat([[rows, permits], [None, np.ones((1, len(rows)))]])
-    limits = optimize.LinearConstraint(matrix, ub=np.append(np.full(len(rows), capacity), allowed))
-    cost, start = np.append(-profit, np.zeros(len(rows))), time.perf_counter()
-    options = {"time_limit": seconds, "mip_rel_gap": 1e-6}
-    found = optimize.milp(cost, integrality=1, bounds=(0, 1), constraints=limits, options=options)
-    return min(time.perf_counter() - start, seconds), -(found.fun or 0), found.status == 0
+    count, limits = len(rows), np.full(len(rows), capacity)
+    if problem.is_chance:
+        allowed, most = int(count * (1 - float(host.probability)) + 1e-9), np.empty(count)
+        for index, row in enumerate(rows):
+            given = [
+                p * capacity + np.maximum(row - p * rows, 0).sum(axis=1) for p in (1, 1.2, 1.6)
+            ]
+            most[index] = min(np.partition(np.min(given, axis=0), allowed)[allowed], row.sum())
+        permits = sparse.diags(-np.maximum(most - capacity, 1e-6))
+        matrix = sparse.bmat([[rows, permits], [None, np.ones((1, count))]])
+        limits, price = np.append(limits, allowed), 0.0
+    else:
+        matrix, price = sparse.hstack([rows, -sparse.eye(count)]), float(host.penalty) / count
+    whole = np.append(np.ones(len(profit)), np.full(count, problem.is_chance))
+    start = time.perf_counter()
+    found = optimize.milp(
+        np.append(-profit, np.full(count, price)),
+        integrality=whole,
+        bounds=(0, np.where(whole, 1, np.inf)),
+        constraints=optimize.LinearConstraint(matrix, ub=limits),
+        options={"time_limit": seconds, "mip_rel_gap": 1e-6},
+    )
+    x = np.zeros(len(profit)) if found.x is None else np.round(found.x[: len(profit)]).clip(0)
+    return min(time.perf_counter() - start, seconds), x, found.status == 0

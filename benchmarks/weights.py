@@ -52,11 +52,11 @@ def against_highs() -> Iterator[tuple]:
     """It takes a quarter of an hour."""
     ours, theirs, proven = [], [], 0
     for _, problem in observed_set():
-        (seconds, found), (other, value, done) = (
+        (seconds, found), (other, x, done) = (
             timed(jk.solve, problem, time_limit=30),
             rivals.highs_on_rows(problem, 30),
         )
-        assert value <= found.bound + 1e-3
+        assert problem.expected_profit @ x <= found.bound + 1e-3
         ours.append(seconds)
         theirs.append(other)
         proven += done
