@@ -145,8 +145,8 @@ def best_of_scip(problem: Any, gap: float, seconds: float) -> tuple[float, float
 def highs_on_rows(problem: Any, seconds: float) -> tuple[float, np.ndarray, bool]:
     """For weights on rows: HiGHS's solving time, its selection, and whether it is proven.
 
-    Under a penalty, each row has a variable for its overload. Under a constraint it has a 0/1 permit
-    to overload. Of any k + 1 rows one fits, which gives each permit a small big-M.
+    Under a penalty, each row has a variable for its overload. Under a constraint it has a 0/1
+    permit to overload. Of any k + 1 rows one fits, which gives each permit a small big-M.
     """
     import time
 

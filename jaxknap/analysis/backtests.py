@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import is_traced, whole_number
+from ..core.backend import in_numpy
 from ..core.solution import Status
 from ..core.text import html_table, item_names, text_table
 from ..problems import ChanceConstrained, Problem
@@ -98,7 +99,8 @@ def backtest(
     *figures, status = np.stack([trial.run() for trial in trials]).transpose(2, 0, 1)
     target, asked = None, {}
     if isinstance(problem, ChanceConstrained):
-        target = problem.host_terms().risk
+        with in_numpy():
+            target = float(problem.on_host().risk)
         asked = {
             t.model: t.probability_for(target, risks)
             for t, risks in zip(trials, figures[1], strict=True)

@@ -76,8 +76,8 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
     x = checked_selection(problem, x)
     built_in = type(problem.weights).__module__.startswith("jaxknap.")
     discrete = isinstance(problem.weights, Discrete)
-    single = x.ndim == 1 and not (is_traced((problem, x)) or problem.batch_shape)
-    if built_in and single and (discrete or is_small(problem, x)):
+    alone = x.ndim == 1 and not (is_traced((problem, x)) or problem.batch_shape)
+    if built_in and alone and (discrete or is_small(problem, x)):
         problem.check()
         with in_numpy():
             found = _figures(problem.on_host(), x, problem.single, single_rows(problem.constraints))
@@ -95,7 +95,7 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
         and not is_traced(result)
         and np.isnan(result.overload + result.fit_probability).any()
     ):
-        advice = "round them" if single else "evaluate one at a time, give Discrete more cells"
+        advice = "round them" if alone else "evaluate one at a time, give Discrete more cells"
         raise ValueError(
             f"these values, times their shares, have no common unit that is coarse enough to "
             f"evaluate them to {TOLERANCE:g}: {advice}, or use jk.simulate"

@@ -1,5 +1,7 @@
 """Past weights, cut into what a backtest knows and what it holds out."""
 
+import logging
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -56,12 +58,27 @@ class HistoryFolds:
             raise ValueError(
                 f"backtest needs past weights, as from jk.Discrete.from_histories, but {error}"
             ) from None
-        if folds > (longest := max(map(len, histories))):
+        if (longest := max(map(len, histories))) == 1:
+            raise ValueError("backtest needs past weights, such as a log, but each item has one")
+        if folds > longest:
             raise ValueError(f"folds is {folds}, but no history has more weights than {longest}")
+        _warn_of_copies(histories, folds)
         self.parts = []
         for fold in range(folds):
             known, held_out = zip(*(_split(each, fold, folds) for each in histories), strict=True)
             self.parts.append([Discrete.of_histories(list(a), presence) for a in (known, held_out)])
+
+
+def _warn_of_copies(histories: list[np.ndarray], folds: int) -> None:
+    """k copies share the error of a block of m weights, which adds (k − 1)/m to their variance."""
+    copies = Counter(tuple(each.tolist()) for each in histories if np.ptp(each))
+    excess = {k * folds / len(each): (k, len(each)) for each, k in copies.items() if k > 1}
+    if excess and max(excess) > 0.25:
+        logging.getLogger("jaxknap").warning(
+            "%d copies share one history of %d weights, so all are judged on the same few. If many "
+            "are taken, that overstates the realised risk, and the advice is cautious.",
+            *excess[max(excess)],
+        )
 
 
 def _split(history: np.ndarray, fold: int, folds: int) -> tuple[np.ndarray, np.ndarray]:

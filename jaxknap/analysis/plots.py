@@ -160,7 +160,8 @@ def plot_load(
         draw = partial(_draw_samples, np.ravel(loads))
     ax = _axes(ax)
     ax.set(xlabel="total weight", ylabel="density")
-    label = f"capacity: passed with chance {100 * draw(problem, x, ax):.3g}%"
+    risk = draw(problem, x, ax)
+    label = "capacity" + f": passed with chance {100 * risk:.3g}%" * (not np.isnan(risk))
     ax.axvline(float(problem.capacity), color="k", linestyle="--", label=label)
     ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
     ax.legend(loc="upper left")
@@ -196,7 +197,7 @@ def _draw_discrete(problem: Any, x: np.ndarray, ax: "Axes") -> float:
     problem.check()
     loads, chances, unit = distribution_of(problem.weights.on_host().kinds(x), _CELLS)
     capacity, seen = float(problem.capacity), np.flatnonzero(chances > 1e-4 * chances.max())
-    fitting = np.count_nonzero(loads <= capacity * (1 + 1e-7))
+    fitting = np.count_nonzero(loads <= capacity * (1 + 2.5e-7))
     run = (seen[-1] - seen[0]) // _MOST_BARS + 1
     bar = (np.arange(len(loads)) - fitting) // run
     bars, heights = np.arange(bar[0], bar[-1] + 1), np.bincount(bar - bar[0], chances)
@@ -210,5 +211,5 @@ def _draw_discrete(problem: Any, x: np.ndarray, ax: "Axes") -> float:
     ax.set_ylabel("probability")
     try:
         return float(evaluate(problem, x).overload_probability)
-    except ValueError:  # the values have no common unit, and the picture's lattice must do
-        return float(chances[fitting:].sum())
+    except ValueError:  # the values have no common unit, and the picture's lattice proves nothing
+        return np.nan

@@ -18,7 +18,7 @@ from ..core.arrays import (
 )
 from ..core.backend import lax, uses_numpy, xp
 from ..core.model import Number
-from ..weights import Discrete, Gaussian, Scenarios, Weights
+from ..weights import Gaussian, Scenarios, Weights
 from ..weights.base import Terms, Verdict
 from .base import Prices, Problem
 from .constraints import Constraint
@@ -136,9 +136,7 @@ class ChanceConstrained(Problem):
         own, overloads = self._computable(), 0.0
         if isinstance(self.weights, Scenarios):
             overloads = self.allowed_overloads(self.weights.samples.shape[-2])
-        allowance, risk = own.allowance(self.single), own.risk
-        if isinstance(self.weights, Discrete):  # a risk that is the limit but for rounding fits
-            risk = risk * (1 + (2e-6 if self.single else 1e-12)) + xp.where(risk > 0, 2e-16, 0)
+        allowance, risk = own.allowance(self.single), self.weights.lenient(own.risk, self.single)
         return Terms(own.capacity, allowance, risk, xp.abs(own.delta), overloads, 0.0)
 
     def fits(self, x: Array) -> Verdict:

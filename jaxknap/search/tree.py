@@ -201,6 +201,10 @@ class Search:
     def status(self) -> Status:
         return Status(int(status_of(self.rule, self.value, self.bound, self.stopped)))
 
+    def is_overdue(self) -> bool:
+        """For a heuristic that has something to offer before the time limit stops the search."""
+        return working_time() - self.started >= self.settings.seconds
+
     def tick(self) -> None:
         """Stop at the time limit or on Ctrl-C, and show progress. Long steps call this often."""
         interrupts.heed()

@@ -125,6 +125,10 @@ class Weights(Model):
         fits = self.overload(x, terms.capacity, terms.allowance)[2] <= terms.risk
         return Verdict(fits, fits)
 
+    def lenient(self, risk: Array, single: bool) -> Array:
+        """The most that counts as this risk: more only where a load's risk can meet it exactly."""
+        return risk
+
     def takes_uncertain(self, x: Array) -> Array:
         """Whether `x` has any share of an item that probability 1 bars."""
         return ((x > 0) & (self.std > 0)).any()

@@ -54,11 +54,11 @@ def test_the_picture_shows_each_loads_chance():
 
 def test_each_fold_holds_out_a_block_of_every_history():
     rows = [np.arange(1.0, 7), np.array([8.0, 9]), np.array([5.0])]
-    weights = jk.Discrete.of_histories(rows, np.array([0.7, 1, 0.8]))
+    weights = jk.Discrete.of_histories(rows, np.array([6 / 7, 1, 0.5]))
     known, held_out = (part.histories() for part in HistoryFolds(weights, 3).parts[2])
     assert [row.tolist() for row in known[0]] == [[1, 2, 3, 4], [8], [5]]
     assert [row.tolist() for row in held_out[0]] == [[5, 6], [9], [5]]
-    assert known[1].tolist() == held_out[1].tolist() == approx([0.7, 1, 0.8])
+    assert known[1].tolist() == held_out[1].tolist() == approx([6 / 7, 1, 0.5])
 
 
 def test_a_backtest_finds_that_short_histories_flatter():
@@ -75,3 +75,10 @@ def test_a_backtest_finds_that_short_histories_flatter():
         jk.backtest(jk.ChanceConstrained(PARTIES, 9, 0.9, profit=PROFIT))
     with pytest.raises(ValueError, match="no history has more weights than 40"):
         jk.backtest(problem, folds=41)
+
+
+def test_a_backtest_warns_of_copies_and_advises_a_valid_probability(caplog):
+    weights = jk.Discrete.from_histories([np.arange(1.0, 11)] * 2)
+    found = jk.backtest(jk.ChanceConstrained(weights, 100, 0.5, profit=1), folds=2)
+    assert found.probability == found.target_risk == 0.5
+    assert "2 copies share one history of 10 weights" in caplog.text

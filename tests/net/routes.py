@@ -172,10 +172,12 @@ ROUTES = {
     "a coarse lattice with bands": Route(
         _is_discrete,
         {
+            counting: {"_MOST_BITS": 0},
             discrete: {"_FEWEST_CELLS": 24, "_MOST_CELLS": 24},
             lattice_series: {"_LEAST_TERMS": 4, "_MOST_TERMS": 4, "_BANDS": 3},
         },
     ),
+    "transforms alone": Route(_is_discrete, {counting: {"_MOST_BITS": 0}}),
     "counting": Route(_is_discrete, _COUNTING),
     "counting on a coarse lattice": Route(_is_discrete, _COUNTING | {counting: {"_MOST_CELLS": 9}}),
     "convolution before listing": Route(

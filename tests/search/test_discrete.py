@@ -150,3 +150,34 @@ def test_in_a_compiled_batch_with_gradients(kind):
         assert slope == approx(
             6 * found.overload_probability[regrets.argmin()] * (kind != "chance")
         )
+
+
+def test_parties_in_units_that_are_no_short_decimals(monkeypatch):
+    """At an exact fit, a selection that cannot be judged must stay within the bound."""
+    size, show = np.repeat([6, 2, 1, 3], 20), np.repeat([0.95, 0.98, 0.95, 0.9], 20)
+
+    def solved(unit, capacity):
+        weights = jk.Discrete(np.outer(size * unit, [0, 1]), np.column_stack([1 - show, show]))
+        profit = np.repeat([576, 204, 106, 312], 20)
+        return jk.solve(jk.ChanceConstrained(weights, capacity, 0.95, profit=profit))
+
+    for unit, capacity in (
+        (1, 150),
+        (0.33333333, 50),
+        (2.0**30, 150 * 2.0**30),
+        (np.pi, 150 * np.pi),
+    ):
+        found = solved(unit, capacity)
+        assert found.ok and found.value == 15488
+    monkeypatch.setattr(discrete.DiscreteItems, "_fits_by_limits", lambda *_: None)
+    fits = discrete.DiscreteItems._fits
+
+    def unsure_of_the_best(items, x):
+        verdict = fits(items, x)
+        return verdict._replace(surely=verdict.surely and items.profit @ x < 15488)
+
+    monkeypatch.setattr(discrete.DiscreteItems, "_fits", unsure_of_the_best)
+    monkeypatch.setattr(skewed, "_FIRST_TURN", 1e-9)
+    monkeypatch.setattr(skewed, "_COUNTING_SHARE", 1e20)
+    found = solved(1, 150)
+    assert found.status == jk.Status.NOT_CONVERGED and found.value < found.bound == 15488

@@ -198,3 +198,26 @@ def test_histories():
 def test_bad_input_is_named(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+def test_large_whole_numbers_and_their_padding_in_float32():
+    values = np.array([[200_000, 200_001, 0.123]] * 30, np.float32)
+    problem = pose(values, np.array([0.5, 0.5, 0], np.float32), 6_000_015)
+    found = compiled_figures(problem, np.ones(30, np.float32))
+    assert found[1] == approx(stats.binom.sf(15, 30, 0.5), rel=1e-5)
+
+
+def test_the_ends_of_a_probability():
+    def overload(shows):
+        weights = jk.Discrete(
+            np.outer([3] + [2] * 29, [0, 1]), jnp.column_stack([1 - shows, shows])
+        )
+        return jk.evaluate(jk.SimpleRecourse(weights, 20, 1, profit=1), np.ones(30)).overload
+
+    slopes = jax.jit(jax.grad(overload))(np.array([0.0] + [1] * 10 + [0] * 19))
+    assert slopes[np.array([0, 1, 29])].tolist() == approx([3, 0, 2])
+    rare = jk.Discrete(np.array([0, 1], np.float32), np.array([[0.9, 0.1]] * 60, np.float32))
+    fits = jax.jit(jk.ChanceConstrained.fits)(
+        jk.ChanceConstrained(rare, 50, 1, profit=1), np.ones(60)
+    )
+    assert not fits.possibly

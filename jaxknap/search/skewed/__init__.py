@@ -19,6 +19,8 @@ __all__ = ["DiscreteItems", "SkewedItems", "run"]
 
 _TOP_UPS = 100
 """Tuning: how many items beyond the greedy selection are tried one by one."""
+_FEW_COUNTS = 20_000
+"""Tuning: so many ways to choose are searched quickly by counting, whatever the weights."""
 _FIRST_TURN, _COUNTING_SHARE = 3_000_000, 100
 """Tuning for `_by_turns`. Branch-and-cut's work is mostly in Python, and far slower."""
 
@@ -39,14 +41,16 @@ def run(items: SkewedItems, search: Search) -> None:
 def _counting_for(
     items: SkewedItems, fixed: np.ndarray, search: Search
 ) -> Callable[[], counting.Counting] | None:
-    """A second search, for a few kinds of lumpy weights."""
-    if not (isinstance(items, DiscreteItems) and items.is_lumpy(search.value, search.settings.gap)):
+    """A second search, for a few kinds of discrete weights if they are lumpy or very few."""
+    if not isinstance(items, DiscreteItems):
         return None
     sides = items.instance.sides or SideConstraints.none()
     core = Core.of(sides, fixed, sides.limits)
     if core is None or (classes := counting.classes_of(items, core)) is None:
         return None
-    return partial(counting.Counting, items, core, classes)
+    few = math.prod(len(members) + 1 for members in classes) <= _FEW_COUNTS
+    wanted = few or items.is_lumpy(search.value, search.settings.gap)
+    return partial(counting.Counting, items, core, classes) if wanted else None
 
 
 def _by_turns(second: counting.Counting, search: Search) -> None:
@@ -57,7 +61,8 @@ def _by_turns(second: counting.Counting, search: Search) -> None:
         if search.resume(lambda: search.work >= search.most_work):
             return
         budget *= 1.5
-    search.known_bound = min(search.known_bound, search.cutoff)
+    # A selection that was offered, but could not be judged, may still be worth more.
+    search.known_bound = min(search.known_bound, max(search.cutoff, search.pruned_bound))
 
 
 def _offer_greedy(items: SkewedItems, order: np.ndarray, search: Search) -> None:
@@ -86,6 +91,8 @@ def _offer_greedy(items: SkewedItems, order: np.ndarray, search: Search) -> None
 
     x, best = np.isin(np.arange(len(items.profit)), order[:low]) * 1.0, value_of_first(low)
     for item in order[low + 1 : low + 1 + _TOP_UPS]:
+        if search.is_overdue():
+            break
         x[item] = 1
         if (value := value_of(x)) > best:
             best = value

@@ -6,9 +6,9 @@ down to the first cell that does. That changes no fit, and under a penalty the r
 any case, so it comes off the item's profit.
 """
 
-import functools
 import math
 from collections.abc import Iterator
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ...weights.base import Verdict
 from ...weights.discrete import on_host
 from ...weights.discrete.figures import Figures
 from ...weights.discrete.on_host import SINGLE_ROUNDING
-from ...weights.discrete.weights import first_that, verdict_on
+from ...weights.discrete.weights import decides, first_that, verdict_on
 from .items import SkewedItems
 from .lattice_series import LatticeSeries, moments_of
 
@@ -68,7 +68,7 @@ class DiscreteItems(SkewedItems):
         fitting = float((near / np.rint(near / unit)).min())
         return unit if (near % unit == 0).all() else fitting * (1 - _ROUNDING)
 
-    @functools.cached_property
+    @cached_property
     def series(self) -> LatticeSeries:
         lattice = (self._unit, self.capacity, self._last)
         return LatticeSeries(self._lighter, self._kind, *lattice, self.typical_deviation)
@@ -102,8 +102,15 @@ class DiscreteItems(SkewedItems):
 
     def _fits(self, x: np.ndarray) -> Verdict:
         risk = self.instance.terms.risk
-        found = first_that(lambda found: len(set(verdict_on(found, risk))) == 1, self._figures(x))
-        return verdict_on(found, risk)
+        return verdict_on(first_that(partial(decides, risk), self._figures(x)), risk)
+
+    def rough_value(self, x: np.ndarray) -> float:
+        """Under a constraint, what only a slow convolution could show to fit is passed over."""
+        if not self.instance.is_chance:
+            return super().rough_value(x)
+        if (fits := self._fits_by_limits(x)) is None:
+            fits = verdict_on(next(self._figures(x)), self.instance.terms.risk).surely
+        return self.instance.profit_if(Verdict(fits, fits), x).value
 
     def _fits_by_limits(self, x: np.ndarray) -> bool | None:
         fits = super()._fits_by_limits(x)

@@ -10,11 +10,14 @@ The residuals carry the derivatives in the values. If they add up to at most ρ,
 wrong side of the capacity only where N is within ρ of it, which limits the error.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...core.arrays import epsilon
+from ...core.arrays import choose, epsilon, with_tangent_of
+from ...core.fit import is_whole
 from .figures import Figures, by_halves, common_unit
 
 _MOST_LISTED = 2**14
@@ -35,29 +38,34 @@ def figures_of(
     if are_listed(*values.shape):
         items, half = list(zip(values, probabilities, strict=True)), -(-len(values) // 2)
         return by_halves([items[:half], items[half:]], capacity, allowance)
-    fixed, possible = lax.stop_gradient(values), probabilities > 0
-    origins, rounding = fixed.min(axis=1, keepdims=True), 4 * epsilon(values)
+    fixed, possible, rounding = lax.stop_gradient(values), probabilities > 0, 4 * epsilon(values)
+    # Whole numbers are not rounded, so they get no leeway.
+    exactly = jnp.all(is_whole(fixed) | ~possible) & (capacity < 2 / epsilon(values))
+    leeway, limit = jnp.where(exactly, 0, rounding).astype(fixed.dtype), capacity + allowance
+    # Values with the probability 0 matter to its derivative, so they count if there is room.
+    wide, narrow = (
+        _lattice(fixed, counted, lax.stop_gradient(limit), cells)
+        for counted in (possible | True, possible)
+    )
+    origins, reach, unit, _ = choose(wide.has_own_unit, wide, narrow)
     room, above = capacity - jnp.sum(origins), fixed - origins
     limit = lax.stop_gradient(room + allowance)
-    reach = jnp.clip(limit, 0, jnp.sum(above.max(axis=1)))
-    near = possible & (above <= reach * (1 + rounding))
-    unit = common_unit(fixed, jnp.broadcast_to(origins, fixed.shape), near, rounding)
-    # Rounding moves a load by up to half a cell for each item, which the lattice must leave free.
-    coarse = jnp.where(reach > 0, reach, 1) / max(cells - len(values) / 2 - 2, cells / 2)
-    unit = jnp.where(reach < unit * (cells - 2), unit, coarse)
 
-    steps = jnp.minimum(jnp.round(above / unit), cells)
+    steps = jnp.clip(jnp.round(above / unit), 0, cells)
     residuals = (values - origins) / unit - steps
     beyond, excess = _convolved(steps.astype(jnp.int32), residuals, probabilities, cells)
     missed = jnp.abs(lax.stop_gradient(residuals))
-    counts = possible & (steps < cells) & (missed > rounding * jnp.abs(fixed) / unit)
+    counts = possible & (steps < cells) & (missed > leeway * jnp.abs(fixed) / unit)
     doubt = jnp.sum(jnp.max(jnp.where(counts, missed, 0), axis=1))
+    slack = leeway / 2 * lax.stop_gradient(capacity)
+    doubt = doubt + jnp.where(slack > unit / 4, 2 * slack / unit, 0)
 
     def cell_of(place: Array) -> Array:
         return jnp.clip(jnp.floor(place), -1, cells - 1).astype(jnp.int32)
 
-    place = jnp.minimum(limit + rounding / 2 * lax.stop_gradient(capacity), 2 * reach + unit) / unit
-    at, beyond = cell_of(place), jnp.append(jnp.clip(beyond, 0, 1), jnp.ones(1, beyond.dtype))
+    place = jnp.minimum(limit + slack, 2 * reach + unit) / unit
+    at, beyond = cell_of(place), jnp.append(beyond, jnp.ones(1, beyond.dtype))
+    beyond = with_tangent_of(jnp.clip(beyond, 0, 1), beyond)
     most = beyond[cell_of(place - doubt)]
     least = jnp.where(place + doubt < cells, beyond[cell_of(place + doubt)], 0)
     noise = 0.0 if values.shape[1] <= _MOST_SHIFTS else rounding * len(values)
@@ -71,12 +79,38 @@ def figures_of(
         for side, fill in ((jnp.min, jnp.inf), (jnp.max, 0))
     )
     mean_excess, zero = jnp.sum(values * probabilities) - capacity, jnp.zeros_like(room)
+    mean_excess = jnp.where(place < 0, mean_excess, with_tangent_of(mean_excess, expected))
+    none, always = (with_tangent_of(zero + chance, found.probability) for chance in (0, 1))
     for plain, figures in (
-        ((place < 0) | (lightest > place * unit), (mean_excess, zero + 1, zero, zero)),
-        (heaviest <= limit, (zero,) * 4),
+        ((place < 0) | (lightest > place * unit), (mean_excess, always, zero, zero)),
+        (heaviest <= limit, (with_tangent_of(zero, expected), none, zero, zero)),
     ):
         found = Figures(*(jnp.where(plain, a, b) for a, b in zip(figures, found, strict=True)))
     return found._replace(expected=jnp.where(found.expected < 0, 0, found.expected))
+
+
+class _Lattice(NamedTuple):
+    origins: Array
+    reach: Array
+    """How far above them a load can lie and still matter."""
+    unit: Array
+    has_own_unit: Array
+
+
+def _lattice(values: Array, counted: Array, limit: Array, cells: int) -> _Lattice:
+    """For the `counted` values, up to a load of `limit`."""
+    origins, rounding = (
+        jnp.where(counted, values, jnp.inf).min(axis=1, keepdims=True),
+        4 * epsilon(values),
+    )
+    above = jnp.where(counted, values - origins, 0)
+    reach = jnp.clip(limit - jnp.sum(origins), 0, jnp.sum(above.max(axis=1)))
+    near = counted & (above <= reach * (1 + rounding))
+    unit = common_unit(values, jnp.broadcast_to(origins, values.shape), near, rounding)
+    # Rounding moves a load by up to half a cell for each item, which the lattice must leave free.
+    coarse = jnp.where(reach > 0, reach, 1) / max(cells - len(values) / 2 - 2, cells / 2)
+    fits = reach < unit * (cells - 2)
+    return _Lattice(origins, reach, jnp.where(fits, unit, coarse), fits)
 
 
 def _convolved(

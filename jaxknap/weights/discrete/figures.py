@@ -23,10 +23,10 @@ class Figures(NamedTuple):
 
 
 def common_unit(values: Array, origins: Array, counted: Array, rounding: float) -> Array:
-    """The largest step between the `counted` values and their `origins`; 0 if there is none.
+    """The largest step between the `counted` values and their `origins`: tiny or 0 if none is.
 
-    Up to a share `rounding`, the values must be decimals of a few digits, or thirds of such, as
-    minutes are in hours. The unit is only a hint: whoever uses it accounts for what it misses.
+    Up to a share `rounding`, it finds decimals of a few digits, and thirds of such, as minutes are
+    in hours. The unit is only a hint: whoever uses it accounts for what it misses.
     """
     both = xp.where(counted[None], xp.stack([values, origins]), 0)
     largest = xp.max(xp.abs(both))
@@ -47,16 +47,28 @@ def common_unit(values: Array, origins: Array, counted: Array, rounding: float) 
         return missed & (index < len(thirds) - 1)
 
     index = lax.while_loop(misses, lambda index: index + 1, xp.int32(0))
-    own, origin = xp.clip(xp.round(in_steps(index)), -1e9, 1e9).astype(np.int32)
-    steps, none = xp.abs(own - origin), np.int32(2**31 - 1)
+    own, origin = xp.round(in_steps(index))
+    decimal = _divisor(xp.abs(own - origin)) * down[index] / up[index]
+    decimal = xp.where(index < len(thirds) - 1, decimal, 0)
+    # Other units show where the values are their exact multiples, or those of the least step.
+    steps = xp.abs(both[0] - both[1])
+    exact, least = _divisor(steps), xp.min(xp.where(steps > 0, steps, xp.inf))
+    least = xp.where(least < xp.inf, least, 1)
+    near = xp.all(xp.abs(steps - xp.round(steps / least) * least) <= rounding * steps)
+    unit = xp.where(exact >= 0.99 * decimal, exact, decimal)
+    return xp.where(near & (least > 2 * unit) & (exact > 0), least, unit)
+
+
+def _divisor(steps: Array) -> Array:
+    """The greatest common one, by Euclid's method on all at once; 0 if all are 0."""
 
     def least_rest(divisor: Array) -> Array:
-        return xp.min(xp.where(steps % divisor > 0, steps % divisor, none))
+        rests = xp.fmod(steps, divisor)
+        return xp.min(xp.where(rests > 0, rests, xp.inf))
 
-    # Euclid's method, on all of them at once.
-    divisor = lax.while_loop(lambda d: least_rest(d) < none, least_rest, xp.int32(none))
-    unit = divisor.astype(values.dtype) * down[index] / up[index]
-    return xp.where((index < len(thirds) - 1) & (divisor < none), unit, 0)
+    first = xp.min(xp.where(steps > 0, steps, xp.inf))
+    divisor = lax.while_loop(lambda divisor: least_rest(divisor) < divisor, least_rest, first)
+    return xp.where(divisor < xp.inf, divisor, 0)
 
 
 def by_halves(

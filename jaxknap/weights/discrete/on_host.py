@@ -64,7 +64,15 @@ def unit_of(kinds: Sequence[Kind], most: float = math.inf, from_least: bool = Tr
     values = np.concatenate([kind.values for kind in kinds])
     origins = np.concatenate([np.full(len(k.values), k.values[0] * from_least) for k in kinds])
     with in_numpy():
-        return float(common_unit(values, origins, values - origins <= most, SINGLE_ROUNDING))
+        unit = float(common_unit(values, origins, values - origins <= most, SINGLE_ROUNDING))
+    steps = (values - origins)[values - origins <= most]
+    if not unit > 1e-15 * steps.max():
+        return 0.0
+    # Multiples of 0.33333333 are taken for thirds, but are nearer to their own unit.
+    counts = np.rint(steps / unit)
+    fitted = float(steps.max() / max(counts.max(), 1))
+    old, new = (np.abs(steps - counts * each).max() for each in (unit, fitted))
+    return fitted if new < old / 100 else unit
 
 
 def figures_of(

@@ -1,6 +1,7 @@
 """`Discrete`: its numbers, its histories, and what the verbs ask of it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -71,7 +72,10 @@ class Discrete(Weights):
 
     @classmethod
     def of_histories(cls, rows: list[Any], presence: Any = None) -> "Discrete":
-        """From checked arrays. With a chance of `presence`, a last 0 stands for absence."""
+        """From checked arrays. With a chance of `presence`, a last 0 stands for absence.
+
+        A column of padding before it tells it from a weight of 0.
+        """
         longest = max(map(len, rows))
         if longest * len(rows) > MOST_ENTRIES:
             raise ValueError(
@@ -83,8 +87,8 @@ class Discrete(Weights):
         lengths = np.array([len(row) for row in rows])[:, None]
         chances = (np.arange(longest) < lengths) / lengths
         if presence is not None:
-            values = np.pad(values, ((0, 0), (0, 1)))
-            chances = np.column_stack([chances * presence[:, None], 1 - presence])
+            values = np.pad(values, ((0, 0), (0, 2)))
+            chances = np.column_stack([chances * presence[:, None], 0 * presence, 1 - presence])
         return cls(values, chances.astype(np.float32) if fit.is_single(values) else chances)
 
     def repeated(self, items: np.ndarray) -> "Discrete":
@@ -102,10 +106,9 @@ class Discrete(Weights):
         table = (np.asarray(self.values), np.asarray(self.probabilities, np.float64))
         for item, (values, chances) in enumerate(zip(*table, strict=True)):
             used = chances > 0
-            usual = np.isclose(chances, chances[used][0], rtol=1e-6, atol=0)
-            if values[-1] == 0 and used[-1] and not (usual[-1] and used.all()) and used.sum() > 1:
+            if used[-1] and used.sum() > 1 and values[-1] == 0 and not used[-2]:
                 used[-1], presence[item] = False, 1 - chances[-1]
-            if not usual[used].all():
+            if not np.allclose(chances[used], chances[used][0], rtol=1e-6, atol=0):
                 raise ValueError(f"the values of item {item} are not equally likely")
             rows.append(values[used])
         return rows, presence
@@ -215,10 +218,19 @@ class Discrete(Weights):
         return expected, 1 - over, over
 
     def fits(self, x: Array, terms: Terms) -> Verdict:
-        def decided(found: Figures) -> bool:
-            return len(set(verdict_on(found, terms.risk))) == 1
+        found = self._figures(x, terms.capacity, terms.allowance, partial(decides, terms.risk))
+        # The chance of the heaviest load may be too small for a float, but it is not 0.
+        sure = xp.sum(self.heaviest * x) <= terms.capacity + terms.allowance
+        return Verdict(*(xp.where(terms.risk > 0, a, sure) for a in verdict_on(found, terms.risk)))
 
-        return verdict_on(self._figures(x, terms.capacity, terms.allowance, decided), terms.risk)
+    def lenient(self, risk: Array, single: bool) -> Array:
+        return risk * (1 + (2e-6 if single else 1e-12)) + xp.where(risk > 0, 2e-16, 0)
+
+
+def decides(risk: float, found: Figures) -> bool:
+    """Whether these figures tell if a load fits."""
+    surely, possibly = verdict_on(found, risk)
+    return surely == possibly
 
 
 def verdict_on(found: Figures, risk: Any) -> Verdict:
@@ -293,10 +305,11 @@ def _cells_for(values: Numbers, probabilities: Numbers) -> int:
     values, chances = np.asarray(values, np.float64), to_array("probabilities", probabilities)
     possible = True if is_traced(chances) else np.asarray(chances) > 0
     values, possible = np.broadcast_arrays(values, possible)
-    origins = np.broadcast_to(values.min(axis=-1, keepdims=True), values.shape)
+    least = np.min(values, axis=-1, keepdims=True, where=possible, initial=values.max())
+    origins = np.broadcast_to(least, values.shape)
     with in_numpy():
         unit = common_unit(values, origins, possible, on_host.SINGLE_ROUNDING)
-    span = (values - origins).max(axis=-1).sum(axis=-1).max()
+    span = np.where(possible, values - origins, 0).max(axis=-1).sum(axis=-1).max()
     return next((cells for cells in _CELLS if span <= unit * (cells - 3)), _CELLS[-1])
 
 
