@@ -125,6 +125,5 @@ def _copies_for_batch(size: int, batched: Any, tree: Any) -> tuple[Any, Any]:
     def copies(has_own: bool, leaf: Array) -> Array:
         return leaf if has_own else lax.broadcast(leaf, (size,))
 
-    return _in_every_member(jax.tree.map(copies, *batched, tree)), jax.tree.map(
-        lambda _: True, tree
-    )
+    spread = _in_every_member(jax.tree.map(copies, *batched, tree))
+    return spread, jax.tree.map(lambda _: True, tree)

@@ -42,11 +42,12 @@ def test_presence_in_percent_and_without_a_weight(caplog):
 
 
 @pytest.mark.parametrize("log", [LOG, pd.read_csv(io.StringIO(LOG))], ids=["text", "frame"])
-def test_a_log_without_times_gives_histories(log):
+def test_a_log_without_times_gives_histories(log, caplog):
     problem = load(CASES, log, columns={"quantity": "Stock", "presence": "Shows"})
     rows, presence = problem.weights.histories()
     assert [row.tolist() for row in rows] == [[95, 120]] * 2 + [[60, 60, 75]] * 3
     assert presence.tolist() == approx([1, 1, 0.9, 0.9, 0.9])
+    assert "1 reading of what is no item: 'eye'" in caplog.text
 
 
 def test_gaps_and_a_time_that_is_not_used(caplog):

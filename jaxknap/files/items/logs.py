@@ -20,7 +20,7 @@ from ..cells.grid import SPACES, Grid, Row, best_grid, frame_cells
 from ..cells.numerals import mark_of
 from ..cells.source import MOST_READINGS, Source
 from ..cells.units import SharedUnit, is_known_unit, usual_spelling
-from ..cells.values import blank, label, listed, warn
+from ..cells.values import blank, counted, label, listed, warn
 from . import headers, incomplete, keys
 from .log_signs import is_time
 from .log_tables import Entries, histories_of, rows_of
@@ -105,6 +105,8 @@ def read_log(source: Source, named: dict[str, str], table: Table, skip: bool) ->
     item = owners[log.item]
     used = _without_totals(file, log, item >= 0)
     _warn_of_rows(grid, log, used, header[0])
+    if "time" not in named:
+        _warn_of_strangers(file, log, owners)
     weight = _weights(grid, log, used, header[1])
     rank, times = _in_order(log.times)
     item, time, numbers = item[used], rank[log.time[used]], log.numbers[used]
@@ -300,6 +302,17 @@ def _warn_of_rows(grid: Grid, log: _Log, used: np.ndarray, heading: str) -> None
         warn(f"{grid.name}: skipped {listed(rows)}, where {heading!r} is empty.")
     if grid.hidden and (hidden := [n for n in log.numbers[used].tolist() if n in grid.hidden]):
         warn(f"{grid.name}: hidden {listed(hidden)} counted. Delete a row to leave it out.")
+
+
+def _warn_of_strangers(file: str, log: _Log, owners: np.ndarray) -> None:
+    """A misspelt name leaves a gap in a row, but no trace in a history."""
+    strangers = [at for at, text in enumerate(log.items) if text and owners[at] < 0]
+    if strangers:
+        shown = ", ".join(repr(log.items[at][:40]) for at in strangers[:5])
+        warn(
+            f"{file}: passed over {counted(int(np.isin(log.item, strangers).sum()), 'reading')} "
+            f"of what is no item: {shown}{', …' * (len(strangers) > 5)}."
+        )
 
 
 def _weights(grid: Grid, log: _Log, used: np.ndarray, heading: str) -> np.ndarray:

@@ -45,7 +45,7 @@ def figures_of(
     # Values with the probability 0 matter to its derivative, so they count if there is room.
     wide, narrow = (
         _lattice(fixed, counted, lax.stop_gradient(limit), cells)
-        for counted in (possible | True, possible)
+        for counted in (jnp.ones_like(possible), possible)
     )
     origins, reach, unit, _ = choose(wide.has_own_unit, wide, narrow)
     room, above = capacity - jnp.sum(origins), fixed - origins
@@ -99,10 +99,8 @@ class _Lattice(NamedTuple):
 
 def _lattice(values: Array, counted: Array, limit: Array, cells: int) -> _Lattice:
     """For the `counted` values, up to a load of `limit`."""
-    origins, rounding = (
-        jnp.where(counted, values, jnp.inf).min(axis=1, keepdims=True),
-        4 * epsilon(values),
-    )
+    origins = jnp.where(counted, values, jnp.inf).min(axis=1, keepdims=True)
+    rounding = 4 * epsilon(values)
     above = jnp.where(counted, values - origins, 0)
     reach = jnp.clip(limit - jnp.sum(origins), 0, jnp.sum(above.max(axis=1)))
     near = counted & (above <= reach * (1 + rounding))
