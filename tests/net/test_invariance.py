@@ -50,10 +50,11 @@ def with_useless_item(problem, rows):
     weight = 1e3 * (problem.capacity + problem.weights.mean.sum() + np.sum(problem.weights.std) + 1)
     if not problem.is_chance:
         weight += 10 * profit / problem.penalty
-    field = "samples" if isinstance(weights, jk.Scenarios) else "mean"
+    field = {jk.Scenarios: "samples", jk.Discrete: "values"}.get(type(weights), "mean")
+    more = weight * np.eye(size + 1)[-1]
+    heavier = getattr(weights, field) + (more[:, None] if field == "values" else more)
     larger = problem.replace(
-        weights=weights.replace(**{field: getattr(weights, field) + weight * np.eye(size + 1)[-1]}),
-        profit=np.append(problem.profit, profit),
+        weights=weights.replace(**{field: heavier}), profit=np.append(problem.profit, profit)
     )
     return with_rows(larger, np.pad(rows.matrix, ((0, 0), (0, 1))), rows)
 
