@@ -78,7 +78,7 @@ def against_highs() -> Iterator[tuple]:
         problem = posed(source, "1 to 3", kind, size, size)
         rows = jk.Scenarios(problem.weights.sample(jax.random.key(0), 1000))
         took, found = timed(jk.solve, problem, time_limit=SECONDS)
-        seconds, x, proven = rivals.highs_on_rows(problem.replace(weights=rows), 30)
+        seconds, x, proven = rivals.highs_on_rows(problem.replace(weights=rows), 10)
         ours, theirs = (jk.evaluate(problem, each) for each in (found.x, x))
         risks = (f"{float(each.overload_probability):.2%}" for each in (ours, theirs))
         change = f"{float(theirs.value / ours.value) - 1:+.2%}"
