@@ -44,9 +44,11 @@ class Number(NamedTuple):
             return
         value = np.asarray(value)
         # A range admits all entries if it admits the two extremes, which any NaN would be.
-        if not value.size or (self.admits(float(value.min())) and self.admits(float(value.max()))):
+        is_range = self.unlimited is None and value.size
+        if is_range and self.admits(float(value.min())) and self.admits(float(value.max())):
             return
-        good = self.admits(value)
+        if (good := self.admits(value)).all():
+            return
         index = np.unravel_index(np.argmin(good), value.shape)
         bad = float(value[index])
         if math.isfinite(self.high):

@@ -172,8 +172,8 @@ def rescaled(
 def _indefinite(weights: Any, given: Any) -> Indefinite | None:
     if not isinstance(weights, MultivariateNormal):
         return None
-    lift, is_rounding = lax.stop_gradient(weights).lift(given.covariance)
-    return Indefinite(lift, xp.where(is_rounding, 0, xp.sqrt(xp.sum(lift))))
+    lift, charged = lax.stop_gradient(weights).lift(given.covariance)
+    return Indefinite(lift, xp.sqrt(xp.sum(charged)))
 
 
 def _allowance(given: Problem, rows: Rows, like: Array) -> Allowance:

@@ -151,7 +151,7 @@ class MultivariateNormal(Gaussian):
         )
 
     def lift(self, given: Array) -> tuple[Array, Array]:
-        """A diagonal that makes Σ semidefinite, and whether the rounding of `given` explains it."""
+        """A diagonal that makes Σ semidefinite, and what of it a bound must pay for."""
         (correlation, slight), rounding = self._correlation(), _rounding(given)
         eye = xp.eye(self.size, dtype=correlation.dtype)
         definite = is_definite(correlation + slight * eye)
@@ -171,7 +171,9 @@ class MultivariateNormal(Gaussian):
         none = xp.zeros_like(self.std)
         start = (none, none[0], ~(definite & xp.all(self.std > 0)))
         lift, share, _ = member_loop(lambda state: state[2], look_closer, start)
-        return lift, share <= 8 * self.size * epsilon(given if uses_numpy() else correlation)
+        # Rounding explains only a share of an item's own variance, however large the others are.
+        rounded = 8 * self.size * epsilon(given if uses_numpy() else correlation)
+        return lift, xp.where(share <= rounded, xp.maximum(lift - rounded * self.std**2, 0), lift)
 
     def _correlation(self) -> tuple[Array, float]:
         """The matrix of correlations, and how indefinite rounding alone can make it."""

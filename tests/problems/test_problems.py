@@ -12,6 +12,7 @@ WEIGHTS = jk.Normal([1, 2], [0.1, 0.2])
 @pytest.mark.parametrize(
     ("make", "message"),
     [
+        (lambda: jk.Groups(list("abc"), {"a": -2, "b": 1, "c": -np.inf}, None), "at_least must be"),
         (lambda: jk.SimpleRecourse(WEIGHTS, -1, 5, rate=[1, 1]), "capacity must be"),
         (lambda: jk.SimpleRecourse(WEIGHTS, 1, np.inf, rate=[1, 1]), "penalty must be"),
         (lambda: jk.SimpleRecourse(WEIGHTS, 1, 5), "exactly one of rate"),

@@ -87,3 +87,12 @@ def test_float32_and_a_traced_matrix_that_is_not_a_covariance():
     good = member(solution, 0)
     assert good.value.dtype == np.float32 and good.bound - good.value <= 1e-4 * good.value
     assert cases.true_values(problem, good.x) == approx(good.value, rel=1e-5)
+
+
+def test_the_bound_covers_an_indefinite_hedge_beside_a_vast_variance():
+    covariance = np.diag([1, 1, 0.25, 1e7]).astype(np.float32)
+    covariance[0, 1] = covariance[1, 0] = -1.01
+    mean, profit = np.array([[3, 3, 3, 2], [9, 10, 4, 6]], np.float32)
+    weights = jk.MultivariateNormal(mean, covariance)
+    problem = jk.ChanceConstrained(weights, 6, safety_factor=2, profit=profit)
+    assert min(jk.relax(problem).bound, jax.jit(jk.relax)(problem).bound) >= 19

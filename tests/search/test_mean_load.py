@@ -79,3 +79,17 @@ def test_it_halves_the_gap_on_independent_rows(constrained, monkeypatch):
     without = jk.solve(problem, node_limit=80_000)
     assert found.value == without.value
     assert 0 < found.bound - found.value < (without.bound - found.value) / 2
+
+
+def test_units_whose_squares_vanish():
+    rows = np.random.default_rng(0).gamma(4, size=(20, 8))
+
+    def bound(unit):
+        problem = jk.ChanceConstrained(jk.Scenarios(unit * rows), 12 * unit, 0.75, profit=1)
+        instance = Instance.of(jax.tree.map(np.asarray, problem))
+        _, items, _ = dispatch.start(instance, tree.Settings(0.0, math.inf, math.inf, False))
+        sides = SideConstraints.none()
+        core = Core.of(sides, np.zeros(8, np.int8), sides.limits)
+        return mean_load.MeanLoadBound(items, core, items.profit, 0.0, 1 / unit, np.ones(8)).bound
+
+    assert bound(2.0**-560) == bound(1.0)

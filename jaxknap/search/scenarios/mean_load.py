@@ -16,6 +16,7 @@ Monteiro's form, where each item is a short unit vector. Only speed depends on t
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,7 +61,9 @@ class MeanLoadBound:
         incumbent: np.ndarray,
     ) -> None:
         free, taken = core.free, core.selection(np.zeros(len(core.free)))
-        unit = float(np.std(items.rows @ incumbent) or np.std(items.rows)) or 1.0
+        largest = float(np.abs(items.rows).max()) or 1.0  # in other units, squares could vanish
+        rows = items.rows / largest
+        unit = largest * (float(np.std(rows @ incumbent) or np.std(rows)) or 1.0)
         mean, self._overloads = items.rows.mean(axis=0) / unit, items.overloads
         centred = items.rows / unit - mean
         self._centred, self._base, self._mean = centred[:, free], centred @ taken, mean[free]
@@ -90,7 +93,7 @@ class MeanLoadBound:
 
     @property
     def bound(self) -> float:
-        scaled = self._unit * max(self._below, float(self._cells.max()))
+        scaled = self._unit * float(np.maximum(self._below, self._cells.max()))
         bound = scaled + self._offset + 1e-9 * (abs(scaled) + abs(self._offset))
         return math.inf if math.isnan(bound) else bound
 
@@ -104,13 +107,13 @@ class MeanLoadBound:
             return False
         cell = high[len(high) // 4 if self._rounds % 2 == 0 else len(high) // 2]
         choice, worth = self._chosen(float(self._edges[cell : cell + 2].mean()), search)
-        self._cells = np.fmin(self._cells, self.bounds_by(choice))
+        self._cells = np.fmin(self._cells, self.bounds_by(choice, search.tick))
         self._rounds += 1
         self._reached = max(self._reached, min(worth, self._cells[cell]))
         highest = self._cells.max()
         return self._rounds < _MOST_ROUNDS and highest - self._reached > 0.05 * (highest - value)
 
-    def bounds_by(self, choice: _Choice) -> np.ndarray:
+    def bounds_by(self, choice: _Choice, tick: Callable[[], None] = lambda: None) -> np.ndarray:
         """For each cell, the heading's bound. The `square_prices` are raised as far as need be."""
         from scipy import linalg
 
@@ -129,6 +132,7 @@ class MeanLoadBound:
         constant = constant + ends * (2 * bend @ base - rise.sum()) + ends**2 * bend.sum()
         sizes = self._sizes[used] + np.abs(ends).max()
         for margin in _MARGINS:
+            tick()
             prices = choice.square_prices + (lacking + margin * (lacking + 0.3)) * own
             try:
                 factor = np.linalg.cholesky(np.diag(prices) - curvature)
