@@ -4,8 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.arrays import by_precision
 from ..core.backend import lax, xp
 from .skewed import Envelope, Skewed
+
+_SMALL = 0.4
+"""Below this |z|, a series gives the transform."""
 
 
 class Gamma(Skewed):
@@ -23,14 +27,21 @@ class Gamma(Skewed):
     ) -> list[Array]:
         scale = (variation**2).astype(s.dtype)
         z = s * scale
-        # Near 0, z − log(1 + z) would cancel, so its series stands in.
-        small = xp.abs(z) < 0.05
+        # Near 0, z − log(1 + z) would cancel. With t = z/(2 + z) it is z·t − 2·(t³/3 + t⁵/5 + …).
+        small = xp.abs(z) < _SMALL
         near, series = xp.where(small, z, 0), xp.zeros_like(z)
-        for power in range(13, 1, -1):
-            series = 1 / power - near * series
+        t = near / (2 + near)
+        for power in range(int(by_precision(variation, 27, 13)), 1, -2):
+            series = 1 / power + t * t * series
+        series = s * t * (1 - 2 * t * series / (2 + near))
         direct = -xp.log(1 + z) / scale + xp.where(centred, s, 0)
-        logs = xp.where(small, s * near * series - xp.where(centred, 0, s), direct)
+        logs = xp.where(small, series - xp.where(centred, 0, s), direct)
         return [logs, 1 / (1 + z), scale / (1 + z) ** 2] if tilted else [logs]
+
+    def unit_rounding(self, s: Array, variation: Array, centred: Array, logs: Array) -> Array:
+        """Beyond the series, 1 + z is rounded, and a centred logarithm is a difference."""
+        direct = 1 / variation**2 + xp.where(centred, xp.abs(s), 0)
+        return xp.where(xp.abs(s) * variation**2 < _SMALL, 0, direct)
 
     def allows_tilt(self, x: Array, capacity: Array, noise: Array, t: Array) -> Array:
         """A tilt by t multiplies the mean of a gamma with the scale θ by 1/(1 − t·θ)."""

@@ -58,6 +58,15 @@ class Inverted(NamedTuple):
     error: Array
 
 
+class Doubts(NamedTuple):
+    """How well a transform ψ is known."""
+
+    rounding: Any
+    """At each point, the error of log ψ in epsilons, beyond one of its own size."""
+    noise: Any
+    """A further error of ψ, as a share of its first value."""
+
+
 def tolerance(like: Array) -> float:
     """Figures with a larger estimated error are not given."""
     return by_precision(like, 1e-7, 1e-3)
@@ -95,24 +104,37 @@ def terms_of(contour: Contour, spare: Array, logs: Array) -> Array:
 
 
 def invert(
-    contour: Contour, spare: Array, logs: Array, noise: Any, periodic: bool = False
+    contour: Contour,
+    spare: Array,
+    logs: Array,
+    doubts: Doubts,
+    periodic: bool = False,
+    control: Array | None = None,
 ) -> tuple[Inverted, Inverted]:
-    """P(G ≤ c) and E[(c − G)⁺]. Beyond rounding, ψ is known to `noise` times its first value.
+    """P(G ≤ c) and E[(c − G)⁺].
 
     With `periodic`, each is meant as its damped sum over all periods, so the later are no error.
-    `logs` may have a row, and `noise` an entry, for each of several transforms.
+    `logs` may have a row, and the noise an entry, for each of several transforms. With the logs of
+    a `control` load, the figures are less that load's, and only the difference is rounded.
     """
     terms, points = terms_of(contour, spare, logs), xp.broadcast_to(contour.points, logs.shape)
     # An exponent is rounded by a share of its parts, and its term by that share of itself.
     sizes = xp.abs(terms[0])
-    rounding = epsilon(spare) * (4 + xp.abs(points) * xp.abs(spare) + xp.abs(logs))
-    doubts = lax.stop_gradient(sizes * rounding + 2 * (noise * sizes[..., 0])[..., None])
+    rounding = sizes * (xp.abs(logs) + doubts.rounding)
+    if control is not None:
+        others, larger = terms_of(contour, spare, control), logs.real >= control.real
+        change = xp.expm1(xp.where(larger, control - logs, logs - control))
+        terms = xp.where(larger[None], -terms, others) * change[None]
+        rounding = rounding + xp.abs(others[0]) * xp.abs(control)
+    rounding = rounding + xp.abs(terms[0]) * (4 + xp.abs(points) * xp.abs(spare))
+    noise = 2 * (doubts.noise * sizes[..., 0])[..., None]
+    errors = lax.stop_gradient(epsilon(spare) * rounding + noise)
     period = 2 * np.pi / contour.points[1].imag
     alias = 0.0 if periodic else 1.01 * xp.exp(-contour.points[0].real * period)
 
     def total(divisor: Array, one_period_later: Any) -> Inverted:
         fine, coarse = xp.sum(terms / divisor[None], axis=-1).real
-        error = xp.abs(fine - coarse) + xp.sum(doubts / xp.abs(divisor), axis=-1)
+        error = xp.abs(fine - coarse) + xp.sum(errors / xp.abs(divisor), axis=-1)
         error = lax.stop_gradient(error + alias * one_period_later)
         failed = xp.isnan(error)
         return Inverted(xp.where(failed, 0, fine), xp.where(failed, xp.inf, error))

@@ -3,11 +3,15 @@
 With z standard normal, a weight of mean 1 is X = exp(w·z − w²/2), where w is its width. The
 integral of exp(−s·X) over z runs on a line off the real axis: moving z by −i·κ turns s·X by w·κ
 towards the real axis, which stills its oscillation. The normal density grows by exp(κ²/2) there, so
-κ is arg(s)·d/(π/2), with d = min(π/(2w), 2).
+κ is arg(s)·d/(π/2), with d = min(π/(2w), 2). That growth also magnifies the rounding, so float32
+takes 1 for the 2.
 
 Within d of that line s·X keeps a positive real part, and the density's integral is at most
 exp(2d²). So the trapezoid rule with the step h errs by at most 2·exp(2d²)/(exp(2πd/h) − 1), and
 ending it at ±R costs at most exp(d²/2 − R²/2).
+
+Each item's sum is rounded by a share of its terms, however small a part of the load the item is.
+Over hundreds of items that is too much for float32, which near s = 0 sums exp(−s·X) − 1 instead.
 """
 
 import math
@@ -19,10 +23,11 @@ import numpy as np
 from jax import Array
 
 from ..core import normal
+from ..core.arrays import by_precision
 from ..core.backend import lax, uses_numpy, xp
 from .skewed import Envelope, Skewed
 
-_MOST_SHIFT = 2.0
+_MOST_SHIFT, _MOST_SINGLE_SHIFT = 2.0, 1.0
 
 
 class _Rule(NamedTuple):
@@ -35,6 +40,10 @@ class _Rule(NamedTuple):
 _COMPILED_RULE = _Rule(0.2, 8.6)
 _DIGITS, _LEAST_STEP = 58.0, 0.05
 """In NumPy the rule aims at an error of exp(−this), because the search's table magnifies it."""
+_NEAR = 0.5
+"""The typical exponent up to which a transform is near 1."""
+_ALL_CANCELLED = 37.0
+"""A sum that is exp(−this) of its terms is rounding alone."""
 _OUTLIERS = np.array([6.0, 8.0, 12.0])
 """Tuning: the z-scores beyond which an `Envelope` leaves a draw to its rest."""
 
@@ -78,18 +87,35 @@ class LogNormal(Skewed):
         logarithm, turn = width * nodes[None] - width**2 / 2, -1j * of_complex(width * shift)
         size = of_complex(xp.where(centred, xp.expm1(logarithm), xp.exp(logarithm)))
         exponent = (-s * xp.exp(turn))[..., None] * size[:, None]
-        exponent = exponent + (1j * of_complex(shift))[..., None] * of_complex(nodes)[None, None]
-        exponent = exponent - of_complex(nodes**2 / 2)[None, None]
-        top = of_complex(lax.stop_gradient(xp.max(exponent.real, axis=-1)))
-        terms = xp.exp(exponent - top[..., None])
-        total = xp.sum(terms, axis=-1)
-        common = of_complex(shift**2 / 2) - xp.where(centred, s * xp.expm1(turn), 0)
-        logs = top + common + xp.log(total * (step / (2 * np.pi) ** 0.5))
+        density = (1j * of_complex(shift))[..., None] * of_complex(nodes)[None, None]
+        density = density - of_complex(nodes**2 / 2)[None, None]
+        top = of_complex(lax.stop_gradient(xp.max((exponent + density).real, axis=-1)))
+        factor = xp.exp(of_complex(shift**2 / 2)) * (step / (2 * np.pi) ** 0.5)
+        if variation.dtype == np.float32:
+            near = _reach(s, width, centred) < _NEAR
+            base = xp.exp(density + xp.where(near[..., None], 0, exponent - top[..., None]))
+            changes = base * xp.expm1(xp.where(near[..., None], exponent, 0))
+            terms = base + changes
+            total, change = xp.sum(terms, axis=-1), xp.sum(changes, axis=-1)
+            logs = xp.where(near, xp.log1p(factor * change), top + xp.log(factor * total))
+        else:
+            terms = xp.exp(exponent + density - top[..., None])
+            total = xp.sum(terms, axis=-1)
+            logs = top + xp.log(factor * total)
+        logs = logs - xp.where(centred, s * xp.expm1(turn), 0)
         if not tilted:
             return [logs]
         first, second = (xp.sum(terms * a[:, None], axis=-1) / total for a in (size, size * size))
         mean = xp.exp(turn) * xp.where(centred, first + 1, first)
         return [logs, mean, xp.exp(2 * turn) * (second - first * first)]
+
+    def unit_rounding(self, s: Array, variation: Array, centred: Array, logs: Array) -> Array:
+        """The terms are as large as at the first point, and their sum may be far smaller."""
+        width = xp.sqrt(xp.log1p(variation**2))
+        growth = xp.exp(_strip(width) ** 2 / 2)
+        cancelled = xp.exp(xp.clip((logs[:, :1] - logs).real, 0, _ALL_CANCELLED))
+        reach = _reach(s, width, centred) / _NEAR if variation.dtype == np.float32 else 1
+        return growth * cancelled * xp.minimum(reach, 1)
 
     def transform_error(self, x: Any) -> Array:
         """No item's transform exceeds 1, so their errors add up."""
@@ -130,4 +156,10 @@ class LogNormal(Skewed):
 
 def _strip(width: Array) -> Array:
     """d."""
-    return np.pi / 2 / xp.maximum(width, np.pi / 2 / _MOST_SHIFT)
+    most = by_precision(width, _MOST_SHIFT, _MOST_SINGLE_SHIFT)
+    return np.pi / 2 / xp.maximum(width, np.pi / 2 / most)
+
+
+def _reach(s: Array, width: Array, centred: Array) -> Array:
+    """The size of a typical exponent."""
+    return xp.abs(s) * xp.where(centred, width, 1)

@@ -142,9 +142,8 @@ class Skewed(Weights):
 
         contour = self.contour(x, at, effort=effort)
         origins, logs = self.log_transforms(x, contour.points)
-        fits, room = laplace.invert(
-            contour, at - xp.sum(origins), xp.sum(logs, axis=0), self.transform_error(x)
-        )
+        doubts = laplace.Doubts(self.log_rounding(x, contour.points, logs), self.transform_error(x))
+        fits, room = laplace.invert(contour, at - xp.sum(origins), xp.sum(logs, axis=0), doubts)
         # The inversion must not take the figures past the limits of Jensen, Scarf and Cantelli.
         least, radius = (
             xp.where(spare < 0, -spare, 0),
@@ -220,11 +219,24 @@ class Skewed(Weights):
         rate = self.mean.astype(points.dtype)[:, None] * points[None]
         return origins, logs, -rate * mean, rate**2 * variance
 
-    def _transforms(self, x: Array, points: Array, tilted: bool) -> tuple[Array, list[Array]]:
-        variation, mean = self.variation, self.mean * x
+    def log_rounding(self, x: Array, points: Array, logs: Array) -> Array:
+        """At each point, how many epsilons rounding adds to the sum of `log_transforms`.
+
+        That is beyond a share of the sum itself. It grows with the number of items.
+        """
+        s, variation, centred, random = lax.stop_gradient(self._with_unit_means(x, points))
+        each = self.unit_rounding(s, variation, centred[:, None], lax.stop_gradient(logs))
+        return xp.sum(xp.where((random & (x != 0))[:, None], each, 0), axis=0)
+
+    def _with_unit_means(self, x: Array, points: Array) -> tuple[Array, Array, Array, Array]:
+        """The arguments of `unit_transform`, and which items are random."""
+        variation = self.variation
         random, centred = variation > epsilon(x) ** 2, variation < _NARROW
-        variation = xp.where(random, variation, 0.1)[:, None]
-        s = mean.astype(points.dtype)[:, None] * points[None]
+        s = (self.mean * x).astype(points.dtype)[:, None] * points[None]
+        return s, xp.where(random, variation, 0.1)[:, None], centred, random
+
+    def _transforms(self, x: Array, points: Array, tilted: bool) -> tuple[Array, list[Array]]:
+        (s, variation, centred, random), mean = self._with_unit_means(x, points), self.mean * x
         unit, certain = partial(self.unit_transform, tilted=tilted), (0, 1, 0)[: 3 if tilted else 1]
         if uses_numpy():
             found = [np.full_like(s, figure) for figure in certain]
@@ -247,6 +259,10 @@ class Skewed(Weights):
 
         If `tilted`, also the mean and the variance of X when its density is weighted by exp(−s·X).
         """
+
+    @abc.abstractmethod
+    def unit_rounding(self, s: Array, variation: Array, centred: Array, logs: Array) -> Array:
+        """`log_rounding` for each of the `logs` that `unit_transform` gave."""
 
     def allows_tilt(self, x: Array, capacity: Array, noise: Array, t: Array) -> Any:
         """Whether E[exp(t·(G + N − c))] ≤ 1, and with a factor χᵢ/μᵢ in it at most 4.

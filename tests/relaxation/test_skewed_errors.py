@@ -13,6 +13,7 @@ from tests.cases import approx, member, stacked
 from tests.relaxation.feasible import feasible_batch
 
 SHAPES, PROFIT = np.array([4.0, 9, 25]), np.array([9.0, 17, 40])
+EPSILON = np.finfo(np.float32).eps
 
 
 def tail(shape, at):
@@ -53,7 +54,7 @@ def test_a_cut_lies_below_the_overload_and_its_figure_above(dtype):
     slopes = (1 - q) * SHAPES * tail((x @ SHAPES)[:, None] + x, capacities.astype(float)[:, None])
     slopes += q * SHAPES * (dtype is np.float32)
     assert (np.abs(cut.weight - slopes) <= cut.weight_error)[used].all() and used.sum() > 10
-    assert (cut.overload - height)[used].max() < 3 * np.finfo(np.float32).eps * 60
+    assert (cut.overload - height)[used].max() < 3 * EPSILON * 60
 
 
 def test_the_slopes_of_a_transform_are_its_derivatives():
@@ -169,6 +170,53 @@ def test_a_cut_counts_the_quadrature_of_a_lognormal_slope():
     problem = jk.SimpleRecourse(jk.LogNormal([1, 1], [0.5, 1e3]), 1, 1, profit=1)
     cut = jax.jit(cuts.skewed_cut)(problem, np.array([1.0, 0]), np.array(1e-11))
     assert 1e-8 < abs(cut.weight[1] - cut.probability) <= cut.weight_error[1]
+
+
+@pytest.mark.parametrize("kind", [jk.Gamma, jk.LogNormal])
+def test_the_rounding_of_each_items_transform_is_counted_and_small(kind):
+    """Against float64. Most shares are tiny, so their rounding must be tiny too."""
+    rng, points = np.random.default_rng(0), (0.25 + 0.15j * np.arange(64)).astype(np.complex64)
+    mean = rng.uniform(0.3, 1, 200).astype(np.float32)
+    x = np.where(np.arange(200) < 3, 1, 1e-6).astype(np.float32)
+
+    @jax.jit
+    def transforms(weights, x, points):
+        logs = weights.log_transforms(x, points)[1]
+        return logs, weights.log_rounding(x, points, logs)
+
+    for variation in np.array([0.03, 0.24, 0.3, 1, 3], np.float32):
+        weights = kind(mean, variation * mean)
+        logs, rounding = transforms(weights, x, points)
+        found = np.asarray(logs, complex).sum(axis=0)
+        with in_numpy():
+            exact = weights.on_host().log_transforms(x.astype(float), points.astype(complex))[1]
+        error = np.abs(np.expm1(found - exact.sum(axis=0))) / EPSILON
+        assert (error <= 2 * np.abs(found) + rounding + 1).all() and rounding[0] < 5
+        if variation == 0.24:
+            assert (error > 2 * np.abs(found) + 1).any()
+
+
+def test_a_rare_lognormal_overload_keeps_its_digits_in_float32():
+    """One item has a closed form. Without the control variate, the error is 8 epsilons of c."""
+    capacities, width = np.geomspace(1.5, 300, 40).astype(np.float32), np.sqrt(np.log(2))
+    problem = jk.SimpleRecourse(jk.LogNormal(*np.ones((2, 1), np.float32)), 1, 1, profit=1)
+
+    def cut_at(capacity):
+        at, x = problem.as_arrays().replace(capacity=capacity), np.ones(1, np.float32)
+        return cuts.skewed_cut(at, x, cuts.least_noise(at, x))
+
+    cut = jax.tree.map(lambda a: np.asarray(a, float), jax.jit(jax.vmap(cut_at))(capacities))
+    z = np.log(capacities.astype(float)) / width + width / 2
+    exact = special.ndtr(width - z) - capacities * special.ndtr(-z)
+    assert (cut.weight[:, 0] - cut.room <= exact).all() and (exact <= sum(cut.overload)).all()
+    rare = (capacities > 12) & (capacities < 100)
+    assert (cut.overload.error < 3 * EPSILON * capacities)[rare].all()
+
+
+def test_certain_items_fill_the_capacity_beside_a_heavy_tail():
+    weights = jk.LogNormal([23, 28, 8], [27, 0, 0])
+    found = jk.relax(jk.SimpleRecourse(weights, 23.25, 197, rate=[1.25, 2.375, 2.75]))
+    assert found.ok and found.value == approx(8 * 2.75 + 15.25 * 2.375, rel=1e-9)
 
 
 @pytest.mark.slow

@@ -21,6 +21,10 @@ _FAR = 1e6
 """Beyond this many times all weight, no inversion is tried: its numbers might overflow."""
 _MIRRORED_DAMPING = 18.0
 """−log q where the line is mirrored: q is then an error, so it must be below float32's rounding."""
+_CONTROL_DEVIATIONS = 7.0
+"""So far below the capacity, a normal load's overload is lost in float32's rounding of its mean."""
+_NO_CONTROL = -1e4
+"""The logarithm of a transform that is 0."""
 
 
 class Cut(NamedTuple):
@@ -93,6 +97,22 @@ def _line_for(weights: Any, x: Array, capacity: Array, noise: Array) -> _Line:
     return _Line(contour, period, q, mirrored)
 
 
+def _control_for(
+    line: _Line, spare: Array, offset: Array, deviation: Array, rows: int
+) -> tuple[Array, Array]:
+    """A control variate for float32, where the line cannot be mirrored; and whether it serves.
+
+    It is a normal load with the same mean, `offset` above the origin, and narrow enough never to
+    overload. So its room is the spare capacity, and the true room less that is the overload. It
+    serves the first two `rows`, where the mean lies far enough down for the filter to resolve it.
+    """
+    s, spare = line.contour.points, spare - offset
+    serves = ~xp.asarray(line.mirrored) & (spare > line.contour.window / 2)
+    deviation = xp.minimum(deviation, spare / _CONTROL_DEVIATIONS)
+    logs = (s * deviation.astype(s.dtype)) ** 2 / 2 - s * offset.astype(s.dtype)
+    return xp.where((serves & (np.arange(rows) < 2))[:, None], logs[None], _NO_CONTROL), serves
+
+
 def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
     """ξ marks the draws in which the load G of `x`, plus normal noise N, passes a threshold.
 
@@ -102,7 +122,7 @@ def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
     """
     weights: Any = problem.weights
     capacity = capacity_in_range(problem)
-    contour, period, q, mirrored = _line_for(weights, x, capacity, noise)
+    contour, period, q, mirrored = line = _line_for(weights, x, capacity, noise)
     # Right of 0, the sums lack the residue there: the figures of a load that always overloads.
     s, residue = contour.points, xp.where(mirrored, 0, 1).astype(x.dtype)
 
@@ -120,14 +140,21 @@ def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
     per_mean = safe_divide(-slopes, weights.mean.astype(s.dtype)[:, None] * s[None])
     factors = xp.concatenate([xp.ones_like(s)[None], 1 - blur[None], per_mean])
     rules = weights.transform_error(x) + xp.pad(weights.slope_errors(x, s[0].real), (2, 0))
+    doubts = laplace.Doubts(weights.log_rounding(x, s, logs), rules)
     logs = total[None] + xp.log(xp.where(factors == 0, 1, factors))
-    fixed, spare, logs, rules = lax.stop_gradient((contour, spare, logs, rules))
-    fits, rooms = laplace.invert(fixed, spare, logs, rules, periodic=True)
-    mean, above = xp.sum(weights.mean * x), (1 - residue) * q
+    (mean, deviation), control, controlled = weights.load(x), None, False
+    if x.dtype == np.float32:
+        offset = xp.sum(weights.mean * x - origins)
+        control, controlled = _control_for(line, spare, offset, deviation, len(logs))
+    fixed, spare, logs, doubts, control = lax.stop_gradient((contour, spare, logs, doubts, control))
+    fits, rooms = laplace.invert(fixed, spare, logs, doubts, True, control)
+    above = (1 - residue) * q
     weight_error = weights.mean * (fits.error[2:] + 4.1 * above)
     # At least (1 − q)·E[(G + N − c)⁺]; and at most the cut's height at x, E[ξ·(G − c)].
-    noisy, height = rooms.value[:2] + (residue * (mean - capacity) - period * (q / (1 - q)))
-    rounding = 2 * epsilon(x) * (capacity + mean) * xp.maximum(residue, probability)
+    beyond_room = residue * (mean - capacity) - period * (q / (1 - q))
+    noisy, height = rooms.value[:2] + xp.where(controlled, 0, beyond_room)
+    rounded = (capacity + mean) * xp.maximum(xp.where(controlled, 0, residue), probability)
+    rounding = 2 * epsilon(x) * (rounded + xp.where(controlled, mean, 0))
     noisy_error, height_error = rooms.error[:2] + rounding + above * (capacity + contour.window)
     room = with_tangent_of(xp.sum(weight * x) - height + height_error, capacity * probability)
 

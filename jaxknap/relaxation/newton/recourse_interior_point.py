@@ -36,6 +36,8 @@ from .recourse_program import (
 _MOST_STEPS = 120
 _MOST_OVER = 10
 """Tuning: how many times the expected profit an observation's first overload may cost."""
+_SLIGHT = 0.002
+"""Tuning: the share of the capacity up to which `_eased` removes an overload."""
 _FIRST_NOISE, _NOISE, _PATIENCE = 0.05, 0.05, 0.05
 """Tuning for skewed weights: the first noise; and the shares of the gap below which the noise and
 the barrier do not fall."""
@@ -165,20 +167,35 @@ def _bound(program: Program, point: RecoursePoint, cut: Cut, value: Array) -> Ar
 def _finished(program: Program, best: Found, rounding: float) -> Found:
     """Shares of exactly 0 and 1 are preferred, unless they cost more than this `rounding`."""
     problem = program.problem
-    options = [program.admitted(x) for x in (best.point.x, best.shares.x, 0 * best.point.x)]
+    options = [best.point.x, best.shares.x, 0 * best.point.x]
+    options += [] if program.weights.finite else [_certain_fill(program, best.point.x)]
+    options = [program.admitted(x) for x in options]
 
     def figures_of(x: Array) -> Array:
         point = best.point._replace(x=x)
         return xp.stack(_judged(program, point, cut_at(program, point))[1:])
 
     figures = lax.map(figures_of, xp.stack(options))
-    whole, near, none = (Shares(x, *figures[i]) for i, x in enumerate(options))
+    whole, near, *others = (Shares(x, *figures[i]) for i, x in enumerate(options))
     allowed = rounding * xp.maximum(xp.abs(near.value), gap_scale(problem, near.x))
     shares = choose((whole.sure >= near.sure - allowed) & (whole.value > -xp.inf), whole, near)
-    shares = choose(shares.sure < none.sure, none, shares)
+    for other in others:
+        shares = choose(shares.sure < other.sure, other, shares)
     ceiling = padded(xp.sum(program.gains(problem.expected_profit)))
     bound = xp.maximum(xp.minimum(best.bound, ceiling), shares.value)
     return Found(shares, best.point, bound)
+
+
+def _certain_fill(program: Program, x: Array) -> Array:
+    """Only the certain items of `x`, with the most fractional one moved to fill the capacity.
+
+    There the overload has a kink, at which the steps can stall beside a heavy tail.
+    """
+    weights = program.weights
+    x = xp.where(weights.std > 0, 0, x)
+    margin = xp.minimum(x, 1 - x) * weights.mean
+    step = safe_divide(program.problem.capacity - xp.sum(weights.mean * x), weights.mean)
+    return xp.clip(x + xp.where((margin == xp.max(margin)) & (margin > 0), step, 0), 0, 1)
 
 
 def _eased(program: Program, x: Array) -> Array:
@@ -187,7 +204,7 @@ def _eased(program: Program, x: Array) -> Array:
     Where they are nearly alike, float32 meets them only roughly, which a penalty magnifies.
     """
     loads, capacity = matmul(observations(program)[0], x), program.problem.capacity
-    slight = (loads > capacity) & (loads < 1.002 * capacity)
+    slight = (loads > capacity) & (loads < (1 + _SLIGHT) * capacity)
     return x * xp.min(xp.where(slight, safe_divide(capacity, loads) * (1 - 2 * epsilon(x)), 1))
 
 
