@@ -45,6 +45,7 @@ class MultivariateNormal(Gaussian):
             except ValueError:
                 self.covariance = place(_lifted_if_printed(self.covariance), self.covariance.dtype)
                 self._check_together()
+            _warn_of_impossible_correlation(np.asarray(self.covariance, np.float64))
 
     @staticmethod
     def from_factors(mean: Numbers, diagonal: Numbers, factors: Numbers) -> "FactorNormal":
@@ -265,6 +266,21 @@ def _units(numpy: Any, matrix: Any, rounding: float) -> Any:
 def _normalised(numpy: Any, matrix: Any, rounding: float) -> Any:
     unit = _units(numpy, matrix, rounding)
     return matrix / unit[None] / unit[:, None]
+
+
+def _warn_of_impossible_correlation(covariance: np.ndarray) -> None:
+    """Beside a far larger variance, the check takes one for rounding, which it may not be."""
+    std = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
+    inverse = 1 / np.where(std > 0, std, np.inf)
+    correlation = covariance * inverse[..., None] * inverse[..., None, :]
+    worst = np.unravel_index(np.abs(correlation).argmax(), correlation.shape)
+    if abs(correlation[worst]) > 1 + _MOST_LIFT:
+        logging.getLogger("jaxknap").warning(
+            "Items %d and %d have the correlation %.3g. That is taken for rounding, because their "
+            "variances are tiny beside the largest.",
+            *worst[-2:],
+            correlation[worst],
+        )
 
 
 def _lifted_if_printed(covariance: Any) -> np.ndarray:

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -89,10 +91,15 @@ def test_float32_and_a_traced_matrix_that_is_not_a_covariance():
     assert cases.true_values(problem, good.x) == approx(good.value, rel=1e-5)
 
 
-def test_the_bound_covers_an_indefinite_hedge_beside_a_vast_variance():
-    covariance = np.diag([1, 1, 0.25, 1e7]).astype(np.float32)
-    covariance[0, 1] = covariance[1, 0] = -1.01
+@pytest.mark.slow
+def test_the_bound_covers_an_indefinite_hedge_beside_a_vast_variance(caplog):
     mean, profit = np.array([[3, 3, 3, 2], [9, 10, 4, 6]], np.float32)
-    weights = jk.MultivariateNormal(mean, covariance)
-    problem = jk.ChanceConstrained(weights, 6, safety_factor=2, profit=profit)
-    assert min(jk.relax(problem).bound, jax.jit(jk.relax)(problem).bound) >= 19
+    compiled, grid = jax.jit(jk.relax), ([1e7, 1e10], [1.0001, 1.005, 2], [0, 0.25])
+    for vast, hedge, third in itertools.product(*grid):
+        covariance = np.diag([1, 1, third, vast]).astype(np.float32)
+        covariance[0, 1] = covariance[1, 0] = -hedge
+        caplog.clear()
+        weights = jk.MultivariateNormal(mean, covariance)
+        assert ("Items 0 and 1 have the correlation -2" in caplog.text) == (hedge == 2)
+        problem = jk.ChanceConstrained(weights, 6, safety_factor=2, profit=profit)
+        assert min(jk.relax(problem).bound, compiled(problem).bound) >= 19
