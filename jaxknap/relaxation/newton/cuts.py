@@ -142,7 +142,7 @@ def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
     rules = weights.transform_error(x) + xp.pad(weights.slope_errors(x, s[0].real), (2, 0))
     doubts = laplace.Doubts(weights.log_rounding(x, s, logs), rules)
     logs = total[None] + xp.log(xp.where(factors == 0, 1, factors))
-    (mean, deviation), control, controlled = weights.load(x), None, False
+    (mean, deviation), control, controlled = weights.load(x), None, xp.array(False)
     if x.dtype == np.float32:
         offset = xp.sum(weights.mean * x - origins)
         control, controlled = _control_for(line, spare, offset, deviation, len(logs))
