@@ -3,7 +3,7 @@
 import math
 import numbers
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -15,6 +15,9 @@ from ..problems import Problem
 from ..relaxation import Solver
 from ..relaxation.api import chosen_solver, require_problem, typed_key
 from ..weights import Discrete, Skewed
+
+if TYPE_CHECKING:
+    from .request import Request
 
 
 def solve(
@@ -51,16 +54,9 @@ def solve(
     ([1.0, 0.0, 1.0], 180.0, 180.0)
     """
     from . import concrete, dispatch, sampled, traced  # these load Numba
-    from .request import Request
-    from .tree import Settings
 
     require_problem(problem)
-    settings = Settings(
-        _amount("gap", gap, finite=True),
-        math.inf if time_limit is None else _amount("time_limit", time_limit, finite=False),
-        math.inf if node_limit is None else whole_number("node_limit", node_limit, least=0),
-        bool(sys.stderr and sys.stderr.isatty()) if progress is None else bool(progress),
-    )
+    request = checked_request(problem, gap, time_limit, node_limit, key, progress)
     samples = None if samples is None else whole_number("samples", samples)
     user, solver_key = f"solve on {type(problem.weights).__name__} weights", None
     if relaxation is not None:
@@ -69,18 +65,37 @@ def solve(
     problem = problem.replace(names=None)
     if dispatch.method_for(problem.weights) is None:
         return sampled.solve_on_samples(
-            problem, settings, relaxation, typed_key(key, user), samples
+            problem, request.settings, relaxation, typed_key(key, user), samples
         )
 
-    estimating = key is not None and isinstance(problem.weights, Skewed | Discrete)
-    request = Request(settings, estimating)
-    solver_key = typed_key(key, user) if estimating else solver_key
+    solver_key = typed_key(key, user) if request.estimating else solver_key
     if is_traced((problem, relaxation, solver_key)):
         return traced.solve_traced(request, problem, relaxation, solver_key)
     problem.check()
     return concrete.solve_concrete(
         request, jax.tree.map(np.asarray, problem), relaxation, solver_key
     )
+
+
+def checked_request(
+    problem: Problem,
+    gap: float,
+    time_limit: float | None,
+    node_limit: int | None,
+    key: Array | None,
+    progress: bool | None,
+) -> "Request":
+    """The options that all searches take."""
+    from .request import Request
+    from .tree import Settings
+
+    settings = Settings(
+        _amount("gap", gap, finite=True),
+        math.inf if time_limit is None else _amount("time_limit", time_limit, finite=False),
+        math.inf if node_limit is None else whole_number("node_limit", node_limit, least=0),
+        bool(sys.stderr and sys.stderr.isatty()) if progress is None else bool(progress),
+    )
+    return Request(settings, key is not None and isinstance(problem.weights, Skewed | Discrete))
 
 
 def _amount(name: str, value: Any, finite: bool) -> float:

@@ -49,21 +49,29 @@ class _Found(NamedTuple):
             column[position] = solution.stats[name]
 
 
-class _Progress:
-    """A bar over the members, which appears once the batch has taken a while."""
+class Progress:
+    """A bar over many searches, which appears once they have taken a while."""
 
-    def __init__(self, count: int, shown: bool) -> None:
+    def __init__(self, count: int | None, shown: bool, unit: str = "problem") -> None:
         self._bar = None
         if shown:
             from tqdm import tqdm
 
             self._bar = tqdm(
-                total=count, unit="problem", delay=QUIET_SECONDS, leave=False, file=sys.stderr
+                total=count, unit=unit, delay=QUIET_SECONDS, leave=False, file=sys.stderr
             )
+
+    def expect(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.total = count
+
+    def advance(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.update(count)
 
     def reach(self, done: int) -> None:
         if self._bar is not None:
-            self._bar.update(done - self._bar.n)
+            self.advance(done - self._bar.n)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -85,7 +93,7 @@ def solve_batch(
     stats = {name: np.zeros(count, np.int64) for name in ("nodes", "bounds")}
     status = np.full(count, Status.NOT_CONVERGED.value, np.int32)
     found = _Found(np.zeros((count, problem.size)), np.zeros(count), np.zeros(count), status, stats)
-    progress = _Progress(count, settings.progress and count > 1)
+    progress = Progress(count, settings.progress and count > 1)
     try:
         alone = count == 1 and problem.size <= handful.MOST_ITEMS
         if plain and count and not alone and small.applies(problem, settings):
@@ -117,7 +125,7 @@ def solve_batch(
 
 
 def _solve_small(
-    problem: Problem, shape: tuple[int, ...], gap: float, found: _Found, progress: _Progress
+    problem: Problem, shape: tuple[int, ...], gap: float, found: _Found, progress: Progress
 ) -> bool:
     """Write the compiled search's results into `found`. True if Ctrl-C stopped it."""
     with in_numpy():
@@ -127,8 +135,7 @@ def _solve_small(
     except KeyboardInterrupt:
         interrupted = True
     results = batch.results
-    found.x[:], found.value[:] = batch.x, results["value"]
-    found.bound[:] = np.where(batch.done, results["bound"], np.inf)
+    found.x[:], (found.value[:], found.bound[:]) = batch.x, batch.totals()
     found.status[:] = status_of(batch.rule, found.value, found.bound, Status.NOT_CONVERGED)
     found.stats["nodes"][:], found.stats["bounds"][:] = results["nodes"], results["bounds"]
     return interrupted

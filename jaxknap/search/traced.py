@@ -29,28 +29,39 @@ def solve_traced(
     interrupts.prepare()
 
     def member(given: Problem, key: Array | None, solver: Solver | None) -> Solution:
-        problem, valid = given.sanitised()
-        # The host sees each number in the precision in which it came, since that decides a fit.
-        narrow = jax.tree.map(
-            lambda new, old: new.astype(old.dtype) if old.dtype == np.float32 else new,
-            problem,
-            given,
-        )
+        problem, narrow, valid = for_host(given)
         if solver is None:
             found = call_for_batch(partial(_on_host, settings), _shapes(problem), narrow)
         else:
             found = paper.solve_traced(
                 settings, _shapes(problem), *lax.stop_gradient((narrow, solver)), key
             )
-        objective = problem.objective(jnp.nan_to_num(found.x))
-        objective = jnp.where(jnp.isnan(objective + found.value), 0, objective)
-        value, bound = (with_tangent_of(a, objective) for a in (found.value, found.bound))
-        solution = Solution(found.x, value, bound, found.status, found.stats)
+        solution = with_derivatives(problem, found)
         return with_sureness(request, problem, solver, solution, jnp).voided(
             valid, Status.INVALID_INPUT
         )
 
     return over_batch(member, problem, (key, 0), shared=(solver,), on_host=True)
+
+
+def for_host(given: Problem) -> tuple[Problem, Problem, Array]:
+    """One member, sanitised; the same as the host is to see it; and whether it is valid.
+
+    The host sees each number in the precision in which it came, since that decides a fit.
+    """
+    problem, valid = given.sanitised()
+    narrow = jax.tree.map(
+        lambda new, old: new.astype(old.dtype) if old.dtype == np.float32 else new, problem, given
+    )
+    return problem, narrow, valid
+
+
+def with_derivatives(problem: Problem, found: Solution) -> Solution:
+    """The value and the bound get the objective's derivatives at the fixed selection."""
+    objective = problem.objective(jnp.nan_to_num(found.x))
+    objective = jnp.where(jnp.isnan(objective + found.value), 0, objective)
+    value, bound = (with_tangent_of(a, objective) for a in (found.value, found.bound))
+    return Solution(found.x, value, bound, found.status, found.stats)
 
 
 def _on_host(settings: Settings, shape: tuple[int, ...], problem: Problem) -> Solution:

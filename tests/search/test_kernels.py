@@ -86,7 +86,8 @@ def test_bellmans_table(kind, unit):
 def batch_of(items):
     is_chance, *terms = items.objective
     columns = (items.profit, items.mean, np.sqrt(items.variance))
-    return small_search.Batch(is_chance, *(np.array([each], float) for each in (*terms, *columns)))
+    fields = (np.array([each], float) for each in (*terms, *columns))
+    return small_search.Batch(is_chance, *fields, np.zeros((1, len(items.profit)), np.int8))
 
 
 @both_kinds
@@ -108,9 +109,8 @@ def test_the_small_search_closes_by_itself(kind, gap):
         terms = (capacity * (1 + 5e-13), 2, 0) if kind == "chance" else (capacity, 0, 9)
         fields = (np.array([each], float) for each in (*terms, profit, mean, std))
         x, results = np.zeros((1, 8)), np.zeros(1, small_search.RESULT)
-        small_search.search_each(
-            small_search.Batch(kind == "chance", *fields), gap, 0, 1, work, x, results
-        )
+        batch = small_search.Batch(kind == "chance", *fields, np.zeros((1, 8), np.int8))
+        small_search.search_each(batch, gap, 0, 1, work, x, results)
         value, bound = results["value"][0], results["bound"][0]
         assert value == pytest.approx(values[(x == XS).all(axis=1)][0], abs=1e-11)
         assert values.max() - 1e-12 <= bound <= value * (1 + gap) + 1e-10

@@ -11,9 +11,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ..linear import branch_and_cut
+from ..linear.side_constraints import TAKEN
 from ..normal import enumeration
 from ..normal.estimates import search_by_cuts
 from ..normal.items import NormalItems
+from ..normal.objective import plain_value_at
 from ..tree import Search
 from .bellman import Table
 from .branching import Subproblem, root_of
@@ -23,6 +25,8 @@ _CELLS_PER_STATE, _CELLS_PER_NODE, _CELLS_PER_SELECTION = 1500, 1.5e7, 20
 charged several times its cost, thus gets a fifth or so of the plain method's time."""
 _FIRST_TURN, _MANY_COPIES, _CUT_WORK_PER_STATE = 1_000_000, 4, 100
 """Tuning for `_by_turns`."""
+_FIXED_WORK, _FIXED_NODES = 20_000_000, 2000
+"""Tuning for `run_fixed`."""
 
 
 def run(items: NormalItems, search: Search) -> None:
@@ -48,6 +52,26 @@ def run(items: NormalItems, search: Search) -> None:
     taken = np.zeros(len(items.profit))
     taken[np.concatenate(root.taken)] = 1
     return enumeration.enumerate_all(items, root.free, taken, search)
+
+
+def run_fixed(fixed: np.ndarray, insists: bool, items: NormalItems, search: Search) -> None:
+    """For items whose only side constraints are these fixings, of which none takes a barred item.
+
+    Branching gets a limited effort. If the search `insists`, branch-and-cut ends what is left.
+    """
+    taken = fixed == TAKEN
+    load = (float(items.mean @ taken), math.sqrt(items.variance @ taken))
+    if plain_value_at(items.objective, 0.0, *load) == -math.inf:  # means and variances only add
+        return search.narrow(-math.inf)
+    search.most_work = _FIXED_WORK
+
+    def spent() -> bool:
+        return search.work >= _FIXED_WORK or search.nodes >= _FIXED_NODES
+
+    if not search.explore(root_of(items, search, fixed), spent) and insists:
+        search.most_work = math.inf
+        search_by_cuts(items, search)
+    return None
 
 
 def _by_turns(

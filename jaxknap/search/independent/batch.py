@@ -11,7 +11,8 @@ import numpy as np
 from ...core import fit, interrupts
 from ...problems import Problem
 from ...weights import Normal
-from ..gap import FINEST_GAP, GapRule, gap_rule
+from ..gap import FINEST_GAP, SUM_ROUNDING, GapRule, gap_rule
+from ..linear.side_constraints import TAKEN
 from ..tree import Settings
 from .bellman import fill_each
 from .small_search import MOST_ITEMS, RESULT, Batch, new_work, search_each
@@ -21,15 +22,13 @@ _CHUNK = 64
 
 
 def applies(problem: Problem, settings: Settings) -> bool:
-    """The kernel counts other nodes than a limit means, and stops for no clock for a
-    millisecond."""
     plain = type(problem.weights) is Normal and not problem.row_count
-    return (
-        plain
-        and problem.size <= MOST_ITEMS
-        and settings.nodes == math.inf
-        and settings.seconds > 0.005
-    )
+    return plain and problem.size <= MOST_ITEMS and suits(settings)
+
+
+def suits(settings: Settings) -> bool:
+    """The kernel counts other nodes than a limit means, and for a millisecond heeds no clock."""
+    return settings.nodes == math.inf and settings.seconds > 0.005
 
 
 def cores() -> int:
@@ -39,10 +38,13 @@ def cores() -> int:
 class SmallBatch:
     """The members of a problem, flattened from `shape`.
 
-    Those not yet solved have no finite bound.
+    Those not yet solved have no finite bound. `fixed` has a row of fixings for each, and must not
+    take an item that probability 1 bars.
     """
 
-    def __init__(self, problem: Problem, shape: tuple[int, ...], gap: float) -> None:
+    def __init__(
+        self, problem: Problem, shape: tuple[int, ...], gap: float, fixed: np.ndarray | None = None
+    ) -> None:
         host, terms, size = problem.on_host(), problem.host_terms(), problem.size
 
         def flat(value: Any, *item: int) -> np.ndarray:
@@ -54,17 +56,18 @@ class SmallBatch:
         profit: Any = host.expected_profit
         if barred.any():
             profit = np.where(barred & (host.weights.std > 0), 0, profit)
-        self._gap, self._batch = (
-            gap,
-            Batch(
-                problem.is_chance,
-                flat(terms.capacity + fit.BOUND_SHARE * terms.allowance),
-                flat(terms.safety_factor),
-                flat(terms.penalty),
-                *(flat(value, size) for value in (profit, host.weights.mean, host.weights.std)),
-            ),
+        self._gap = gap
+        self._batch = Batch(
+            problem.is_chance,
+            flat(terms.capacity + fit.BOUND_SHARE * terms.allowance),
+            flat(terms.safety_factor),
+            flat(terms.penalty),
+            flat(profit, size),
+            flat(host.weights.mean, size),
+            flat(host.weights.std, size),
+            np.zeros((math.prod(shape), size), np.int8) if fixed is None else fixed,
         )
-        self._certain = not self._batch.std.any()
+        self._certain = fixed is None and not self._batch.std.any()
         self.x = np.zeros((math.prod(shape), size))
         self.results = np.zeros(len(self.x), RESULT)
         self.done = np.zeros(len(self.x), bool)
@@ -76,15 +79,24 @@ class SmallBatch:
             gap_rule(self._gap, FINEST_GAP, 0.0, 0.0, 0.0)[0], self.results["absolute_gap"], 0.0
         )
 
-    def run(self, report: Callable[[int], None]) -> None:
+    def totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each member's value and bound, with the profit of the items that are fixed as taken."""
+        value, bound = self.results["value"], np.where(self.done, self.results["bound"], np.inf)
+        if not (taken := self._batch.fixed == TAKEN).any():
+            return value, bound
+        profits = np.where(taken, self._batch.profit, 0)
+        forced, rounding = profits.sum(axis=1), SUM_ROUNDING * np.abs(profits).sum(axis=1)
+        return value + forced, bound + forced + rounding * (bound > value)
+
+    def run(self, report: Callable[[int], None], chunk: int = _CHUNK) -> None:
         """Solve all members. Each is searched alone, so the threads' number changes no result."""
         count, stop = len(self.x), threading.Event()
-        starts = iter(range(0, count, _CHUNK))
+        starts = iter(range(0, count, chunk))
 
         def work(report: Callable[[int], None] = lambda _: None) -> None:
             scratch = new_work(self.x.shape[1])
             for first in starts:
-                end = min(first + _CHUNK, count)
+                end = min(first + chunk, count)
                 if self._certain:
                     fill_each(self._batch, first, end, self.x, self.results)
                 search_each(self._batch, self._gap, first, end, scratch, self.x, self.results)
@@ -95,7 +107,7 @@ class SmallBatch:
                 interrupts.heed()
 
         helpers = [
-            threading.Thread(target=work) for _ in range(min(cores(), count // (2 * _CHUNK)) - 1)
+            threading.Thread(target=work) for _ in range(min(cores(), count // (2 * chunk)) - 1)
         ]
         for helper in helpers:
             helper.start()

@@ -11,11 +11,12 @@ A node goes through these steps, and stops at the first that prunes or splits it
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..compiled import compiled
+from ..linear.side_constraints import FREE, TAKEN
 from ..normal.items import NormalItems
 from ..normal.lagrangian import REDUCED_COST, Lagrangian, lagrangian_bound
 from ..normal.objective import (
@@ -52,9 +53,12 @@ _LARGE_SHARES = (0.0, 0.3, 0.6)
 
 
 @compiled
-def _greedy(objective: Objective, table: np.ndarray, order: np.ndarray, x: np.ndarray) -> None:
+def _greedy(
+    objective: Objective, table: np.ndarray, base: Totals, order: np.ndarray, x: np.ndarray
+) -> None:
     """Take each item in turn if that pays."""
-    profit = mean = variance = value = 0.0
+    profit, mean, variance, _ = base
+    value = value_at(objective, profit, mean, math.sqrt(variance))
     for i in order:
         deviation = math.sqrt(variance + table[VARIANCE, i])
         trial = value_at(objective, profit + table[PROFIT, i], mean + table[MEAN, i], deviation)
@@ -65,8 +69,8 @@ def _greedy(objective: Objective, table: np.ndarray, order: np.ndarray, x: np.nd
             value, x[i] = trial, 1.0
 
 
-def root_of(items: NormalItems, search: Search) -> "Subproblem":
-    """Offer a greedy selection, and return the root.
+def root_of(items: NormalItems, search: Search, fixed: Any = FREE) -> "Subproblem":
+    """Offer a greedy selection, and return the root of those that agree with the `fixed` states.
 
     An independent item adds to both the mean and the deviation. So one that earns nothing, or does
     not fit alone, is never needed, and one that earns and weighs nothing always is.
@@ -75,13 +79,13 @@ def root_of(items: NormalItems, search: Search) -> "Subproblem":
     table = np.array([items.profit, items.mean, items.variance, np.ones(len(items.mean))])
     reserve = objective.safety_factor if objective.is_chance else 0.5
     need = items.mean + reserve * np.sqrt(items.variance)
-    wanted = items.may_fit() & (items.profit > 0)
-    free = np.flatnonzero(wanted & (need > 0))
-    x = (wanted & (need == 0)).astype(float)
-    taken = np.flatnonzero(x)
-    _greedy(objective, table, free[np.argsort(need[free] / items.profit[free])], x)
-    search.offer(x)
+    wanted = np.where(fixed == FREE, items.may_fit() & (items.profit > 0), fixed == TAKEN)
+    is_free = wanted & (need > 0) & (fixed == FREE)
+    free, taken = np.flatnonzero(is_free), np.flatnonzero(wanted & ~is_free)
     base = Totals(*table[:, taken].sum(axis=1).tolist())._replace(count=0.0)
+    x = (wanted & ~is_free).astype(float)
+    _greedy(objective, table, base, free[np.argsort(need[free] / items.profit[free])], x)
+    search.offer(x)
     high = items.fitting_variance(float(items.variance[wanted].sum()) * _VARIANCE_ROUNDING)
     bound = float(items.profit[wanted].sum())
     region = Region(0.0, high, 0, len(free))
@@ -111,7 +115,7 @@ class _FreeItems:
         self._linear = self.table.copy()
 
     def under(self, secant: Secant) -> np.ndarray:
-        """The table with deviations that are linear in x. The next call overwrites it."""
+        """The table with deviations that are linear in x. Any node's next call overwrites it."""
         np.multiply(self.table[VARIANCE], secant.slope, self._linear[DEVIATION])
         return self._linear
 
@@ -304,7 +308,7 @@ class Subproblem:
         _, capacity, safety_factor, _ = self.objective
         deviation = max(safety_factor, 1.0) * secant.slope * start.variance
         residue = _FLIP_ROUNDING * (start.mean + deviation + capacity * self.objective.is_chance)
-        start = start._replace(profit=start.profit * (1 + _FLIP_ROUNDING))
+        start = start._replace(profit=start.profit + _FLIP_ROUNDING * abs(start.profit))
         return self.objective._replace(capacity=float(capacity + residue)), start
 
     def _balance(

@@ -32,6 +32,7 @@ _FLIP = np.dtype([*_TOTALS, ("planes", "f8", _PLANES), ("rest", "f8", _PLANES), 
 _STATE = np.dtype([*_TOTALS, ("planes", "f8", _PLANES), ("flip", "i8")])
 """A selection on the path, its value on each plane, and the flip that leads on from it."""
 _INTERVAL = np.dtype([("low", "f8"), ("high", "f8")])
+_LOAD = np.dtype([("mean", "f8"), ("variance", "f8")])
 
 
 class Work(NamedTuple):
@@ -45,6 +46,8 @@ class Work(NamedTuple):
     """Its first state is the best response."""
     intervals: np.ndarray
     """A stack of the ranges of the deviation that wait."""
+    forced: np.ndarray
+    """One entry: the load of the items that must be taken. Their profit is in no total."""
 
     @classmethod
     def of_size(cls, items: int, intervals: int) -> "Work":
@@ -54,6 +57,7 @@ class Work(NamedTuple):
             flips=np.zeros(items + 1, _FLIP),
             path=np.zeros(items + 1, _STATE),
             intervals=np.zeros(intervals, _INTERVAL),
+            forced=np.zeros(1, _LOAD),
         )
 
 
@@ -120,7 +124,7 @@ def consider(objective: Objective, work: Work, size: int, depth: int, result: An
     for k in range(depth):
         flipped = items[work.flips[work.path[k].flip].item]
         flipped.trial = 1 - flipped.trial
-    profit = mean = variance = 0.0
+    profit, mean, variance = 0.0, work.forced[0].mean, work.forced[0].variance
     for i in range(size):
         profit += items[i].trial * items[i].profit
         mean += items[i].trial * items[i].mean

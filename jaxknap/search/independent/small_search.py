@@ -21,6 +21,7 @@ from ..gap import (
     gap_rule,
     profit_step_of,
 )
+from ..linear.side_constraints import FREE, TAKEN
 from ..normal.objective import Objective, multipliers_at, value_at
 from ..normal.region import Secant, secant_between, secant_error_between
 from .small_flips import MOST_NODES, Work, consider, depth_first, lay_out_flips, plane_at
@@ -48,6 +49,8 @@ class Batch(NamedTuple):
     profit: np.ndarray
     mean: np.ndarray
     std: np.ndarray
+    fixed: np.ndarray
+    """Each item's state: `LEFT`, `FREE` or `TAKEN`."""
 
 
 def new_work(items: int) -> Work:
@@ -57,7 +60,7 @@ def new_work(items: int) -> Work:
 @subroutine
 def _respond(work: Work, size: int, mean_price: float, variance_price: float) -> Any:
     """Price the items, and make their best response the path's first state, which is returned."""
-    start, profit, mean, variance = work.path[0], 0.0, 0.0, 0.0
+    start, profit, mean, variance = work.path[0], 0.0, work.forced[0].mean, work.forced[0].variance
     for i in range(size):
         item = work.items[i]
         item.reduced_cost = item.profit - mean_price * item.mean - variance_price * item.variance
@@ -91,13 +94,15 @@ def _best_level(objective: Objective, secant: Secant, work: Work, size: int, lev
 @subroutine
 def _search(objective: Objective, rule: GapRule, work: Work, size: int, result: Any) -> None:
     """Search the first `size` items, and mark the best selection in them."""
-    start = _respond(work, size, 0.0, 0.0)
+    start, forced = _respond(work, size, 0.0, 0.0), work.forced[0]
     profit, widest = start.profit, math.sqrt(start.variance)
     if objective.safety_factor * widest > objective.capacity:
         widest = objective.capacity / objective.safety_factor
-    level = math.log(profit / (start.mean + widest + 1e-300)) if objective.is_chance else -1.0
+    load = start.mean - forced.mean + widest + 1e-300
+    level = math.log(profit / load) if objective.is_chance else -1.0
     level, intervals, waiting = min(max(level, -100.0), 100.0), work.intervals, 1
-    intervals[0].low, intervals[0].high = 0.0, widest * (1 + 1e-12)
+    intervals[0].low = math.sqrt(forced.variance) * (1 - 1e-12)
+    intervals[0].high = widest * (1 + 1e-12)
 
     while waiting and result.nodes < MOST_NODES and result.bounds < _MOST_INTERVALS:
         waiting, result.bounds = waiting - 1, result.bounds + 1
@@ -140,7 +145,8 @@ def search_each(
 ) -> None:
     """Solve these members, but for those that a table has closed.
 
-    Items are left out as in `root_of`, and the gap is that of `Search`.
+    Items are left out as in `root_of`, and the gap is that of `Search`. Values and bounds lack the
+    profit of the items that are fixed as taken, and are −inf if those alone do not fit.
     """
     for k in range(first, end):
         result, size, smallest, lossless = results[k], np.int64(0), math.inf, 0.0
@@ -149,11 +155,16 @@ def search_each(
         objective = Objective(
             batch.is_chance, batch.capacity[k], batch.safety_factor[k], batch.penalty[k]
         )
+        forced = work.forced[0]
+        forced.mean = forced.variance = 0.0
         for i in range(batch.profit.shape[1]):
             profit, mean, std = batch.profit[k, i], batch.mean[k, i], batch.std[k, i]
-            x[k, i] = 0.0
+            x[k, i] = batch.fixed[k, i] == TAKEN
+            if batch.fixed[k, i] == TAKEN:
+                forced.mean += mean
+                forced.variance += std * std
             fits = mean + objective.safety_factor * std <= objective.capacity
-            if profit > 0 and (fits or not batch.is_chance):
+            if batch.fixed[k, i] == FREE and profit > 0 and (fits or not batch.is_chance):
                 item = work.items[size]
                 item.profit, item.mean, item.variance = profit, mean, std * std
                 item.position, item.best = i, 0.0
@@ -165,8 +176,9 @@ def search_each(
                     lossless = profit
         step = profit_step_of(work.profits[:size]) if batch.is_chance else 0.0
         rule = GapRule(*gap_rule(gap, FINEST_GAP, smallest if size else 0.0, lossless, step))
-        result.value = result.bound = 0.0
-        if size:
+        result.value = value_at(objective, 0.0, forced.mean, math.sqrt(forced.variance))
+        result.bound = result.value
+        if size and result.value > -math.inf:
             _search(objective, rule, work, size, result)
         result.bound = final_bound(rule, result.value, result.bound)
         result.absolute_gap = rule.absolute
