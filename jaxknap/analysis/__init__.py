@@ -3,9 +3,20 @@
 from .backtests import Backtest, backtest
 from .chunks import map_chunks
 from .evaluation import Evaluation, evaluate
+from .explanations import Explanation, explain
+from .frontiers import Frontier, frontier
 from .losses import regret, spo_plus_loss
 from .matching import matching_penalty, matching_probability
-from .plots import plot_backtest, plot_convergence, plot_load, plot_sensitivity, plot_sweep
+from .plots import (
+    plot_backtest,
+    plot_convergence,
+    plot_flips,
+    plot_frontier,
+    plot_load,
+    plot_sensitivity,
+    plot_sweep,
+)
+from .runners_up import alternatives
 from .sensitivities import Sensitivity, sensitivity
 from .simulation import Simulation, simulate
 from .sweeps import Sweep, sweep
@@ -13,16 +24,23 @@ from .sweeps import Sweep, sweep
 __all__ = [
     "Backtest",
     "Evaluation",
+    "Explanation",
+    "Frontier",
     "Sensitivity",
     "Simulation",
     "Sweep",
+    "alternatives",
     "backtest",
     "evaluate",
+    "explain",
+    "frontier",
     "map_chunks",
     "matching_penalty",
     "matching_probability",
     "plot_backtest",
     "plot_convergence",
+    "plot_flips",
+    "plot_frontier",
     "plot_load",
     "plot_sensitivity",
     "plot_sweep",

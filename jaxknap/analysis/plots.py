@@ -10,7 +10,7 @@ from jax import Array
 from ..core import normal
 from ..core.arrays import Numbers, whole_number
 from ..core.backend import in_numpy
-from ..core.solution import Solution
+from ..core.solution import Solution, Status
 from ..core.text import printable
 from ..problems import Problem
 from ..relaxation.api import typed_key
@@ -18,6 +18,8 @@ from ..weights import Discrete, Gaussian, Scenarios
 from ..weights.discrete.on_host import distribution_of
 from .backtests import Backtest
 from .evaluation import checked_selection, evaluate
+from .explanations import Explanation
+from .frontiers import Frontier
 from .sensitivities import Sensitivity
 from .sweeps import Sweep
 
@@ -25,6 +27,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWS, _CELLS, _MOST_BARS = 20, 2**17, 120
+_PROBABILITIES = (
+    0.5,
+    0.7,
+    0.8,
+    0.9,
+    0.95,
+    0.98,
+    0.99,
+    0.995,
+    *(1 - 10.0**-k for k in range(3, 13)),
+)
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -83,11 +96,69 @@ def plot_sensitivity(
     ax.barh(
         range(len(order)), values[order], color=["C0" if v > 0 else "C3" for v in values[order]]
     )
-    ax.set_yticks(
-        range(len(order)), [printable(table["item"][i])[:40] for i in order], parse_math=False
-    )
+    _name_bars(ax, [table["item"][i] for i in order])
     ax.axvline(0, color="k", linewidth=0.8)
     ax.set(xlabel=f"change of the bound per unit of {parameter}", ylabel="item")
+    return ax
+
+
+def _name_bars(ax: "Axes", names: list[str]) -> None:
+    ax.set_yticks(range(len(names)), [printable(name)[:40] for name in names], parse_math=False)
+
+
+def plot_frontier(result: Frontier, ax: "Axes | None" = None) -> "Axes":
+    """The best profit as a staircase over the probability of fit, on an axis that spreads the 9s.
+
+    Each dot is a selection at its own probability. A step that is not proven shows its bound too.
+    """
+    from matplotlib import ticker
+
+    ax, proven = _axes(ax), result.status == Status.OPTIMAL
+    risky = result.fit_probability[result.fit_probability < 1]
+    # The axis cannot show a probability of 1, so it then ends a little after the last risk.
+    top = result.highest if result.highest < 1 else 1 - (1 - risky.max(initial=0.99)) / 10
+    top, inside = min(top, 1 - 1e-12), result.fit_probability <= min(top, 1 - 1e-12)
+    edges = np.minimum(np.append(result.lowest, result.fit_probability), top)
+    if not np.isnan(edges).any():
+        ax.stairs(result.value, edges, baseline=None, linewidth=1.5, label="best profit")
+        if not proven.all():
+            bound = np.where(proven, np.nan, result.bound)
+            ax.stairs(bound, edges, baseline=None, color="C3", linestyle="--", label="bound")
+        if result.after_penalty is not None:
+            ax.stairs(result.after_penalty, edges, baseline=None, color="C1", label="less penalty")
+        dots = (result.fit_probability[inside], result.value[inside])
+        ax.plot(*dots, "C0o", markersize=4 if len(proven) <= 100 else 0)
+        ax.legend()
+    ax.set(xscale="logit", xlabel="probability of fit", ylabel="expected profit")
+    marks = [mark for mark in _PROBABILITIES if result.lowest <= mark <= top]
+    marks = marks[:: len(marks) // 10 + 1] if len(marks) > 2 else sorted({result.lowest, top})
+    ax.set_xticks(marks, [f"{100 * mark:.12g}%" for mark in marks])
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    return ax
+
+
+def plot_flips(result: Explanation, ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
+    """The `top` closest calls as bars: what is lost if an item goes out, or if it comes in.
+
+    A bar that is not proven is pale beyond its least loss. Items that cannot flip have none.
+    """
+    table, ax = result.table(), _axes(ax)
+    loss, least = table["loss"], table["least_loss"]
+    rows = {(table["item"][i], table["x"][i]): i for i in np.flatnonzero(np.isfinite(loss))}
+    order = np.array(sorted(rows.values(), key=lambda i: loss[i]), int)  # one row for copies
+    order = order[: whole_number("top", top)][::-1]
+    for side, colour, label in (
+        (1, "C0", "taken: if it goes out"),
+        (0, "C1", "left: if it comes in"),
+    ):
+        (places,) = np.nonzero(table["x"][order] == side)
+        if len(places):
+            bars = ax.barh(places, loss[order[places]], color=colour, alpha=0.35)
+            ax.barh(places, least[order[places]], color=colour, label=label)
+            ax.bar_label(bars, fmt="%.4g", padding=3, fontsize="small")
+            ax.legend(loc="upper right")
+    _name_bars(ax, [table["item"][i] for i in order])
+    ax.set(xlabel="value given up", ylabel="item", xlim=(0, 1.1 * ax.get_xlim()[1]))
     return ax
 
 

@@ -76,6 +76,15 @@ class Weights(Model):
         """The most that each item can weigh."""
         return xp.where(self.std > 0, xp.inf, self.mean)
 
+    def twins(self) -> np.ndarray:
+        """On the host, a number for each item: equal for those whose swap changes no load's law."""
+        rows = [
+            np.moveaxis(value, number.axes.index("item"), 0).reshape(self.size, -1)
+            for _, number, value in self.walk()
+            if number.axes.count("item") == 1
+        ]
+        return np.unique(np.hstack(rows) + 0.0, axis=0, return_inverse=True)[1].ravel()
+
     def over_batches(self, key: Array, function: Callable[[Array], Any]) -> Any:
         """`function` of each of several equal batches of rows that stand for the distribution."""
         draw = self.sampler()

@@ -110,6 +110,20 @@ class MultivariateNormal(Gaussian):
         ridge = shift + self.size * epsilon(shift) * xp.diagonal(matrix)
         return solver_for(matrix + xp.diag(ridge))
 
+    def twins(self) -> np.ndarray:
+        """They have the same mean and variance, and the same covariance with each other item."""
+        covariance, twins = np.asarray(self.covariance), np.arange(self.size)
+        leaders: dict[tuple, list[int]] = {}
+        for item, (mean, row) in enumerate(zip(self.mean.tolist(), covariance, strict=True)):
+            alike = leaders.setdefault((mean, row[item], np.sort(row + 0.0).tobytes()), [])
+            for other in alike:
+                if set(np.flatnonzero(row != covariance[other]).tolist()) <= {item, other}:
+                    twins[item] = other
+                    break
+            else:
+                alike.append(item)
+        return twins
+
     def condensed(self, index: Array, merged: Array) -> "MultivariateNormal":
         pull = self.covariance_times(merged)
         block = xp.column_stack([self.covariance[index][:, index], pull[index]])

@@ -1,0 +1,46 @@
+"""What `alternatives`, `frontier` and `explain` share: their options, and words for a change."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core.solution import Status
+from ..problems import Problem
+from ..relaxation.api import require_problem
+from ..search.api import checked_request
+
+if TYPE_CHECKING:
+    from ..search.request import Request
+
+
+def request_for(verb: str, problem: Problem, **options: Any) -> "Request":
+    """The options of `solve`, checked, for weights that a search can prove things about."""
+    from ..search.dispatch import method_for  # loads Numba
+
+    require_problem(problem)
+    if method_for(problem.weights) is None:
+        raise ValueError(
+            f"{verb} needs weights whose load is known, but {type(problem.weights).__name__} "
+            "weights can only be sampled: give it jk.Scenarios(weights.sample(key, count))"
+        )
+    return checked_request(problem, **options)
+
+
+def listed(names: Sequence[str], items: np.ndarray) -> str:
+    """The names of the items that are marked. Those of one name are counted."""
+    counts = Counter(names[item] for item in np.flatnonzero(items).tolist())
+    return ", ".join(name + f" ×{count}" * (count > 1) for name, count in counts.items())
+
+
+def changes(names: Sequence[str], before: np.ndarray, after: np.ndarray) -> dict[str, list[str]]:
+    """Two columns of a table: what each row of `after` adds to `before`, and what it drops."""
+    return {
+        "adds": [listed(names, row) for row in (after == 1) & (before == 0)],
+        "drops": [listed(names, row) for row in (after == 0) & (before == 1)],
+    }
+
+
+def status_names(status: Any) -> list[str]:
+    return [Status(code).name.lower() for code in np.ravel(status)]

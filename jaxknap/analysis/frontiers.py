@@ -1,0 +1,119 @@
+"""`frontier`: the price of safety."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..core.arrays import is_traced
+from ..core.backend import in_numpy
+from ..core.text import html_table, item_names, text_table
+from ..problems import Problem
+from .decisions import changes, request_for, status_names
+from .runners_up import with_shares
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Frontier:
+    """NumPy arrays with a row for each step, from the boldest selection to the safest."""
+
+    x: np.ndarray
+    value: np.ndarray
+    """The expected profit, before any penalty."""
+    fit_probability: np.ndarray
+    """The selection's own. It serves every probability up to this, from the one before on."""
+    bound: np.ndarray
+    """On all selections that meet any of the probabilities which the step serves."""
+    status: np.ndarray
+    lowest: float
+    highest: float
+    names: tuple[str, ...] | None = None
+    after_penalty: np.ndarray | None = None
+    """For a problem with a penalty, each selection's value in it."""
+
+    def table(self) -> dict[str, Any]:
+        """A row for each step, with what it adds to the one before and what it drops."""
+        names = item_names(self.names, self.x.shape[1])
+        columns: dict[str, Any] = {"fit_probability": self.fit_probability, "value": self.value}
+        if self.after_penalty is not None:
+            columns["after_penalty"] = self.after_penalty
+        before = np.vstack([np.zeros_like(self.x[:1]), self.x[:-1]])
+        columns |= {"bound": self.bound, "status": status_names(self.status)}
+        return columns | {"items": self.x.sum(axis=1)} | changes(names, before, self.x)
+
+    def __repr__(self) -> str:
+        return text_table(readable(self.table()))
+
+    def _repr_html_(self) -> str:
+        return html_table(readable(self.table()))
+
+
+def readable(table: dict[str, Any]) -> dict[str, Any]:
+    """A frontier's table for people. Its risks keep the digits that a probability near 1 hides."""
+    proven = set(table["status"]) == {"optimal"}
+    idle = ("fit_probability", *(("bound", "status") if proven else ()))
+    risks = [f"{100 * (1 - fits):.6g}%" for fits in table["fit_probability"]]
+    return {"risk": risks} | {name: column for name, column in table.items() if name not in idle}
+
+
+def frontier(
+    problem: Problem,
+    lowest: float = 0.5,
+    highest: float = 0.999,
+    *,
+    gap: float = 0.0,
+    time_limit: float | None = None,
+    node_limit: int | None = None,
+    key: Array | None = None,
+    progress: bool | None = None,
+) -> Frontier:
+    """Every selection that is the best for some probability from `lowest` to `highest`, with proof.
+
+    The problem's own probability or penalty has no say: the steps trade expected profit against
+    the probability of fit. With a penalty, `after_penalty` has what each would be worth under it.
+
+    A `gap` thins the steps: at every probability, the first that meets it is within that share of
+    the best. The other options are those of `solve`, for the call as a whole. The number of steps
+    is not known beforehand, so this takes one concrete problem.
+
+    >>> import jaxknap as jk
+    >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
+    >>> found = jk.frontier(problem)
+    >>> found.value.tolist(), found.fit_probability.round(4).tolist()
+    ([220.0, 180.0], [0.5, 0.9992])
+    """
+    from ..search.related import budget, calls, staircase  # these load Numba
+
+    limits = {"time_limit": time_limit, "node_limit": node_limit}
+    request = request_for("frontier", problem, gap=gap, key=key, progress=progress, **limits)
+    if is_traced(problem) or problem.batch_shape:
+        raise ValueError(
+            "frontier takes one concrete problem, because the number of its steps varies: under "
+            "jit or for a batch, solve at a grid of probabilities"
+        )
+    lowest, highest = _probability("lowest", lowest), _probability("highest", highest)
+    if lowest > highest:
+        raise ValueError(f"lowest is {lowest:g}, which is above highest, {highest:g}")
+    problem.check()
+    host, own = jax.tree.map(np.asarray, problem), budget.Budget(request.settings_for(None))
+    steps = staircase.staircase(host, own, lowest, highest)
+    found = with_shares(calls.as_solution([step.found for step in steps], request, problem))
+    fits = np.array([step.fit_probability for step in steps])
+    charged = None if problem.is_chance else _objectives(host.on_host(), found.x)
+    figures = (found.x, found.value, fits, found.bound, found.status)
+    return Frontier(*figures, lowest, highest, problem.names, charged)  # type: ignore[arg-type]
+
+
+def _probability(name: str, value: Any) -> float:
+    scalar = isinstance(value, np.ndarray | Array) and not is_traced(value) and value.ndim == 0
+    if not ((scalar or isinstance(value, numbers.Real)) and 0.5 <= value <= 1):
+        raise ValueError(f"{name} must be a probability between 0.5 and 1, not {value!r:.40}")
+    return float(str(np.asarray(value) + 0.0))  # float32's 0.99 is not to mean 0.99000001
+
+
+def _objectives(problem: Problem, selections: Any) -> np.ndarray:
+    with in_numpy():
+        return np.array([np.nan if np.isnan(x[0]) else problem.objective(x) for x in selections])

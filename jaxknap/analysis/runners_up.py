@@ -1,0 +1,51 @@
+"""`alternatives`: the best few selections."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.arrays import is_traced, whole_number
+from ..core.solution import Solution
+from ..problems import Problem
+from .decisions import request_for
+
+
+def alternatives(
+    problem: Problem,
+    count: int,
+    differ_by: int = 1,
+    *,
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+    node_limit: int | None = None,
+    key: Array | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """The `count` best selections, with proof: a `Solution` with an axis for them, best first.
+
+    Each is the best that differs from all before it in at least `differ_by` items, and its `bound`
+    holds for all that do. Selections that only swap copies of an item are one answer. If fewer
+    exist, the rest are `FAILED`. The axis comes after those of any batch.
+
+    The other options are those of `solve`, and so are `jit`, `vmap` and `grad`. The limits hold for
+    all of a problem's answers together, and those that a limit leaves unproven have its status.
+
+    >>> import jaxknap as jk
+    >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
+    >>> jk.alternatives(problem, 3).value.tolist()
+    [180.0, 160.0, 120.0]
+    """
+    from ..search.related import calls, ranking  # these load Numba
+
+    limits = {"time_limit": time_limit, "node_limit": node_limit}
+    request = request_for("alternatives", problem, gap=gap, key=key, progress=progress, **limits)
+    count, differ_by = whole_number("count", count), whole_number("differ_by", differ_by)
+    problem = problem.replace(names=None)
+    return with_shares(calls.ask(ranking.best_few, count, request, problem, count, differ_by))
+
+
+def with_shares(found: Solution) -> Solution:
+    """From boolean selections to those of `solve`: 0 and 1, or NaN where there is none."""
+    numpy = jnp if is_traced(found) else np
+    x = numpy.where(numpy.isnan(found.value)[..., None], np.nan, found.x.astype(found.value.dtype))
+    return Solution(x, found.value, found.bound, found.status, found.stats)
