@@ -33,6 +33,8 @@ METHODS = {
     "Backtest": "table",
     "Convolution": "overload_gradient fit_gradient",
     "Discrete": "sample normal_fit from_histories",
+    "Explanation": "table",
+    "Frontier": "table",
     "Gamma": "sample normal_fit",
     "IntegrationByParts": "overload_gradient fit_gradient",
     "LogNormal": "sample normal_fit",
@@ -45,6 +47,7 @@ METHODS = {
     "Sweep": "table to_csv",
 }
 RESULTS = (jk.Backtest, jk.Evaluation, jk.Sensitivity, jk.Simulation, jk.Solution, jk.Sweep)
+RESULTS += (jk.Explanation, jk.Frontier)
 
 
 def signature(function):

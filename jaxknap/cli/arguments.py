@@ -1,6 +1,7 @@
 """The command line's grammar and help."""
 
 import argparse
+from collections.abc import Callable
 from decimal import Decimal
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from ..files.cells.numerals import plain_number
 from ..files.items.headers import FIELDS, field_called
 from ..files.items.logs import FIELDS as LOG_FIELDS
 
-PICTURED = ("sweep", "sensitivity", "backtest")
+PICTURED = ("solve", "frontier", "explain", "sweep", "sensitivity", "backtest")
 """The commands that can write a picture."""
 _MOST_POINTS = 10_000
 _ITEMS = """\
@@ -32,6 +33,7 @@ _COMMANDS = {
         "choose whole items, with proof",
         "solve items.csv --capacity 2000 --penalty 5",
         "solve items.xlsx --capacity 2000 --probability 95% --output chosen.csv",
+        "solve items.csv --capacity 2000 --penalty 5 --best 10 --differ-by 3",
         "solve items.csv --capacity 2000 --penalty 5 --observations past.csv",
         "solve jobs.csv --capacity 40 --penalty 5 --column mean=Hours --std 10%",
         "solve items.csv --capacity 9 --penalty 5 --limit 'cost<=500' --group 'kind<=1'",
@@ -42,6 +44,16 @@ _COMMANDS = {
         "      --log-column item=Procedure --log-column weight=Minutes",
         "solve fares.csv --capacity 150 --probability 99% --column presence=Shows \\\n"
         "      --column quantity=Asked",
+    ),
+    "frontier": (
+        "list the best selection for every probability of fit: the price of safety",
+        "frontier items.csv --capacity 2000",
+        "frontier items.csv --capacity 2000 --lowest 90% --gap 0.5% --output frontier.png",
+    ),
+    "explain": (
+        "show for each item what it would cost to decide the other way",
+        "explain items.csv --capacity 2000 --probability 95%",
+        "explain items.csv --capacity 2000 --penalty 5 --output flips.png",
     ),
     "relax": (
         "choose shares of items, which bounds the best whole choice",
@@ -117,6 +129,12 @@ def probability(text: str) -> float:
     return value
 
 
+def count(text: str) -> int:
+    if not (text.strip().isdecimal() and int(text) >= 1):
+        raise argparse.ArgumentTypeError(f"it must be a whole number of at least 1, not {text}")
+    return int(text)
+
+
 def parameter(text: str) -> str:
     """A name for `sweep`: with underscores for hyphens, except in a label between brackets."""
     name, bracket, label = text.strip().partition("[")
@@ -168,7 +186,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
         _add_problem(command)
         _add_constraints(command)
-        _add_backtest(command) if name == "backtest" else _add_method(command, name)
+        _OPTIONS.get(name, _add_method)(command, name)
         add = command.add_argument_group("results").add_argument
         add("--json", action="store_true", help="print one JSON object for each problem")
         kinds = ".csv, .json or .jsonl" + ", or a .png, .svg or .pdf picture" * (name in PICTURED)
@@ -244,7 +262,7 @@ def _add_constraints(command: argparse.ArgumentParser) -> None:
     add("--excludes", nargs=2, metavar=("A", "B"), help="at most one of A and B; likewise")
 
 
-def _add_backtest(command: argparse.ArgumentParser) -> None:
+def _add_backtest(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("the method").add_argument
     add(
         "--folds",
@@ -255,6 +273,27 @@ def _add_backtest(command: argparse.ArgumentParser) -> None:
     )
     add("--gap", type=share, default=1e-4, help="for each search (default: 1e-4)")
     add("--time-limit", type=number, default=2.0, metavar="SECONDS", help="likewise (default: 2)")
+
+
+def _add_limits(add: Callable[..., Any], name: str) -> None:
+    if name == "frontier":
+        add("--gap", type=share, default=0.0, help="list only enough steps to be within this share")
+    else:
+        purpose = "the relative gap to prove; 0 for the optimum (default: 1e-6)"
+        add("--gap", type=share, default=1e-6, help=purpose)
+    scope = "for each search" if name == "sweep" else "for each problem"
+    add("--time-limit", type=number, metavar="SECONDS", help=scope)
+    if name != "sweep":
+        add("--node-limit", type=int, metavar="N")
+
+
+def _add_decision(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group("the method").add_argument
+    if name == "frontier":
+        add("--lowest", type=probability, default=0.5, metavar="P", help="(default: 50%%)")
+        add("--highest", type=probability, default=0.999, metavar="P", help="(default: 99.9%%)")
+    _add_limits(add, name)
+    add("--seed", type=int, default=0, metavar="N", help="for all random draws (default: 0)")
 
 
 def _add_method(command: argparse.ArgumentParser, name: str) -> None:
@@ -274,16 +313,11 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
         )
         add("--item", metavar="NAME", help="apply the scales to this item alone")
         add("--binary", action="store_true", help="also find the best whole choice at each point")
-    if name in ("solve", "sweep"):
-        add(
-            "--gap",
-            type=share,
-            default=1e-6,
-            help="the relative gap to prove; 0 for the optimum (default: 1e-6)",
-        )
-        add("--time-limit", type=number, metavar="SECONDS", help="for each search")
     if name == "solve":
-        add("--node-limit", type=int, metavar="N")
+        add("--best", type=count, metavar="K", help="list the K best selections")
+        add("--differ-by", type=count, metavar="D", help="each unlike those before in D items")
+    if name in ("solve", "sweep"):
+        _add_limits(add, name)
     methods = ["newton", "conic", "stochastic", "stochastic-gradient", "arrow-hurwicz"]
     purpose = (
         "take the search's bounds from this solver, as the paper does"
@@ -301,3 +335,7 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
     add("--steps", type=int, metavar="N", help="for a stochastic method")
     add("--samples", type=int, metavar="N", help="the draws in each step of a stochastic method")
     add("--seed", type=int, default=0, metavar="N", help="for all random draws (default: 0)")
+
+
+_OPTIONS = {"backtest": _add_backtest, "frontier": _add_decision, "explain": _add_decision}
+"""The commands that take no solver, and what adds their own options."""

@@ -9,9 +9,14 @@ import jax
 import numpy as np
 
 from ..analysis import (
+    Evaluation,
+    alternatives,
     backtest,
     evaluate,
+    explain,
+    frontier,
     plot_backtest,
+    plot_load,
     plot_sensitivity,
     plot_sweep,
     sensitivity,
@@ -31,6 +36,7 @@ from ..relaxation.api import SAMPLED_DEFAULTS
 from ..search import solve
 from ..weights import Discrete, Gaussian, Scenarios, Skewed
 from .arguments import parameter
+from .decisions import frontier_report, with_alternatives, with_flips
 from .reports import Report, selection_report, status_words, with_conflict
 
 _ESTIMATORS = {"convolution": Convolution, "by-parts": IntegrationByParts, "pathwise": Pathwise}
@@ -66,12 +72,16 @@ def _key(problem: Problem, solver: Solver | None, options: Namespace) -> Any:
     return jax.random.key(options.seed) if random else None
 
 
-def _report(problem: Problem, solution: Solution, copies: Copies | None, seed: int) -> Report:
-    x, simulated = np.nan_to_num(solution.x), False
+def _figures(problem: Problem, x: Any, seed: int) -> tuple[Evaluation, bool]:
+    """And whether they are simulated."""
     try:
-        figures = evaluate(problem, x)
+        return evaluate(problem, np.nan_to_num(x)), False
     except ValueError:  # the tails are too heavy, or the values have no common unit
-        figures, simulated = simulate(problem, x, key=jax.random.key(seed)), True
+        return simulate(problem, np.nan_to_num(x), key=jax.random.key(seed)), True
+
+
+def _report(problem: Problem, solution: Solution, copies: Copies | None, seed: int) -> Report:
+    figures, simulated = _figures(problem, solution.x, seed)
     report = selection_report(problem, solution, figures, copies, simulated)
     return with_conflict(report, problem) if report.status == Status.FAILED else report
 
@@ -90,17 +100,55 @@ def run_relax(problem: Problem, options: Namespace, copies: Copies | None) -> Re
     return _report(problem, solution, copies, options.seed)
 
 
-def run_solve(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
-    solver = _solver(problem, options)
-    key = _key(problem, solver, options)
+def _search_options(
+    problem: Problem, options: Namespace, solver: Solver | None = None
+) -> dict[str, Any]:
+    """Also warns if the observations are too few for the probability."""
+    key = _key(problem, solver or Newton(), options)
     if isinstance(problem.weights, Skewed | Discrete):  # without a limit, a long search ends early
         key = jax.random.key(options.seed)
     if line := too_few_rows(problem) or (options.observations and too_short_histories(problem)):
         warn(line)
-    limits = {name: getattr(options, name) for name in ("gap", "time_limit", "node_limit")}
-    return _report(
-        problem, solve(problem, relaxation=solver, key=key, **limits), copies, options.seed
-    )
+    return {name: getattr(options, name) for name in ("gap", "time_limit", "node_limit")} | {
+        "key": key
+    }
+
+
+def _draw_load(problem: Problem, x: np.ndarray, seed: int, ax: Any) -> None:
+    if np.isnan(x).any():
+        raise ValueError("there is no selection whose load could be drawn")
+    plot_load(problem, x, ax, key=jax.random.key(seed))
+
+
+def run_solve(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+    solver, seed = _solver(problem, options), options.seed
+    if options.best is None and options.differ_by is not None:
+        raise ValueError("--differ-by needs --best, which says how many selections to find")
+    if options.best is not None and solver is not None:
+        raise ValueError("--best takes the default search, and no --method or its settings")
+    search = _search_options(problem, options, solver)
+    if options.best is None:
+        best = solve(problem, relaxation=solver, **search)
+        report = _report(problem, best, copies, seed)
+    else:
+        differ_by = 1 if options.differ_by is None else options.differ_by
+        found = alternatives(problem, options.best, differ_by, **search)
+        best = jax.tree.map(lambda column: column[0], found)
+        answers = found.x[: max(np.count_nonzero(~np.isnan(found.value)), 1)]
+        risks = [float(_figures(problem, x, seed)[0].overload_probability) for x in answers]
+        report = _report(problem, best, copies, seed)
+        report = with_alternatives(report, problem, found, risks, differ_by)
+    return report._replace(draw=partial(_draw_load, problem, np.asarray(best.x), seed))
+
+
+def run_frontier(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+    search = _search_options(problem, options)
+    return frontier_report(frontier(problem, options.lowest, options.highest, **search))
+
+
+def run_explain(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+    found = explain(problem, **_search_options(problem, options))
+    return with_flips(_report(problem, found.solution, copies, options.seed), found)
 
 
 def run_backtest(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
@@ -184,6 +232,8 @@ def run_sweep(problem: Problem, options: Namespace, copies: Copies | None) -> Re
 COMMANDS = {
     "relax": run_relax,
     "solve": run_solve,
+    "frontier": run_frontier,
+    "explain": run_explain,
     "sensitivity": run_sensitivity,
     "sweep": run_sweep,
     "backtest": run_backtest,

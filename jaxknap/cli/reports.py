@@ -15,7 +15,7 @@ from ..files.items.copies import Copies
 from ..problems import Problem
 from ..problems.rows import Rows
 
-_SHOWN = 200
+SHOWN = 200
 """How many rows of a table are printed."""
 
 _STATUS_WORDS = {
@@ -101,8 +101,8 @@ def selection_report(
         record["constraints"] = [
             dict(zip(rows, row, strict=True)) for row in zip(*rows.values(), strict=True)
         ]
-        shown = {k: [v if v == v else "" for v in column[:_SHOWN]] for k, column in rows.items()}
-        parts.append(text_table(shown, _SHOWN, problem.row_count))
+        shown = {k: [v if v == v else "" for v in column[:SHOWN]] for k, column in rows.items()}
+        parts.append(text_table(shown, SHOWN, problem.row_count))
     text = "\n".join(f"{name + ':':20}{line}" for name, line in lines.items())
     return Report("\n\n".join([text, *parts]), record, table, status)
 
@@ -130,12 +130,12 @@ def _item_table(problem: Problem, x: np.ndarray, copies: Copies | None) -> dict[
 def _chosen_rows(table: dict[str, Any], chosen: np.ndarray, counted: bool) -> str:
     headings = {"x": "count" if counted else "share"}
     shown = {
-        headings.get(name, name): [column[i] for i in chosen[:_SHOWN]]
+        headings.get(name, name): [column[i] for i in chosen[:SHOWN]]
         for name, column in table.items()
     }
     if not counted and (table["x"][chosen] == 1).all():
         del shown["share"]
-    return text_table(shown, _SHOWN, len(chosen))
+    return text_table(shown, SHOWN, len(chosen))
 
 
 def _constraint_table(problem: Problem, figures: Evaluation) -> dict[str, list]:

@@ -13,7 +13,7 @@ import jax
 from ..core.solution import Status
 from ..core.text import printable
 from ..files import cohn_barnhart
-from ..files.assembly import REQUIREMENTS
+from ..files.assembly import FALLBACK, REQUIREMENTS
 from ..files.loading import Entry, entries
 from ..problems import Rules
 from .arguments import build_parser
@@ -65,6 +65,7 @@ def _over_file(options: Namespace) -> int:
         rivals = REQUIREMENTS if name in REQUIREMENTS else (name,)
         if name in ("capacity", *REQUIREMENTS) and all(given[rival] is None for rival in rivals):
             given[name] = values[0]
+    given[FALLBACK] = getattr(options, "highest", None)
     if len(columns := dict(options.column)) < len(options.column):
         raise ValueError("--column names the same field twice")
     if len(log_columns := dict(options.log_column)) < len(options.log_column):

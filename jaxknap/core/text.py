@@ -45,7 +45,7 @@ def _cells(columns: Columns, most: int) -> tuple[list[list[str]], list[bool], in
         for heading, values in columns.items()
     ]
     textual = [
-        bool(count) and isinstance(values[0], str) and values[0] != ""
+        any(isinstance(value, str) and value for value in values[:most])
         for values in columns.values()
     ]
     return [list(row) for row in zip(*shown, strict=True)], textual, max(count - most, 0)

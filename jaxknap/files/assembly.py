@@ -15,6 +15,8 @@ from .saved.own_format import with_saved_risk
 
 DISTRIBUTIONS: dict[str, Any] = {"normal": Normal, "gamma": Gamma, "lognormal": LogNormal}
 REQUIREMENTS = ("penalty", "probability", "safety_factor")
+FALLBACK = "_fallback_probability"
+"""The option for a command that needs no requirement: it serves where nothing else gives one."""
 _MOST_DENSE = 5000
 
 
@@ -39,6 +41,8 @@ def assemble(
             name: value for name, value in fields.items() if name not in (*REQUIREMENTS, "risk")
         }
     fields = {name: value for name, value in (fields | given).items() if value is not None}
+    if FALLBACK in fields and not fields.keys() & set(REQUIREMENTS):
+        fields["probability"] = fields[FALLBACK]
     weights = _weights(fields, distribution)
     if "capacity" not in fields:
         raise ValueError("there is no capacity: give --capacity, or capacity= in Python")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..core.arrays import Numbers
 from ..problems import Problem
-from .assembly import DISTRIBUTIONS, REQUIREMENTS, assemble
+from .assembly import DISTRIBUTIONS, FALLBACK, REQUIREMENTS, assemble
 from .cells.grid import grid_of_records, grids_of
 from .cells.source import Location, Source
 from .cells.values import warn
@@ -54,7 +54,7 @@ def entries(
     **given: Numbers,
 ) -> Iterator[Entry]:
     """Each problem in turn. Only a fault of the whole file raises."""
-    if unknown := given.keys() - {"capacity", "std", *REQUIREMENTS}:
+    if unknown := given.keys() - {"capacity", "std", *REQUIREMENTS, FALLBACK}:
         raise TypeError(f"unknown option {min(unknown)!r}")
     if distribution not in (None, *DISTRIBUTIONS):
         raise ValueError(

@@ -79,7 +79,8 @@ def _ones(pattern: Any, row_of: np.ndarray) -> Any:
 def _rules_for(rules: Rules, copies: Copies) -> Rules:
     """A rule is about having any copy.
 
-    Copies are alike, so it is enough that the first one leads.
+    Copies are alike, so it is enough that the first one leads. It does so wherever a pair names it,
+    which leaves one way to write each answer but for the other copies' order.
     """
     first, quantity = (np.cumsum(copies.quantity) - copies.quantity).tolist(), copies.quantity
     if absent := [row for row in rules.take if not quantity[row]]:
@@ -91,7 +92,7 @@ def _rules_for(rules: Rules, copies: Copies) -> Rules:
         [(a, b) for a, b in pairs if quantity[a] and quantity[b]]
         for pairs in (rules.requires, rules.excludes)
     )
-    led = sorted({a for a, _ in requires} | {row for pair in excludes for row in pair})
+    led = sorted({row for pair in (*requires, *excludes) for row in pair})
     return Rules(
         take=[first[row] for row in rules.take],
         leave=[first[row] + k for row in dict.fromkeys(left) for k in range(quantity[row])],
