@@ -163,7 +163,7 @@ def test_tables_say_what_comes_and_goes():
 
 
 @pytest.mark.parametrize("verb", VERBS)
-@pytest.mark.parametrize("constraints", [[], [jk.Limit(1, at_most=15)]])
+@pytest.mark.parametrize("constraints", [[], [jk.Limit(1, at_most=190)]])
 def test_a_time_limit_holds_for_the_whole_call(verb, constraints, monkeypatch):
     """On a clock that each look at it moves on by a second."""
     problem, clock = cases.with_constraints(cases.regular("chance", 200), *constraints), [0]

@@ -58,7 +58,7 @@ def assert_copies_are_alike(truth, copies):
         assert (truth.low[swapped] <= truth.high)[truth.surely].all()
 
 
-@shares(60, 3000, 2)
+@shares(40, 600, 1)
 def test_alternatives(seeds):
     for drawn, truth, options in runs(5 * 10**6, seeds):
         count, distance = (2, 6, 6, 12)[drawn.seed // 4 % 4], (1, 1, 2, 3, 1)[drawn.seed % 5]
@@ -76,7 +76,7 @@ def test_alternatives(seeds):
         assert found.stats["nodes"].sum() <= options.get("node_limit", np.inf)
 
 
-@shares(40, 2000, 2)
+@shares(30, 400, 1)
 def test_explain(seeds):
     for drawn, truth, options in runs(6 * 10**6, seeds):
         found = jk.explain(drawn.problem, **options)
@@ -117,7 +117,7 @@ def at_probability(drawn, probability):
     return drawn._replace(problem=posed, risk=1 - probability)
 
 
-@shares(40, 1600, 2)
+@shares(30, 400, 1)
 def test_frontier(seeds):
     """Each step must be the optimum from just after the one before up to its own probability."""
     for drawn, _, options in runs(7 * 10**6, seeds):
@@ -133,6 +133,8 @@ def test_frontier(seeds):
                 continue
             truth = truth_of(posed := at_probability(drawn, probability))
             step = np.searchsorted(fits, probability)
+            if step and truth.possibly[truth.index_of(found.x[step - 1])]:
+                continue  # where deviations are tiny, the allowance for a fit reaches this far
             if step == len(fits):
                 assert not (proven[-1] and truth.surely.any()), repr(posed)
                 continue

@@ -163,6 +163,8 @@ def search_each(
             if batch.fixed[k, i] == TAKEN:
                 forced.mean += mean
                 forced.variance += std * std
+            if batch.fixed[k, i] != FREE and profit:
+                smallest = min(smallest, abs(profit))
             fits = mean + objective.safety_factor * std <= objective.capacity
             if batch.fixed[k, i] == FREE and profit > 0 and (fits or not batch.is_chance):
                 item = work.items[size]
