@@ -78,14 +78,14 @@ class _Line(NamedTuple):
     """Whether it lies left of 0, where the sums give the overload itself, and not the room."""
 
 
-def _line_for(weights: Any, x: Array, capacity: Array, noise: Array) -> _Line:
+def _line_for(weights: Any, x: Array, capacity: Array, noise: Array, final: bool) -> _Line:
     """A rare overload is a small difference of the room and the spare capacity.
 
     That is too much for float32. So where the tail is light enough, the line is mirrored: its
     periods then run down from c, and those above c add at most q, as a share, to any figure.
     """
     # A longer period takes more terms and magnifies their rounding less, which float32 needs.
-    effort = laplace.USUAL._replace(windows=int(by_precision(x, 4, 8)))
+    effort = laplace.USUAL._replace(windows=int(by_precision(x, 4, 20 if final else 8)))
     contour = weights.contour(x, capacity, noise, effort)
     period, mirrored = 2 * np.pi / contour.points[1].imag, False
     if x.dtype == np.float32:
@@ -113,16 +113,17 @@ def _control_for(
     return xp.where((serves & (np.arange(rows) < 2))[:, None], logs[None], _NO_CONTROL), serves
 
 
-def skewed_cut(problem: Problem, x: Array, noise: Array) -> Cut:
+def skewed_cut(problem: Problem, x: Array, noise: Array, final: bool = False) -> Cut:
     """ξ marks the draws in which the load G of `x`, plus normal noise N, passes a threshold.
 
     The noise, of this deviation, rounds off kinks. The threshold is c ± k·P with the probability
     (1 − q)·qᵏ, because the inversion's sum has the period P and damps each further one by q. What
     would be its error is thus a part of ξ, and q need not be tiny, which keeps the rounding small.
+    A `final` cut takes more terms in float32, and has smaller errors.
     """
     weights: Any = problem.weights
     capacity = capacity_in_range(problem)
-    contour, period, q, mirrored = line = _line_for(weights, x, capacity, noise)
+    contour, period, q, mirrored = line = _line_for(weights, x, capacity, noise, final)
     # Right of 0, the sums lack the residue there: the figures of a load that always overloads.
     s, residue = contour.points, xp.where(mirrored, 0, 1).astype(x.dtype)
 

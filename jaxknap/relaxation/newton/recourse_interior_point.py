@@ -173,16 +173,20 @@ def _finished(program: Program, best: Found, rounding: float) -> Found:
 
     def figures_of(x: Array) -> Array:
         point = best.point._replace(x=x)
-        return xp.stack(_judged(program, point, cut_at(program, point))[1:])
+        cut = cut_at(program, point, final=True)
+        bound = dual_bound(program, point, cut, best.shares.sure)
+        return xp.stack([bound, *_judged(program, point, cut)[1:]])
 
     figures = lax.map(figures_of, xp.stack(options))
-    whole, near, *others = (Shares(x, *figures[i]) for i, x in enumerate(options))
+    whole, near, *others = (Shares(x, *figures[i, 1:]) for i, x in enumerate(options))
     allowed = rounding * xp.maximum(xp.abs(near.value), gap_scale(problem, near.x))
     shares = choose((whole.sure >= near.sure - allowed) & (whole.value > -xp.inf), whole, near)
     for other in others:
         shares = choose(shares.sure < other.sure, other, shares)
     ceiling = padded(xp.sum(program.gains(problem.expected_profit)))
-    bound = xp.maximum(xp.minimum(best.bound, ceiling), shares.value)
+    bound = xp.maximum(
+        xp.fmin(xp.minimum(best.bound, ceiling), xp.min(figures[:, 0])), shares.value
+    )
     return Found(shares, best.point, bound)
 
 

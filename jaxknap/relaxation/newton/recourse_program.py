@@ -41,12 +41,13 @@ def observations(program: Program) -> tuple[Array, Array]:
     return program.weights.samples, program.problem.top_price / len(program.weights.samples)
 
 
-def cut_at(program: Program, point: RecoursePoint, noise: Any = None) -> Cut:
+def cut_at(program: Program, point: RecoursePoint, noise: Any = None, final: bool = False) -> Cut:
     """ξ's cut. For skewed weights, ξ sees the load through this much noise, or next to none."""
     problem = program.problem
     if program.weights.finite:
         return observed_cut(problem, point.shares)
-    return skewed_cut(problem, point.x, least_noise(problem, point.x) if noise is None else noise)
+    noise = least_noise(problem, point.x) if noise is None else noise
+    return skewed_cut(problem, point.x, noise, final)
 
 
 def reduced_costs(program: Program, point: RecoursePoint, cut: Cut) -> Array:
