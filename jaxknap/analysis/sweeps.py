@@ -36,7 +36,8 @@ _WIDTH, _LONG_WIDTH, _LONG_SIZE = 16, 256, 64
 class Sweep:
     """NumPy arrays with an axis for each parameter of `grid`, in its order.
 
-    `slopes` holds the bound's derivative in each. The binary fields are None unless asked for.
+    `slopes` holds the bound's derivative in each, or NaN where there is no bound. The binary fields
+    are None unless asked for.
     """
 
     grid: dict[str, np.ndarray]
@@ -119,6 +120,7 @@ def sweep(
     points = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
     found = _relax_grid(problem, method, key, points, chosen, places)
     *figures, slopes = jax.tree.map(lambda a: a.reshape(mesh[0].shape), found)
+    slopes = {name: np.where(np.isnan(figures[0]), np.nan, each) for name, each in slopes.items()}
     result = Sweep(axes, figures[0], figures[1], figures[2], slopes)
     if not binary:
         return result

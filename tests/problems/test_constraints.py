@@ -91,6 +91,7 @@ def test_sensitivity_gives_prices_and_sweep_varies_a_limit():
     for name in ("cost", "limit", "at_most_0"):
         curve = jk.sweep(posed(1.0), binary=True, **{name: [4, 7, 9]})
         assert curve.status[0] == curve.binary_status[0] == jk.Status.FAILED
+        assert np.isnan([curve.bound[0], curve.slopes[name][0]]).all()
         assert curve.binary_value[1:].tolist() == [145, 220] and curve.slopes[name][1] == approx(
             slope, rel=1e-6
         )
