@@ -19,8 +19,8 @@ from .instance import Instance
 from .normal import handful
 from .tree import QUIET_SECONDS, Settings
 
-SolveMember = Callable[[Instance, Settings, tuple[int, ...]], Solution]
-"""Solves the member at an index."""
+SolveMember = Callable[[Instance, Settings, tuple[int, ...], np.ndarray], Solution]
+"""Solves the member at an index. It also gets the best selection that the small search found."""
 
 
 def member_of(problem: Problem, shape: tuple[int, ...], index: tuple[int, ...]) -> Problem:
@@ -89,7 +89,7 @@ def solve_batch(
 
     `problem` holds NumPy arrays. With `plain`, small members may go to the compiled search.
     """
-    count, interrupted = math.prod(shape), False
+    count, interrupted, terms = math.prod(shape), False, None
     stats = {name: np.zeros(count, np.int64) for name in ("nodes", "bounds")}
     status = np.full(count, Status.NOT_CONVERGED.value, np.int32)
     found = _Found(np.zeros((count, problem.size)), np.zeros(count), np.zeros(count), status, stats)
@@ -97,7 +97,12 @@ def solve_batch(
     try:
         alone = count == 1 and problem.size <= handful.MOST_ITEMS
         if plain and count and not alone and small.applies(problem, settings):
-            interrupted = _solve_small(problem, shape, settings.gap, found, progress)
+            with in_numpy():
+                batch = small.SmallBatch(problem, shape, settings.gap)
+            interrupted, terms = (
+                _solve_small(batch, found, progress),
+                None if shape else batch.terms,
+            )
         left = np.flatnonzero(found.status != Status.OPTIMAL.value)
         for done, position in enumerate(left.tolist(), count - len(left) + 1):
             index = tuple(map(int, np.unravel_index(position, shape))) if shape else ()
@@ -107,7 +112,9 @@ def solve_batch(
                 try:
                     interrupts.heed()
                     own = settings._replace(nodes=0) if interrupted else settings
-                    solution = solve_member(Instance.of(member), own, index)
+                    solution = solve_member(
+                        Instance.of(member, terms), own, index, found.x[position]
+                    )
                 except KeyboardInterrupt:  # it came outside a search, which would have caught it
                     if interrupted:
                         raise
@@ -124,12 +131,9 @@ def solve_batch(
     )
 
 
-def _solve_small(
-    problem: Problem, shape: tuple[int, ...], gap: float, found: _Found, progress: Progress
-) -> bool:
+def _solve_small(batch: small.SmallBatch, found: _Found, progress: Progress) -> bool:
     """Write the compiled search's results into `found`. True if Ctrl-C stopped it."""
-    with in_numpy():
-        batch, interrupted = small.SmallBatch(problem, shape, gap), False
+    interrupted = False
     try:
         batch.run(progress.reach)
     except KeyboardInterrupt:

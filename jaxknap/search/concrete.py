@@ -17,7 +17,7 @@ from .tree import Settings
 def by_default_search(settings: Settings, shape: tuple[int, ...], problem: Problem) -> Solution:
     with announcing(settings.progress):
         return solve_batch(
-            problem, shape, settings, lambda instance, own, _: solve_one(instance, own), True
+            problem, shape, settings, lambda instance, own, _, x: solve_one(instance, own, x), True
         )
 
 

@@ -80,10 +80,13 @@ def outcome(search: Search) -> Solution:
     return Solution.on_host(x, value, bound, status, stats)
 
 
-def solve_one(instance: Instance, settings: Settings) -> Solution:
+def solve_one(instance: Instance, settings: Settings, first: np.ndarray | None = None) -> Solution:
+    """`first` is a selection to start from."""
     method, items, search = start(instance, settings)
 
     def work() -> None:
+        if first is not None and first.any():
+            search.offer(first)
         stand_in.offer_first(items.instance, search)
         method.run(items, search)
 

@@ -21,13 +21,16 @@ class Instance(NamedTuple):
     sides: SideConstraints | None
 
     @classmethod
-    def of(cls, problem: Problem) -> "Instance":
-        """From a problem that holds NumPy arrays, in the precision in which they were given."""
+    def of(cls, problem: Problem, terms: Terms | None = None) -> "Instance":
+        """From a problem that holds NumPy arrays, in the precision in which they were given.
+
+        `terms` are its `host_terms`, if those are at hand.
+        """
         host = problem.on_host()
         with in_numpy():
             sides = SideConstraints.of(problem) if problem.row_count else None
             profit = np.array(host.expected_profit)
-        return cls(profit, host.weights, problem.is_chance, problem.host_terms(), sides)
+        return cls(profit, host.weights, problem.is_chance, terms or problem.host_terms(), sides)
 
     def fits(self, x: np.ndarray) -> Verdict:
         """`ChanceConstrained.fits`, without working out the terms again."""

@@ -208,10 +208,9 @@ class Search:
     def tick(self) -> None:
         """Stop at the time limit or on Ctrl-C, and show progress. Long steps call this often."""
         interrupts.heed()
-        now = working_time()
-        if now - self.started >= self.settings.seconds:
+        if self.is_overdue():
             raise Stop(Status.TIME_LIMIT)
-        if self.settings.progress and now > self._next_report:
+        if self.settings.progress and (now := working_time()) > self._next_report:
             self._next_report = now + 0.25
             self._report()
 

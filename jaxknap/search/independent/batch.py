@@ -46,6 +46,7 @@ class SmallBatch:
         self, problem: Problem, shape: tuple[int, ...], gap: float, fixed: np.ndarray | None = None
     ) -> None:
         host, terms, size = problem.on_host(), problem.host_terms(), problem.size
+        self.terms = terms
 
         def flat(value: Any, *item: int) -> np.ndarray:
             array = np.empty((*shape, *item))

@@ -15,7 +15,6 @@ from ..normal.objective import BOUND_ROUNDING, Objective, multipliers_at, value_
 from ..normal.region import Secant
 
 # Tuning: any values keep the search right.
-MOST_NODES = 150_000
 _SHIFTS = (0.0, -0.6, 0.6, -2.0, 2.0)
 """The planes' levels, about the best one, in units of the change that the gap pays for."""
 _PLANES = len(_SHIFTS)
@@ -48,9 +47,12 @@ class Work(NamedTuple):
     """A stack of the ranges of the deviation that wait."""
     forced: np.ndarray
     """One entry: the load of the items that must be taken. Their profit is in no total."""
+    most_nodes: int
+    most_flips: int
+    """With the one before: where a search gives up."""
 
     @classmethod
-    def of_size(cls, items: int, intervals: int) -> "Work":
+    def of_size(cls, items: int, intervals: int, most_nodes: int, most_flips: int) -> "Work":
         return cls(
             items=np.zeros(items, _ITEM),
             profits=np.zeros(items),
@@ -58,6 +60,8 @@ class Work(NamedTuple):
             path=np.zeros(items + 1, _STATE),
             intervals=np.zeros(intervals, _INTERVAL),
             forced=np.zeros(1, _LOAD),
+            most_nodes=most_nodes,
+            most_flips=most_flips,
         )
 
 
@@ -74,11 +78,16 @@ def plane_at(objective: Objective, secant: Secant, level: float, at: Any) -> flo
 def lay_out_flips(
     objective: Objective, secant: Secant, work: Work, size: int, level: float, gap: float
 ) -> int:
-    """Sort the flips that cost less than the gap, and tabulate the planes. Returns their number."""
+    """Sort the flips that cost less than the gap, and tabulate the planes.
+
+    Returns their number, or −1 if they are too many.
+    """
     items, flips, count = work.items, work.flips, 0
     for i in range(size):
         cost = abs(items[i].reduced_cost)
         if cost < gap:
+            if count == work.most_flips:
+                return -1
             at, count = count, count + 1
             while at and abs(items[flips[at - 1].item].reduced_cost) > cost:
                 flips[at].item, at = flips[at - 1].item, at - 1
@@ -151,7 +160,7 @@ def depth_first(
     flips, path = work.flips, work.path
     cutoff, pruned, nodes = cutoff_above(rule, result.value), result.bound, result.nodes
     depth = k = np.int64(0)
-    while nodes < MOST_NODES:
+    while nodes < work.most_nodes:
         state, flip = path[depth], flips[k]
         # On the first plane every flip loses, and each later one loses more.
         bound = state.planes[0] + flip.planes[0] if k < count else -math.inf

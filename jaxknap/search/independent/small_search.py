@@ -24,9 +24,9 @@ from ..gap import (
 from ..linear.side_constraints import FREE, TAKEN
 from ..normal.objective import Objective, multipliers_at, value_at
 from ..normal.region import Secant, secant_between, secant_error_between
-from .small_flips import MOST_NODES, Work, consider, depth_first, lay_out_flips, plane_at
+from .small_flips import Work, consider, depth_first, lay_out_flips, plane_at
 
-MOST_ITEMS = 128
+MOST_ITEMS = 1024
 RESULT = np.dtype(
     [("value", "f8"), ("bound", "f8"), ("absolute_gap", "f8"), ("nodes", "i8"), ("bounds", "i8")]
 )
@@ -35,6 +35,8 @@ RESULT = np.dtype(
 # Tuning: any values keep the search right.
 _MOST_INTERVALS, _HALVINGS, _FIRST_FLIPS = 200, 12, 8
 _SPLIT_ABOVE = 0.2
+_MOST_NODES, _MANY_ITEMS, _NODES_FOR_MANY, _FLIPS_FOR_MANY = 150_000, 256, 20_000, 96
+"""With many items, a search that does not close early seldom closes at all."""
 
 _secant, _secant_error = subroutine(secant_between), subroutine(secant_error_between)
 
@@ -54,7 +56,9 @@ class Batch(NamedTuple):
 
 
 def new_work(items: int) -> Work:
-    return Work.of_size(items, _MOST_INTERVALS + 2)
+    few = items <= _MANY_ITEMS
+    nodes, flips = (_MOST_NODES, items) if few else (_NODES_FOR_MANY, _FLIPS_FOR_MANY)
+    return Work.of_size(items, _MOST_INTERVALS + 2, nodes, flips)
 
 
 @subroutine
@@ -104,7 +108,7 @@ def _search(objective: Objective, rule: GapRule, work: Work, size: int, result: 
     intervals[0].low = math.sqrt(forced.variance) * (1 - 1e-12)
     intervals[0].high = widest * (1 + 1e-12)
 
-    while waiting and result.nodes < MOST_NODES and result.bounds < _MOST_INTERVALS:
+    while waiting and result.nodes < work.most_nodes and result.bounds < _MOST_INTERVALS:
         waiting, result.bounds = waiting - 1, result.bounds + 1
         low, high = intervals[waiting].low, intervals[waiting].high
         secant = _secant(low, high)
@@ -128,6 +132,9 @@ def _search(objective: Objective, rule: GapRule, work: Work, size: int, result: 
             limit = bound - cutoff_above(rule, result.value)
             if reach < limit or (reach == math.inf and limit > 0):
                 count = lay_out_flips(objective, secant, work, size, level, min(reach, limit))
+                if count < 0:
+                    result.bound = math.inf
+                    return
                 count, pruned = min(count, _FIRST_FLIPS) if reach < limit else count, result.bound
                 depth_first(objective, rule, work, size, count, result)
                 result.bound = pruned if reach < limit else result.bound
@@ -135,7 +142,7 @@ def _search(objective: Objective, rule: GapRule, work: Work, size: int, result: 
             if abs(work.items[i].reduced_cost) >= limit:
                 result.bound = max(result.bound, bound - abs(work.items[i].reduced_cost))
         result.bound = max(result.bound, bound if limit <= 0 else -math.inf)
-    if waiting or result.nodes >= MOST_NODES:
+    if waiting or result.nodes >= work.most_nodes:
         result.bound = math.inf
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core import fit
 from ...core.backend import in_numpy
+from ...weights.base import Verdict
 from ..gap import FINEST_GAP
 from ..instance import Instance
 from ..linear import branch_and_cut
@@ -15,6 +16,7 @@ from .objective import Objective, plain_value_at
 _VARIANCE_ROUNDING, _MOST_TERMS = 4e-16, 400
 """A correlated variance is a sum whose terms cancel. It may be off by this share of the items'
 own, times their number."""
+_PLAIN_ROOM, _FITS = 1e-10, Verdict(True, True)
 
 
 class NormalItems:
@@ -46,13 +48,21 @@ class NormalItems:
 
     def appraise(self, x: np.ndarray, need: Need) -> Appraisal:
         if self.instance.is_chance:
-            return self.instance.profit_if(self.instance.fits(x), x)
+            fits = _FITS if self._plainly_fits(x) else self.instance.fits(x)
+            return self.instance.profit_if(fits, x)
         with in_numpy():
             deviation = math.sqrt(max(self.instance.weights.load_variance(x), 0.0))
         value = plain_value_at(
             self.objective, float(self.profit @ x), float(self.mean @ x), deviation
         )
         return Appraisal(value, value)
+
+    def _plainly_fits(self, x: np.ndarray) -> bool:
+        """With so much room that no rounding could matter, which spares the slower rule."""
+        if not self.independent or self.instance.terms.risk <= 0:
+            return False
+        load = self.mean @ x + self.objective.safety_factor * math.sqrt(self.variance @ x)
+        return load < (1 - _PLAIN_ROOM) * self.instance.terms.capacity
 
     def may_fit(self) -> np.ndarray:
         """Marks the items that a chance constraint does not rule out, whatever else is taken.

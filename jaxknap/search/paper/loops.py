@@ -47,7 +47,7 @@ def solve_concrete(
     """Every member of a batch of this shape, in turn. `problem` holds NumPy arrays."""
 
     def by_papers_scheme(
-        instance: Instance, settings: Settings, index: tuple[int, ...]
+        instance: Instance, settings: Settings, index: tuple[int, ...], _: np.ndarray
     ) -> Solution:
         scheme, member = PaperScheme(instance, settings), member_of(problem, shape, index).on_host()
 

@@ -17,8 +17,8 @@ from ..linear.side_constraints import FREE, LEFT, TAKEN
 from ..normal import handful
 from .budget import Budget, Found
 
-_KERNEL_FACTOR = 2
-"""Tuning: the small search is tried on this many times its usual number of free items."""
+_SLOW_ITEMS = 128
+"""Tuning: with more free items, each member is worth handing to another core."""
 _MOST_ENTRIES = 50_000
 """Tuning: members times items in one call of that kernel, between two looks at the clock."""
 
@@ -58,11 +58,11 @@ def by_kernel(problem: Problem, fixed: np.ndarray, budget: Budget) -> list[Found
     A result that is not closed is only a start for another search.
     """
     free = np.count_nonzero(fixed == FREE, axis=1).min()
-    if free > _KERNEL_FACTOR * small.MOST_ITEMS or not small.suits(budget.share(1.0)):
+    if free > small.MOST_ITEMS or not small.suits(budget.share(1.0)):
         return [Found.nothing(problem.size)] * len(fixed)
     with in_numpy():
         batch = small.SmallBatch(problem, (len(fixed),), budget.settings.gap, fixed)
-    batch.run(lambda _: None, 1 if free > small.MOST_ITEMS else len(fixed))  # long ones share cores
+    batch.run(lambda _: None, 1 if free > _SLOW_ITEMS else len(fixed))
     values, bounds = batch.totals()
     statuses = map(Status, status_of(batch.rule, values, bounds, Status.NODE_LIMIT).tolist())
     counts = (batch.results[name].tolist() for name in ("nodes", "bounds"))
@@ -74,9 +74,9 @@ def by_kernel(problem: Problem, fixed: np.ndarray, budget: Budget) -> list[Found
 def solve_whole(problem: Problem, budget: Budget, share: float) -> Found:
     """As `solve` would."""
     found = Found.nothing(problem.size)
-    if is_plain(problem) and problem.size <= small.MOST_ITEMS:
+    if is_plain(problem):
         (found,) = by_kernel(problem, np.full((1, problem.size), FREE, np.int8), budget)
-    return found if found.is_closed else budget.solve(problem, share)
+    return found if found.is_closed else budget.solve(problem, share, [found])
 
 
 def solve_fixed(

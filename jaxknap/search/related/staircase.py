@@ -22,6 +22,8 @@ from .safety import BELOW_ONE, Safety
 
 _FIRST_HALVINGS, _SHARE = 3, 1 / 6
 """Tuning: so that a limit leaves steps over the whole range; and a probe's share of that limit."""
+_FULL_ROUND, _MANY_STEPS = 64, 100
+"""Tuning: long spans are halved until a round keeps the small search's cores busy."""
 _SEARCH_GAP = 1 / 4
 """The share of the gap that each search gets. The rest thins the steps."""
 
@@ -53,6 +55,13 @@ class _Span(NamedTuple):
     @property
     def is_open(self) -> bool:
         return self.bold.beyond < self.safe.asked and self.safe.found.value < self.bold.enough
+
+    @property
+    def is_long(self) -> bool:
+        """Whether it seems to hold many steps, by the width of the bolder one."""
+        return self.safe.asked - self.bold.beyond > _MANY_STEPS * (
+            self.bold.beyond - self.bold.asked
+        )
 
     def next_probability(self) -> float:
         if not self.halvings:
@@ -102,6 +111,10 @@ class _Stairs:
         """Probe all open spans in rounds, so that the small search can take many at once."""
         while spans := [span for span in spans if span.is_open]:
             parts = []
+            if self._is_plain and 2 * len(spans) <= _FULL_ROUND:
+                spans = [
+                    span._replace(halvings=span.halvings or int(span.is_long)) for span in spans
+                ]
             for chunk in chunks(len(spans), self.size):
                 some = [spans[k] for k in chunk]
                 probes = self._probe([span.next_probability() for span in some], some, share)
