@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from statistics import NormalDist, geometric_mean
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,9 @@ SIZE, COUNT, SEEDS = 200, 100, range(3)
 
 
 def with_constraint(problem: Any, constraint: Any) -> Any:
-    return problem.replace(constraints=(constraint.bound_to(problem.size, None),))
+    asked = problem.probability if isinstance(problem, jk.ChanceConstrained) else problem.penalty
+    options = {"rate": problem.rate, "constraints": [constraint]}
+    return type(problem)(problem.weights, problem.capacity, asked, **options)
 
 
 def best_by_cuts(problem: Any) -> np.ndarray:
@@ -36,13 +38,15 @@ def flips_by_rules(problem: Any) -> np.ndarray:
     return np.array([jk.solve(with_constraint(problem, rule)).value for rule in rules])
 
 
-def steps_by_safety_factors(problem: Any) -> np.ndarray:
-    mean, variance = np.asarray(problem.weights.mean), np.asarray(problem.weights.std) ** 2
-    factor, values = 0.0, []
-    while factor <= NormalDist().inv_cdf(0.999):
-        found = jk.solve(problem.replace(probability=None, safety_factor=np.float64(factor)), gap=0)
+def steps_by_probabilities(problem: Any) -> np.ndarray:
+    probability, values = 0.5, []
+    while probability <= 0.999:
+        posed = jk.ChanceConstrained(
+            problem.weights, problem.capacity, probability, rate=problem.rate
+        )
+        found = jk.solve(posed, gap=0)
         values.append(found.value)
-        factor = float(problem.capacity - mean @ found.x) / (variance @ found.x) ** 0.5 + 1e-9
+        probability = 1 - (1 - 1e-9) * float(jk.evaluate(posed, found.x).overload_probability)
     return np.array(values)
 
 
@@ -54,7 +58,7 @@ def flipped_values(problem: Any) -> np.ndarray:
 JOBS = {
     f"the {COUNT} best": (lambda problem: jk.alternatives(problem, COUNT).value, best_by_cuts),
     f"all {SIZE} flips": (flipped_values, flips_by_rules),
-    "the frontier": (lambda problem: jk.frontier(problem).value, steps_by_safety_factors),
+    "the frontier": (lambda problem: jk.frontier(problem).value, steps_by_probabilities),
 }
 
 
