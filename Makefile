@@ -9,10 +9,10 @@ demo: $(VENV)/has-package
 	$(BIN)/jaxknap demo
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m 'not slow'
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m 'not slow'
 
 test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -12,6 +12,14 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
+def unoptimised():
+    """For grids that test how programs trace, and run each once: they compile far sooner."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     events = []

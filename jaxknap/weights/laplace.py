@@ -120,7 +120,7 @@ def invert(
     terms, points = terms_of(contour, spare, logs), xp.broadcast_to(contour.points, logs.shape)
     # An exponent is rounded by a share of its parts, and its term by that share of itself.
     sizes = xp.abs(terms[0])
-    rounding = sizes * (xp.abs(logs) + doubts.rounding)
+    rounding = sizes * (xp.abs(logs) + xp.broadcast_to(doubts.rounding, logs.shape))
     if control is not None:
         others, larger = terms_of(contour, spare, control), logs.real >= control.real
         change = xp.expm1(xp.where(larger, control - logs, logs - control))

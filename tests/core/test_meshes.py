@@ -25,9 +25,10 @@ from tests.cases import paper
 )
 def test_on_four_devices(chosen):
     tests = Path(__file__).with_name("on_meshes.py")
+    quickly = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # as the fixture `unoptimised`
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", tests, "-k", chosen],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"} | ({} if chosen == "usual" else quickly),
         capture_output=True,
         text=True,
     )

@@ -87,6 +87,7 @@ GRID = [
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize(
     ("kind", "weights", "solver", "index"),
     [(*names, index) for names in GRID for index in range(len(jax.tree.leaves(case(*names))))],
@@ -96,6 +97,7 @@ def test_each_field_alone(kind, weights, solver, index):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 @cases.both_kinds
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("method", ["stochastic", "solve"])
@@ -126,6 +128,14 @@ def test_where_the_selection_is_held_fixed(kind, weights, method):
         x = run(problem).x
         expected = cases.slope(lambda at: jk.evaluate(at, x).value, problem, direction)
         assert forward == cases.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("weights", ["gamma", "lognormal"])
+def test_a_skewed_relaxation_under_strict_promotion_in_float32(weights):
+    with jax.enable_x64(False), strict():
+        problem = regular("recourse", SIZE, 2, WEIGHTS[weights])
+        slopes = jax.eval_shape(jax.grad(lambda p: jk.relax(p).value), problem)
+    assert slopes.capacity.dtype == np.float32
 
 
 @pytest.mark.parametrize("weights", ["normal", "correlated", "observed", "lognormal"])
