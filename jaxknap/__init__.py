@@ -36,6 +36,7 @@ from .analysis import (
 from .core.solution import Solution, Status
 from .estimators import Convolution, IntegrationByParts, Pathwise
 from .files import cohn_barnhart, load, load_all, save
+from .packing import bins_needed
 from .problems import ChanceConstrained, Groups, Limit, Rules, SimpleRecourse
 from .relaxation import ArrowHurwicz, ConicLayer, Newton, StochasticGradient, cvxpy_layer, relax
 from .search import solve
@@ -73,6 +74,7 @@ __all__ = [
     "Sweep",
     "alternatives",
     "backtest",
+    "bins_needed",
     "cohn_barnhart",
     "cvxpy_layer",
     "evaluate",

@@ -24,6 +24,7 @@ LAYERS = [
     "estimators",
     "relaxation",
     "search",
+    "packing",
     "analysis",
     "files",
     "cli",
