@@ -92,10 +92,9 @@ def backtest(
         raise ValueError("backtest takes one concrete problem, not a batch or a traced one")
     problem.check()
     cut = RowFolds if isinstance(problem.weights, Scenarios) else HistoryFolds
-    data, options = cut(problem.weights, whole_number("folds", folds, least=2)), {"gap": gap}
-    trials = [
-        _Trial(problem, model, data, options | {"time_limit": time_limit}) for model in data.models
-    ]
+    data = cut(problem.weights, whole_number("folds", folds, least=2))
+    options = {"gap": gap, "time_limit": time_limit}
+    trials = [_Trial(problem, model, data, options) for model in data.models]
     *figures, status = np.stack([trial.run() for trial in trials]).transpose(2, 0, 1)
     target, asked = None, {}
     if isinstance(problem, ChanceConstrained):
@@ -192,12 +191,10 @@ class _Trial:
 
         if meets(plain_risks):
             return 1 - target
-        count, tried = len(getattr(self.problem.weights, "samples", ())), None
+        tried = None
         for risk in target * _STRICTER:
-            # Rows cannot tell apart risks that allow the same number of overloads.
-            overloads = int(risk * count) if self.model == "rows" else risk
-            if overloads != tried:
-                probability, tried = float(f"{1 - float(f'{risk:.2g}'):.12g}"), overloads
+            if (felt := self.data.as_felt(risk, self.model)) != tried:
+                probability, tried = float(f"{1 - float(f'{risk:.2g}'):.12g}"), felt
                 risks = self.run(probability=np.float64(probability), _risk=None)[:, 1]
                 if meets(risks):
                     return probability

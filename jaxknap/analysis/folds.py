@@ -34,6 +34,10 @@ class RowFolds:
             raise ValueError(f"folds is {folds}, but there are only {len(self._rows)} rows")
         self._blocks = np.array_split(np.arange(len(self._rows)), folds)
 
+    def as_felt(self, risk: float, model: str) -> float:
+        """Equal for the risks that a model cannot tell apart: rows feel only whole overloads."""
+        return int(risk * len(self._rows)) if model == self.models[0] else risk
+
     @property
     def parts(self) -> Iterator[tuple[Weights, Weights]]:
         """For each fold, what is known and what is held out."""
@@ -67,6 +71,10 @@ class HistoryFolds:
         for fold in range(folds):
             known, held_out = zip(*(_split(each, fold, folds) for each in histories), strict=True)
             self.parts.append([Discrete.of_histories(list(a), presence) for a in (known, held_out)])
+
+    def as_felt(self, risk: float, model: str) -> float:
+        """Sums of histories can tell any two risks apart."""
+        return risk
 
 
 def _warn_of_copies(histories: list[np.ndarray], folds: int) -> None:

@@ -109,9 +109,8 @@ def _search_options(
         key = jax.random.key(options.seed)
     if line := too_few_rows(problem) or (options.observations and too_short_histories(problem)):
         warn(line)
-    return {name: getattr(options, name) for name in ("gap", "time_limit", "node_limit")} | {
-        "key": key
-    }
+    limits = {name: getattr(options, name) for name in ("gap", "time_limit", "node_limit")}
+    return limits | {"key": key}
 
 
 def _draw_load(problem: Problem, x: np.ndarray, seed: int, ax: Any) -> None:

@@ -99,10 +99,8 @@ def solve_batch(
         if plain and count and not alone and small.applies(problem, settings):
             with in_numpy():
                 batch = small.SmallBatch(problem, shape, settings.gap)
-            interrupted, terms = (
-                _solve_small(batch, found, progress),
-                None if shape else batch.terms,
-            )
+            interrupted = _solve_small(batch, found, progress)
+            terms = None if shape else batch.terms
         left = np.flatnonzero(found.status != Status.OPTIMAL.value)
         for done, position in enumerate(left.tolist(), count - len(left) + 1):
             index = tuple(map(int, np.unravel_index(position, shape))) if shape else ()

@@ -59,9 +59,8 @@ class _Span(NamedTuple):
     @property
     def is_long(self) -> bool:
         """Whether it seems to hold many steps, by the width of the bolder one."""
-        return self.safe.asked - self.bold.beyond > _MANY_STEPS * (
-            self.bold.beyond - self.bold.asked
-        )
+        step = self.bold.beyond - self.bold.asked
+        return self.safe.asked - self.bold.beyond > _MANY_STEPS * step
 
     def next_probability(self) -> float:
         if not self.halvings:
