@@ -1,9 +1,11 @@
 import pytest
 
+from jaxknap.search.independent import batch
 from jaxknap.search.normal import handful
 
 
 @pytest.fixture(autouse=True)
-def no_handful(monkeypatch):
-    """Small problems are to test the searches, which a handful of items would never reach."""
+def no_shortcuts(monkeypatch):
+    """Problems of a few items, and of a few hundred, are to test the searches behind these."""
     monkeypatch.setattr(handful, "MOST_ITEMS", 0)
+    monkeypatch.setattr(batch, "MOST_ITEMS", 128)

@@ -146,3 +146,21 @@ def test_copies_agree_with_enumeration_of_their_counts(kind, monkeypatch):
         assert found.ok and [found.value, found.bound] == approx(
             [cases.true_values(problem, xs).max()] * 2, rel=1e-9
         )
+
+
+@both_kinds
+def test_the_small_search_on_hundreds_of_items(kind, monkeypatch):
+    """With whole profits near their weights it gives up, and the general search takes over."""
+    rng = np.random.default_rng(0)
+    mean = rng.integers(1, 100, (8, 300)) * 1.0
+    profit = np.round(
+        mean * (2 + np.repeat([1e-3, 1.9], 4)[:, None] * rng.uniform(-1, 1, (8, 300)))
+    )
+    weights = jk.Normal(mean, np.ceil(mean * rng.uniform(0, 0.3, 300)))
+    problems = cases.pose(kind, weights, 5000, profit=profit)
+    expected, handed_over, solve_one = jk.solve(problems, gap=1e-5), [], concrete.solve_one
+    monkeypatch.setattr(batch, "MOST_ITEMS", 1024)
+    monkeypatch.setattr(concrete, "solve_one", lambda *a: handed_over.append(1) or solve_one(*a))
+    found = jk.solve(problems, gap=1e-5)
+    assert found.ok.all() and 0 < len(handed_over) < 8
+    assert (found.value <= expected.bound).all() and (expected.value <= found.bound).all()

@@ -91,7 +91,7 @@ def test_an_interrupt_keeps_the_small_members_that_were_done(monkeypatch):
         raise KeyboardInterrupt
 
     problems = paper("chance").replace(capacity=np.linspace(1000, 2000, 100))
-    monkeypatch.setattr(batch._Progress, "reach", interrupt)
+    monkeypatch.setattr(batch.Progress, "reach", interrupt)
     solution = jk.solve(problems)
     assert solution.ok[:64].all() and (solution.status[64:] == jk.Status.INTERRUPTED).all()
     assert (solution.bound >= jk.solve(problems).value).all()

@@ -68,7 +68,7 @@ def test_a_long_search_and_the_rest_of_its_batch(monkeypatch):
 
 def test_a_batch_of_small_members(monkeypatch):
     problems = paper("chance").replace(capacity=np.linspace(1000, 2000, 100))
-    statuses = pressed_within(batch._Progress, "reach", monkeypatch, jk.solve, problems)
+    statuses = pressed_within(batch.Progress, "reach", monkeypatch, jk.solve, problems)
     assert (statuses[:64] == 0).all() and (statuses[64:] == jk.Status.INTERRUPTED).all()
 
 
@@ -83,7 +83,7 @@ def test_the_papers_scheme(monkeypatch):
 def test_a_handler_of_the_programs_own_decides(monkeypatch):
     signal.signal(signal.SIGINT, lambda *_: None)
     problems = paper("chance").replace(capacity=np.linspace(1000, 2000, 100))
-    assert (pressed_within(batch._Progress, "reach", monkeypatch, jk.solve, problems) == 0).all()
+    assert (pressed_within(batch.Progress, "reach", monkeypatch, jk.solve, problems) == 0).all()
 
 
 def test_an_event_loop_keeps_its_wake_up_socket():
