@@ -45,7 +45,7 @@ class MultivariateNormal(Gaussian):
             except ValueError:
                 self.covariance = place(_lifted_if_printed(self.covariance), self.covariance.dtype)
                 self._check_together()
-            _warn_of_impossible_correlation(np.asarray(self.covariance, np.float64))
+            _warn_of_impossible_correlations(np.asarray(self.covariance, np.float64))
 
     @staticmethod
     def from_factors(mean: Numbers, diagonal: Numbers, factors: Numbers) -> "FactorNormal":
@@ -282,19 +282,20 @@ def _normalised(numpy: Any, matrix: Any, rounding: float) -> Any:
     return matrix / unit[None] / unit[:, None]
 
 
-def _warn_of_impossible_correlation(covariance: np.ndarray) -> None:
-    """Beside a far larger variance, the check takes one for rounding, which it may not be."""
-    std = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
-    inverse = 1 / np.where(std > 0, std, np.inf)
-    correlation = covariance * inverse[..., None] * inverse[..., None, :]
-    worst = np.unravel_index(np.abs(correlation).argmax(), correlation.shape)
-    if abs(correlation[worst]) > 1 + _MOST_LIFT:
-        logging.getLogger("jaxknap").warning(
-            "Items %d and %d have the correlation %.3g. That is taken for rounding, because their "
-            "variances are tiny beside the largest.",
-            *worst[-2:],
-            correlation[worst],
-        )
+def _warn_of_impossible_correlations(covariance: np.ndarray) -> None:
+    """Beside a far larger variance, the check takes them for rounding, which they may not be."""
+    for matrix in covariance.reshape(-1, *covariance.shape[-2:]):
+        own = np.abs(np.diagonal(matrix))
+        try:
+            np.linalg.cholesky(matrix + np.diag(_MOST_LIFT * own + np.finfo(float).tiny))
+        except np.linalg.LinAlgError:
+            unit = np.sqrt(np.where(own > 0, own, own.min(initial=1, where=own > 0)))
+            _, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
+            return logging.getLogger("jaxknap").warning(
+                "The variance and the correlations of item %d are impossible. That is taken for "
+                "rounding, because they are tiny beside the largest variance.",
+                np.abs(vectors[:, 0]).argmax(),
+            )
 
 
 def _lifted_if_printed(covariance: Any) -> np.ndarray:

@@ -100,6 +100,18 @@ def test_the_bound_covers_an_indefinite_hedge_beside_a_vast_variance(caplog):
         covariance[0, 1] = covariance[1, 0] = -hedge
         caplog.clear()
         weights = jk.MultivariateNormal(mean, covariance)
-        assert ("Items 0 and 1 have the correlation -2" in caplog.text) == (hedge == 2)
+        assert ("are impossible" in caplog.text) == (hedge == 2)
         problem = jk.ChanceConstrained(weights, 6, safety_factor=2, profit=profit)
         assert min(jk.relax(problem).bound, compiled(problem).bound) >= 19
+
+
+def test_what_passes_only_beside_a_vast_variance_is_named(caplog):
+    hedges = 2 * np.eye(3) - 1
+    for small in (np.diag([1, -50, 1]), np.array([[1, 0, 0], [0, 0, -9], [0, -9, 1]]), hedges):
+        covariance = np.pad(small, (0, 1)) + np.diag([0, 0, 0, 1e8])
+        jk.MultivariateNormal(np.ones(4, np.float32), covariance.astype(np.float32))
+    assert caplog.text.count("are impossible") == 3 and "of item 1 " in caplog.text
+    caplog.clear()
+    jk.MultivariateNormal([1, 1, 1], [[1, -1, 0], [-1, 1, 0], [0, 0, 0]])
+    jk.MultivariateNormal(np.zeros((0, 3)), np.zeros((0, 3, 3)))
+    assert not caplog.text
