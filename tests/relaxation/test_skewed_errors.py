@@ -217,6 +217,33 @@ def test_certain_items_fill_the_capacity_beside_a_heavy_tail():
     weights = jk.LogNormal([23, 28, 8], [27, 0, 0])
     found = jk.relax(jk.SimpleRecourse(weights, 23.25, 197, rate=[1.25, 2.375, 2.75]))
     assert found.ok and found.value == approx(8 * 2.75 + 15.25 * 2.375, rel=1e-9)
+    assert found.stats["capacity_price"] == approx(2.375)
+
+    weights, two = jk.LogNormal([10.5, 4.5, 6.6, 11.9], [10.5, 0, 0, 0]), [jk.Limit(1, at_most=2)]
+    profit = np.array([19.6, 11.3, 14.8, 19.6])
+    found = jk.relax(jk.SimpleRecourse(weights, 15.4, 20, profit=profit, constraints=two))
+    best = optimize.linprog(-profit[1:], [[4.5, 6.6, 11.9], [1, 1, 1]], [15.4, 2], bounds=(0, 1))
+    assert found.ok and found.value == approx(-best.fun, rel=1e-9)
+    assert found.stats["capacity_price"] == approx(-best.ineqlin.marginals[0], rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_derivatives_where_certain_items_fill_the_capacity(dtype):
+    """Those of the fractional knapsack. At 8 the best item just fills it, which is a kink."""
+
+    def figures(capacity, mean):
+        weights = jk.Gamma(mean, np.array([27, 0, 0], dtype))
+        profit = np.array([28.75, 66.5, 22], dtype)
+        found = jk.relax(jk.SimpleRecourse(weights, capacity, dtype(197), profit=profit))
+        return found.value, (found.ok, found.stats["capacity_price"])
+
+    run = jax.jit(jax.vmap(jax.grad(figures, (0, 1), has_aux=True), (0, None)))
+    capacities = np.array([3, 23.25, 35.9, 8], dtype)
+    (slopes, by_mean), (ok, prices) = run(capacities, np.array([23, 28, 8], dtype))
+    assert ok.all() and slopes == approx(prices, rel=1e-5) and 2.37 < slopes[3] < 2.76
+    assert slopes[:3] == approx([2.75, 2.375, 2.375], rel=1e-5)
+    assert by_mean[1] == approx([0, -2.375 * 15.25 / 28, -2.375], rel=1e-4)
 
 
 @pytest.mark.slow

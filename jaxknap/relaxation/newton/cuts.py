@@ -50,6 +50,11 @@ def observed_cut(problem: Problem, shares: Array) -> Cut:
     return Cut(probability, weight, problem.capacity * probability)
 
 
+def constant_cut(problem: Problem, share: Array) -> Cut:
+    """ξ is this share in every draw. That has no error, and is a tangent at a certain load."""
+    return Cut(share, share * problem.weights.mean, share * problem.capacity)
+
+
 def load_size(problem: Problem, x: Array) -> Array:
     """What noise is measured against: the load, but at least a little of what could be loaded."""
     mean, deviation = problem.weights.load(x)

@@ -21,11 +21,13 @@ from ...core.arrays import by_precision, choose, epsilon, safe_divide
 from ...core.backend import lax, matmul, xp
 from ...core.fusion import member_loop
 from ..certificate import accepted_gap, gap_scale, padded, relative_gap
+from ..optimality import tight_rows
 from ..program import Program
 from .attempts import Sizes, hopeless, in_attempts
-from .cuts import Cut, least_noise, load_size
+from .cuts import Cut, constant_cut, least_noise, load_size
 from .recourse_program import (
     RecoursePoint,
+    certain_share,
     cut_at,
     dual_bound,
     observations,
@@ -168,7 +170,7 @@ def _finished(program: Program, best: Found, rounding: float) -> Found:
     """Shares of exactly 0 and 1 are preferred, unless they cost more than this `rounding`."""
     problem = program.problem
     options = [best.point.x, best.shares.x, 0 * best.point.x]
-    options += [] if program.weights.finite else [_certain_fill(program, best.point.x)]
+    options += [] if program.weights.finite else [_certain_fill(program, best.point)]
     options = [program.admitted(x) for x in options]
 
     def figures_of(x: Array) -> Array:
@@ -184,22 +186,34 @@ def _finished(program: Program, best: Found, rounding: float) -> Found:
     for other in others:
         shares = choose(shares.sure < other.sure, other, shares)
     ceiling = padded(xp.sum(program.gains(problem.expected_profit)))
-    bound = xp.maximum(
-        xp.fmin(xp.minimum(best.bound, ceiling), xp.min(figures[:, 0])), shares.value
-    )
-    return Found(shares, best.point, bound)
+    point, bound = best.point, xp.fmin(xp.minimum(best.bound, ceiling), xp.min(figures[:, 0]))
+    if not program.weights.finite:
+        filled = point._replace(x=others[-1].x)
+        cut = constant_cut(problem, certain_share(program, filled)[0])
+        bound = xp.fmin(bound, dual_bound(program, filled, cut, shares.sure))
+        point = choose(others[-1].sure >= shares.sure, filled, point)  # for the derivatives
+    return Found(shares, point, xp.maximum(bound, shares.value))
 
 
-def _certain_fill(program: Program, x: Array) -> Array:
-    """Only the certain items of `x`, with the most fractional one moved to fill the capacity.
+def _certain_fill(program: Program, point: RecoursePoint) -> Array:
+    """Only the certain items, with the fractional ones moved onto the capacity and the tight rows.
 
     There the overload has a kink, at which the steps can stall beside a heavy tail.
     """
-    weights = program.weights
-    x = xp.where(weights.std > 0, 0, x)
-    margin = xp.minimum(x, 1 - x) * weights.mean
-    step = safe_divide(program.problem.capacity - xp.sum(weights.mean * x), weights.mean)
-    return xp.clip(x + xp.where((margin == xp.max(margin)) & (margin > 0), step, 0), 0, 1)
+    weights, rows = program.weights, program.rows
+    x = xp.where(weights.std > 0, 0, point.x)
+    free = (x > 0) & (x < 1)
+    matrix = xp.where(free, weights.mean, 0)[None]
+    missing = xp.where(xp.any(free), program.problem.capacity - xp.sum(weights.mean * x), 0)[None]
+    if rows is not None:
+        tight, binds = tight_rows(rows, point.row_prices, free)
+        slack = xp.where(binds, rows.binding(point.row_prices) - rows.times(x), 0)
+        matrix, missing = xp.concatenate([matrix, tight.dense]), xp.concatenate([missing, slack])
+    give = epsilon(x) ** 0.6 * (
+        xp.sum(matrix**2, axis=1) + xp.all(matrix == 0, axis=1).astype(x.dtype)
+    )
+    step, _ = saddle_solver(xp.ones_like(x), None, matrix, give)(0 * x, missing)
+    return xp.where(free, xp.clip(x + step, 0, 1), x)
 
 
 def _eased(program: Program, x: Array) -> Array:

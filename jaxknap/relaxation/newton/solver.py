@@ -212,7 +212,7 @@ def _recourse(program: Program, most_steps: int) -> _Optimum:
         value,
         bound,
         lambda: recourse_program.dual_bound(program._replace(smoothing=None), point, cut),
-        program.problem.top_price * cut.probability,
+        program.problem.top_price * recourse_program.overload_share(program, point, cut),
         point.row_prices,
         solved,
         steps,
