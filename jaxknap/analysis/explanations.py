@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.arrays import is_traced
+from ..core.arrays import is_traced, with_tangent_of
 from ..core.model import describe
 from ..core.solution import Solution, Status
 from ..core.text import html_table, item_names, text_table
@@ -102,10 +102,15 @@ def explain(
     best, others = (jax.tree.map(lambda a, k=k: a[*batch, k], found) for k in (0, slice(1, None)))
     value, status = best.value[..., None], best.status[..., None]
     none = (others.status == Status.FAILED.value) & ~numpy.isnan(value)
-    loss, least_loss = (
-        numpy.where(none, np.inf, numpy.where(value < other, 0, value - other))
-        for other in (others.value, others.bound)
-    )
+
+    def behind(other: Any, precise: Any) -> Any:
+        rough = value - other
+        loss = with_tangent_of(precise, rough) if numpy is jnp else precise
+        loss = numpy.where(numpy.isnan(rough), np.nan, numpy.where(precise < 0, 0, loss))
+        return numpy.where(none, np.inf, loss)
+
+    loss = behind(others.value, others.stats["loss"])
+    least_loss = behind(others.bound, others.stats["least_loss"])
     # A loss is a difference, so it is no surer than the best selection, unless it is infinite.
     status = numpy.where(none, np.int32(Status.OPTIMAL), numpy.maximum(others.status, status))
     return Explanation(with_shares(best), loss, least_loss, status, others.x, problem.names)

@@ -42,7 +42,7 @@ class Frontier:
             columns["after_penalty"] = self.after_penalty
         before = np.vstack([np.zeros_like(self.x[:1]), self.x[:-1]])
         columns |= {"bound": self.bound, "status": status_names(self.status)}
-        return columns | {"items": self.x.sum(axis=1)} | changes(names, before, self.x)
+        return columns | {"items": (self.x == 1).sum(axis=1)} | changes(names, before, self.x)
 
     def __repr__(self) -> str:
         return text_table(readable(self.table()))
@@ -52,11 +52,16 @@ class Frontier:
 
 
 def readable(table: dict[str, Any]) -> dict[str, Any]:
-    """A frontier's table for people. Its risks keep the digits that a probability near 1 hides."""
+    """A frontier's table for people, with risks in place of probabilities near 1."""
     proven = set(table["status"]) == {"optimal"}
     idle = ("fit_probability", *(("bound", "status") if proven else ()))
-    risks = [f"{100 * (1 - fits):.6g}%" for fits in table["fit_probability"]]
+    risks = [_percentage(1 - fits) for fits in table["fit_probability"]]
     return {"risk": risks} | {name: column for name, column in table.items() if name not in idle}
+
+
+def _percentage(risk: float) -> str:
+    """A probability holds too few digits of a tinier risk."""
+    return "" if np.isnan(risk) else "<1e-07%" if 0 < risk < 1e-9 else f"{100 * risk:.6g}%"
 
 
 def frontier(

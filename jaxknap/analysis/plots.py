@@ -27,17 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWS, _CELLS, _MOST_BARS = 20, 2**17, 120
-_PROBABILITIES = (
-    0.5,
-    0.7,
-    0.8,
-    0.9,
-    0.95,
-    0.98,
-    0.99,
-    0.995,
-    *(1 - 10.0**-k for k in range(3, 13)),
-)
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -130,8 +119,13 @@ def plot_frontier(result: Frontier, ax: "Axes | None" = None) -> "Axes":
         ax.plot(*dots, "C0o", markersize=4 if len(proven) <= 100 else 0)
         ax.legend()
     ax.set(xscale="logit", xlabel="probability of fit", ylabel="expected profit")
-    marks = [mark for mark in _PROBABILITIES if result.lowest <= mark <= top]
-    marks = marks[:: len(marks) // 10 + 1] if len(marks) > 2 else sorted({result.lowest, top})
+    if top > 1 - 1e-5:  # so many 9s would run into each other
+        marks = [1 - 10.0**-k for k in range(1, 13, 1 + (top > 1 - 1e-7))]
+        ax.tick_params("x", labelrotation=45)
+    else:
+        marks = [0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.999, 0.9999]
+    marks = [mark for mark in marks if result.lowest <= mark <= top]
+    marks = marks if len(marks) > 1 else sorted({result.lowest, top})
     ax.set_xticks(marks, [f"{100 * mark:.12g}%" for mark in marks])
     ax.xaxis.set_minor_locator(ticker.NullLocator())
     return ax
@@ -156,7 +150,7 @@ def plot_flips(result: Explanation, ax: "Axes | None" = None, *, top: int = 20) 
             bars = ax.barh(places, loss[order[places]], color=colour, alpha=0.35)
             ax.barh(places, least[order[places]], color=colour, label=label)
             ax.bar_label(bars, fmt="%.4g", padding=3, fontsize="small")
-            ax.legend(loc="upper right")
+            ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     _name_bars(ax, [table["item"][i] for i in order])
     ax.set(xlabel="value given up", ylabel="item", xlim=(0, 1.1 * ax.get_xlim()[1]))
     return ax

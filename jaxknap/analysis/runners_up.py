@@ -40,6 +40,7 @@ def alternatives(
     limits = {"time_limit": time_limit, "node_limit": node_limit}
     request = request_for("alternatives", problem, gap=gap, key=key, progress=progress, **limits)
     count, differ_by = whole_number("count", count), whole_number("differ_by", differ_by)
+    differ_by = min(differ_by, problem.size + 1)
     problem = problem.replace(names=None)
     return with_shares(calls.ask(ranking.best_few, count, request, problem, count, differ_by))
 
@@ -48,4 +49,5 @@ def with_shares(found: Solution) -> Solution:
     """From boolean selections to those of `solve`: 0 and 1, or NaN where there is none."""
     numpy = jnp if is_traced(found) else np
     x = numpy.where(numpy.isnan(found.value)[..., None], np.nan, found.x.astype(found.value.dtype))
-    return Solution(x, found.value, found.bound, found.status, found.stats)
+    stats = {name: each for name, each in found.stats.items() if not name.endswith("loss")}
+    return Solution(x, found.value, found.bound, found.status, stats)

@@ -42,6 +42,7 @@ def test_which_items_are_copies():
         assert kinds(weights(mean, std)) == [0, 0, 2, 3]
     assert kinds(jk.Scenarios([[1, 1, 3], [3, 3, 1]])) == [0, 0, 2]
     assert kinds(jk.Discrete([[0, 1]] * 3, [[0.5, 0.5]] * 2 + [[0.4, 0.6]])) == [0, 0, 2]
+    assert kinds(jk.Discrete.from_histories([[1, 2, 2], [2, 1, 2], [1, 2]])) == [0, 0, 2]
     covariance = np.array([[4, 1, 2, 0], [1, 4, 2, 0], [2, 2, 4, 1], [0, 0, 1, 4]])
     assert kinds(jk.MultivariateNormal(np.ones(4), covariance)) == [0, 0, 2, 3]
     pairs = np.eye(4) + 0.5 * np.eye(4)[[1, 0, 3, 2]]  # equal rows, but for their order
@@ -108,6 +109,7 @@ def test_a_gap_thins_the_steps_and_their_searches(monkeypatch):
     monkeypatch.setattr(batch.Progress, "advance", lambda _, count: searches.append(count))
     exact, before = jk.frontier(problem), sum(searches)
     thin = jk.frontier(problem, gap=0.01)
+    assert {x.tobytes() for x in thin.x} < {x.tobytes() for x in exact.x}
     assert 3 * len(thin.x) < len(exact.x) and 1.5 * (sum(searches) - before) < before
     serving = np.searchsorted(thin.fit_probability, np.minimum(exact.fit_probability, 0.999))
     assert (exact.value <= 1.01 * thin.value[serving]).all() and not thin.status.any()
@@ -204,6 +206,18 @@ def test_a_later_answer_that_beats_an_unproven_one_takes_its_place():
     answers.put(0, found("1110", 8, 8, OPTIMAL))
     # The first had to go, so the second's proof, which kept away from it, no longer holds.
     assert [each[1:4] for each in answers.found] == [(8, 8, OPTIMAL), (4, 8, jk.Status.TIME_LIMIT)]
+    # The same where it also passes an answer that was within its gap.
+    answers.found.insert(0, found("1001", 9, 11, OPTIMAL))
+    answers.found[1:] = [found("1100", 5, 11), found("0011", 4, 4, OPTIMAL)]
+    answers.put(1, found("1110", 10, 11, OPTIMAL))
+    assert answers.found[-1][1:4] == (4, 11, jk.Status.TIME_LIMIT)
+
+
+def test_small_losses_keep_their_digits_in_float32():
+    with jax.enable_x64(False):
+        profit, weights = np.float32([3e7, 1, 0.003]), jk.Normal([10, 20, 30], 1)
+        found = jax.jit(jk.explain)(jk.ChanceConstrained(weights, 200, 0.95, profit=profit))
+    assert found.loss == approx(profit, rel=1e-5) and (found.least_loss <= found.loss).all()
 
 
 @pytest.mark.parametrize(

@@ -62,14 +62,15 @@ def assert_copies_are_alike(truth, copies):
 def test_alternatives(seeds):
     for drawn, truth, options in runs(5 * 10**6, seeds):
         count, distance = (2, 6, 6, 12)[drawn.seed // 4 % 4], (1, 1, 2, 3, 1)[drawn.seed % 5]
-        found = jk.alternatives(drawn.problem, count, distance, **options)
+        gap = 0.2 * (drawn.seed % 3 == 0)
+        found = jk.alternatives(drawn.problem, count, distance, **options | {"gap": gap})
         copies = Copies.of(jax.tree.map(np.asarray, drawn.problem))
         assert_copies_are_alike(truth, copies)
         counts = truth.selections @ (copies.kind[:, None] == np.arange(len(copies.first)))
         check = assert_sound if "node_limit" in options else assert_solved
         new = np.ones(len(counts), bool)
         for one in (member(found, place) for place in range(count)):
-            check(drawn, among(truth, new), one)
+            check(drawn, among(truth, new), one, gap)
             if not np.isnan(one.value):
                 new &= np.abs(counts - counts[truth.index_of(one.x)]).sum(axis=1) >= distance
         assert not (np.diff(found.value) > 0).any()
@@ -142,3 +143,8 @@ def test_frontier(seeds):
             one = jk.Solution(*(field[step] for field in fields), {})
             check = assert_sound if "node_limit" in options else assert_solved
             check(posed, truth, one, gap)
+        # Whatever is clearly safer than a step is worth less, with a gap or a limit too.
+        for step in np.flatnonzero(proven & (fits + margin < 1)):
+            safer = truth_of(posed := at_probability(drawn, fits[step] + margin[step]))
+            if not safer.possibly[safer.index_of(found.x[step])]:
+                assert not (safer.surely & (safer.high >= found.value[step])).any(), repr(posed)

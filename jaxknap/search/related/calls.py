@@ -43,6 +43,8 @@ def as_solution(entries: list[Found], request: Request, problem: Problem) -> Sol
     found = Solution.unchecked(
         x, value, bound, status.astype(np.int32), {"nodes": nodes, "bounds": bounds}
     )
+    # Differences are taken here, in float64: the values may yet be rounded to float32.
+    found.stats.update(loss=value[0] - value, least_loss=value[0] - bound)
     return with_sureness(request, problem, None, found, np)
 
 

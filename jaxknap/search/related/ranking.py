@@ -53,6 +53,7 @@ class _Ranking:
         if place < len(found) and new.value <= found[place].value:
             found[place] = new._replace(x=found[place].x, value=found[place].value)
             return
+        cut_short = found[place].status if place < len(found) else new.status
         # Within the gap, or after a limit, it can beat earlier answers. It then gets the bound of
         # the place that it takes, and theirs still hold, unless one before them has to go.
         while place and found[place - 1].value < new.value:
@@ -61,7 +62,7 @@ class _Ranking:
         later = [each for each in found[place:] if each.exists]
         kept = [each for each in later if np.count_nonzero(each.x != new.x) >= self.distance]
         if len(kept) < len(later):
-            kept = [each._replace(bound=new.bound, status=later[0].status) for each in kept]
+            kept = [each._replace(bound=new.bound, status=cut_short) for each in kept]
         found[place:] = [new, *kept]
 
     def next_place(self, count: int, retries: bool) -> int | None:

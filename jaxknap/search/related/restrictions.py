@@ -71,12 +71,12 @@ def by_kernel(problem: Problem, fixed: np.ndarray, budget: Budget) -> list[Found
     return found
 
 
-def solve_whole(problem: Problem, budget: Budget, share: float) -> Found:
+def solve_whole(problem: Problem, budget: Budget, share: float, *starts: Found) -> Found:
     """As `solve` would."""
     found = Found.nothing(problem.size)
     if is_plain(problem):
         (found,) = by_kernel(problem, np.full((1, problem.size), FREE, np.int8), budget)
-    return found if found.is_closed else budget.solve(problem, share, [found])
+    return found if found.is_closed else budget.solve(problem, share, [found, *starts])
 
 
 def solve_fixed(

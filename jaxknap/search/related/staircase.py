@@ -17,13 +17,15 @@ from ...problems import Problem
 from ..gap import FINEST_GAP
 from ..linear.side_constraints import FREE
 from .budget import Budget, Found
-from .restrictions import by_kernel, chunks, is_plain
+from .restrictions import by_kernel, chunks, is_plain, solve_whole
 from .safety import BELOW_ONE, Safety
 
 _FIRST_HALVINGS, _SHARE = 3, 1 / 6
 """Tuning: so that a limit leaves steps over the whole range; and a probe's share of that limit."""
 _FULL_ROUND, _MANY_STEPS = 64, 100
 """Tuning: long spans are halved until a round keeps the small search's cores busy."""
+_FEW_MORE = 20_000_000
+"""With a gap, the work that a search may take to show that a step is one of the exact ones."""
 _SEARCH_GAP = 1 / 4
 """The share of the gap that each search gets. The rest thins the steps."""
 
@@ -75,7 +77,8 @@ def staircase(problem: Problem, budget: Budget, lowest: float, highest: float) -
     stairs = _Stairs(problem, budget, highest)
     with budget:
         stairs.explore(lowest)
-    return stairs.steps(lowest)
+        return stairs.steps(lowest)
+    return stairs.steps(lowest)  # after Ctrl-C, this searches no more
 
 
 class _Stairs:
@@ -100,11 +103,6 @@ class _Stairs:
             self.probes[short[0]] = self._judged(old.asked, found)
             ordered = sorted(self.probes, key=lambda probe: probe.asked)
             self._close([_Span(*pair, 0) for pair in zip(ordered, ordered[1:], strict=False)], 0.5)
-        # The last step must not have a safer equal either.
-        last = max(self.probes, key=lambda probe: probe.asked)
-        value = last.found.value
-        while last.beyond <= 1 and _equals(last.found.value, value) and not budget.is_spent():
-            (last,) = self._probe([last.beyond])
 
     def _close(self, spans: list[_Span], share: float) -> None:
         """Probe all open spans in rounds, so that the small search can take many at once."""
@@ -164,6 +162,8 @@ class _Stairs:
         asked, beyond, enough, values, bounds = np.reshape(columns, (-1, 5)).T
         enough, bounds = np.minimum.accumulate(enough), np.minimum.accumulate(bounds)
         steps, probability = list[Step](), lowest
+        work = min(self.budget.settings.work, _FEW_MORE if self.gap else math.inf)
+        self.budget.settings = self.budget.settings._replace(gap=0.0, work=work)
         while probability <= self.highest and probes:
             at = int(asked.searchsorted(probability, "right")) - 1
             open_status = self.budget.stopped or probes[at].found.status
@@ -178,15 +178,42 @@ class _Stairs:
             proven = values[fitting].max() >= enough[at]
             good = fitting[values[fitting] >= min(enough[at], values[fitting].max())]
             probe = probes[good[np.lexsort((values[good], beyond[good]))[-1]]]
+            safer_bound = bounds[asked.searchsorted(probe.beyond, "right") - 1]
+            probe, undominated = self._undominated(probe, safer_bound)
             status = Status.OPTIMAL if probe.sharp else Status.NOT_CONVERGED
+            if not (proven and undominated):
+                status = self.budget.stopped or open_status
             bound = max(float(bounds[at]), probe.found.value)
-            found = probe.found._replace(bound=bound, status=status if proven else open_status)
+            found = probe.found._replace(bound=bound, status=status)
             fits = self.safety.fit_probability(found.x, max(probability, probe.asked))
             steps.append(Step(found, min(fits, BELOW_ONE) if probe.beyond <= 1 else 1.0))
             probability = probe.beyond
         if steps:
             return steps
         return [Step(probes[0].found if probes else Found.nothing(self.size), math.nan)]
+
+    def _undominated(self, probe: _Probe, safer_bound: float) -> tuple[_Probe, bool]:
+        """Its selection, or one that is as safe and as good; and False if a limit left that open.
+
+        `safer_bound` holds for all that are safer.
+        """
+        if self.gap:
+            if self.budget.is_spent():
+                return probe, False
+            own = self.safety.fit_probability(probe.found.x, probe.asked)
+            other = self._probe_at(max(min(own, BELOW_ONE) - 1e-15, probe.asked), probe.found)
+            probe = other if other.found.value > probe.found.value else probe
+        while probe.beyond <= 1 and _equals(safer_bound, probe.found.value):
+            if self.budget.is_spent():
+                return probe, False
+            other = self._probe_at(probe.beyond)
+            if not _equals(other.found.value, probe.found.value):
+                return probe, other.found.is_closed or not self.budget.is_spent()
+            probe = other
+        return probe, True
+
+    def _probe_at(self, asked: float, *starts: Found) -> _Probe:
+        return self._judged(asked, solve_whole(self.safety.at(asked), self.budget, 1.0, *starts))
 
 
 def _equals(value: float, other: float) -> bool:

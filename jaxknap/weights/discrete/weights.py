@@ -179,6 +179,10 @@ class Discrete(Weights):
     def likelihood_ratios(self, draws: Array) -> Array:
         return _ones_with_scores(*lax.stop_gradient((draws, self.values)), self._chances)
 
+    def twins(self) -> np.ndarray:
+        """They have one distribution, in whatever order it is written."""
+        return on_host.kinds_of(self.values, self.probabilities)[1]
+
     def kinds(self, x: np.ndarray) -> list[on_host.Kind]:
         """In NumPy, the distributions in the load of `x`."""
         (chosen,) = np.nonzero(x)
