@@ -284,7 +284,7 @@ def _normalised(numpy: Any, matrix: Any, rounding: float) -> Any:
 
 def _warn_of_impossible_correlations(covariance: np.ndarray) -> None:
     """Beside a far larger variance, the check takes them for rounding, which they may not be."""
-    for matrix in covariance.reshape(-1, *covariance.shape[-2:]):
+    for matrix in (covariance / 2 + covariance.mT / 2).reshape(-1, *covariance.shape[-2:]):
         own = np.abs(np.diagonal(matrix))
         try:
             np.linalg.cholesky(matrix + np.diag(_MOST_LIFT * own + np.finfo(float).tiny))

@@ -7,6 +7,7 @@ from scipy import optimize, special
 
 import jaxknap as jk
 from jaxknap.core.backend import in_numpy
+from jaxknap.problems.rows import Rows
 from jaxknap.relaxation.newton import cuts, recourse_program
 from jaxknap.relaxation.program import Program
 from tests.cases import approx, member, stacked
@@ -244,6 +245,21 @@ def test_the_derivatives_where_certain_items_fill_the_capacity(dtype):
     assert ok.all() and slopes == approx(prices, rel=1e-5) and 2.37 < slopes[3] < 2.76
     assert slopes[:3] == approx([2.75, 2.375, 2.375], rel=1e-5)
     assert by_mean[1] == approx([0, -2.375 * 15.25 / 28, -2.375], rel=1e-4)
+
+
+def test_a_certain_load_just_below_the_capacity_pays_nothing():
+    """A row holds the last item to a half, and its price takes all of that item's profit."""
+    weights, row = jk.Gamma([100, 1, 1], 0), jk.Limit([0, 1, 1], at_most=1.5)
+    point = recourse_program.RecoursePoint(
+        np.array([1, 1, 0.5]), np.zeros(0), np.array([3 - 1e-13])
+    )
+
+    def lagrangian(profit):
+        problem = jk.SimpleRecourse(weights, 101.50005, 20, profit=profit).as_arrays()
+        rows = Rows.of([row], 3, np.float64, sparse=False)
+        return recourse_program.lagrangian(Program(problem, rows=rows), point)
+
+    assert jax.jit(jax.grad(lagrangian))(np.array([300.0, 5, 3])) == approx(point.x, rel=1e-12)
 
 
 @pytest.mark.slow

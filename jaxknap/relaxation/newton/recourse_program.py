@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ...core.arrays import epsilon, safe_divide
+from ...core.arrays import by_precision, epsilon, safe_divide
 from ...core.backend import lax, matmul, with_entries, xp
 from ..certificate import padded
 from ..derivatives import Conditions, refined_solve
@@ -25,8 +25,6 @@ from .cuts import Cut, capacity_in_range, least_noise, observed_cut, skewed_cut
 
 _STIFF_ROWS = 24
 """Tuning: more rows than are usually tight at once."""
-_NEAR = 0.01
-"""A certain load further than this share from the capacity is plainly on one side of it."""
 
 
 class RecoursePoint(NamedTuple):
@@ -72,7 +70,7 @@ def dual_bound(program: Program, point: RecoursePoint, cut: Cut, value: Any = -n
 
 
 def certain_share(program: Program, point: RecoursePoint) -> tuple[Array, Array]:
-    """E[ξ] for a skewed load that is certain and near the capacity, and whether this one is.
+    """E[ξ] for a skewed load that is certain and at the capacity, and whether this one is.
 
     Such a load overloads always or never, which says nothing of ξ at the capacity. But the items
     that are taken must be worth their penalty, and those left must not. That leaves a range, which
@@ -87,7 +85,7 @@ def certain_share(program: Program, point: RecoursePoint) -> tuple[Array, Array]
     most = xp.min(xp.where(counts & (x > 0), worth, 1))
     mean, deviation = weights.load(x)
     share = xp.where(mean * (1 + 4 * epsilon(x)) < problem.capacity, least, most)
-    near = xp.abs(mean - problem.capacity) < _NEAR * mean
+    near = xp.abs(mean - problem.capacity) < by_precision(x, 1e-6, 1e-3) * mean
     return xp.where(share < 0, 0, xp.where(share > 1, 1, share)), (deviation == 0) & near
 
 
@@ -107,7 +105,8 @@ def lagrangian(program: Program, point: RecoursePoint) -> Array:
         overload = program.weights.overload_with_errors(x, capacity_in_range(problem)).expected
         share, is_certain = certain_share(program, point)
         excess = xp.sum(program.weights.mean * x) - capacity_in_range(problem)
-        overload = xp.where(is_certain, share * excess, overload)
+        # The excess counts as 0, so that the share's own change shows only in second derivatives.
+        overload = xp.where(is_certain, share * (excess - lax.stop_gradient(excess)), overload)
     total = xp.sum(program.net_profit(point.row_prices) * x) + program.row_income(point.row_prices)
     smoothing = 0.0 if program.smoothing is None else program.smoothing
     return total - problem.top_price * overload - smoothing / 2 * xp.sum(x * x)
