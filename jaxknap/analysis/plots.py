@@ -109,12 +109,16 @@ def plot_frontier(result: Frontier, ax: "Axes | None" = None) -> "Axes":
     top, inside = min(top, 1 - 1e-12), result.fit_probability <= min(top, 1 - 1e-12)
     edges = np.minimum(np.append(result.lowest, result.fit_probability), top)
     if not np.isnan(edges).any():
-        ax.stairs(result.value, edges, baseline=None, linewidth=1.5, label="best profit")
+        edges = edges[: np.count_nonzero(inside) + 2]  # later steps would have no width
+
+        def draw(values: np.ndarray, **style: Any) -> None:
+            ax.stairs(values[: len(edges) - 1], edges, baseline=None, **style)
+
+        draw(result.value, linewidth=1.5, label="best profit")
         if not proven.all():
-            bound = np.where(proven, np.nan, result.bound)
-            ax.stairs(bound, edges, baseline=None, color="C3", linestyle="--", label="bound")
+            draw(np.where(proven, np.nan, result.bound), color="C3", linestyle="--", label="bound")
         if result.after_penalty is not None:
-            ax.stairs(result.after_penalty, edges, baseline=None, color="C1", label="less penalty")
+            draw(result.after_penalty, color="C1", label="less penalty")
         dots = (result.fit_probability[inside], result.value[inside])
         ax.plot(*dots, "C0o", markersize=4 if len(proven) <= 100 else 0)
         ax.legend()
@@ -150,9 +154,10 @@ def plot_flips(result: Explanation, ax: "Axes | None" = None, *, top: int = 20) 
             bars = ax.barh(places, loss[order[places]], color=colour, alpha=0.35)
             ax.barh(places, least[order[places]], color=colour, label=label)
             ax.bar_label(bars, fmt="%.4g", padding=3, fontsize="small")
-            ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+            ax.legend(loc="upper center", ncols=2)
     _name_bars(ax, [table["item"][i] for i in order])
     ax.set(xlabel="value given up", ylabel="item", xlim=(0, 1.1 * ax.get_xlim()[1]))
+    ax.set_ylim(-0.7, 1.1 * len(order))  # with room for the legend
     return ax
 
 

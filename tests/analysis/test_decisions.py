@@ -118,6 +118,15 @@ def test_a_gap_thins_the_steps_and_their_searches(monkeypatch):
     assert exact.fit_probability == approx(special.ndtr(z), rel=1e-13)
 
 
+def test_a_thinned_step_gives_way_to_a_better_one_that_is_as_safe():
+    """Two selections have the capacity for their mean, and so both fit half of the time."""
+    weights = jk.Normal([7, 4, 5, 3, 3, 7, 3, 8, 8], [2, 3, 1, 1, 1, 1, 1, 3, 2])
+    profit = [701, 401, 500, 303, 301, 703, 303, 800, 801]
+    problem = jk.ChanceConstrained(weights, 28, 0.9, profit=profit)
+    thin, exact = jk.frontier(problem, gap=0.02, node_limit=10**4), jk.frontier(problem)
+    assert (np.diff(thin.value) < 0).all() and set(thin.value) < set(exact.value)
+
+
 def test_of_equal_profits_the_safest_is_the_step():
     weights = jk.Normal(np.full(12, 10.0), np.arange(12, 0, -1) / 10)
     for constraints in ([], [jk.Limit(1, at_most=9)]):

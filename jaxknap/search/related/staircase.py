@@ -202,7 +202,8 @@ class _Stairs:
                 return probe, False
             own = self.safety.fit_probability(probe.found.x, probe.asked)
             other = self._probe_at(max(min(own, BELOW_ONE) - 1e-15, probe.asked), probe.found)
-            probe = other if other.found.value > probe.found.value else probe
+            if other.found.value > probe.found.value:  # it is as safe, but for rounding
+                probe = other._replace(beyond=max(other.beyond, probe.beyond))
         while probe.beyond <= 1 and _equals(safer_bound, probe.found.value):
             if self.budget.is_spent():
                 return probe, False
