@@ -1,31 +1,12 @@
-"""What `alternatives`, `frontier` and `explain` share: their options, and words for a change."""
+"""What `alternatives`, `frontier` and `explain` share: words for a change."""
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..core.solution import Status
-from ..problems import Problem
-from ..relaxation.api import require_problem
-from ..search.api import checked_request
-
-if TYPE_CHECKING:
-    from ..search.request import Request
-
-
-def request_for(verb: str, problem: Problem, **options: Any) -> "Request":
-    """The options of `solve`, checked, for weights that a search can prove things about."""
-    from ..search.dispatch import method_for  # loads Numba
-
-    require_problem(problem)
-    if method_for(problem.weights) is None:
-        raise ValueError(
-            f"{verb} needs weights whose load is known, but {type(problem.weights).__name__} "
-            "weights can only be sampled: give it jk.Scenarios(weights.sample(key, count))"
-        )
-    return checked_request(problem, **options)
 
 
 def listed(names: Sequence[str], items: np.ndarray) -> str:

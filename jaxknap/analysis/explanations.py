@@ -13,7 +13,8 @@ from ..core.model import describe
 from ..core.solution import Solution, Status
 from ..core.text import html_table, item_names, text_table
 from ..problems import Problem
-from .decisions import listed, request_for, status_names
+from ..search.api import request_for
+from .decisions import listed, status_names
 from .runners_up import with_shares
 
 

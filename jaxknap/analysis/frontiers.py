@@ -12,7 +12,8 @@ from ..core.arrays import is_traced
 from ..core.backend import in_numpy
 from ..core.text import html_table, item_names, text_table
 from ..problems import Problem
-from .decisions import changes, request_for, status_names
+from ..search.api import request_for
+from .decisions import changes, status_names
 from .runners_up import with_shares
 
 

@@ -7,7 +7,7 @@ from jax import Array
 from ..core.arrays import is_traced, whole_number
 from ..core.solution import Solution
 from ..problems import Problem
-from .decisions import request_for
+from ..search.api import request_for
 
 
 def alternatives(

@@ -73,13 +73,7 @@ class Solution(eqx.Module):
         return Solution(x, value, bound, status_if(keep, self.status, status), self.stats)
 
     def __repr__(self) -> str:
-        status = describe(self.status)
-        if not is_traced(self.status) and isinstance(self.status, Array | np.ndarray | np.generic):
-            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-            status = ", ".join(
-                Status(code).name + (f" × {count:,}" if self.status.ndim else "")
-                for code, count in zip(codes, counts, strict=True)
-            )
+        status = describe_status(self.status)
         stats = ", ".join(
             f"{name}={'{…}' if isinstance(value, dict) else describe(value)}"
             for name, value in self.stats.items()
@@ -88,6 +82,17 @@ class Solution(eqx.Module):
             f"Solution(\n  status={status},\n  value={describe(self.value)},\n"
             f"  bound={describe(self.bound)},\n  x={describe(self.x)},\n  stats=({stats}),\n)"
         )
+
+
+def describe_status(status: Any) -> str:
+    """By name, and for a batch with how many have each."""
+    if is_traced(status) or not isinstance(status, Array | np.ndarray | np.generic):
+        return describe(status)
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return ", ".join(
+        Status(code).name + (f" × {count:,}" if status.ndim else "")
+        for code, count in zip(codes, counts, strict=True)
+    )
 
 
 def status_if(condition: Any, yes: Any, no: Any) -> Array:

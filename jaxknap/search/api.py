@@ -77,6 +77,19 @@ def solve(
     )
 
 
+def request_for(verb: str, problem: Problem, **options: Any) -> "Request":
+    """For a verb that is built on `solve`: its options, checked. It needs a search that proves."""
+    from .dispatch import method_for  # loads Numba
+
+    require_problem(problem)
+    if method_for(problem.weights) is None:
+        raise ValueError(
+            f"{verb} needs weights whose load is known, but {type(problem.weights).__name__} "
+            "weights can only be sampled: give it jk.Scenarios(weights.sample(key, count))"
+        )
+    return checked_request(problem, **options)
+
+
 def checked_request(
     problem: Problem,
     gap: float,

@@ -49,6 +49,11 @@ def subroutine(function: Callable[..., Any], **more: Any) -> Any:
     return numba.njit(**options, **more)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A `subroutine` that takes large records, which a call would copy."""
+    return subroutine(function, **_if_known(forceinline=True))
+
+
 def summing(function: Callable[..., Any]) -> Any:
     """A `subroutine` that may add its terms in any order, so that it can use vector units."""
     return subroutine(function, fastmath={"reassoc"})

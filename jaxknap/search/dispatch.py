@@ -56,13 +56,18 @@ def _certain_weights(instance: Instance) -> np.ndarray | None:
     return None
 
 
-def start(instance: Instance, settings: Settings) -> tuple[Method, Items, Search]:
-    """The method for an instance, its items, and a search that has not begun."""
+def prepare(instance: Instance) -> tuple[Method, Items]:
+    """The method for an instance, and its items."""
     if (certain := _certain_weights(instance)) is not None:
         instance = instance._replace(weights=Normal.unchecked(mean=certain, std=0 * certain))
     method = method_for(instance.weights)
     assert method is not None
-    items = method.items(instance)
+    return method, method.items(instance)
+
+
+def start(instance: Instance, settings: Settings) -> tuple[Method, Items, Search]:
+    """Those, and a search that has not begun."""
+    method, items = prepare(instance)
     appraise = partial(appraise_with_sides, items)
     search = Search(appraise, instance.profit, settings, instance.is_chance, items.finest_gap)
     if not instance.is_chance:  # only a penalty can cancel a profit

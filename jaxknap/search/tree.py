@@ -131,6 +131,8 @@ class Search:
         self._serial, self._held_bytes = itertools.count(0, -1), 0
         self._in_hand = math.inf  # covers what is in neither container, whenever Ctrl-C comes
         self._bar: Any = None
+        self.serves: Search | None = None
+        """The search whose progress is shown in place of this one's."""
         self.offer(self.x)
         self.started = working_time()
         self._next_report = self.started + QUIET_SECONDS
@@ -163,7 +165,7 @@ class Search:
             self.pruned_bound = max(self.pruned_bound, most)
         if value > self.value:
             if value > self.cutoff:  # otherwise the cutoff could fall below what was pruned
-                self._largest_profit = float((self._sizes * x).max())
+                self._largest_profit = float(self._sizes.max(initial=0, where=x > 0))
             self.x, self.value = x + 0.0, value
             self._update_rule()
         return value
@@ -212,7 +214,7 @@ class Search:
             raise Stop(Status.TIME_LIMIT)
         if self.settings.progress and (now := working_time()) > self._next_report:
             self._next_report = now + 0.25
-            self._report()
+            (self.serves or self)._report()
 
     def nodes_allowed(self, wanted: int) -> int:
         """How many of these nodes the limits allow: at least one, or the search stops."""
@@ -221,10 +223,13 @@ class Search:
         self.tick()
         return int(min(wanted, self.settings.nodes - self.nodes))
 
-    def _report(self) -> None:
+    def _standing(self) -> str:
         bound = self.bound
         gap = (bound - self.value) / abs(self.value) if self.value else math.inf
-        text = f"value {self.value:.10g}  bound {bound:.10g}  gap {gap:.2e}  nodes {self.nodes:,}"
+        return f"value {self.value:.10g}  bound {bound:.10g}  gap {gap:.2e}"
+
+    def _report(self) -> None:
+        text = f"{self._standing()}  nodes {self.nodes:,}"
         if self._bar is None:
             from tqdm import tqdm
 

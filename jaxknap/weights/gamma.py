@@ -19,6 +19,9 @@ class Gamma(Skewed):
     (3, 2)
     """
 
+    def _skewness(self, variation: Array) -> Array:
+        return 2 * variation
+
     def _unit_mean(self, key: Array, variation: Array, shape: tuple[int, int]) -> Array:
         return _unit_gamma(key, jnp.broadcast_to(variation, shape))
 

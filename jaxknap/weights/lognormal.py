@@ -55,6 +55,9 @@ class LogNormal(Skewed):
     (3, 2)
     """
 
+    def _skewness(self, variation: Array) -> Array:
+        return variation * (3 + variation**2)
+
     def _unit_mean(self, key: Array, variation: Array, shape: tuple[int, int]) -> Array:
         log_variance = jnp.log1p(variation**2)
         noise = jax.random.normal(key, shape, variation.dtype)

@@ -73,6 +73,14 @@ class Skewed(Weights):
         if not is_traced((self.mean, self.std)):
             self._check_together()
 
+    @property
+    def third_cumulant(self) -> Array:
+        return self._skewness(safe_divide(self.std, self.mean)) * self.std**3
+
+    @abc.abstractmethod
+    def _skewness(self, variation: Array) -> Array:
+        """For this ratio of deviation to mean."""
+
     def _check_together(self) -> None:
         impossible = (np.asarray(self.mean) == 0) & (np.asarray(self.std) > 0)
         if impossible.any():

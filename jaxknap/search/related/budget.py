@@ -51,13 +51,20 @@ class Found(NamedTuple):
 
 
 class Budget:
-    """Its `with` block turns Ctrl-C into `stopped`, wherever that comes."""
+    """Its `with` block turns Ctrl-C into `stopped`, wherever that comes.
 
-    def __init__(self, settings: Settings, interrupted: bool = False) -> None:
+    If it `serves` a search, that one's progress is shown.
+    """
+
+    def __init__(
+        self, settings: Settings, interrupted: bool = False, serves: Search | None = None
+    ) -> None:
         self.settings, self._started, self._nodes = settings, working_time(), 0
+        self._serves = serves
         self.stopped = Status.INTERRUPTED if interrupted else None
         """What has ended the call, if anything has."""
-        self._exits, self.progress = ExitStack(), Progress(None, settings.progress, "search")
+        self._exits = ExitStack()
+        self.progress = Progress(None, settings.progress and serves is None, "search")
 
     def __enter__(self) -> Self:
         self._exits.enter_context(announcing(self.settings.progress))
@@ -101,7 +108,7 @@ class Budget:
         `starts` are selections to try first, and `ceiling` is a bound that is known.
         """
         method, items, search = dispatch.start(Instance.of(problem), self.share(share))
-        search.known_bound = min(search.known_bound, ceiling)
+        search.known_bound, search.serves = min(search.known_bound, ceiling), self._serves
 
         def work() -> None:
             for start in starts:

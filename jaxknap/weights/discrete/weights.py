@@ -147,6 +147,10 @@ class Discrete(Weights):
         return safe_sqrt(xp.sum(self._chances * offsets**2, axis=-1))
 
     @property
+    def third_cumulant(self) -> Array:
+        return xp.sum(self._chances * (self.values - self.mean[..., None]) ** 3, axis=-1)
+
+    @property
     def heaviest(self) -> Array:
         return xp.max(xp.where(self.probabilities > 0, self.values, 0), axis=-1)
 
