@@ -87,12 +87,20 @@ class BestResponse(NamedTuple):
         )
 
     def selection(
-        self, level: Array, log_t: Array, level_step: Any = 0.0, log_t_step: Any = 0.0
+        self,
+        level: Array,
+        log_t: Array,
+        level_step: Any = 0.0,
+        log_t_step: Any = 0.0,
+        lean: Any = 0.0,
     ) -> Array:
-        """x a small step from (level, log_t). The step may be finer than the level can resolve."""
+        """x a small step from (level, log_t). The step may be finer than the level can resolve.
+
+        The price of the mean alone is raised by the share `lean` of itself.
+        """
         prices, weights = self.problem.prices(level), self.problem.weights
         a_step = prices.mean_rate * level_step
         beta = (prices.deviation + prices.slope * a_step) * xp.exp(-log_t) * xp.exp(-log_t_step)
-        a, a_step, beta = together((prices.mean, a_step, beta))
+        a, a_step, beta = together((prices.mean, a_step + lean * prices.mean, beta))
         gain = (self.problem.expected_profit - a * weights.mean) - a_step * weights.mean
         return xp.clip(gain / self._curvature(beta, weights.std), 0, 1)

@@ -96,9 +96,14 @@ def bracketing_search(
     def blend(low: Array, high: Array, log_t: Array) -> tuple[Array, Array]:
         """The mix of the selections at two levels that meets the capacity, and its variance."""
         # Another pass may round differently, so the ends step back from the jump between them.
-        pad = xp.where(high > low, 2 * eps * xp.maximum(xp.abs(high), 1), 0)
+        # Where a penalty's curve is flat, that step is too short to change the price at all.
+        lean = 2 * eps
+        pad = xp.where(high > low, lean * xp.maximum(xp.abs(high), 1), 0)
         heavy, light = lax.optimization_barrier(
-            (items.selection(low - pad, log_t), items.selection(high + pad, log_t))
+            (
+                items.selection(low - pad, log_t, lean=-lean),
+                items.selection(high + pad, log_t, lean=lean),
+            )
         )
 
         def terms(mean: Array, std: Array, x: Array, more: Array) -> list[Array]:
