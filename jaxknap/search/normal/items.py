@@ -48,7 +48,7 @@ class NormalItems:
 
     def appraise(self, x: np.ndarray, need: Need) -> Appraisal:
         if self.instance.is_chance:
-            fits = _FITS if self._plainly_fits(x) else self.instance.fits(x)
+            fits = _FITS if self.plainly_fit(x > 0) else self.instance.fits(x)
             return self.instance.profit_if(fits, x)
         with in_numpy():
             deviation = math.sqrt(max(self.instance.weights.load_variance(x), 0.0))
@@ -57,11 +57,12 @@ class NormalItems:
         )
         return Appraisal(value, value)
 
-    def _plainly_fits(self, x: np.ndarray) -> bool:
-        """With so much room that no rounding could matter, which spares the slower rule."""
+    def plainly_fit(self, chosen: np.ndarray) -> bool:
+        """Whether these items leave more room than any rounding, which spares the slower rule."""
         if not self.independent or self.instance.terms.risk <= 0:
             return False
-        load = self.mean @ x + self.objective.safety_factor * math.sqrt(self.variance @ x)
+        deviation = math.sqrt(self.variance[chosen].sum())
+        load = self.mean[chosen].sum() + self.objective.safety_factor * deviation
         return load < (1 - _PLAIN_ROOM) * self.instance.terms.capacity
 
     def may_fit(self) -> np.ndarray:
