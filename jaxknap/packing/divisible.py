@@ -15,6 +15,7 @@ any packing, with the variances V₁ ≥ V₂ ≥ …
    the greedy bins then have at least as much room for the mean.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -23,10 +24,14 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.arrays import is_traced, power_of_two, safe_divide, safe_sqrt
+from ..core.backend import in_numpy
 from ..core.model import over_batch
 from ..problems import Problem, Rules
 from ..relaxation.api import require_problem
 from ..weights import Normal
+
+_ROOMY = 1 + 1e-9
+"""A bin of 1 with more room than all rounding takes, so that an exact fit opens no other."""
 
 
 class _Load(NamedTuple):
@@ -101,6 +106,31 @@ def _filled(items: _Load, capacity: Array) -> Array:
     sorted_items = jax.tree.map(lambda a: a[order], items)
     (full, last), _ = lax.scan(pour, (zero, _Load(zero, zero)), sorted_items)
     return full + _bins_for(last, capacity)
+
+
+def shares_of_a_bin(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """On the host, `_bins_for` each item at a capacity of 1.
+
+    That function is concave and homogeneous, so the shares of items that fit add up to at most 1.
+    """
+    with in_numpy():
+        return np.asarray(_bins_for(_Load(mean, variance), 1.0))  # type: ignore[arg-type]
+
+
+def whole_bins_needed(mean: np.ndarray, variance: np.ndarray) -> int:
+    """On the host, the bins of capacity 1 that the greedy packing opens, or fewer by rounding.
+
+    The items come by falling variance per mean. Each fits alone, so it opens at most one bin.
+    """
+    count, load, spread = 1, 0.0, 0.0
+    for own, more in zip(mean.tolist(), variance.tolist(), strict=True):
+        share, room = 1.0, _ROOMY - load
+        if own + math.sqrt(spread + more) > room:
+            root = math.sqrt(more * (more + 4 * max(room, 0) * own) + 4 * own * own * spread)
+            share -= 2 * max(room * room - spread, 0) / (2 * room * own + more + root or 1.0)
+            count, load, spread, share = count + 1, 0.0, 0.0, max(share, 0.0)
+        load, spread = load + share * own, spread + share * more
+    return count
 
 
 def _bins_for(load: _Load, capacity: Array) -> Array:
