@@ -36,7 +36,7 @@ from .analysis import (
 from .core.solution import Solution, Status
 from .estimators import Convolution, IntegrationByParts, Pathwise
 from .files import cohn_barnhart, load, load_all, save
-from .packing import bins_needed
+from .packing import Packing, bins_needed, pack
 from .problems import ChanceConstrained, Groups, Limit, Rules, SimpleRecourse
 from .relaxation import ArrowHurwicz, ConicLayer, Newton, StochasticGradient, cvxpy_layer, relax
 from .search import solve
@@ -62,6 +62,7 @@ __all__ = [
     "MultivariateNormal",
     "Newton",
     "Normal",
+    "Packing",
     "Pathwise",
     "Rules",
     "Scenarios",
@@ -85,6 +86,7 @@ __all__ = [
     "map_chunks",
     "matching_penalty",
     "matching_probability",
+    "pack",
     "plot_backtest",
     "plot_convergence",
     "plot_flips",

@@ -1,0 +1,112 @@
+"""`pack`: check the request, and pack directly or across the bridge to the host."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import interrupts
+from ..core.arrays import is_traced, whole_number, with_tangent_of
+from ..core.bridge import call_for_batch, shaped
+from ..core.model import over_batch
+from ..core.solution import Status, status_if
+from ..problems import Problem
+from ..search.api import request_for
+from .result import Packing
+from .rules import Asked, for_one_bin
+
+if TYPE_CHECKING:
+    from ..search.tree import Settings
+
+USUAL_SECONDS = 30.0
+"""The time limit of a call that has no limit."""
+
+
+def pack(
+    problem: Problem,
+    bins: int | None = None,
+    *,
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+    node_limit: int | None = None,
+    key: Array | None = None,
+    progress: bool | None = None,
+) -> Packing:
+    """Pack every item in the fewest bins, or the most value in at most `bins` of them, with proof.
+
+    Each bin is one such knapsack: the capacity, the probability or the penalty, and the constraints
+    hold for each that is used. `take` and `leave` say what must and must not be packed. An item
+    that must be packed and fits no bin is named in a ValueError. In a batch, or if traced, it is
+    named in a warning, and that member is `FAILED`.
+
+    The other options are those of `solve`, and so are `jit`, `vmap` and `grad`. Without any limit
+    it stops after 30 seconds, and `time_limit=math.inf` goes on until there is proof. More than
+    10,000 items are packed only to within 1% of the bound.
+
+    >>> import jaxknap as jk
+    >>> weights = jk.Normal([10, 20, 30, 25], [1, 4, 3, 2])
+    >>> packing = jk.pack(jk.ChanceConstrained(weights, 52, 0.9, profit=0))
+    >>> packing.bin.tolist(), int(packing.count), float(packing.bound)
+    ([0, 1, 0, 1], 2, 2.0)
+    """
+    from .on_host import pack_each  # loads Numba
+
+    limits = {"time_limit": time_limit, "node_limit": node_limit}
+    settings = request_for("pack", problem, gap=gap, key=key, progress=progress, **limits).settings
+    if bins is None and not problem.is_chance:
+        raise ValueError(
+            "under a penalty one bin holds everything, so there are no fewest: give the number of "
+            "bins, or a probability in place of the penalty"
+        )
+    unlimited = time_limit is None and node_limit is None
+    settings = settings._replace(seconds=USUAL_SECONDS) if unlimited else settings
+    problem, asked = for_one_bin(problem, None if bins is None else whole_number("bins", bins))
+    if is_traced(problem):
+        return _traced(settings, asked, unlimited, problem)
+    problem.check()
+    shape = problem.batch_shape
+    on_host = jax.tree.map(np.asarray, problem)
+    return pack_each(settings, asked, unlimited, shape, on_host, raises=not shape)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _traced(settings: "Settings", asked: Asked, unlimited: bool, problem: Problem) -> Packing:
+    from ..search.traced import for_host
+    from .on_host import pack_each
+
+    interrupts.prepare()
+
+    def member(given: Problem) -> Packing:
+        problem, narrow, valid = for_host(given)
+
+        def described(like: np.ndarray) -> Any:
+            return shaped(like.shape, problem.dtype if like.dtype.kind == "f" else np.int32)
+
+        shapes = jax.tree.map(described, Packing.none(problem.size, Status.FAILED))
+        # An invalid member's stand-in gets room for everything, so that it names no misfit.
+        roomy = jnp.where(valid, narrow.capacity, 1e6).astype(narrow.capacity.dtype)
+        narrow = narrow.replace(capacity=roomy)
+        found = call_for_batch(partial(pack_each, settings, asked, unlimited), shapes, narrow)
+        objective = _objective(problem, found.bin, asked.bins)
+        objective = jnp.where(jnp.isnan(objective + found.value), 0, objective)
+        value = with_tangent_of(found.value, objective)
+        bound = found.bound if asked.bins is None else with_tangent_of(found.bound, objective)
+        return Packing(
+            *(jnp.where(valid, a, -1) for a in (found.bin, found.count)),
+            *(jnp.where(valid, a, jnp.nan) for a in (value, bound)),
+            status_if(valid, found.status, Status.INVALID_INPUT),
+            found.stats,
+        )
+
+    return over_batch(member, problem, on_host=True)
+
+
+def _objective(problem: Problem, place: Array, bins: int | None) -> Array:
+    """The value at a fixed packing, for its derivatives."""
+    if problem.is_chance or bins is None:
+        return problem.objective((place >= 0).astype(problem.dtype))
+    selections = place[None] == jnp.arange(min(bins, problem.size))[:, None]
+    return jnp.sum(jax.vmap(problem.objective)(selections.astype(problem.dtype)))

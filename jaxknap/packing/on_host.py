@@ -1,0 +1,110 @@
+"""Packs each member of a concrete batch."""
+
+import logging
+import math
+from functools import partial
+
+import jax
+import numpy as np
+
+from ..core import interrupts
+from ..core.backend import in_numpy
+from ..core.solution import Status
+from ..core.text import item_names, printable
+from ..problems import Problem
+from ..search.batch import member_of
+from ..search.compiled import announcing
+from ..search.tree import Settings
+from . import misfits, partitions, schedule
+from .knapsack import Knapsack
+from .plain_bounds import most_bins
+from .result import Packing
+from .rules import Asked
+from .task import PackingSearch, Task, bins_of, places_of
+
+_FINEST_GAP = 1e-8
+"""What prices from a linear program can resolve."""
+
+
+def pack_each(
+    settings: Settings,
+    asked: Asked,
+    unlimited: bool,
+    shape: tuple[int, ...],
+    problem: Problem,
+    raises: bool = False,
+) -> Packing:
+    """`problem` holds NumPy arrays. After Ctrl-C, the other members get only a first packing.
+
+    An item that fits no bin is named in a ValueError if it `raises`, and otherwise in a warning.
+    If the caller left it `unlimited`, a time limit that ends a search is warned of too.
+    """
+    members, interrupted = [], False
+    with interrupts.listening(), announcing(settings.progress), np.errstate(all="ignore"):
+        for index in np.ndindex(shape):
+            member, found = member_of(problem, shape, index), None
+            while found is None:
+                try:
+                    found = _pack_one(member, asked, settings, interrupted)
+                except KeyboardInterrupt:  # it came outside a search, which would have caught it
+                    if interrupted:
+                        raise
+                    interrupted = True
+                except misfits.Misfits as error:
+                    message = error.naming(item_names(problem.names, problem.size))
+                    if raises:
+                        raise ValueError(message) from None
+                    warn(f"batch member {', '.join(map(str, index))}: " * bool(index) + message)
+                    found = Packing.none(problem.size, Status.FAILED)
+            members.append(found)
+            interrupted = found.status == Status.INTERRUPTED or interrupted
+    if unlimited and any(found.status == Status.TIME_LIMIT for found in members):
+        warn(
+            f"pack stopped after {settings.seconds:g} seconds without proof. For longer, give "
+            "time_limit= (--time-limit), which may be inf."
+        )
+
+    def stacked(like: np.ndarray, *rows: np.ndarray) -> np.ndarray:
+        return np.array(rows, like.dtype).reshape(shape + like.shape)[()]
+
+    return jax.tree.map(stacked, Packing.none(problem.size, Status.FAILED), *members)
+
+
+def warn(message: str) -> None:
+    logging.getLogger("jaxknap").warning("%s", printable(message))
+
+
+def _pack_one(problem: Problem, asked: Asked, settings: Settings, interrupted: bool) -> Packing:
+    with in_numpy():
+        profit = np.array(problem.on_host().expected_profit)
+    fewest, size = asked.bins is None, problem.size
+    may, must = np.ones(size, bool), np.zeros(size, bool)
+    may[list(asked.leave)], must[list(asked.take)] = False, True
+    own = problem.replace(rate=None, profit=0 * profit if fewest else profit, names=None)
+    knapsack = Knapsack(own, settings.gap)
+    must |= may & fewest
+    task = Task(knapsack, fewest, min(asked.bins or size, size), must, may, must)
+    task = misfits.without_misfits(task)
+    task = task._replace(bins=most_bins(task))
+
+    few = np.count_nonzero(task.may) <= partitions.MOST_ITEMS
+    finest = max(knapsack.items.finest_gap, 0.0 if few else _FINEST_GAP)
+    search = PackingSearch(task, settings._replace(nodes=0) if interrupted else settings, finest)
+    search.guarded(partial(schedule.run, search))
+    return _outcome(search, profit, interrupted)
+
+
+def _outcome(search: PackingSearch, profit: np.ndarray, interrupted: bool) -> Packing:
+    status, bound, fewest = search.status, search.bound, search.task.fewest
+    if status == Status.FAILED and bound > -math.inf:
+        status = Status.NOT_CONVERGED
+    if interrupted and status == Status.NODE_LIMIT:
+        status = Status.INTERRUPTED
+    bound = bound if bound > -math.inf else math.nan
+    bound = np.ceil(-bound - 1e-9) + 0.0 if fewest else bound
+    if not search.has_packing:
+        return Packing.none(len(profit), status, bound, search.nodes, search.bounds)
+    bins = sorted(bins_of(search.place))
+    place = places_of(bins, len(profit))
+    value = profit @ (place >= 0) if fewest else search.value
+    return Packing.on_host(place, len(bins), value, bound, status, search.nodes, search.bounds)

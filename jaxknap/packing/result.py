@@ -1,0 +1,53 @@
+"""What `pack` returns."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..core.model import describe
+from ..core.solution import Status, describe_status
+
+
+class Packing(eqx.Module):
+    """Items in bins, each of which is a feasible selection of the problem.
+
+    If no packing was found, `bin` and `count` are −1 and `value` is NaN.
+    """
+
+    bin: Array
+    """Each item's bin, from 0, or −1 for an item that is left out."""
+    count: Array
+    """How many bins are used."""
+    value: Array
+    """The packed items' expected profit, less any bin's expected penalty."""
+    bound: Array
+    """No packing has a lower `count`; or with `bins=`, a higher `value`."""
+    status: Array
+    stats: dict[str, Any]
+
+    @property
+    def ok(self) -> Array:
+        """Whether the packing is proven to the gap that was asked for."""
+        return self.status <= Status.ESTIMATED.value
+
+    @classmethod
+    def on_host(
+        cls, place: Any, count: int, value: Any, bound: Any, status: Status, *counts: int
+    ) -> "Packing":
+        """One that holds NumPy's float64. The `counts` are of nodes and of bounds."""
+        stats = dict(zip(("nodes", "bounds"), np.array(counts, np.int64), strict=True))
+        whole: Any = (np.asarray(place, np.int32), np.int32(count), np.int32(status))
+        numbers: Any = np.array([value, bound], np.float64)
+        return cls(whole[0], whole[1], numbers[0], numbers[1], whole[2], stats)
+
+    @classmethod
+    def none(cls, size: int, status: Status, bound: float = np.nan, *counts: int) -> "Packing":
+        return cls.on_host(np.full(size, -1), -1, np.nan, bound, status, *(counts or (0, 0)))
+
+    def __repr__(self) -> str:
+        lines = [f"status={describe_status(self.status)}"]
+        for name in ("count", "value", "bound", "bin"):
+            lines.append(f"{name}={describe(getattr(self, name))}")
+        return "Packing(\n" + "".join(f"  {line},\n" for line in lines) + ")"
