@@ -76,6 +76,10 @@ class Weights(Model):
         """The most that each item can weigh."""
         return xp.where(self.std > 0, xp.inf, self.mean)
 
+    def quantiles(self, terms: Terms) -> np.ndarray:
+        """On the host, the least capacity at which each item alone meets a chance constraint."""
+        raise NotImplementedError(f"{type(self).__name__} weights have no known quantiles")
+
     def twins(self) -> np.ndarray:
         """On the host, a number for each item: equal for those whose swap changes no load's law."""
         rows = [
@@ -182,6 +186,9 @@ class Gaussian(Weights):
         if certainty is not False:
             fits = fits & ~(certainty & self.takes_uncertain(x))
         return Verdict(fits, fits)
+
+    def quantiles(self, terms: Terms) -> np.ndarray:
+        return np.asarray(self.mean + terms.safety_factor * self.std)
 
     def load_variance(self, x: Array) -> Array:
         """xᵀΣx, which rounding can take below 0."""

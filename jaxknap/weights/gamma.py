@@ -2,10 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core.arrays import by_precision
 from ..core.backend import lax, xp
+from .base import Terms
 from .skewed import Envelope, Skewed
 
 _SMALL = 0.4
@@ -18,6 +20,11 @@ class Gamma(Skewed):
     >>> Gamma([10, 20], [5, 5]).sample(jax.random.key(0), 3).shape
     (3, 2)
     """
+
+    def _unit_quantile(self, variation: np.ndarray, terms: Terms) -> np.ndarray:
+        from scipy import special
+
+        return special.gammainccinv(variation**-2, terms.risk) * variation**2
 
     def _skewness(self, variation: Array) -> Array:
         return 2 * variation

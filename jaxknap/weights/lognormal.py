@@ -25,6 +25,7 @@ from jax import Array
 from ..core import normal
 from ..core.arrays import by_precision
 from ..core.backend import lax, uses_numpy, xp
+from .base import Terms
 from .skewed import Envelope, Skewed
 
 _MOST_SHIFT, _MOST_SINGLE_SHIFT = 2.0, 1.0
@@ -54,6 +55,10 @@ class LogNormal(Skewed):
     >>> LogNormal([10, 20], [5, 5]).sample(jax.random.key(0), 3).shape
     (3, 2)
     """
+
+    def _unit_quantile(self, variation: np.ndarray, terms: Terms) -> np.ndarray:
+        log_variance = np.log1p(variation**2)
+        return np.exp(terms.safety_factor * np.sqrt(log_variance) - log_variance / 2)
 
     def _skewness(self, variation: Array) -> Array:
         return variation * (3 + variation**2)

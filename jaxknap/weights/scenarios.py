@@ -71,6 +71,9 @@ class Scenarios(Weights):
         centred = self.samples - self.mean[None]
         return matmul(matmul(centred, x), centred) / len(centred)
 
+    def quantiles(self, terms: Terms) -> np.ndarray:
+        return np.sort(self.samples, axis=0)[-1 - int(terms.overloads)]
+
     def whole(self) -> Array:
         return xp.all(fit.is_whole(self.samples), axis=(-2, -1))
 

@@ -77,6 +77,15 @@ class Skewed(Weights):
     def third_cumulant(self) -> Array:
         return self._skewness(safe_divide(self.std, self.mean)) * self.std**3
 
+    def quantiles(self, terms: Terms) -> np.ndarray:
+        variation = np.asarray(safe_divide(self.std, self.mean))
+        ratio = self._unit_quantile(np.where(variation > 0, variation, 1), terms)
+        return np.asarray(self.mean * np.where(variation > 0, ratio, 1))
+
+    @abc.abstractmethod
+    def _unit_quantile(self, variation: np.ndarray, terms: Terms) -> np.ndarray:
+        """At a mean of 1."""
+
     @abc.abstractmethod
     def _skewness(self, variation: Array) -> Array:
         """For this ratio of deviation to mean."""

@@ -154,6 +154,12 @@ class Discrete(Weights):
     def heaviest(self) -> Array:
         return xp.max(xp.where(self.probabilities > 0, self.values, 0), axis=-1)
 
+    def quantiles(self, terms: Terms) -> np.ndarray:
+        order = np.argsort(-self.values, axis=1)
+        values, chances = (np.take_along_axis(a, order, 1) for a in (self.values, self._chances))
+        beyond = np.cumsum(chances, axis=1) > terms.risk
+        return np.asarray(values[np.arange(self.size), beyond.argmax(axis=1)])
+
     def normal_fit(self) -> Normal:
         """The normal weights with the same means and deviations."""
         if is_traced(self) or not isinstance(self.values, np.ndarray):
