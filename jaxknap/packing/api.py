@@ -94,12 +94,10 @@ def _traced(settings: "Settings", asked: Asked, unlimited: bool, problem: Proble
         objective = jnp.where(jnp.isnan(objective + found.value), 0, objective)
         value = with_tangent_of(found.value, objective)
         bound = found.bound if asked.bins is None else with_tangent_of(found.bound, objective)
-        return Packing(
-            *(jnp.where(valid, a, -1) for a in (found.bin, found.count)),
-            *(jnp.where(valid, a, jnp.nan) for a in (value, bound)),
-            status_if(valid, found.status, Status.INVALID_INPUT),
-            found.stats,
-        )
+        place, count = (jnp.where(valid, a, -1) for a in (found.bin, found.count))
+        value, bound = (jnp.where(valid, a, jnp.nan) for a in (value, bound))
+        status = status_if(valid, found.status, Status.INVALID_INPUT)
+        return Packing(place, count, value, bound, status, found.stats)
 
     return over_batch(member, problem, on_host=True)
 

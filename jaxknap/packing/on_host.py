@@ -57,7 +57,7 @@ def pack_each(
                     warn(f"batch member {', '.join(map(str, index))}: " * bool(index) + message)
                     found = Packing.none(problem.size, Status.FAILED)
             members.append(found)
-            interrupted = found.status == Status.INTERRUPTED or interrupted
+            interrupted |= int(found.status) == Status.INTERRUPTED
     if unlimited and any(found.status == Status.TIME_LIMIT for found in members):
         warn(
             f"pack stopped after {settings.seconds:g} seconds without proof. For longer, give "

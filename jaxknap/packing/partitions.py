@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .knapsack import NEVER
+from .knapsack import NEVER, Members
 from .task import PackingSearch
 
 MOST_ITEMS = 10
@@ -45,7 +45,7 @@ def run(search: PackingSearch) -> None:
     value, most = (worth - task.fee).T
     complete = marks[:, task.must[items]].all(axis=1)
 
-    tables, (whole, part), chosen = _best_values(value, size, bins), _splits(size), []
+    tables, (whole, part), chosen = _best_values(value, size, bins), _splits(size), list[Members]()
     left = int(np.argmax(np.where(complete, tables[-1], -math.inf)))
     # Going down, so that a tie takes no bin in vain.
     for count in range(bins, 0, -1):

@@ -20,7 +20,7 @@ MANY_ITEMS, CLOSE_FOR_MANY = 10_000, 0.01
 """With more items than these, a search ends within this share of its bound."""
 # Tuning.
 _FEWEST_ROWS, _MOST_ROWS, _MOST_TO_BRANCH = 60, 2000, 500
-_FIRST_WORK, _WORK_PER_KIND, _WORK_PER_NODE, _MOST_WORK = 200_000, 3000, 20_000, 1e9
+_FIRST_WORK, _WORK_PER_KIND, _WORK_PER_NODE, _MOST_WORK = 2e5, 3e3, 2e4, 1e9
 _FIRST_RUNS, _FIRST_GAP, _FIRST_SHARE = 4, 0.02, 0.1
 
 
@@ -96,7 +96,7 @@ def _dive(packer: Packer, known: Relaxation, rows: int, work: float) -> None:
 def _is_over(search: PackingSearch) -> bool:
     if search.is_closed:
         return True
-    many = np.count_nonzero(search.task.may) > MANY_ITEMS and search.has_packing
+    many = int(search.task.may.sum()) > MANY_ITEMS and search.has_packing
     return many and search.bound - search.value <= CLOSE_FOR_MANY * abs(search.bound)
 
 

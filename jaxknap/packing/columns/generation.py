@@ -39,7 +39,8 @@ class Generation:
         self, task: Task, search: PackingSearch, known: Relaxation, rows: int, proves: bool = True
     ) -> None:
         self.task, self.search, self.proves = task, search, proves
-        self.bound, self.mixture = known.bound, None
+        self.bound = known.bound
+        self.mixture: Mixture | None = None
         self.prices = np.where(task.must, known.prices, np.maximum(known.prices, 0)) * task.may
         self.pricer = Pricer(task, search)
         self.master = Master(task, self.prices, groups_of(task, self.prices, rows))
@@ -47,7 +48,7 @@ class Generation:
         self._rng = np.random.default_rng(search.nodes)
         self._width, self._promise = _FIRST_WIDTH, math.inf
         """The bound that the box's centre seems to give."""
-        self._wait = self._patience = 4
+        self._wait = self._patience = 4.0
         """The rounds until a search may run again before the guesses are spent; and after that."""
         self.on_bound: Callable[[float], None] = lambda _: None
         """Hears each new bound, which counts even if a limit then stops the run."""
@@ -105,9 +106,9 @@ class Generation:
             best, most = self.pricer.best(prices, best, gap)
             self.bound = min(self.bound, task.bound_from(prices, most))
             self.on_bound(self.bound)
-            if self.bound > aim:  # the guesses flatter these prices, or the search is slow
-                self._wait = self._patience = 2 * self._patience
             _, found_worth, more = self._take(self.pricer.appraised([best]), mixture, best)
+            if self.bound > aim:  # the guesses flatter these prices, or else the search is slow
+                self._wait = self._patience = 2 * self._patience if more else math.inf
             promise = task.bound_from(prices, worth := max(worth, found_worth))
             settled = settled and (not more or (self.bound <= aim and not task.fewest))
         if settled or self._promise - promise >= 0.3 * (self._promise - mixture.value):

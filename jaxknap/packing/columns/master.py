@@ -13,7 +13,7 @@ import numpy as np
 from ..knapsack import Members
 from ..task import Task
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "simplex_strategy": 4,  # primal, because new columns and new boxes keep the basis feasible

@@ -5,14 +5,14 @@ one more bin, which costs nothing and earns nothing.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...search.compiled import compiled, inlined
 from .loads import Guide, count_in, exchange, strain, uniform
 
-Pair = tuple[int, int]
+Pair = tuple[Any, Any]
 """Up to two items, with −1 for none."""
 
 _MENDED = 1e-11

@@ -122,7 +122,7 @@ def _fill(guide: Guide, queue: _Queue, bin: _Bin, swaps: int) -> int:
         count = _add_all(guide, queue, bin, count)
         if not (swaps and count and _swap_one(guide, queue, bin, count)):
             break
-    return count
+    return int(count)
 
 
 def first_fit(

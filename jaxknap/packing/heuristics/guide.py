@@ -21,7 +21,7 @@ def _traits(knapsack: Knapsack) -> tuple[int, np.ndarray]:
         columns = [items.mean / unit + barred, items.diagonal / unit / unit, items.factors / unit]
         return NORMAL, np.column_stack(columns)
     if isinstance(weights, Scenarios):
-        return OBSERVED, weights.samples.T / unit
+        return OBSERVED, np.asarray(weights.samples).T / unit
     with in_numpy():
         own = weights.in_units(unit, 1.0)
         return SKEWED, np.column_stack([own.mean, own.std**2, own.third_cumulant, own.heaviest])

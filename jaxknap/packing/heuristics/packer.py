@@ -125,7 +125,7 @@ class Packer:
         typical = float(np.median(size))
         rates = np.abs(profit) / size
         falling = np.argsort(-rates)
-        last = min(np.searchsorted(np.cumsum(size[falling]), bins), len(size) - 1)
+        last = min(int(np.searchsorted(np.cumsum(size[falling]), bins)), len(size) - 1)
         rate = float(rates[falling[last]] or rates.max())
         price = knapsack.instance.terms.penalty * knapsack.unit
         if knapsack.instance.is_chance:

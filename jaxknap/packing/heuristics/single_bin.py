@@ -78,7 +78,7 @@ def _descend(guide: Guide, core: Core, worth: float) -> float:
 
 @inlined
 def _drop_any(guide: Guide, core: Core, random: np.ndarray) -> bool:
-    count, chosen = 0, np.int64(-1)
+    count, chosen = 0, -1
     for k in range(len(core.items)):
         if core.marks[0, k]:
             count += 1
