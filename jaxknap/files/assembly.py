@@ -30,8 +30,13 @@ class DiscreteFields(NamedTuple):
 def assemble(
     fields: dict[str, Any], given: dict[str, Any], distribution: str | None, constraints: list[Any]
 ) -> Problem:
-    """The problem. What is `given` replaces the file's capacity, deviations, and requirement."""
+    """The problem. What is `given` replaces the file's capacity, deviations, and requirement.
+
+    A given profit serves only where the file has no rewards.
+    """
     given = dict(given)
+    if any(fields.get(reward) is not None for reward in ("rate", "profit")):
+        given.pop("profit", None)
     if (std := given.pop("std", None)) is not None:
         fields = _with_std(fields, std)
     elif fields.get("certain") is True and not fields.keys() & {"std", "variance"}:

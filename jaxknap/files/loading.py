@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib import resources
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..core.arrays import Numbers
 from ..problems import Problem
 from .assembly import DISTRIBUTIONS, FALLBACK, REQUIREMENTS, assemble
@@ -54,7 +56,7 @@ def entries(
     **given: Numbers,
 ) -> Iterator[Entry]:
     """Each problem in turn. Only a fault of the whole file raises."""
-    if unknown := given.keys() - {"capacity", "std", *REQUIREMENTS, FALLBACK}:
+    if unknown := given.keys() - {"capacity", "std", "profit", *REQUIREMENTS, FALLBACK}:
         raise TypeError(f"unknown option {min(unknown)!r}")
     if distribution not in (None, *DISTRIBUTIONS):
         raise ValueError(
@@ -68,13 +70,15 @@ def entries(
         )
     log = None if log_columns is None else checked_columns(log_columns)
     given = {name: value for name, value in given.items() if value is not None}
+    if np.ndim(given.get("profit", 0)):
+        raise ValueError("profit= is one number, for all items of a file that has no rewards")
     asked = constraint_options.parse(constraints)
     second = observations if covariance is None else covariance
     named = _named(columns)
     needs = ["mean"] * (observations is None) + ["std"] * (second is None and "std" not in given)
     needs *= "presence" not in named
     request = Request(
-        needs=(*needs, "rate"),
+        needs=(*needs, *["rate"] * ("profit" not in given)),
         named=named,
         numbers=constraint_options.headings(asked, grouped=False),
         texts=constraint_options.headings(asked, grouped=True),
@@ -219,6 +223,7 @@ def load(
     constraints: Sequence[Any] | None = None,
     log_columns: Mapping[str, str] | None = None,
     skip_incomplete: bool = False,
+    profit: float | None = None,
 ) -> Problem:
     """The problem in a table of items (text, xlsx, JSON, a data frame) or in an instance's file.
 
@@ -240,6 +245,7 @@ def load(
             each item has its own history, and the weights are `Discrete`.
         skip_incomplete: leave out the items that lack a number, and the observations that lack a
             reading, with a warning that counts them. Otherwise they are an error.
+        profit: for all items, if the file has no rewards. The fewest bins need none: give 0.
 
     >>> import io, jaxknap as jk
     >>> table = io.StringIO("name;mean;sd;value\\ntent;2,5;0,25;40\\nstove;1;0;15")
@@ -260,6 +266,7 @@ def load(
         observations=observations,
         columns=columns,
         std=std,
+        profit=profit,
         constraints=constraints,
         log_columns=log_columns,
         skip_incomplete=skip_incomplete,

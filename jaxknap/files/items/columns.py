@@ -11,6 +11,7 @@ from .headers import LINKS, RIVALS, THREE_POINTS
 from .table import Request
 
 _NEEDS = {
+    "name": ("name", "--column name=HEADER"),
     "mean": ("mean (the expected weight)", "--column mean=HEADER"),
     "std": (
         "std (the standard deviation) or variance",
@@ -56,7 +57,7 @@ class Columns(NamedTuple):
 
 def find_columns(grids: list[Grid], request: Request) -> tuple[Grid, int, Columns]:
     """The best of the ways to see a file, the position of its header, and its columns."""
-    grid = best_grid(grids, lambda grid: _header(grid, request)[0], enough=len(request.needs))
+    grid = best_grid(grids, lambda grid: _header(grid, request)[0], enough=len(request.needs) or 1)
     found, start = _header(grid, request)
     if not found:
         _refuse_unnamed(
@@ -100,6 +101,8 @@ def _refuse_label_in_limit(header: list[Any], heading: str, where: str) -> None:
 def _header(grid: Grid, request: Request) -> tuple[int, int]:
     """The most kinds of number that a row names, and the first row that does."""
     counts = [headers.header_score(cells, request.named) for _, cells in grid.head] or [0]
+    if not (request.needs or max(counts)):  # beside observations, a list of names can be enough
+        counts = [headers.has_names(cells, request.named) for _, cells in grid.head] or [0]
     return max(counts), counts.index(max(counts))
 
 
@@ -116,7 +119,7 @@ def _refuse_unnamed(grid: Grid, request: Request) -> None:
         headers.named_column(widest, heading, grid.name)
     raise ValueError(
         f"{grid.name} has no header row that names a known column. "
-        f"{headers.headers_found(widest)}, and {_missing(request.needs)}"
+        f"{headers.headers_found(widest)}, and {_missing(request.needs or ['name'])}"
     )
 
 

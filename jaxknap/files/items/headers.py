@@ -162,6 +162,13 @@ def header_score(cells: list[Any], named: Mapping[str, str] | None = None) -> in
     return len(roles - {"name"})
 
 
+def has_names(cells: list[Any], named: Mapping[str, str]) -> bool:
+    """Whether a row has a heading for the items' names."""
+    if "name" in named:
+        return bool(position_of(cells[:1000], named["name"]))
+    return any(found and found[0] == "name" for found in map(_further_role, cells[:1000]))
+
+
 def unused_requests(cells: list[Any], used: set[int]) -> dict[str, str]:
     """Headings that look like a field which is read only when named, by that field."""
     roles = ((i, _REQUESTED.get(heading_of(cell).word)) for i, cell in enumerate(cells))

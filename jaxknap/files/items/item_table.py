@@ -64,7 +64,7 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         warn(
             f"{grid.name}: hidden {listed(hidden)} counted as items. Delete a row to leave it out."
         )
-    gaps = np.stack([np.isnan(table[role]) for role in cells], axis=1)
+    gaps = np.isnan([table[role] for role in cells]).reshape(len(cells), len(kept)).T
     lacking = np.asarray(gaps.any(axis=1))
     if lacking.any():
         first = int(np.argmax(lacking))
