@@ -48,7 +48,7 @@ METHODS = {
     "Sweep": "table to_csv",
 }
 RESULTS = (jk.Backtest, jk.Evaluation, jk.Sensitivity, jk.Simulation, jk.Solution, jk.Sweep)
-RESULTS += (jk.Explanation, jk.Frontier)
+RESULTS += (jk.Explanation, jk.Frontier, jk.Packing)
 
 
 def signature(function):

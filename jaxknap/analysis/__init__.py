@@ -13,6 +13,7 @@ from .plots import (
     plot_flips,
     plot_frontier,
     plot_load,
+    plot_packing,
     plot_sensitivity,
     plot_sweep,
 )
@@ -42,6 +43,7 @@ __all__ = [
     "plot_flips",
     "plot_frontier",
     "plot_load",
+    "plot_packing",
     "plot_sensitivity",
     "plot_sweep",
     "regret",

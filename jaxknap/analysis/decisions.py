@@ -1,7 +1,7 @@
 """What `alternatives`, `frontier` and `explain` share: words for a change."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,13 @@ from ..core.solution import Status
 
 
 def listed(names: Sequence[str], items: np.ndarray) -> str:
-    """The names of the items that are marked. Those of one name are counted."""
-    counts = Counter(names[item] for item in np.flatnonzero(items).tolist())
+    """The names of the items that are marked."""
+    return counted(names[item] for item in np.flatnonzero(items).tolist())
+
+
+def counted(names: Iterable[str]) -> str:
+    """As a list, in which equal ones are counted."""
+    counts = Counter(names)
     return ", ".join(name + f" ×{count}" * (count > 1) for name, count in counts.items())
 
 

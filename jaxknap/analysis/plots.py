@@ -1,5 +1,6 @@
 """Matplotlib pictures. Each draws on the axes given, or on a new figure, and returns the axes."""
 
+import contextlib
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,13 @@ from ..core.arrays import Numbers, whole_number
 from ..core.backend import in_numpy
 from ..core.solution import Solution, Status
 from ..core.text import printable
+from ..packing import Packing
 from ..problems import Problem
 from ..relaxation.api import typed_key
 from ..weights import Discrete, Gaussian, Scenarios
 from ..weights.discrete.on_host import distribution_of
 from .backtests import Backtest
+from .bins import each_bin
 from .evaluation import checked_selection, evaluate
 from .explanations import Explanation
 from .frontiers import Frontier
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWS, _CELLS, _MOST_BARS = 20, 2**17, 120
+_MOST_PIECES, _MOST_LABELS = 2000, 40
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -158,6 +162,44 @@ def plot_flips(result: Explanation, ax: "Axes | None" = None, *, top: int = 20) 
     _name_bars(ax, [table["item"][i] for i in order])
     ax.set(xlabel="value given up", ylabel="item", xlim=(0, 1.1 * ax.get_xlim()[1]))
     ax.set_ylim(-0.7, 1.1 * len(order))  # with room for the legend
+    return ax
+
+
+def plot_packing(problem: Problem, packing: Packing, ax: "Axes | None" = None) -> "Axes":
+    """Each bin as a stack of its items' mean weights, under the capacity.
+
+    A whisker is the load's deviation, and the label over a bin its chance of overload.
+    """
+    from matplotlib import ticker
+
+    bins = list(each_bin(problem, packing))
+    if not bins:
+        raise ValueError("this packing has no bins that could be drawn")
+    ax, capacity, host = _axes(ax), float(problem.capacity), problem.on_host()
+    with in_numpy():
+        mean = np.asarray(host.weights.mean)
+        load, deviation = np.array([own.on_host().weights.load(x) for _, own, x in bins]).T
+    if len(bins) > _MOST_BARS or sum(len(members) for members, *_ in bins) > _MOST_PIECES:
+        edges = np.arange(len(bins) + 1) - 0.5
+        ax.stairs(load + deviation, edges, fill=True, color="C0", alpha=0.3, label="deviation")
+        ax.stairs(load, edges, fill=True, color="C0", label="mean load")
+    else:
+        stacks = [np.sort(mean[list(members)])[::-1] for members, *_ in bins]
+        at = np.repeat(range(len(bins)), list(map(len, stacks)))
+        bottoms = np.concatenate([np.cumsum(stack) - stack for stack in stacks])
+        style: dict[str, Any] = {"edgecolor": "w", "linewidth": 0.6, "label": "items' means"}
+        ax.bar(at, np.concatenate(stacks), bottom=bottoms, **style)
+        ax.errorbar(range(len(bins)), load, deviation, fmt="none", color="k", label="deviation")
+    top = max(capacity, (load + deviation).max()) or 1.0
+    for number, (_, own, x) in enumerate(bins if len(bins) <= _MOST_LABELS else ()):
+        with contextlib.suppress(ValueError):  # only a simulation could tell
+            risk = f"{100 * float(evaluate(own, x).overload_probability):.2f}%"
+            ax.text(number, 1.02 * top, risk, size="x-small", ha="center", rotation=90)
+    ax.axhline(capacity, color="k", linestyle="--", linewidth=1, label="capacity")
+    ax.set(ylabel="weight", ylim=(0, 1.3 * top))
+    ax.set_xlabel("bin" + ", with its chance of overload on top" * bool(ax.texts))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    ax.legend(loc="upper center", ncols=3)
     return ax
 
 

@@ -1,6 +1,7 @@
 """The command line's grammar and help."""
 
 import argparse
+import math
 from collections.abc import Callable
 from decimal import Decimal
 from functools import partial
@@ -14,7 +15,7 @@ from ..files.cells.numerals import plain_number
 from ..files.items.headers import FIELDS, field_called
 from ..files.items.logs import FIELDS as LOG_FIELDS
 
-PICTURED = ("solve", "frontier", "explain", "sweep", "sensitivity", "backtest")
+PICTURED = ("solve", "frontier", "explain", "pack", "sweep", "sensitivity", "backtest")
 """The commands that can write a picture."""
 _MOST_POINTS = 10_000
 _ITEMS = """\
@@ -55,6 +56,13 @@ _COMMANDS = {
         "explain items.csv --capacity 2000 --probability 95%",
         "explain items.csv --capacity 2000 --penalty 5 --output flips.png",
     ),
+    "pack": (
+        "pack all items in the fewest knapsacks, or the most value in some",
+        "pack jobs.csv --capacity 64 --probability 99%",
+        "pack jobs.csv --capacity 64 --probability 99% --limit 'memory<=256' --group 'service<=1'",
+        "pack orders.csv --capacity 900 --probability 95% --bins 3 --output trucks.png",
+        "pack cases.csv --capacity 480 --penalty 1 --bins 4 --all",
+    ),
     "relax": (
         "choose shares of items, which bounds the best whole choice",
         "relax items.csv --capacity 2000 --probability 0.6",
@@ -82,6 +90,10 @@ def number(text: str) -> float:
         return plain_number(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def seconds(text: str) -> float:
+    return math.inf if text.strip().lower() == "inf" else number(text)
 
 
 def deviation(text: str) -> str:
@@ -282,7 +294,8 @@ def _add_limits(add: Callable[..., Any], name: str) -> None:
         purpose = "the relative gap to prove; 0 for the optimum (default: 1e-6)"
         add("--gap", type=share, default=1e-6, help=purpose)
     scope = "for each search" if name == "sweep" else "for each problem"
-    add("--time-limit", type=number, metavar="SECONDS", help=scope)
+    scope += " (default: 30; inf for none)" * (name == "pack")
+    add("--time-limit", type=seconds, metavar="SECONDS", help=scope)
     if name != "sweep":
         add("--node-limit", type=int, metavar="N")
 
@@ -292,6 +305,9 @@ def _add_decision(command: argparse.ArgumentParser, name: str) -> None:
     if name == "frontier":
         add("--lowest", type=probability, default=0.5, metavar="P", help="(default: 50%%)")
         add("--highest", type=probability, default=0.999, metavar="P", help="(default: 99.9%%)")
+    if name == "pack":
+        add("--bins", type=count, metavar="B", help="pack the most value in B bins")
+        add("--all", action="store_true", help="with --bins: every item must be packed")
     _add_limits(add, name)
     add("--seed", type=int, default=0, metavar="N", help="for all random draws (default: 0)")
 
@@ -337,5 +353,10 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
     add("--seed", type=int, default=0, metavar="N", help="for all random draws (default: 0)")
 
 
-_OPTIONS = {"backtest": _add_backtest, "frontier": _add_decision, "explain": _add_decision}
+_OPTIONS = {
+    "backtest": _add_backtest,
+    "frontier": _add_decision,
+    "explain": _add_decision,
+    "pack": _add_decision,
+}
 """The commands that take no solver, and what adds their own options."""

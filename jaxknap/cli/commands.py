@@ -24,21 +24,26 @@ from ..analysis import (
     sweep,
 )
 from ..analysis.backtests import too_few_rows, too_short_histories
+from ..analysis.bins import each_bin, without_pooling
 from ..analysis.sweeps import limits_of
 from ..core.solution import Solution, Status
 from ..core.text import text_table
 from ..estimators import Convolution, IntegrationByParts, Pathwise
 from ..files.cells.values import warn
 from ..files.items.copies import Copies
-from ..problems import Problem
+from ..packing import pack
+from ..problems import Problem, Rules
 from ..relaxation import ArrowHurwicz, ConicLayer, Newton, Solver, StochasticGradient, relax
 from ..relaxation.api import SAMPLED_DEFAULTS
 from ..search import solve
 from ..weights import Discrete, Gaussian, Scenarios, Skewed
 from .arguments import parameter
 from .decisions import frontier_report, with_alternatives, with_flips
+from .packing import packing_report
 from .reports import Report, selection_report, status_words, with_conflict
 
+_BASELINE_NODES = 1000
+"""For the packing that `pack` is compared with."""
 _ESTIMATORS = {"convolution": Convolution, "by-parts": IntegrationByParts, "pathwise": Pathwise}
 
 
@@ -150,6 +155,21 @@ def run_explain(problem: Problem, options: Namespace, copies: Copies | None) -> 
     return with_flips(_report(problem, found.solution, copies, options.seed), found)
 
 
+def run_pack(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+    if options.all:
+        rules = [each for each in problem.constraints if isinstance(each, Rules)]
+        wanted = set(range(problem.size)).difference(*(each.leave for each in rules))
+        everything = Rules(take=sorted(wanted))
+        problem = problem.replace(constraints=(*problem.constraints, everything))
+    found = pack(problem, options.bins, **_search_options(problem, options))
+    figures = [_figures(own, x, options.seed) for _, own, x in each_bin(problem, found)]
+    alone = None
+    if options.bins is None and found.count > 0:
+        stopped = found.status == Status.INTERRUPTED
+        alone = without_pooling(problem, node_limit=0 if stopped else _BASELINE_NODES, time_limit=2)
+    return packing_report(problem, found, options.bins, figures, alone)
+
+
 def run_backtest(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
     result = backtest(problem, options.folds, gap=options.gap, time_limit=options.time_limit)
     table, status = result.table(), Status(int(result.status.max()))
@@ -233,6 +253,7 @@ COMMANDS = {
     "solve": run_solve,
     "frontier": run_frontier,
     "explain": run_explain,
+    "pack": run_pack,
     "sensitivity": run_sensitivity,
     "sweep": run_sweep,
     "backtest": run_backtest,

@@ -11,20 +11,11 @@ from ..analysis.decisions import changes, status_names
 from ..core.solution import Solution, Status
 from ..core.text import item_names, text_table
 from ..problems import Problem
-from .reports import SHOWN, Report, status_words
-
-_LONGEST_LIST = 60
-"""The characters of a list of names that are printed. Files get all of it."""
+from .reports import SHOWN, Report, shortened, status_words
 
 
 def _text(table: dict[str, Any]) -> str:
-    def cut(names: str) -> str:
-        if len(names) <= _LONGEST_LIST:
-            return names
-        kept = names[:_LONGEST_LIST].rpartition(", ")[0] or names[:_LONGEST_LIST]
-        return f"{kept} and {names[len(kept) :].count(', ')} more".removesuffix(" and 0 more")
-
-    lists = {name: list(map(cut, table[name][:SHOWN])) for name in ("adds", "drops")}
+    lists = {name: list(map(shortened, table[name][:SHOWN])) for name in ("adds", "drops")}
     return text_table(table | lists, SHOWN)
 
 

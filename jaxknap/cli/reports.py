@@ -44,6 +44,14 @@ def status_words(status: Status) -> str:
     return _STATUS_WORDS[status]
 
 
+def shortened(names: str, longest: int = 60) -> str:
+    """A list of names, cut to about so many characters for printing. Files get all of it."""
+    if len(names) <= longest:
+        return names
+    kept = names[:longest].rpartition(", ")[0] or names[:longest]
+    return f"{kept} and {names[len(kept) :].count(', ')} more".removesuffix(" and 0 more")
+
+
 def to_json(record: Any) -> str:
     """Strict JSON on one line: numbers that are not finite become null."""
 

@@ -66,6 +66,8 @@ def _over_file(options: Namespace) -> int:
         if name in ("capacity", *REQUIREMENTS) and all(given[rival] is None for rival in rivals):
             given[name] = values[0]
     given[FALLBACK] = getattr(options, "highest", None)
+    if options.command == "pack" and (options.bins is None or options.all):
+        given["profit"] = 0.0
     if len(columns := dict(options.column)) < len(options.column):
         raise ValueError("--column names the same field twice")
     if len(log_columns := dict(options.log_column)) < len(options.log_column):

@@ -1,0 +1,116 @@
+"""The report of `pack`."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..analysis import Evaluation, plot_packing
+from ..analysis.bins import each_bin
+from ..analysis.decisions import counted, listed
+from ..core.backend import in_numpy
+from ..core.solution import Status
+from ..core.text import item_names, printable, text_table
+from ..packing import Packing
+from ..problems import Problem
+from .reports import SHOWN, Report, shortened, status_words
+
+_FIGURES = ("load", "load_std", "overload", "overload_probability")
+_LONGEST_LIST = 400
+
+
+def packing_report(
+    problem: Problem,
+    found: Packing,
+    bins: int | None,
+    figures: list[tuple[Evaluation, bool]],
+    alone: Packing | None,
+) -> Report:
+    """`figures` has each bin's, and whether they are simulated. `alone` is without pooling."""
+    status, names = Status(int(found.status)), item_names(problem.names, problem.size)
+    members = [list(own) for own, *_ in each_bin(problem, found)]
+    columns = {name: [float(getattr(own, name)) for own, _ in figures] for name in _FIGURES}
+    exists, count_alone = (
+        found.count >= 0,
+        None if alone is None or alone.count < 0 else alone.count,
+    )
+    record: dict[str, Any] = {"bin": found.bin if exists else None}
+    record |= {"count": int(found.count) if exists else None, "value": found.value}
+    record |= {"bound": found.bound, "status": status.name.lower(), "ok": bool(found.ok)}
+    record |= {"names": problem.names, "stats": found.stats}
+    record["bins"] = [
+        {"items": own} | {name: column[number] for name, column in columns.items()}
+        for number, own in enumerate(members)
+    ]
+    if bins is None:
+        record["count_without_pooling"] = count_alone
+
+    lines = _summary(problem, found, bins, count_alone)
+    if any(simulated for _, simulated in figures):
+        lines["Risks"] = "some are found by simulation"
+    parts = ["\n".join(f"{name + ':':20}{line}" for name, line in lines.items())]
+    if members:
+        shown: dict[str, Any] = {"bin": range(len(members)), "load": columns["load"]}
+        shown["deviation"] = columns["load_std"]
+        shown["risk"] = [f"{100 * risk:.4g}%" for risk in columns["overload_probability"]]
+        shown |= {} if problem.is_chance else {"overload": columns["overload"]}
+        lists = (counted(names[item] for item in own) for own in members[:SHOWN])
+        shown["items"] = [shortened(each, _LONGEST_LIST) for each in lists]
+        parts.append(text_table(shown, SHOWN))
+    if exists and (found.bin < 0).any():
+        parts.append(
+            f"Left out: {printable(shortened(listed(names, np.less(found.bin, 0)), _LONGEST_LIST))}"
+        )
+    table = _item_table(problem, found, columns) if exists else {}
+    return Report("\n\n".join(parts), record, table, status, partial(plot_packing, problem, found))
+
+
+def _summary(problem: Problem, found: Packing, bins: int | None, alone: Any) -> dict[str, str]:
+    status, bound = Status(int(found.status)), float(found.bound)
+    lines = {"Status": status_words(status).replace("selection", "packing")}
+    if found.count < 0:
+        if status == Status.FAILED:
+            return {"Status": "failed: the items that must be packed have no feasible packing"}
+        lines["Status"] = "stopped before any feasible packing was found"
+    else:
+        lines["Bins"] = f"{found.count:,}" + f" of {bins or 0:,}" * (bins is not None)
+    if bins is None:
+        lines["Bound"] = f"at least {bound:,.0f} are needed"
+    else:
+        value = float(found.value)
+        lines |= {"Value": f"{value + 0:.10g}"} if found.count >= 0 else {}
+        is_open = value and bound - value > 1e-9 * abs(value)
+        lines["Bound"] = f"{bound + 0:.10g}" + (
+            f" (gap {(bound - value) / abs(value):.1e})" if is_open else ""
+        )
+    if alone is not None:
+        saved = alone - found.count
+        effect = f"pooling saves {saved:,}" if saved >= 0 else "that would not meet the probability"
+        effect = effect if saved >= 0 or found.ok else "pooling has saved none"
+        lines["Without pooling"] = f"{alone:,} bins, with a reserve for each item alone: {effect}"
+    capacity = f"{float(problem.capacity):.10g}"
+    if problem.is_chance:
+        with in_numpy():
+            chance = f"{100 * (1 - float(problem.on_host().risk)):.10g}%"  # type: ignore[attr-defined]
+        lines["Each bin"] = (
+            f"stays within {capacity} with a chance of at least {chance}; "
+            "that is for each bin, not for all at once"
+        )
+    else:
+        lines["Each bin"] = f"pays for its own load beyond {capacity}"
+    return lines
+
+
+def _item_table(problem: Problem, found: Packing, columns: dict[str, list]) -> dict[str, Any]:
+    """A row for each item, with the figures of its bin."""
+    host = problem.on_host()
+    with in_numpy():
+        table = {"item": item_names(problem.names, problem.size), "bin": found.bin}
+        table |= {
+            "mean": host.weights.mean,
+            "std": host.weights.std,
+            "profit": host.expected_profit,
+        }
+    return table | {
+        f"bin_{name}": np.append(own, np.nan)[found.bin] for name, own in columns.items()
+    }
