@@ -45,6 +45,10 @@ if __name__ == "__main__":
             assert best.ok and best.value <= jk.relax(priced).bound * (1 + 1e-9)
             assert jk.solve(jk.ChanceConstrained(weights, 2000, 0.9, **items)).ok
 
+    for weights in (chance.weights, jk.Scenarios(rows)):
+        jobs = jk.ChanceConstrained(weights, 900, 0.9, rate=chance.rate)
+        assert jk.pack(jobs).ok and jk.pack(jobs, bins=2).ok
+
     size = np.random.default_rng(0).uniform(1, 2, 6000)
     groups = [jk.Groups(np.arange(6000) // 5)]  # large enough for the sparse routes
     large = jk.ChanceConstrained(

@@ -30,10 +30,8 @@ def packing_report(
     status, names = Status(int(found.status)), item_names(problem.names, problem.size)
     members = [list(own) for own, *_ in each_bin(problem, found)]
     columns = {name: [float(getattr(own, name)) for own, _ in figures] for name in _FIGURES}
-    exists, count_alone = (
-        found.count >= 0,
-        None if alone is None or alone.count < 0 else alone.count,
-    )
+    exists = found.count >= 0
+    count_alone = None if alone is None or alone.count < 0 else alone.count
     record: dict[str, Any] = {"bin": found.bin if exists else None}
     record |= {"count": int(found.count) if exists else None, "value": found.value}
     record |= {"bound": found.bound, "status": status.name.lower(), "ok": bool(found.ok)}
@@ -58,9 +56,8 @@ def packing_report(
         shown["items"] = [shortened(each, _LONGEST_LIST) for each in lists]
         parts.append(text_table(shown, SHOWN))
     if exists and (found.bin < 0).any():
-        parts.append(
-            f"Left out: {printable(shortened(listed(names, np.less(found.bin, 0)), _LONGEST_LIST))}"
-        )
+        left_out = shortened(listed(names, np.less(found.bin, 0)), _LONGEST_LIST)
+        parts.append(f"Left out: {printable(left_out)}")
     table = _item_table(problem, found, columns) if exists else {}
     return Report("\n\n".join(parts), record, table, status, partial(plot_packing, problem, found))
 
@@ -75,10 +72,11 @@ def _summary(problem: Problem, found: Packing, bins: int | None, alone: Any) -> 
     else:
         lines["Bins"] = f"{found.count:,}" + f" of {bins or 0:,}" * (bins is not None)
     if bins is None:
-        lines["Bound"] = f"at least {bound:,.0f} are needed"
+        lines["Bound"] = f"no packing has fewer than {bound:,.0f}"
     else:
         value = float(found.value)
         lines |= {"Value": f"{value + 0:.10g}"} if found.count >= 0 else {}
+        bound = value if found.ok and not value else bound  # which hides a sliver of rounding
         is_open = value and bound - value > 1e-9 * abs(value)
         lines["Bound"] = f"{bound + 0:.10g}" + (
             f" (gap {(bound - value) / abs(value):.1e})" if is_open else ""
@@ -88,6 +86,8 @@ def _summary(problem: Problem, found: Packing, bins: int | None, alone: Any) -> 
         effect = f"pooling saves {saved:,}" if saved >= 0 else "that would not meet the probability"
         effect = effect if saved >= 0 or found.ok else "pooling has saved none"
         lines["Without pooling"] = f"{alone:,} bins, with a reserve for each item alone: {effect}"
+    elif bins is None and found.count > 0:
+        lines["Without pooling"] = "no packing was found, with a reserve for each item alone"
     capacity = f"{float(problem.capacity):.10g}"
     if problem.is_chance:
         with in_numpy():

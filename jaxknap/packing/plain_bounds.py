@@ -1,15 +1,18 @@
 """Bounds that need no search."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..weights import Gaussian, Normal
+from ..weights import Gaussian, Normal, Scenarios
 from .divisible import shares_of_a_bin, whole_bins_needed
 from .task import Task
 
 _ROUNDING = 1e-9
 """Far more than any of these sums loses."""
+_RISK_ALLOWANCE = 1e-3
+"""Far more than the risk of a bin that counts as a fit passes the one asked for."""
 
 
 def plain_bound(task: Task) -> float:
@@ -47,17 +50,59 @@ def _bins_needed(task: Task) -> int:
 def _in_bins(task: Task) -> tuple[np.ndarray, np.ndarray]:
     """Means, and variances times the squared safety factor, at a capacity of 1."""
     knapsack, terms = task.knapsack, task.knapsack.instance.terms
-    weights, unit = knapsack.items.instance.weights, terms.capacity + terms.allowance or 1.0
+    weights, unit = knapsack.items.instance.weights, _unit(task)
     std = weights.std if type(weights) is Normal else 0 * weights.mean
     return weights.mean / unit, (terms.safety_factor * std / unit) ** 2
 
 
 def _shares(task: Task) -> np.ndarray | None:
-    """Numbers that add up to at most 1 in any bin that fits. If correlated, only means count."""
-    instance = task.knapsack.items.instance
-    if not (instance.is_chance and isinstance(instance.weights, Gaussian)):
+    """Numbers of at least 0 that add up to at most 1 in any bin that fits, if such are known."""
+    knapsack, instance = task.knapsack, task.knapsack.items.instance
+    if not instance.is_chance:
         return None
-    return (1 - _ROUNDING) * np.minimum(shares_of_a_bin(*_in_bins(task)), 2)
+    if isinstance(instance.weights, Gaussian):  # if they are correlated, only the means count
+        shares = shares_of_a_bin(*_in_bins(task))
+    elif knapsack.only_adds:
+        choices = _by_rows if isinstance(instance.weights, Scenarios) else _by_moments
+        shares = max(map(np.nan_to_num, choices(task)), key=lambda each: each @ task.may)
+    else:
+        return None
+    return (1 - _ROUNDING) * np.clip(shares, 0, 2)
+
+
+def _unit(task: Task) -> float:
+    """At least the largest load that fits, and not 0."""
+    terms = task.knapsack.instance.terms
+    return terms.capacity + terms.allowance or task.knapsack.unit
+
+
+def _by_rows(task: Task) -> Iterator[np.ndarray]:
+    """Of any observations, a bin overloads in at most k.
+
+    So its mean over the rest fits, and each item brings at least the mean of its own lightest ones.
+    The observations with the heaviest totals give the most.
+    """
+    instance = task.knapsack.items.instance
+    samples, allowed = np.asarray(instance.weights.samples), int(instance.terms.overloads)
+    heaviest = np.argsort(-(samples @ task.may))
+    for count in {min(times * allowed + 1, len(samples)) for times in (2, 4, 8, 16, len(samples))}:
+        lightest = np.sort(samples[heaviest[:count]], axis=0)[: count - allowed]
+        yield lightest.sum(axis=0) / max(len(lightest), 1) / _unit(task)
+
+
+def _by_moments(task: Task) -> Iterator[np.ndarray]:
+    """Chernoff's bound on independent weights of at least 0: p·exp(−tc) ≤ Π E exp(−t·weight).
+
+    By Bennett's lemma, each factor is largest for the weight of that mean and variance which is
+    either 0 or one other value.
+    """
+    knapsack = task.knapsack
+    mean, std = knapsack.mean / _unit(task), knapsack.std / _unit(task)
+    present = 1 / (1 + (std / mean) ** 2)
+    surprise = -math.log1p(-knapsack.instance.terms.risk) + _RISK_ALLOWANCE
+    for t in 2.0 ** np.arange(-1, 7):
+        factor = np.log1p(np.maximum(present * np.expm1(-t * mean / present), -1 + 1e-6))
+        yield -factor / (t + surprise)
 
 
 def _most_value(task: Task) -> float:

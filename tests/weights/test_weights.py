@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxknap as jk
+from jaxknap.core.backend import in_numpy
 from tests.cases import KEY, correlated, covariance_of
 
 MEAN, STD = np.array([10.0, 20.0, 5.0, 3.0]), np.array([0.5, 8.0, 9.0, 0.0])
@@ -89,3 +90,24 @@ def test_gamma_draws_have_the_second_derivatives_of_their_quantiles(std):
     )
     expected = (low - 2 * middle + high) / 1e-6
     assert jax.jit(jax.grad(jax.grad(total)))(std) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["normal", "gamma", "lognormal", "observed", "discrete"])
+def test_each_items_own_quantile_and_third_cumulant(kind):
+    values = np.arange(10.0) ** 2
+    listed = stats.rv_discrete(values=(values, np.full(10, 0.1)))
+    weights, truth = {
+        "normal": (jk.Normal([6], 3), stats.norm(6, 3)),
+        "gamma": (jk.Gamma([6], 3), stats.gamma(4, scale=1.5)),
+        "lognormal": (jk.LogNormal([6], 3), stats.lognorm(np.log(1.25) ** 0.5, 0, 6 / 1.25**0.5)),
+        "observed": (jk.Scenarios(values[:, None]), listed),
+        "discrete": (jk.Discrete.from_histories([values]), listed),
+    }[kind]
+    problem = jk.ChanceConstrained(weights, 1, 0.75, profit=0)
+    with in_numpy():
+        host = problem.on_host().weights
+        np.testing.assert_allclose(host.quantiles(problem.host_terms()), truth.ppf(0.75))
+        if kind not in ("normal", "observed"):
+            np.testing.assert_allclose(
+                host.third_cumulant, truth.stats(moments="s") * truth.std() ** 3
+            )

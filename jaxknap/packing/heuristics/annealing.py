@@ -199,10 +199,8 @@ def anneal(
             _move(guide, state, coming, there)
             continue
         for k in range(state.sums.shape[1]):
-            state.sums[here, k], state.sums[there, k] = (
-                state.sums[out + 1, k],
-                state.sums[out + 2, k],
-            )
+            state.sums[here, k] = state.sums[out + 1, k]
+            state.sums[there, k] = state.sums[out + 2, k]
         state.strains[here], state.strains[there] = strain_here, strain_there
         faults += _is_faulty(guide, state, here) + _is_faulty(guide, state, there) - faulty
         total += change
