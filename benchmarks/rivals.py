@@ -87,8 +87,8 @@ def clarabel_value(problem: Any) -> Callable[[], float]:
     return total
 
 
-def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, float, bool]:
-    """SCIP's solving time (model building left out), its value, and whether it closed the gap.
+def _scip_knapsack(model: Any, problem: Any, cone: bool) -> tuple[list[Any], Any]:
+    """Add one knapsack to a model. Returns its variables for the items, and its value.
 
     The deviation S is tied to the selection either by the cone Σσᵢ²xᵢ² ≤ S², or by Σσᵢ²xᵢ ≤ S²,
     the same for binary x. The penalty is the largest of 256 tangent planes in the mean load
@@ -96,9 +96,7 @@ def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, f
     """
     import pyscipopt
 
-    host, model = problem.on_host(), pyscipopt.Model()
-    model.hideOutput()
-    model.setParams({"limits/time": seconds, "limits/gap": gap})
+    host = problem.on_host()
     x = [model.addVar(vtype="B") for _ in range(problem.size)]
 
     def total(values: np.ndarray) -> Any:
@@ -128,10 +126,36 @@ def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, f
             a, b = penalty * math.erfc(z / math.sqrt(2)) / 2, penalty * NormalDist().pdf(z)
             model.addCons(cost >= a * (mean - capacity) + b * deviation)
         model.addCons(cost >= penalty * (mean - capacity))
-    model.setObjective(total(host.expected_profit) - cost, "maximize")
+    return x, total(host.expected_profit) - cost
+
+
+def _scip_model(gap: float, seconds: float) -> Any:
+    import pyscipopt
+
+    model = pyscipopt.Model()
+    model.hideOutput()
+    model.setParams({"limits/time": seconds, "limits/gap": gap})
+    return model
+
+
+def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, float, bool]:
+    """SCIP's solving time (model building left out), its value, and whether it closed the gap."""
+    model = _scip_model(gap, seconds)
+    model.setObjective(_scip_knapsack(model, problem, cone)[1], "maximize")
     model.optimize()
     value = model.getObjVal() if model.getNSols() else math.nan
     return model.getSolvingTime(), value, model.getStatus() in ("optimal", "gaplimit")
+
+
+def scip_packing(problem: Any, bins: int, seconds: float, cone: bool) -> tuple[float, float]:
+    """SCIP's value and bound for the most value in some bins. It finds their symmetry itself."""
+    model = _scip_model(1e-6, seconds)
+    xs, values = zip(*(_scip_knapsack(model, problem, cone) for _ in range(bins)), strict=True)
+    for places in zip(*xs, strict=True):
+        model.addCons(sum(places) <= 1)
+    model.setObjective(sum(values), "maximize")
+    model.optimize()
+    return model.getPrimalbound(), model.getDualbound()
 
 
 def best_of_scip(problem: Any, gap: float, seconds: float) -> tuple[float, float, bool]:
