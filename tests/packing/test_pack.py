@@ -189,15 +189,26 @@ def test_progress_shows_bins_and_bound(monkeypatch, capsys):
     assert "bins" in capsys.readouterr().err
 
 
-def test_columns_raise_the_bound_and_annealing_saves_bins(monkeypatch):
+def test_columns_raise_the_bound():
     problem = jobs(40, 3, seed=5)
     first, proven = jk.pack(problem, node_limit=0), jk.pack(problem, time_limit=math.inf)
     assert proven.ok and first.bound < proven.bound
     assert_feasible(problem, proven)
-    monkeypatch.setattr(schedule, "_dive", lambda *_: None)
-    values = [jk.pack(problem, 5, node_limit=3).value]
+
+
+def test_annealing_and_dives_improve_on_first_fit(monkeypatch):
+    problem = jobs(60, 6, seed=2)
+    first = jk.pack(problem, 5, node_limit=0).value
+    assert jk.pack(problem, 5, node_limit=1).value > first
+
+    def ends_the_call(*_):
+        raise tree.Stop(jk.Status.NODE_LIMIT)
+
     monkeypatch.setattr(Packer, "anneal", lambda *_: False)
-    assert jk.pack(problem, 5, node_limit=3).value < values[0]
+    monkeypatch.setattr(schedule, "Branch", ends_the_call)
+    assert jk.pack(problem, 5).value > first
+    monkeypatch.setattr(schedule, "dive", lambda *_: [])
+    assert jk.pack(problem, 5).value == first
 
 
 def test_many_items_end_near_their_bound():

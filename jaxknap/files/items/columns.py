@@ -101,7 +101,7 @@ def _refuse_label_in_limit(header: list[Any], heading: str, where: str) -> None:
 def _header(grid: Grid, request: Request) -> tuple[int, int]:
     """The most kinds of number that a row names, and the first row that does."""
     counts = [headers.header_score(cells, request.named) for _, cells in grid.head] or [0]
-    if not (request.needs or max(counts)):  # beside observations, a list of names can be enough
+    if not (request.needs or any(counts)):  # beside observations, a list of names can be enough
         counts = [headers.has_names(cells, request.named) for _, cells in grid.head] or [0]
     return max(counts), counts.index(max(counts))
 

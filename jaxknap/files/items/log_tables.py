@@ -43,8 +43,8 @@ def rows_of(
         at = int(np.argmax(broken))
         lacking = np.setdiff1d(np.arange(len(names)), cell[row == at] % len(names))[0]
         start = f"{file}: {names[lacking]!r} has no weight at the time {label(times[at])!r}"
-        missing = (len(names) - counts[broken]).sum()
-        incomplete.with_missing_readings(start, missing, broken.sum(), seen.sum(), skip)
+        missing = int((len(names) - counts[broken]).sum())
+        incomplete.with_missing_readings(start, missing, int(broken.sum()), int(seen.sum()), skip)
     return weight[~broken[row]].reshape(-1, max(len(names), 1))
 
 

@@ -260,5 +260,5 @@ def _numbers(
         incomplete.without_readings(absent, names, gap(gaps & empty), skip)
         present, gaps = present & ~absent, gaps & ~empty
     if (broken := gaps.any(axis=1)).any():
-        incomplete.with_missing_readings(gap(gaps), gaps.sum(), broken.sum(), len(rows), skip)
+        incomplete.with_missing_readings(gap(gaps), gaps.sum(), int(broken.sum()), len(rows), skip)
     return matrix[np.ix_(~broken, ~empty)], present
