@@ -20,6 +20,8 @@ from .folds import HistoryFolds, RowFolds, fitted
 _FIGURES = ("promised_risk", "realised_risk", "promised_value", "realised_value")
 _STRICTER = 0.8 ** np.arange(1, 41)
 """The shares of the target risk that are tried in turn."""
+_GROWTH = (2, 5, 10)
+"""In percent."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -72,7 +74,8 @@ def backtest(
 
     The rows are cut into `folds` contiguous blocks, and each is held out in turn. That is done for
     the rows themselves and for normal weights fitted to them. With `Discrete.from_histories`, each
-    item's own history is cut so. `gap` and `time_limit` are those of each search.
+    item's own history is cut so. `gap` and `time_limit` are those of each search. It does not
+    foresee drift: weights that go on growing will overload more often than it says.
 
     >>> import numpy as np, jaxknap as jk
     >>> rows = np.random.default_rng(0).lognormal(0, 0.8, (500, 12))
@@ -105,6 +108,18 @@ def backtest(
             for t, risks in zip(trials, figures[1], strict=True)
         }
     return Backtest(data.models, *figures, status.astype(np.int32), target, asked)  # type: ignore[call-arg, arg-type]
+
+
+def risks_if_grown(problem: Problem, x: np.ndarray) -> dict[str, float] | None:
+    """A selection's risk on its rows if all weights grow by some percent. None without rows.
+
+    No backtest foresees a drift that has not begun, but this shows how much of one would matter.
+    """
+    if not isinstance(problem.weights, Scenarios):
+        return None
+    bare, capacity = problem.replace(constraints=()), np.float64(problem.capacity)
+    smaller = {f"{more}%": bare.replace(capacity=capacity * 100 / (100 + more)) for more in _GROWTH}
+    return {more: float(evaluate(own, x).overload_probability) for more, own in smaller.items()}
 
 
 def too_few_rows(problem: Problem) -> str | None:

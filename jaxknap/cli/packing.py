@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis import Evaluation, plot_packing
+from ..analysis.backtests import risks_if_grown
 from ..analysis.bins import each_bin
 from ..analysis.decisions import counted, listed
 from ..core.backend import in_numpy
@@ -13,7 +14,7 @@ from ..core.solution import Status
 from ..core.text import item_names, printable, text_table
 from ..packing import Packing
 from ..problems import Problem
-from .reports import SHOWN, Report, shortened, status_words
+from .reports import SHOWN, Report, growth_words, shortened, status_words
 
 _FIGURES = ("load", "load_std", "overload", "overload_probability")
 _LONGEST_LIST = 400
@@ -28,7 +29,10 @@ def packing_report(
 ) -> Report:
     """`figures` has each bin's, and whether they are simulated. `alone` is without pooling."""
     status, names = Status(int(found.status)), item_names(problem.names, problem.size)
-    members = [list(own) for own, *_ in each_bin(problem, found)]
+    members, grown = [], []
+    for items, own, x in each_bin(problem, found):
+        members.append(list(items))
+        grown += filter(None, [risks_if_grown(own, x)])
     columns = {name: [float(getattr(own, name)) for own, _ in figures] for name in _FIGURES}
     exists = found.count >= 0
     count_alone = None if alone is None or alone.count < 0 else alone.count
@@ -44,6 +48,9 @@ def packing_report(
         record["count_without_pooling"] = count_alone
 
     lines = _summary(problem, found, bins, count_alone)
+    if grown:
+        worst = record["risk_if_grown"] = {k: max(own[k] for own in grown) for k in grown[0]}
+        lines["If weights grow"] = f"{growth_words(worst)}, in the worst bin"
     if any(simulated for _, simulated in figures):
         lines["Risks"] = "some are found by simulation"
     parts = ["\n".join(f"{name + ':':20}{line}" for name, line in lines.items())]

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ..analysis import Evaluation
+from ..analysis.backtests import risks_if_grown
 from ..core.backend import in_numpy
 from ..core.solution import Solution, Status
 from ..core.text import Columns, item_names, printable, text_table
@@ -42,6 +43,10 @@ class Report(NamedTuple):
 
 def status_words(status: Status) -> str:
     return _STATUS_WORDS[status]
+
+
+def growth_words(risks: dict[str, float]) -> str:
+    return "; ".join(f"by {more}, a risk of {100 * risk:.3g}%" for more, risk in risks.items())
 
 
 def shortened(names: str, longest: int = 60) -> str:
@@ -97,6 +102,8 @@ def selection_report(
     if found:
         chosen = np.flatnonzero(table["x"] > 0)
         lines |= _summary(problem, solution, figures, simulated)
+        if grown := risks_if_grown(problem, x):
+            record["risk_if_grown"], lines["If weights grow"] = grown, growth_words(grown)
         lines["Selection"] = f"{np.count_nonzero(x):,} of {problem.size:,} items"
         parts = [_chosen_rows(table, chosen, copies is not None)] * bool(len(chosen))
     elif not np.isnan(record["bound"]):

@@ -277,3 +277,14 @@ def test_one_labels_limit_is_swept_and_priced(run):
     [curve] = strict(run(f"sweep {line} --vary kind[rain-proof]=0.5,1,2 --binary --json").out)
     assert curve["binary_value"] == [15, 55, 77]
     assert "kind rain-proof: 40" in run(f"sensitivity {line}").out
+
+
+def test_a_report_on_rows_says_how_fragile_the_selection_is(run):
+    Path("one.csv").write_text("name,profit\na,1\n")
+    Path("seen.csv").write_text("a\n" + "\n".join(map(str, range(901, 1001))))
+    given = "one.csv --observations seen.csv --capacity 1010 --probability 95%"
+    for command in ("solve", "pack"):
+        (record,) = strict(run(f"{command} {given} --json").out)
+        assert record["risk_if_grown"] == pytest.approx({"2%": 0.1, "5%": 0.39, "10%": 0.82})
+    assert "by 2%, a risk of 10%; by 5%" in run(f"solve {given}").out
+    assert "grow" not in run("solve items.csv --capacity 9 --penalty 1").out
