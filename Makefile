@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks bench bench-all
+.PHONY: demo test test-slow lint notebooks docs bench bench-all
 
 demo: $(VENV)/has-package
 	$(BIN)/jaxknap demo
@@ -23,6 +23,11 @@ lint: $(VENV)/has-dev
 SAVE ?= --save
 notebooks: $(VENV)/has-dev
 	$(BIN)/python notebooks/execute.py $(SAVE)
+
+# The site is build/docs/index.html. Any warning, such as a broken link, is an error.
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs \
+		--doctree-dir build/doctrees . build/docs
 
 bench: $(VENV)/has-package
 	$(BIN)/python -m benchmarks.relax

@@ -58,3 +58,8 @@ def test_links(page):
 def test_the_api_page_has_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     assert [name for name in jk.__all__ if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_the_reference_has_just_the_public_names():
+    text = (ROOT / "docs" / "reference.rst").read_text("utf-8")
+    assert sorted(re.findall(r"^\.\. auto\w+:: (\w+)", text, re.M)) == sorted(jk.__all__)

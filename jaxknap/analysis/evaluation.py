@@ -40,7 +40,7 @@ class Evaluation(eqx.Module):
     constraint_use: Array | None = eqx.field(default=None, kw_only=True)
     """A·x for each row of the constraints; None if there are none."""
     constraint_excess: Array | None = eqx.field(default=None, kw_only=True)
-    """By how much each row is broken: 0 where it holds."""
+    """By how much each row is broken, or 0 where it holds."""
 
     @property
     def constraints_hold(self) -> Any:

@@ -29,7 +29,7 @@ class Explanation(eqx.Module):
     status: Array
     """For each item. `OPTIMAL` where its `loss` is proven, an infinite one included."""
     flips: Array
-    """A boolean row for each item: the selection of its flip. All false where there is none."""
+    """For each item, the selection of its flip as booleans. All false where there is none."""
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     def table(self) -> dict[str, Any]:

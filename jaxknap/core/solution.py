@@ -20,12 +20,15 @@ class Status(enum.IntEnum):
     FINISHED = 1
     """A stochastic solver took all its steps. The bound is certified, and the gap may be wide."""
     ESTIMATED = 2
-    """The value, the bound or the feasibility rests on samples: see `Solution.stats`."""
+    """The value, the bound or the feasibility rests on samples, as `Solution.stats` says."""
     NOT_CONVERGED = 3
     """The gap asked for was not reached. The selection is feasible and the bound holds."""
     TIME_LIMIT = 4
+    """The search ran out of time. It gives its best selection, if any, and a valid bound."""
     NODE_LIMIT = 5
+    """Likewise, at the limit on nodes."""
     INTERRUPTED = 6
+    """Likewise, after Ctrl-C."""
     FAILED = 7
     """No feasible selection was found; the numbers are NaN."""
     INVALID_INPUT = 8

@@ -38,7 +38,7 @@ def solve(
 
     Args:
         problem: one problem, or a batch along leading axes.
-        gap: stop once bound − value ≤ gap·|value|. 0 asks for the optimum itself.
+        gap: stop once bound − value ≤ gap·abs(value). 0 asks for the optimum itself.
         time_limit: seconds for each problem, not counting the first compilation.
         node_limit: how many nodes each search may expand.
         relaxation: a solver to give the bounds, as in the paper. The default bounds are far faster.

@@ -23,7 +23,7 @@ class StochasticGradient(Stochastic):
         start: the first x: one share for all items, or one for each.
         iterate: which x to return: "best" by value, "averaged" or "last".
         history: whether to keep each step's x, value and multiplier in `stats["history"]`.
-        gap: stop once (bound − value)/|value| is this small. The result is `ok` only then.
+        gap: stop once (bound − value)/abs(value) is this small. The result is `ok` only then.
         plain: take the paper's update as printed, without scaling or safeguards.
 
     >>> import jax, jaxknap as jk
