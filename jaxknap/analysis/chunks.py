@@ -67,10 +67,8 @@ def map_chunks(
     # The chunks have a mesh of their own, which one that the caller has set would contradict.
     with jax.set_mesh(None), tqdm(total=total, unit="problem", disable=silent, leave=False) as bar:
         for start in range(0, total, width):
-            rows, kept = (
-                np.minimum(np.arange(start, start + width), total - 1),
-                min(width, total - start),
-            )
+            rows = np.minimum(np.arange(start, start + width), total - 1)
+            kept = min(width, total - start)
             parts = [column[rows] for column in columns]
             chunk = [
                 jax.make_array_from_callback(p.shape, NamedSharding(mesh, split), p.__getitem__)

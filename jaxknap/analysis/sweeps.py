@@ -279,10 +279,8 @@ def _relax_grid(
         long = count > _LONG_WIDTH and problem.size <= _LONG_SIZE
         given, problem = problem, padded_problem(problem, _LONG_SIZE if long else USUAL_SIZE)
         sides = _merged_sides(given, places, problem.row_count)
-        chosen, width = (
-            np.pad(chosen, (0, problem.size - len(chosen))),
-            _LONG_WIDTH if long else width,
-        )
+        chosen = np.pad(chosen, (0, problem.size - len(chosen)))
+        width = _LONG_WIDTH if long else width
     # Samples and dense factorisations go one at a time.
     alone = solver.random or not (problem.weights.independent and problem.weights.exact)
     size = sum(map(np.size, jax.tree.leaves(problem)))

@@ -153,10 +153,8 @@ def _demo(options: Namespace) -> int:
     cases: dict[str, dict] = {"penalty 5": {"penalty": 5}, "probability 0.6": {"probability": 0.6}}
     for (case, asked), command in itertools.product(cases.items(), ("relax", "solve")):
         defaults = build_parser().parse_args([command, "-"])
-        report, name = (
-            COMMANDS[command](cohn_barnhart(**asked), defaults, None),
-            f"{command}, {case}",
-        )
+        report = COMMANDS[command](cohn_barnhart(**asked), defaults, None)
+        name = f"{command}, {case}"
         print(
             to_json({"name": name} | report.record)
             if options.json

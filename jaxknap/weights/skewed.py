@@ -162,10 +162,8 @@ class Skewed(Weights):
         doubts = laplace.Doubts(self.log_rounding(x, contour.points, logs), self.transform_error(x))
         fits, room = laplace.invert(contour, at - xp.sum(origins), xp.sum(logs, axis=0), doubts)
         # The inversion must not take the figures past the limits of Jensen, Scarf and Cantelli.
-        least, radius = (
-            xp.where(spare < 0, -spare, 0),
-            xp.hypot(xp.where(skip, 1, deviation), spare),
-        )
+        least = xp.where(spare < 0, -spare, 0)
+        radius = xp.hypot(xp.where(skip, 1, deviation), spare)
         most = least + deviation**2 / (2 * (radius + xp.abs(spare)))
         likeliest = xp.where(spare > 0, (deviation / radius) ** 2, 1)
         far_expected, far_probability = self.tail_ceilings(x, capacity)

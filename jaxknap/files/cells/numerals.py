@@ -96,10 +96,8 @@ def parse_columns(
                 raise ValueError(f"{place(j, i)}: {fault_of(cell, decimal if options else None)}")
             if len(options) == 1:
                 shown.setdefault(next(iter(options)), (j, i))
-            values[j][0, i], values[j][1, i] = (
-                options.get(".", math.nan),
-                options.get(",", math.nan),
-            )
+            values[j][0, i] = options.get(".", math.nan)
+            values[j][1, i] = options.get(",", math.nan)
 
     if not decimal and len(shown) == 2:
         (j, i), (k, h) = shown[","], shown["."]

@@ -83,10 +83,8 @@ def _solve_doubtful(
     """Solve for the `width` items that are least sure, by their reduced costs at `around`."""
     problem, weights, (x, level, _) = program.problem, program.weights, point
     smoothing = 0.0 if program.smoothing is None else program.smoothing
-    prices, reduced_cost = (
-        problem.prices(level),
-        reduced_costs(program, level, exposure(problem, around)),
-    )
+    prices = problem.prices(level)
+    reduced_cost = reduced_costs(program, level, exposure(problem, around))
     # How far an item's reduced cost can move: by its own share, and by an error in the price.
     leeway = safe_divide(prices.deviation * weights.std**2, weights.load(around)[1])
     leeway = (

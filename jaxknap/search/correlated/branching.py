@@ -32,10 +32,8 @@ def root_of(items: NormalItems, search: Search) -> "Branch":
     order = np.argsort(-profit / (mean + np.sqrt(items.variance[index]) + 1e-150))
     x = np.zeros(len(index))
     x[order] = (np.cumsum(mean[order]) <= 0.9 * capacity) & (profit[order] > 0)
-    region, bound = (
-        Region(0.0, items.most_variance(), 0, len(index)),
-        float(np.maximum(profit, 0).sum()),
-    )
+    region = Region(0.0, items.most_variance(), 0, len(index))
+    bound = float(np.maximum(profit, 0).sum())
     root = Branch(
         bound, items, block, block, np.ones(len(index), bool), x, region, items.first_level()
     )
@@ -84,11 +82,9 @@ class Branch:
             return []
 
         fixed = search.fixes(bound, reduced_cost)
-        self.free, self.x[fixed], fractionality[fixed] = (
-            self.free & ~fixed,
-            reduced_cost[fixed] > 0,
-            0,
-        )
+        self.free = self.free & ~fixed
+        self.x[fixed] = reduced_cost[fixed] > 0
+        fractionality[fixed] = 0
         return self._split(search, bound - search.value, variance, fractionality)
 
     def _relax(self, search: Search) -> tuple[float, float, np.ndarray]:

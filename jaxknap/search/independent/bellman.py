@@ -158,10 +158,8 @@ class Table:
         ) and profit.sum() < 2e9 * step:  # half the memory traffic
             profit, scale = np.rint(profit / step).astype(np.int32), step
         best, block = (np.zeros(length, profit.dtype) for length in (self._width, _BLOCK))
-        chosen, count = (
-            np.zeros((len(index) // 8 + 1, self._width), np.uint8),
-            1 + _SLICE // self._width,
-        )
+        chosen = np.zeros((len(index) // 8 + 1, self._width), np.uint8)
+        count = 1 + _SLICE // self._width
         search.nodes += search.nodes_allowed(1)
         for first in range(0, len(index), count):
             search.tick()

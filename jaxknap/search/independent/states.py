@@ -157,10 +157,8 @@ def _take_flip(
     """Merge the `old` states with their flipped copies, and keep the survivors in `new`."""
     step, size, (rows, columns) = progress.flips_done, progress.states, planes.shape
     flip, by_count = flips[step], columns > 1
-    tilt, fine = (
-        pruning.dominance.slope * pruning.secant.slope,
-        pruning.dominance.near_load < math.inf,
-    )
+    tilt = pruning.dominance.slope * pruning.secant.slope
+    fine = pruning.dominance.near_load < math.inf
     for i in range(rows):
         for j in range(columns):
             planes[i, j].rest -= max(_priced(planes[i, j], flip), 0.0)

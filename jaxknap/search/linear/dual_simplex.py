@@ -185,10 +185,8 @@ def _safe_bound(t: Tableau, prices: np.ndarray, weight: float, own_row: int, own
     bound = magnitude = 0.0
     for v in range(size + rows):
         term = cost[v] * (t.upper[v] if cost[v] > 0 else t.lower[v])
-        bound, magnitude = (
-            bound + term,
-            magnitude + abs(term) + (abs(cost[v]) if v >= size else 0.0),
-        )
+        bound = bound + term
+        magnitude = magnitude + abs(term) + (abs(cost[v]) if v >= size else 0.0)
     return bound + 4e-15 * magnitude
 
 

@@ -91,10 +91,8 @@ class SparseProgram:
         lower = lower / units - summed(tiny & (reach > 0))
         upper = upper / units - summed(tiny & (reach < 0))
         # A limit far out of reach would count as infinite.
-        lower, upper = (
-            np.minimum(lower, summed(reach > 0) + 1),
-            np.maximum(upper, summed(reach < 0) - 1),
-        )
+        lower = np.minimum(lower, summed(reach > 0) + 1)
+        upper = np.maximum(upper, summed(reach < 0) - 1)
         rows = sparse.csr_array(
             (entries * ~tiny, rows.indices.copy(), rows.indptr.copy()), rows.shape
         )

@@ -107,10 +107,8 @@ def _best_of(
             if objective.is_chance:
                 value = total if objective.safety_factor * deviation <= spare else -math.inf
             else:
-                one, other = (
-                    best_a * spare - best_b * deviation,
-                    last_a * spare - last_b * deviation,
-                )
+                one = best_a * spare - best_b * deviation
+                other = last_a * spare - last_b * deviation
                 if total + min(one, other) <= floor:
                     continue
                 level = min(max(-spare / max(deviation, 1e-200), -38.0), 38.0)

@@ -83,10 +83,8 @@ _TICKETS = itertools.count()
 def _take_turn(
     settings: Settings, ticket: Any, x: Any, bound: Any, problem: Problem, _: Any
 ) -> _Turn:
-    ticket, nothing = (
-        int(ticket),
-        Solution.on_host(x, 0, 0, Status.FAILED, {"nodes": 0, "bounds": 0}),
-    )
+    ticket = int(ticket)
+    nothing = Solution.on_host(x, 0, 0, Status.FAILED, {"nodes": 0, "bounds": 0})
     if ticket < 0:  # under `vmap`, the loop goes on until the last member is done
         return _Turn(ticket, x, nothing)
     if ticket:

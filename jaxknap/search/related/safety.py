@@ -35,10 +35,8 @@ class Safety:
         asked = {"probability": np.float64(0.5), "safety_factor": None, "_risk": None}
         self.problem = ChanceConstrained.unchecked(**shared, **asked)
         self._weights: Any = problem.weights.on_host()
-        self._terms, self._is_normal = (
-            self.problem.host_terms(),
-            isinstance(problem.weights, Gaussian),
-        )
+        self._terms = self.problem.host_terms()
+        self._is_normal = isinstance(problem.weights, Gaussian)
 
     def at(self, probability: float | np.ndarray) -> ChanceConstrained:
         return self.problem.replace(probability=np.asarray(probability, np.float64))

@@ -188,17 +188,13 @@ class _Tree:
         records["profit"][:-1], records["net_profit"][:-1] = items.profit[order], net
         records["later_profit"] = _later_sums(np.maximum(items.profit[order], 0))
         records["later_net_profit"] = _later_sums(np.maximum(net, 0))
-        records["first_choice"][:-1], records["first_entry"] = (
-            guide.reduced_cost[order] > 0,
-            first_entries,
-        )
+        records["first_choice"][:-1] = guide.reduced_cost[order] > 0
+        records["first_entry"] = first_entries
         self._tables = lost_rows.Tables(
             records, weights, prices, _later_sums(gains), least_room, entries, items.overloads
         )
-        levels, room = (
-            np.zeros(len(order) + 1, lost_rows.LEVEL),
-            np.empty((len(order) + 1, len(items.rows))),
-        )
+        levels = np.zeros(len(order) + 1, lost_rows.LEVEL)
+        room = np.empty((len(order) + 1, len(items.rows)))
         levels[0] = (items.profit @ taken, guide.net_profit @ taken + guide.income, 0, 0)
         terms = items.instance.terms
         room[0] = terms.capacity + fit.BOUND_SHARE * terms.allowance - items.rows @ taken
@@ -215,11 +211,9 @@ class _Tree:
             event, count = lost_rows.descend(
                 self._tables, self._path, search.cutoff, search.nodes_allowed(nodes)
             )
-            nodes, search.nodes, search.bounds = (
-                nodes - count,
-                search.nodes + count,
-                search.bounds + count,
-            )
+            nodes = nodes - count
+            search.nodes = search.nodes + count
+            search.bounds = search.bounds + count
             search.work += count * self._path.room.shape[1] // 4
             if event == lost_rows.EXHAUSTED:
                 return True

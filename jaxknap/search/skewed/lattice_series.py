@@ -51,10 +51,8 @@ class LatticeSeries(Series):
         starts = np.unique(np.geomspace(count, len(turns), _BANDS + 1).round().astype(int))[:-1]
         self.points = turns[:count] / unit
 
-        self.logs, self._bands = (
-            np.empty((len(kinds), count), complex),
-            np.empty((len(kinds), len(starts))),
-        )
+        self.logs = np.empty((len(kinds), count), complex)
+        self._bands = np.empty((len(kinds), len(starts)))
         for row, (steps, probabilities, _) in enumerate(kinds):
             damped = probabilities * np.exp(-_DAMPING / cells * steps)
             transform = np.fft.rfft(np.bincount(steps, damped, cells))

@@ -155,10 +155,8 @@ def _on_lattice(
         rounded.append((steps.astype(np.int64), residuals))
         worst += copies * np.abs(missed).max()
         share = max(share, (np.abs(missed[1:]) * unit / np.abs(values[1:] + 1e-300)).max())
-        squares, centre = (
-            squares + copies * np.ptp(missed) ** 2,
-            centre + copies * (missed @ probabilities),
-        )
+        squares = squares + copies * np.ptp(missed) ** 2
+        centre = centre + copies * (missed @ probabilities)
     # Residuals that are a tiny share of each value are that share of a load. Many others mostly
     # cancel, by Hoeffding's inequality.
     if share < 1e-3 and min(kind.values[0] for kind in kinds) >= 0:
@@ -217,11 +215,9 @@ def _total(parts: list[_Part], end: int, products: float) -> _Part:
 
 def _sum(one: _Part, other: _Part, end: int, products: float) -> _Part:
     """But for the residuals, all terms are at least 0. So a tiny risk keeps its digits."""
-    length, residuals, noise = (
-        len(one.chances) + len(other.chances) - 1,
-        None,
-        one.noise + other.noise,
-    )
+    length = len(one.chances) + len(other.chances) - 1
+    residuals = None
+    noise = one.noise + other.noise
     if len(one.chances) * len(other.chances) <= products:
         chances = np.convolve(one.chances, other.chances)
         if one.residuals is not None and other.residuals is not None:
