@@ -1,6 +1,5 @@
 """Past weights, cut into what a backtest knows and what it holds out."""
 
-import logging
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.backend import in_numpy
+from ..core.text import warn
 from ..weights import Discrete, Normal, Scenarios, Weights
 
 _INDEPENDENT, _CORRELATED = "independent normal", "correlated normal"
@@ -82,10 +82,10 @@ def _warn_of_copies(histories: list[np.ndarray], folds: int) -> None:
     copies = Counter(tuple(each.tolist()) for each in histories if np.ptp(each))
     excess = {k * folds / len(each): (k, len(each)) for each, k in copies.items() if k > 1}
     if excess and max(excess) > 0.25:
-        logging.getLogger("jaxknap").warning(
-            "%d copies share one history of %d weights, so all are judged on the same few. If many "
-            "are taken, that overstates the realised risk, and the advice is cautious.",
-            *excess[max(excess)],
+        count, length = excess[max(excess)]
+        warn(
+            f"{count} copies share one history of {length} weights, so all are judged on the same "
+            "few. If many are taken, that overstates the realised risk, and the advice is cautious."
         )
 
 

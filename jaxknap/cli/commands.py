@@ -27,9 +27,8 @@ from ..analysis.backtests import too_few_rows, too_short_histories
 from ..analysis.bins import each_bin, without_pooling
 from ..analysis.sweeps import limits_of
 from ..core.solution import Solution, Status
-from ..core.text import text_table
+from ..core.text import text_table, warn
 from ..estimators import Convolution, IntegrationByParts, Pathwise
-from ..files.cells.values import warn
 from ..files.items.copies import Copies
 from ..packing import pack
 from ..problems import Problem, Rules

@@ -29,7 +29,7 @@ def packing_report(
 ) -> Report:
     """`figures` has each bin's, and whether they are simulated. `alone` is without pooling."""
     status, names = Status(int(found.status)), item_names(problem.names, problem.size)
-    members, grown = [], []
+    members, grown = [], list[dict[str, float]]()
     for items, own, x in each_bin(problem, found):
         members.append(list(items))
         grown += filter(None, [risks_if_grown(own, x)])

@@ -28,6 +28,12 @@ def shaped(shape: Shape, dtype: Any) -> Any:
     return jax.ShapeDtypeStruct(shape, dtype)
 
 
+def shapes_of(results: Any, dtype: Any) -> Any:
+    """The description of these NumPy arrays as they come back, with floats in this precision."""
+    kinds = {"f": dtype, "i": np.int32, "b": np.bool_}
+    return jax.tree.map(lambda like: shaped(like.shape, kinds[like.dtype.kind]), results)
+
+
 def _width(like: Any) -> int:
     """How many words an array takes."""
     return math.prod(like.shape) * (2 if like.dtype.itemsize == 8 else 1)
@@ -126,17 +132,21 @@ def member_at(tree: Any, index: Shape) -> Any:
     return jax.tree.map(pick, tree)
 
 
-def stacked(members: list[Any], shape: Shape) -> Any:
-    """The members' results as arrays with these leading axes."""
-    return jax.tree.map(lambda *rows: np.reshape(rows, shape + np.shape(rows[0])), *members)
+def stacked(members: list[Any], shape: Shape, like: Any) -> Any:
+    """The members' results as arrays with these leading axes. `like` describes one member's."""
+
+    def stack(like: Any, *rows: Any) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.array(rows, like.dtype).reshape(shape + like.shape)[()]
+
+    return jax.tree.map(stack, like, *members)
 
 
 def call_for_each(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:
     """`function(*arguments)` for each member of any batch in turn, in one crossing."""
 
     def each(shape: Shape, *batch: Any) -> Any:
-        if 0 in shape:
-            return jax.tree.map(lambda like: np.empty(shape + like.shape), results)
-        return stacked([function(*member_at(batch, index)) for index in np.ndindex(shape)], shape)
+        members = [function(*member_at(batch, index)) for index in np.ndindex(shape)]
+        return stacked(members, shape, results)
 
     return call_for_batch(each, results, *arguments)

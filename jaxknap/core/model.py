@@ -127,8 +127,7 @@ class Model(eqx.Module):
 
     @classmethod
     def unchecked(cls, **fields: Any) -> Self:
-        """A model of these fields as they are, without the checks and conversions of a
-        constructor."""
+        """A model of these fields as they are, without a constructor's checks and conversions."""
         model = object.__new__(cls)
         model.__dict__.update(fields)
         return model

@@ -1,6 +1,7 @@
 """Text for people: names that cannot act as markup, and aligned tables."""
 
 import html
+import logging
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,6 +22,11 @@ def printable(text: str) -> str:
         else c
         for c in text
     )
+
+
+def warn(message: str) -> None:
+    """Through `logging`, which prints it on standard error unless the program says otherwise."""
+    logging.getLogger("jaxknap").warning("%s", printable(message))
 
 
 def item_names(names: Sequence[str] | None, size: int) -> list[str]:

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..core.arrays import to_array
 from ..core.model import Number
+from ..core.text import warn
 from ..problems import ChanceConstrained, Problem, SimpleRecourse
 from ..weights import Discrete, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios, Weights
 from .cells.numerals import plain_number, without_percent
 from .cells.source import MOST_ITEMS
-from .cells.values import warn
 from .saved.own_format import with_saved_risk
 
 DISTRIBUTIONS: dict[str, Any] = {"normal": Normal, "gamma": Gamma, "lognormal": LogNormal}

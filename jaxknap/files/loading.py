@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.arrays import Numbers
+from ..core.text import warn
 from ..problems import Problem
 from .assembly import DISTRIBUTIONS, FALLBACK, REQUIREMENTS, assemble
 from .cells.grid import grid_of_records, grids_of
 from .cells.source import Location, Source
-from .cells.values import warn
 from .items import constraint_options
 from .items.alignment import aligned, has_labels
 from .items.copies import Copies

@@ -1,7 +1,7 @@
 """`pack`: check the request, and pack directly or across the bridge to the host."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 
 from ..core import interrupts
 from ..core.arrays import is_traced, whole_number, with_tangent_of
-from ..core.bridge import call_for_batch, shaped
+from ..core.bridge import call_for_batch, shapes_of
 from ..core.model import over_batch
 from ..core.solution import Status, status_if
 from ..problems import Problem
@@ -81,11 +81,7 @@ def _traced(settings: "Settings", asked: Asked, unlimited: bool, problem: Proble
 
     def member(given: Problem) -> Packing:
         problem, narrow, valid = for_host(given)
-
-        def described(like: np.ndarray) -> Any:
-            return shaped(like.shape, problem.dtype if like.dtype.kind == "f" else np.int32)
-
-        shapes = jax.tree.map(described, Packing.none(problem.size, Status.FAILED))
+        shapes = shapes_of(Packing.none(problem.size, Status.FAILED), problem.dtype)
         # An invalid member's stand-in gets room for everything, so that it names no misfit.
         roomy = jnp.where(valid, narrow.capacity, 1e6).astype(narrow.capacity.dtype)
         narrow = narrow.replace(capacity=roomy)

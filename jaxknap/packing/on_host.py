@@ -1,16 +1,15 @@
 """Packs each member of a concrete batch."""
 
-import logging
 import math
 from functools import partial
 
-import jax
 import numpy as np
 
 from ..core import interrupts
 from ..core.backend import in_numpy
+from ..core.bridge import stacked
 from ..core.solution import Status
-from ..core.text import item_names, printable
+from ..core.text import item_names, warn
 from ..problems import Problem
 from ..search.batch import member_of
 from ..search.compiled import announcing
@@ -63,15 +62,7 @@ def pack_each(
             f"pack stopped after {settings.seconds:g} seconds without proof. For longer, give "
             "time_limit= (--time-limit), which may be inf."
         )
-
-    def stacked(like: np.ndarray, *rows: np.ndarray) -> np.ndarray:
-        return np.array(rows, like.dtype).reshape(shape + like.shape)[()]
-
-    return jax.tree.map(stacked, Packing.none(problem.size, Status.FAILED), *members)
-
-
-def warn(message: str) -> None:
-    logging.getLogger("jaxknap").warning("%s", printable(message))
+    return stacked(members, shape, Packing.none(problem.size, Status.FAILED))
 
 
 def _pack_one(problem: Problem, asked: Asked, settings: Settings, interrupted: bool) -> Packing:

@@ -10,8 +10,7 @@ _GROUP_SIZES = (2, 3, 5, 8, 13, 64)
 
 
 def critical_price(profit: Array, weight: Array, capacity: Any) -> Array:
-    """The multiplier of max profit·x with weight·x ≤ capacity, 0 ≤ x ≤ 1; for each row
-    of weights."""
+    """The multiplier of max profit·x with weight·x ≤ capacity, 0 ≤ x ≤ 1, for each row."""
     profit, weight, capacity = lax.stop_gradient((profit, weight, capacity))
     profit = xp.broadcast_to(profit, weight.shape)
 

@@ -26,8 +26,7 @@ def lagrangian(program: Program, point: Point) -> Array:
 
 
 def residuals(program: Program, point: Point) -> Array:
-    """Each item's reduced cost, the slack of each row, 0 for the deviation, and the
-    spare capacity."""
+    """Each item's reduced cost, each row's slack, 0 for the deviation, and the spare capacity."""
     problem, x, rows = program.problem, point.x, program.rows
     reduced_cost = reduced_costs(program, point.level, exposure(problem, x), point.row_prices)
     if program.smoothing is not None:
@@ -46,15 +45,14 @@ def tight_rows(rows: Rows, prices: Array, free: Array) -> tuple[Rows, Array]:
 
 
 def newton_step(program: Program, point: Point, residual: Array) -> Point:
-    """The unknowns are the changes of x, of the rows' prices, of the deviation and of
-    the price a."""
+    """The unknowns are the changes of x, the rows' prices, the deviation and the price a."""
     problem, weights, x, size = program.problem, program.weights, point.x, len(point.x)
     free = (x > 0) & (x < 1)
     prices = problem.prices(point.level)
     _, deviation = weights.load(x)
     exposed = exposure(problem, x)
     beta = safe_divide(prices.deviation, deviation)
-    smoothing = 0.0 if program.smoothing is None else program.smoothing
+    smoothing = program.smoothing_or_0
 
     moving = (xp.abs(point.level) < problem.level_range) & (
         prices.mean_rate > by_precision(x, 1e-100, 1e-15)

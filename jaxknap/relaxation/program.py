@@ -50,6 +50,10 @@ class Program(NamedTuple):
     def weights(self) -> Any:
         return self.problem.weights
 
+    @property
+    def smoothing_or_0(self) -> Any:
+        return 0.0 if self.smoothing is None else self.smoothing
+
     def net_profit(self, row_prices: Any) -> Array:
         """Each item's profit, less what the rows charge it."""
         profit = self.problem.expected_profit

@@ -19,6 +19,9 @@ import numba
 
 from .kernel_cache import keep_on_disk
 
+EXHAUSTED, CANDIDATE, PAUSED = range(3)
+"""Why the kernel of a depth-first search has returned."""
+
 
 def _if_known(**options: bool) -> dict[str, bool]:
     """Those of these undocumented options that Numba has. It would refuse the others."""

@@ -28,10 +28,9 @@ def solve_on_samples(
 ) -> Solution:
     if problem.row_count and problem.is_chance:
         raise ValueError(
-            f"{type(problem.weights).__name__} weights can only "
-            "be sampled, and a chance constraint "
-            "is then met by dropping items, which may break "
-            "constraints: use jk.Scenarios of a sample"
+            f"{type(problem.weights).__name__} weights can only be sampled, and a chance "
+            "constraint is then met by dropping items, which may break constraints: "
+            "use jk.Scenarios of a sample"
         )
     if not is_traced(problem):
         problem.check()

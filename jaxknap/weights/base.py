@@ -33,6 +33,11 @@ class Terms(NamedTuple):
     penalty: Any
     """0 for a chance constraint."""
 
+    @property
+    def asks_certainty(self) -> Any:
+        """Whether the probability is 1, as against a safety factor whose risk rounds to 0."""
+        return (self.risk <= 0) & (self.safety_factor == 0)
+
 
 class Verdict(NamedTuple):
     """Whether a selection fits. The two differ only where its risk is known roughly."""
@@ -182,7 +187,7 @@ class Gaussian(Weights):
     def fits(self, x: Array, terms: Terms) -> Verdict:
         deviation = xp.sqrt(xp.maximum(self.load_variance(x), 0))
         spare = terms.capacity - (self.mean * x).sum() - terms.safety_factor * deviation
-        fits, certainty = spare >= -terms.allowance, (terms.risk <= 0) & (terms.safety_factor == 0)
+        fits, certainty = spare >= -terms.allowance, terms.asks_certainty
         if certainty is not False:
             fits = fits & ~(certainty & self.takes_uncertain(x))
         return Verdict(fits, fits)

@@ -1,6 +1,5 @@
 """Correlated normal weights, from a full covariance or from a diagonal plus factors."""
 
-import logging
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -13,6 +12,7 @@ from ..core.arrays import Numbers, by_precision, epsilon, is_traced, place, safe
 from ..core.backend import lax, matmul, uses_numpy, xp
 from ..core.fusion import member_loop
 from ..core.model import Number
+from ..core.text import warn
 from ..core.triangular import cholesky, is_definite, solver_for
 from .base import PER_ITEM_WEIGHT, Gaussian, Sampler
 
@@ -291,10 +291,10 @@ def _warn_of_impossible_correlations(covariance: np.ndarray) -> None:
         except np.linalg.LinAlgError:
             unit = np.sqrt(np.where(own > 0, own, own.min(initial=1, where=own > 0)))
             _, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
-            return logging.getLogger("jaxknap").warning(
-                "The variance and the correlations of item %d are impossible. That is taken for "
-                "rounding, because they are tiny beside the largest variance.",
-                np.abs(vectors[:, 0]).argmax(),
+            return warn(
+                f"The variance and the correlations of item {np.abs(vectors[:, 0]).argmax()} are "
+                "impossible. That is taken for rounding, because they are tiny beside the largest "
+                "variance."
             )
 
 
@@ -312,10 +312,9 @@ def _lifted_if_printed(covariance: Any) -> np.ndarray:
         error = _half_of_last_digit(matrix, 4 * epsilon(covariance))
         if 0 < lift <= min(np.linalg.norm(error / scale), _MOST_LIFT):
             matrix += np.diag(lift * unit**2)
-            logging.getLogger("jaxknap").warning(
-                "The covariance is indefinite by its rounding: its variances were raised by %.1g "
-                "of themselves.",
-                lift,
+            warn(
+                "The covariance is indefinite by its rounding: its variances were raised by "
+                f"{lift:.1g} of themselves."
             )
     return lifted
 

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.text import warn
 from . import aligned, workbook
 from .numerals import is_number
 from .source import Source
-from .values import blank, warn
+from .values import blank
 
 Row = tuple[int, list[Any]]
 """A row's number in the file, from 1, and its cells."""

@@ -1,11 +1,12 @@
 """A file's bytes and text, within the size limits."""
 
 import codecs
-import logging
 import os
 import re
 import sys
 from typing import IO, Any, NamedTuple
+
+from ...core.text import warn
 
 MOST_BYTES = 500_000_000
 MOST_ITEMS = 5_000_000
@@ -138,10 +139,9 @@ class Source(NamedTuple):
                 text = self.data.decode(page)
             except UnicodeDecodeError:
                 continue
-            logging.getLogger("jaxknap").warning(
-                "%r is not UTF-8, so it was read as %s. If names look wrong, give the encoding.",
-                self.name,
-                page,
+            warn(
+                f"{self.name!r} is not UTF-8, so it was read as {page}. "
+                "If names look wrong, give the encoding."
             )
             return text
         raise ValueError(

@@ -5,9 +5,10 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from ...core.text import warn
 from .gaps import is_missing
 from .numerals import is_number
-from .values import label, warn
+from .values import label
 
 UNITS = {
     spelling: spellings.split()[0]

@@ -1,9 +1,6 @@
 """What a cell can hold beside text and plain numbers, and how notes about a file reach the user."""
 
-import logging
 from typing import Any, NamedTuple
-
-from ...core.text import printable
 
 
 class Percent(float):
@@ -35,11 +32,6 @@ def label(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     return "" if cell is None else str(cell).strip()
-
-
-def warn(message: str) -> None:
-    """Through `logging`, which prints it on standard error unless the program says otherwise."""
-    logging.getLogger("jaxknap").warning("%s", printable(message))
 
 
 def counted(count: int, noun: str) -> str:

@@ -14,9 +14,8 @@ from ...core.labels import (
     require_same_order,
 )
 from ...core.names import match_names, shown_pairs
-from ...core.text import item_names
+from ...core.text import item_names, warn
 from ...problems import Groups, Limit
-from ..cells.values import warn
 from .copies import for_items
 from .keys import INDEX, Key, find_items, settle
 

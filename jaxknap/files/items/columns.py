@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from ...core.text import warn
 from ..cells.grid import Grid, best_grid
-from ..cells.values import label, warn
+from ..cells.values import label
 from . import headers
 from .constraint_options import with_label
 from .headers import LINKS, RIVALS, THREE_POINTS

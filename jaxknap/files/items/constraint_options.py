@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from ...core.names import folded, plain_id
+from ...core.text import warn
 from ...problems import Groups, Limit, Rules
 from ...problems.constraints import Constraint
 from ..cells.numerals import plain_number
-from ..cells.values import warn
 
 _KINDS = ("limit", "group", "take", "leave")
 _NO_LINK = ("", "-", "–", "—", "none", "null", "nan", "na", "n/a")

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..cells.values import counted, listed, warn
+from ...core.text import warn
+from ..cells.values import counted, listed
 
 OFFER = "--skip-incomplete (skip_incomplete=True)"
 

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ...core.text import warn
 from ..cells.gaps import parse_with_gaps
 from ..cells.grid import SPACES, Grid, Row
 from ..cells.numerals import fault_of
 from ..cells.source import MOST_ITEMS
 from ..cells.units import row_of_units
-from ..cells.values import Uncalculated, blank, label, listed, warn
+from ..cells.values import Uncalculated, blank, label, listed
 from . import headers, incomplete
 from .columns import Columns, find_columns
 from .headers import RIVALS, THREE_POINTS

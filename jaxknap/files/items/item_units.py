@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ...core.text import warn
 from ..cells.numerals import is_number, without_percent
 from ..cells.units import SharedUnit, unit_in, usual_spelling
-from ..cells.values import Percent, warn
+from ..cells.values import Percent
 from . import headers
 from .totals import says_total
 

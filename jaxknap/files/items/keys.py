@@ -8,9 +8,10 @@ import numpy as np
 
 from ...core.labels import is_default
 from ...core.names import Match, doubt_in, match_names, shown_pairs
+from ...core.text import warn
 from ..cells.numerals import is_number
 from ..cells.units import unit_in, usual_spelling
-from ..cells.values import label, warn
+from ..cells.values import label
 
 
 def words_of(heading: str) -> set[str]:

@@ -7,12 +7,12 @@ import numpy as np
 
 from ...core.labels import is_default
 from ...core.names import shown_pairs
-from ...core.text import item_names
+from ...core.text import item_names, warn
 from ..cells.grid import Row
 from ..cells.numerals import is_number
 from ..cells.source import Source
 from ..cells.units import is_measure
-from ..cells.values import blank, label, warn
+from ..cells.values import blank, label
 from . import keys
 from .keys import Found, Key
 from .log_signs import OPTIONS, TIME_WORDS

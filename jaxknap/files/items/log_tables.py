@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..cells.values import counted, label, listed, warn
+from ...core.text import warn
+from ..cells.values import counted, label, listed
 from . import incomplete
 
 

@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.names import folded
+from ...core.text import warn
 from ..cells.gaps import is_missing, parse_with_gaps
 from ..cells.grid import SPACES, Grid, Row, best_grid, frame_cells
 from ..cells.numerals import mark_of
 from ..cells.source import MOST_READINGS, Source
 from ..cells.units import SharedUnit, is_known_unit, usual_spelling
-from ..cells.values import blank, counted, label, listed, warn
+from ..cells.values import blank, counted, label, listed
 from . import headers, incomplete, keys
 from .log_signs import is_time
 from .log_tables import Entries, histories_of, rows_of

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ...core.names import match_names
-from ...core.text import item_names
+from ...core.text import item_names, warn
 from ..cells.gaps import is_missing, parse_with_gaps
 from ..cells.grid import SPACES, Grid, Row, Score, best_grid, grid_of_records, grids_of
 from ..cells.numerals import fault_of, is_number, plain_columns
 from ..cells.source import Source
 from ..cells.units import SharedUnit, row_of_units, usual_spelling
-from ..cells.values import blank, label, listed, warn
+from ..cells.values import blank, label, listed
 from ..saved.instances import is_json, json_records
 from . import incomplete, keys
 from .headers import header_score

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.text import warn
 from ..cells.numerals import is_number, readings
-from ..cells.values import Uncalculated, blank, warn
+from ..cells.values import Uncalculated, blank
 
 _WORDS = (
     "totals?|sums?|totale|totaal|totalt|totaux|summe|summa|suma|soma|somme|gesamt|gesamtsumme|"

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...core.backend import in_numpy, xp
 from ...problems.rows import Rows
 from ...weights import Gaussian
 
@@ -43,7 +44,7 @@ class Answer(NamedTuple):
     """Rᵀu for the cone's dual vector u, with ‖u‖ ≤ 1."""
 
 
-class Terms(NamedTuple):
+class Parameters(NamedTuple):
     """The program's data: cvxpy parameters, arrays, or their shapes. None leaves a part out."""
 
     profit: Any
@@ -61,7 +62,7 @@ class Terms(NamedTuple):
         return [term for term in self if term is not None]
 
 
-def cone_constraints(terms: Terms, x: Any) -> list[Any]:
+def cone_constraints(terms: Parameters, x: Any) -> list[Any]:
     """The box, the capacity with its reserve for the deviation, the cone, and matrix·x ≤ limits."""
     import cvxpy as cp
 
@@ -76,18 +77,27 @@ def cone_constraints(terms: Terms, x: Any) -> list[Any]:
     ]
 
 
-def _state(terms: Terms) -> Any:
+def as_upper_limits(rows: Rows | None) -> tuple[Any, Any]:
+    """The `matrix` and the `limits` for both sides of these rows. An absent one becomes 0 ≤ 1."""
+    if rows is None:
+        return None, None
+    sides = xp.concatenate([rows.upper, -rows.lower])
+    matrix, exists = xp.concatenate([rows.dense, -rows.dense]), xp.isfinite(sides)
+    return xp.where(exists[:, None], matrix, 0), xp.where(exists, sides, 1)
+
+
+def _state(terms: Parameters) -> Any:
     import cvxpy as cp
 
     x = cp.Variable(terms.profit.shape)
     return cp.Problem(cp.Maximize(terms.profit @ x), cone_constraints(terms, x))
 
 
-def shapes_for(size: int, rank: int, rows: int) -> Terms:
+def shapes_for(size: int, rank: int, rows: int) -> Parameters:
     """For this many items, factors and rows. Each row stands twice, once for each side."""
     factors = (rank, size) if rank else None
     sides = ((2 * rows, size), (2 * rows,)) if rows else (None, None)
-    return Terms((size,), (size,), (size,), (size,), (), factors, *sides)
+    return Parameters((size,), (size,), (size,), (size,), (), factors, *sides)
 
 
 @functools.lru_cache(maxsize=32)
@@ -102,8 +112,8 @@ def layer_for(size: int, rank: int, rows: int) -> Any:
     if size * size * (4 + rank + 2 * rows) > _MOST_PAIRS:
         return None
     shapes, rng = shapes_for(size, rank, rows), np.random.default_rng(0)
-    parameters = Terms(*(None if shape is None else cp.Parameter(shape) for shape in shapes))
-    trial = Terms(*(None if shape is None else 1 + rng.random(shape) for shape in shapes))
+    parameters = Parameters(*(None if shape is None else cp.Parameter(shape) for shape in shapes))
+    trial = Parameters(*(None if shape is None else 1 + rng.random(shape) for shape in shapes))
     problem, expected = _state(parameters), _standard_form(None, trial)
     try:
         from cvxpylayers.jax import CvxpyLayer
@@ -131,13 +141,10 @@ def solve_cone(layer: Any, data: ConeData) -> Answer:
     diagonal = diagonal.clip(0)
     own, factors = np.sqrt(diagonal), np.zeros((size, weights.rank))
     factors[:, : some.shape[1]] = some
-    matrix = limits = None
-    if rows is not None:  # a side that is absent becomes 0 ≤ 1
-        sides = np.concatenate([rows.upper, -rows.lower])
-        matrix = np.concatenate([rows.dense, -rows.dense]) * np.isfinite(sides)[:, None]
-        limits = np.where(np.isfinite(sides), sides, 1)
+    with in_numpy():
+        matrix, limits = as_upper_limits(rows)
     scaled_factors = delta * factors.T if weights.rank else None
-    terms = Terms(
+    terms = Parameters(
         profit, weights.mean, delta * own, upper, capacity, scaled_factors, matrix, limits
     )
 
@@ -160,7 +167,7 @@ def solve_cone(layer: Any, data: ConeData) -> Answer:
     return Answer(True, result.iterations, x, settled, price[0] * (not idle), row_prices, exposed)
 
 
-def _standard_form(layer: Any, terms: Terms) -> tuple:
+def _standard_form(layer: Any, terms: Parameters) -> tuple:
     """c, A, b and the cones' sizes for: minimise c·y with b − Ay in the cones. y starts with x."""
     from scipy import sparse
 
@@ -177,7 +184,7 @@ def _standard_form(layer: Any, terms: Terms) -> tuple:
     return (layer.q @ stacked)[:-1], -matrix[:, :-1], matrix[:, -1].toarray().ravel(), sizes
 
 
-def _run(layer: Any, terms: Terms) -> Any:
+def _run(layer: Any, terms: Parameters) -> Any:
     """Clarabel's result for these numbers, or None if it has no usable point."""
     import clarabel
     from scipy import sparse

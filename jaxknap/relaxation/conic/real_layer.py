@@ -12,7 +12,7 @@ from ...core.model import over_batch
 from ...problems import ChanceConstrained, Problem
 from ...weights import Gaussian
 from ..program import rescaled
-from .cone_program import Terms, cone_constraints, shapes_for
+from .cone_program import Parameters, as_upper_limits, cone_constraints, shapes_for
 
 _SETTINGS = {
     "solve_method": "Clarabel",
@@ -46,7 +46,7 @@ def cvxpy_layer(
     from cvxpylayers.jax import CvxpyLayer
 
     shapes = _shapes_of(problem)
-    terms = Terms(*(None if shape is None else cp.Parameter(shape) for shape in shapes))
+    terms = Parameters(*(None if shape is None else cp.Parameter(shape) for shape in shapes))
     x = cp.Variable(problem.size)
     program = cp.Problem(
         cp.Maximize(terms.profit @ x), cone_constraints(terms, x) + _added(constraints, x)
@@ -59,7 +59,7 @@ def cvxpy_layer(
                 f"this layer was built for {_described(shapes)}, not for {_described(found)}"
             )
         problem.check()
-        shape, values = problem.batch_shape, _terms_of(problem.replace(names=None)).present()
+        shape, values = problem.batch_shape, _parameters_of(problem.replace(names=None)).present()
         if shape:  # the layer takes one batch axis
             values = [value.reshape(-1, *value.shape[len(shape) :]) for value in values]
         try:
@@ -78,7 +78,7 @@ def cvxpy_layer(
     return shares
 
 
-def _shapes_of(problem: Any) -> Terms:
+def _shapes_of(problem: Any) -> Parameters:
     if not (isinstance(problem, ChanceConstrained) and isinstance(problem.weights, Gaussian)):
         raise ValueError(
             "cvxpy_layer needs a ChanceConstrained with normal weights, the problem that is a "
@@ -87,7 +87,7 @@ def _shapes_of(problem: Any) -> Terms:
     return shapes_for(problem.size, problem.weights.rank, problem.row_count)
 
 
-def _described(shapes: Terms) -> str:
+def _described(shapes: Parameters) -> str:
     rank, rows = ((shape or (0,))[0] for shape in (shapes.scaled_factors, shapes.limits))
     return f"{shapes.profit[0]} items with {rank} factors and {rows // 2} rows of constraints"
 
@@ -111,24 +111,18 @@ def _added(constraints: Any, x: Any) -> list[Any]:
 
 
 @jax.jit
-def _terms_of(problem: Problem) -> Terms:
-    """The layer's parameters. On unscaled data its gradients are far off, so they are
-    of order 1."""
+def _parameters_of(problem: Problem) -> Parameters:
+    """They are of order 1, because on unscaled data the layer's gradients are far off."""
 
-    def member(problem: Problem) -> Terms:
+    def member(problem: Problem) -> Parameters:
         problem = problem.as_arrays()
         (scaled, _, rows, *_), _ = rescaled(problem, sparse=False)
         weights: Any = scaled.weights
         own, factors = weights.roots()
-        matrix = limits = None
-        if rows is not None:  # a side that is absent becomes 0 ≤ 1
-            sides = jnp.concatenate([rows.upper, -rows.lower])
-            matrix = jnp.concatenate([rows.dense, -rows.dense])
-            matrix = jnp.where(jnp.isfinite(sides)[:, None], matrix, 0)
-            limits = jnp.where(jnp.isfinite(sides), sides, 1)
+        matrix, limits = as_upper_limits(rows)
         upper, delta = 1 - problem.barred.astype(own.dtype), scaled.delta
         factors = delta * factors.T if weights.rank else None
         numbers = (weights.mean, delta * own, upper, scaled.capacity, factors, matrix, limits)
-        return Terms(scaled.expected_profit, *numbers)
+        return Parameters(scaled.expected_profit, *numbers)
 
     return over_batch(member, problem)

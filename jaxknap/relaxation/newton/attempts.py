@@ -65,7 +65,7 @@ def hopeless(program: Program, bound: Array) -> Any:
 def below_all_values(program: Program) -> Array:
     problem, weights = program.problem, program.weights
     penalty = 0.0 if problem.is_chance else problem.top_price
-    smoothing = 0.0 if program.smoothing is None else program.smoothing
+    smoothing = program.smoothing_or_0
     worst = xp.abs(problem.expected_profit) + penalty * (weights.mean + weights.std) + smoothing
     return -2 * xp.sum(worst) - 1
 

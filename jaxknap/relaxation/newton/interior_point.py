@@ -126,7 +126,7 @@ def _step(
 ) -> tuple[_Iterate, Array, Array]:
     """One predictor-corrector step, the limits that it heads for, and the residuals' size."""
     problem, weights, rows = program.problem, program.weights, program.rows
-    smoothing = 0.0 if program.smoothing is None else program.smoothing
+    smoothing = program.smoothing_or_0
     x, t, n = it.x, it.primal.head, problem.size
     _, prices = problem.prices_at(it.price, it.headroom)
     k = prices.slope

@@ -94,7 +94,7 @@ class _Linearised:
         program, x = setting.program, slack.low
         problem, weights, rows = program.problem, program.weights, program.rows
         assert rows is not None
-        self.smoothing = 0.0 if program.smoothing is None else program.smoothing
+        self.smoothing = program.smoothing_or_0
         variance, profit = weights.std**2, problem.expected_profit
         self.price, self.push = slack.sides[LOWER, -1], force.sides[UPPER] - force.sides[LOWER]
         self.linear = system_for(rows, setting.disjoint, weights.mean)

@@ -230,7 +230,7 @@ def _lag(program: Program, it: _Iterate, point: RecoursePoint, cut: Cut) -> Any:
     """A step only approximates a smooth overload, which leaves this gap beyond the barrier's."""
     if program.weights.finite:
         return 0.0
-    smoothing = 0.0 if program.smoothing is None else program.smoothing
+    smoothing = program.smoothing_or_0
     reduced_cost, x = reduced_costs(program, point, cut), point.x
     lag = xp.sum(program.gains(reduced_cost) - (reduced_cost - smoothing / 2 * x) * x)
     barrier = xp.sum(it.slack.low * it.force.low + it.slack.high * it.force.high)
@@ -318,7 +318,7 @@ def _step(
 ) -> tuple[_Iterate, _Pairs]:
     """One predictor-corrector step, to a gap of at least `least_gap`; and the vanishing slacks."""
     problem, (slack, force), x = program.problem, it, it.slack.low
-    count, smoothing = len(slack.over), 0.0 if program.smoothing is None else program.smoothing
+    count, smoothing = len(slack.over), program.smoothing_or_0
 
     def widened(observed: Array) -> Array:
         return xp.pad(observed, (0, len(limits) - count))

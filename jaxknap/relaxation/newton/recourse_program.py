@@ -77,7 +77,7 @@ def certain_share(program: Program, point: RecoursePoint) -> tuple[Array, Array]
     is one value if an item is fractional. Below the capacity it starts at 0; above, it ends at 1.
     """
     problem, weights, x = program.problem, program.weights, point.x
-    smoothing = 0.0 if program.smoothing is None else program.smoothing
+    smoothing = program.smoothing_or_0
     cost = problem.top_price * weights.mean
     worth = safe_divide(program.net_profit(point.row_prices) - smoothing * x, cost)
     counts = (weights.std == 0) & (cost > 0)
@@ -108,14 +108,14 @@ def lagrangian(program: Program, point: RecoursePoint) -> Array:
         # The excess counts as 0, so that the share's own change shows only in second derivatives.
         overload = xp.where(is_certain, share * (excess - lax.stop_gradient(excess)), overload)
     total = xp.sum(program.net_profit(point.row_prices) * x) + program.row_income(point.row_prices)
-    smoothing = 0.0 if program.smoothing is None else program.smoothing
+    smoothing = program.smoothing_or_0
     return total - problem.top_price * overload - smoothing / 2 * xp.sum(x * x)
 
 
 def residuals(program: Program, point: RecoursePoint) -> Array:
     """Each item's reduced cost, the room in each observation, and the slack of each row."""
     x, rows = point.x, program.rows
-    smoothing = 0.0 if program.smoothing is None else program.smoothing
+    smoothing = program.smoothing_or_0
     reduced_cost = reduced_costs(program, point, cut_at(program, point)) - smoothing * x
     room = program.problem.capacity - matmul(observations(program)[0], x)
     slack = [] if rows is None else [rows.binding(point.row_prices) - rows.times(x)]

@@ -64,7 +64,7 @@ def working_set(program: Program, most_steps: int) -> tuple[Certified, Array]:
 def _first_guess(program: Program) -> tuple[Array, Array, Array]:
     """By a few Frank-Wolfe steps: the best 0/1 response, what it responds to, and a level."""
     problem = program.problem
-    threshold = 0.0 if program.smoothing is None else program.smoothing / 2
+    threshold = program.smoothing_or_0 / 2
 
     def advance(count: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         vertex, x, _ = state
@@ -82,7 +82,7 @@ def _solve_doubtful(
 ) -> tuple[Point, Array]:
     """Solve for the `width` items that are least sure, by their reduced costs at `around`."""
     problem, weights, (x, level, _) = program.problem, program.weights, point
-    smoothing = 0.0 if program.smoothing is None else program.smoothing
+    smoothing = program.smoothing_or_0
     prices = problem.prices(level)
     reduced_cost = reduced_costs(program, level, exposure(problem, around))
     # How far an item's reduced cost can move: by its own share, and by an error in the price.

@@ -12,7 +12,7 @@ from ..fractional_knapsack import critical_price
 
 class Scales(NamedTuple):
     price: Array
-    """What a unit of load earns at the reduced_cost, were weights certain."""
+    """What a unit of load earns at the margin, were weights certain."""
     gain: Array
     """For each item, the factor that makes its gradient a number near 1."""
     size: Array

@@ -53,7 +53,7 @@ class SmallBatch:
             array[...] = value
             return array.reshape(-1, *item)
 
-        barred = np.logical_and(terms.risk <= 0, terms.safety_factor == 0)[..., None]
+        barred = np.asarray(terms.asks_certainty)[..., None]
         profit: Any = host.expected_profit
         if barred.any():
             profit = np.where(barred & (host.weights.std > 0), 0, profit)

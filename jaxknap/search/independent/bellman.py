@@ -29,8 +29,7 @@ def plan(
 ) -> tuple[float, float, int]:
     """The unit, the capacity left, and the table's width; or a width of 0 if there is no table.
 
-    `x` receives the items that are surely taken, and `units` the weights of the undecided; others
-    0.
+    `x` receives the items that are surely taken, and `units` the weights of the undecided.
     """
     unit, room = profit_step_of(mean), objective.capacity
     if unit == 0 or mean.max() > 1e15 * unit:
@@ -153,9 +152,8 @@ class Table:
         """Fill the table, and end the search with its optimum. False if rounding leaves it open."""
         items, index = self._items, np.flatnonzero(self._units)
         profit, units, scale = items.profit[index], self._units[index], 1.0
-        if (
-            step := profit_step_of(profit)
-        ) and profit.sum() < 2e9 * step:  # half the memory traffic
+        step = profit_step_of(profit)
+        if step and profit.sum() < 2e9 * step:  # half the memory traffic
             profit, scale = np.rint(profit / step).astype(np.int32), step
         best, block = (np.zeros(length, profit.dtype) for length in (self._width, _BLOCK))
         chosen = np.zeros((len(index) // 8 + 1, self._width), np.uint8)

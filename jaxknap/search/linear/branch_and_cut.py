@@ -273,8 +273,7 @@ class _Node:
     def _search(
         self, search: Search, estimate: Estimate, fixed: np.ndarray, limits: Ranges, trial: bool
     ) -> list["_Node"]:
-        """Search these fixings whole, and return what is left. A `trial` only seeks an
-        incumbent."""
+        """Search these fixings, and return what is left. A `trial` only seeks an incumbent."""
         core = Core.of(self.shared.sides, fixed, limits)
         if core is None or not len(core.free):
             if core is not None:

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled, subroutine
+from ..compiled import CANDIDATE, EXHAUSTED, PAUSED, compiled, subroutine
 from .dual_simplex import Tableau, solve
 
-EXHAUSTED, CANDIDATE, PAUSED = range(3)
 CHANGE = np.dtype([("variable", "i8"), ("lower", "f8"), ("upper", "f8")])
 """A variable's limits before they were narrowed."""
 BRANCH = np.dtype([*CHANGE.descr, ("bound", "f8"), ("changes", "i8")])

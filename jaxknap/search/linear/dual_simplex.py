@@ -96,14 +96,8 @@ def _entering(t: Tableau, row: int, shortfall: float) -> int:
     The cheapest columns move to their other limit for as long as the row still falls short. They
     are found by quickselect on the ratios, weighted by how far each moves the row.
     """
-    body, value, lower, upper, order, ratio = (
-        t.body,
-        t.value,
-        t.lower,
-        t.upper,
-        t.candidates,
-        t.ratio,
-    )
+    body, value, lower, upper = t.body, t.value, t.lower, t.upper
+    order, ratio = t.candidates, t.ratio
     count, left = 0, abs(shortfall)
     for j in range(len(t.objective)):
         v, rate = t.nonbasic[j], body[row, j] if shortfall > 0 else -body[row, j]

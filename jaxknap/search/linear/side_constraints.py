@@ -87,8 +87,7 @@ class SideConstraints(NamedTuple):
             return bool((excess <= 0).all() or (excess <= rows.allowance(x, self.single)).all())
 
     def twins(self, traits: np.ndarray) -> np.ndarray | None:
-        """A number for each item, equal for those with equal traits and entries; None
-        if none are."""
+        """A number for each item, equal for equal traits and entries. None if all differ."""
         size = traits.shape[1]
         if len(np.unique(traits[0])) == size:
             return None

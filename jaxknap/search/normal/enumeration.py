@@ -34,8 +34,7 @@ class _Subsets(NamedTuple):
 
 
 def enumerate_all(items: NormalItems, index: np.ndarray, taken: np.ndarray, search: Search) -> None:
-    """Close the search, given that some optimum adds only items at `index` to the
-    weightless `taken`."""
+    """Close the search. Some optimum adds only items at `index` to the weightless `taken`."""
     index = index[np.argsort(items.mean[index] + np.sqrt(items.variance[index]))]
     factors, low = items.factors[index], min(len(index), _TABULATED)
     covariance = np.diag(items.diagonal[index]) + factors @ factors.T

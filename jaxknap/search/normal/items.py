@@ -40,7 +40,7 @@ class NormalItems:
             self.diagonal = self.diagonal - rounding
         self.allowed = np.ones(len(self.mean), bool)
         """Probability 1 bars every uncertain item."""
-        if terms.risk <= 0 and terms.safety_factor == 0:
+        if terms.asks_certainty:
             with in_numpy():
                 self.allowed = weights.std == 0
         capacity = terms.capacity + fit.BOUND_SHARE * terms.allowance

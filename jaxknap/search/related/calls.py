@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core import interrupts
 from ...core.arrays import is_traced
-from ...core.bridge import call_for_batch, shaped
+from ...core.bridge import call_for_batch, shapes_of, stacked
 from ...core.model import over_batch
 from ...core.solution import Solution, Status
 from ...problems import Problem
@@ -64,11 +64,7 @@ def _on_host(
             entries = question(member_of(problem, shape, index), budget, *arguments)
             members.append(as_solution(entries, request, problem))
             interrupted = budget.stopped == Status.INTERRUPTED
-
-    def stacked(like: Any, *rows: np.ndarray) -> np.ndarray:
-        return np.array(rows, like.dtype).reshape(shape + like.shape)
-
-    return jax.tree.map(stacked, _one_member(length, request, problem), *members)
+    return stacked(members, shape, _one_member(length, request, problem))
 
 
 def _one_member(length: int, request: Request, problem: Problem) -> Solution:
@@ -86,12 +82,7 @@ def _traced(
 
     def member(given: Problem) -> Solution:
         problem, narrow, valid = for_host(given)
-
-        def described(like: np.ndarray) -> Any:
-            kinds = {"f": problem.dtype, "i": np.int32, "b": np.bool_}
-            return shaped(like.shape, kinds[like.dtype.kind])
-
-        shapes = jax.tree.map(described, _one_member(length, request, problem))
+        shapes = shapes_of(_one_member(length, request, problem), problem.dtype)
         found = call_for_batch(
             partial(_on_host, question, length, request, arguments), shapes, narrow
         )

@@ -41,9 +41,7 @@ def is_plain(problem: Problem) -> bool:
     """Whether the searches for independent normal items can take fixings for this problem."""
     if type(problem.weights) is not Normal or problem.row_count:
         return False
-    terms = problem.host_terms()
-    barring = terms.risk <= 0 and terms.safety_factor == 0
-    return problem.size > handful.MOST_ITEMS and not barring
+    return problem.size > handful.MOST_ITEMS and not problem.host_terms().asks_certainty
 
 
 def chunks(count: int, size: int) -> Iterator[np.ndarray]:

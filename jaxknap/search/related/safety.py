@@ -49,9 +49,8 @@ class Safety:
                 # The same figure as below, in a tenth of the time, which thousands of steps feel.
                 fits = NormalDist().cdf((capacity - weights.mean @ shares) / math.sqrt(variance))
             else:
-                fits = weights.overload(shares, np.float64(capacity), self._terms.allowance - more)[
-                    1
-                ]
+                allowance = self._terms.allowance - more
+                _, fits, _ = weights.overload(shares, np.float64(capacity), allowance)
         return float(np.fmax(fits, least))
 
     def reach(self, x: np.ndarray, least: float, end: float) -> Reach:

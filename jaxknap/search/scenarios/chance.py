@@ -94,8 +94,7 @@ def _mean_load_bounds(
 
 
 def _guide(items: ScenarioItems, core: Core, search: Search) -> _Guide:
-    """The typical row is the mean of those near the quantile, for the selection that it
-    leads to."""
+    """The typical row is the mean of those near the quantile, for the selection it leads to."""
     rows, k, profit = np.minimum(items.rows, 2 * items.capacity), items.overloads, items.profit
     x, typical, net, income = np.ones(len(profit)), 0.0, profit, 0.0
     for turn in range(5):
@@ -115,8 +114,7 @@ def _guide(items: ScenarioItems, core: Core, search: Search) -> _Guide:
 def _net_of_sides(
     items: ScenarioItems, core: Core, typical: np.ndarray, search: Search
 ) -> tuple[np.ndarray, float]:
-    """Profits less the side constraints' charges, and their income, at a linear
-    program's prices."""
+    """Profits less the rows' charges, and the rows' income, at a linear program's prices."""
     profit, sides = items.profit, core.sides
     program = (
         SparseProgram(core, profit, 0.0, search.tick)
@@ -151,8 +149,7 @@ def _offer_greedy(items: ScenarioItems, core: Core, guide: _Guide, search: Searc
 def _look_around(
     items: ScenarioItems, core: Core, guide: _Guide, search: Search, seed: int
 ) -> None:
-    """Search the selections that differ from the incumbent in a few items, chosen
-    partly at random."""
+    """Search the selections that differ from the incumbent in a few, partly random, items."""
     if len(core.free) > _NEIGHBOURS and search.value > -math.inf:
         sureness = (2 * search.x - 1) * guide.reduced_cost / (np.abs(guide.net_profit) + 1e-300)
         noise = np.random.default_rng(seed).random(len(core.free))
@@ -211,9 +208,8 @@ class _Tree:
             event, count = lost_rows.descend(
                 self._tables, self._path, search.cutoff, search.nodes_allowed(nodes)
             )
-            nodes = nodes - count
-            search.nodes = search.nodes + count
-            search.bounds = search.bounds + count
+            nodes -= count
+            search.nodes, search.bounds = search.nodes + count, search.bounds + count
             search.work += count * self._path.room.shape[1] // 4
             if event == lost_rows.EXHAUSTED:
                 return True

@@ -16,9 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled, subroutine
+from ..compiled import CANDIDATE, EXHAUSTED, PAUSED, compiled, subroutine
 
-EXHAUSTED, CANDIDATE, PAUSED = range(3)
 PRICE_FACTORS = np.array([1 / 1.2, 1.0, 1.2])
 """Tuning: the three values of λ, about the price of a typical heavy row."""
 

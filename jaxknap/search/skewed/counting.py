@@ -18,13 +18,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...weights.discrete.on_host import Kind
-from ..compiled import compiled, subroutine, summing
+from ..compiled import CANDIDATE, EXHAUSTED, PAUSED, compiled, subroutine, summing
 from ..linear.core_program import Core
 from ..linear.side_constraints import fill_dense
 from ..tree import Search
 from .discrete import DiscreteItems
 
-EXHAUSTED, CANDIDATE, PAUSED = range(3)
 _ROUNDING = 1e-12
 
 # Tuning.

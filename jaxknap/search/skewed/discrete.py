@@ -33,8 +33,8 @@ class DiscreteItems(SkewedItems):
     def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         weights, terms = self.instance.weights, self.instance.terms
         self._kinds, self._kind = on_host.kinds_of(weights.values, weights.probabilities)
-        self._unit = unit = self._lattice_unit()
         heaviest = math.fsum(self._kinds[k].values[-1] for k in self._kind)
+        self._unit = unit = self._lattice_unit(reach=min(self.capacity, 2 * heaviest))
         # No load comes near a capacity beyond this, so the estimates may take it to lie here.
         self.capacity = min(self.capacity, 2 * heaviest + unit)
         self._last = math.floor(self.capacity / unit * (1 + _ROUNDING))
@@ -53,10 +53,9 @@ class DiscreteItems(SkewedItems):
         mean, variance = moments_of(self._lighter, unit)[:, self._kind]
         return self.instance.profit - terms.penalty * self._cut * (1 - 1e-15), mean, variance
 
-    def _lattice_unit(self) -> float:
+    def _lattice_unit(self, reach: float) -> float:
         """The values' own, a hair smaller so that none falls short of its cell; or a grid's."""
         values = np.concatenate([kind.values for kind in self._kinds])
-        reach = min(self.capacity, 2 * float(sum(self._kinds[k].values[-1] for k in self._kind)))
         cells = np.clip(_MOST_ENTRIES / len(self._kinds), _FEWEST_CELLS, _MOST_CELLS)
         near = values[(values > 0) & (values <= reach * (1 + SINGLE_ROUNDING))]
         if not len(near):  # whatever weighs anything overloads alone
