@@ -3,16 +3,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks docs bench bench-all
+.PHONY: demo test test-slow test-all lint notebooks docs bench bench-all
 
 demo: $(VENV)/has-package
 	$(BIN)/jaxknap demo
 
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m 'not slow'
+	$(PYTEST) -m 'not slow'
 
 test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
+	$(PYTEST) -m slow
+
+# Both in one run, in which they share compilations.
+test-all: $(VENV)/has-test
+	$(PYTEST)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

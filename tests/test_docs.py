@@ -26,7 +26,12 @@ def assert_shown(expected, found):
     assert doctest.OutputChecker().check_output(expected, found, doctest.ELLIPSIS), found
 
 
-@every_page
+def quick_if_it_compiles_little(page):
+    quick = page.stem in ("README", "architecture", "decisions", "packing", "weights")
+    return pytest.param(page, id=page.name, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", list(map(quick_if_it_compiles_little, PAGES)))
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, scope = page.read_text("utf-8"), {"__name__": __name__}

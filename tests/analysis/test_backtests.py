@@ -36,6 +36,7 @@ def test_each_block_is_judged_by_a_choice_on_the_others(kind):
     assert [bar.get_height() for bar in bars[3:]] == approx(100 * result.realised_risk.mean(axis=1))
 
 
+@pytest.mark.slow
 def test_the_stricter_probability_brings_new_rows_to_the_target():
     future, risks = rows_of(99, 50_000), []
     for seed in range(8):

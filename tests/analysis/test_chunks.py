@@ -55,6 +55,7 @@ def test_two_processes_equal_one_device(tmp_path, one_device):
         np.testing.assert_allclose(bounds, one_device, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_given_batch_with_shared_fields_and_keys(capsys):
     batch, keys = (
         paper("recourse").replace(capacity=np.linspace(1000, 2000, 7)),

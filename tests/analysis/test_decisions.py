@@ -118,6 +118,7 @@ def test_a_gap_thins_the_steps_and_their_searches(monkeypatch):
     assert exact.fit_probability == approx(special.ndtr(z), rel=1e-13)
 
 
+@pytest.mark.slow
 def test_a_thinned_step_gives_way_to_a_better_one_that_is_as_safe():
     """Two selections have the capacity for their mean, and so both fit half of the time."""
     weights = jk.Normal([7, 4, 5, 3, 3, 7, 3, 8, 8], [2, 3, 1, 1, 1, 1, 1, 3, 2])
@@ -142,6 +143,7 @@ def test_a_frontier_leaves_the_penalty_out_and_then_charges_it():
     assert found.after_penalty == approx(cases.true_values(priced, found.x))
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     def answers(capacity, profit):
         problem = jk.SimpleRecourse(GEAR.weights, capacity, 10, profit=profit)

@@ -14,6 +14,7 @@ PARTIES = jk.Discrete(np.outer([1, 2, 3, 4] * 2, [0, 1]), np.column_stack([1 - S
 PROFIT = np.asarray(PARTIES.mean) * np.linspace(3, 1.5, 8)
 
 
+@pytest.mark.slow
 def test_relaxed_recourse_is_near_its_linear_program():
     """All 256 outcomes of equally likely no-shows are rows, on which `Newton` is exact."""
     rows = ((np.arange(256)[:, None] >> np.arange(8)) & 1) * np.array([1, 2, 3, 4] * 2)
@@ -30,6 +31,7 @@ def test_relaxed_recourse_is_near_its_linear_program():
         jk.relax(problem.replace(constraints=(jk.Limit(1, at_most=2),)), key=KEY)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_probability_up_to_certainty():
     problem = jk.ChanceConstrained(PARTIES, 9, 0.9, profit=PROFIT)
     found = jk.sweep(problem, key=KEY, probability=[0.6, 0.9, 1], binary=True)

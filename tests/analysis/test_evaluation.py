@@ -49,6 +49,7 @@ def test_simulation_is_unbiased_and_its_errors_are_calibrated(kind, weights):
         assert abs(scores.mean()) < 0.4 and 0.75 < scores.std() < 1.25
 
 
+@pytest.mark.slow
 def test_simulation_memory_does_not_grow_with_the_samples():
     def memory(samples):
         run = jax.jit(lambda p: jk.simulate(p, X, key=KEY, samples=samples))

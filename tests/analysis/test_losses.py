@@ -28,6 +28,7 @@ def values_of(problem):
     )
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("weights", ["normal", "observed", "gamma"])
 def test_regret_against_enumeration(kind, weights):
@@ -39,6 +40,7 @@ def test_regret_against_enumeration(kind, weights):
     assert found.min() == 0 and np.isinf(found).any()
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_spo_plus_against_enumeration(kind, dtype):
@@ -73,6 +75,7 @@ def test_problems_that_differ_in_more_than_profits_are_refused():
         jk.spo_plus_loss(regular("chance", 7, 1), regular("chance", 7))
 
 
+@pytest.mark.slow
 def test_perturbed_gradients_match_the_closed_forms_of_one_item():
     def taken(profit, log_mean):
         return jk.solve(
@@ -97,6 +100,7 @@ class Network(nn.Module):
         return nn.Dense(1)(nn.tanh(nn.Dense(8)(features)))[..., 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("library", "through"),
     [
@@ -144,6 +148,7 @@ def test_a_training_loop_lowers_the_regret(library, through):
     assert after < 0.1 * before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [jk.Normal, jk.Gamma, jk.LogNormal])
 @pytest.mark.parametrize("wrap", [lambda regret: regret, jax.jit])
 def test_an_item_that_probability_1_bars_has_infinite_regret(weights, wrap):
@@ -152,6 +157,7 @@ def test_an_item_that_probability_1_bars_has_infinite_regret(weights, wrap):
     assert found.tolist() == [np.inf, 0, 1]
 
 
+@pytest.mark.slow
 def test_regret_sees_every_digit_of_a_concrete_problem_in_32_bit_mode():
     with jax.enable_x64(False):
         near = jk.ChanceConstrained(jk.Normal([2e7 + 1, 2e7, 5], 0), 4e7, 0.9, profit=[5, 4, 1])

@@ -7,6 +7,7 @@ import jaxknap as jk
 from tests.cases import KEY, approx, both_kinds, correlated, enumerated, paper, regular, slope
 
 
+@pytest.mark.slow
 @both_kinds
 def test_sensitivities_agree_with_finite_differences(kind):
     problem = paper(kind)
@@ -26,6 +27,7 @@ def test_sensitivities_agree_with_finite_differences(kind):
     assert "capacity: 1.9" in repr(result) and "<table" in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_std_of_correlated_items_keeps_their_correlations():
     problem = regular("chance", 8, seed=2, weights=correlated)
     result = jk.sensitivity(problem)
@@ -35,6 +37,7 @@ def test_the_std_of_correlated_items_keeps_their_correlations():
     np.testing.assert_allclose(result.std, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_sweep_equals_separate_solves(tmp_path):
     problem, factors, scales = paper("chance"), [0.5, 2.0], [0.0, 1.0, 9.0]
     result = jk.sweep(problem, safety_factor=factors, std_scale=scales, item="3", binary=True)
@@ -49,6 +52,7 @@ def test_a_sweep_equals_separate_solves(tmp_path):
     np.testing.assert_array_equal(mesh.get_array(), result.bound.T)
 
 
+@pytest.mark.slow
 def test_slopes_and_their_tangents():
     result = jk.sweep(paper("recourse"), penalty=np.linspace(4, 6, 201))
     np.testing.assert_allclose(
@@ -89,6 +93,7 @@ def test_matching_meets_the_probability_and_is_differentiable():
     assert jax.grad(penalty)(0.6) == approx(slope(penalty, np.float64(0.6), 1.0), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_other_plots_show_their_numbers():
     problem = paper("recourse")
     result = jk.sensitivity(problem)

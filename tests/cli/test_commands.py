@@ -60,6 +60,7 @@ def test_people_see_selection_value_bound_load_and_risk(run, monkeypatch):
         assert part in text
 
 
+@pytest.mark.slow
 def test_stochastic_options(run):
     line = (
         f"relax {RECOURSE} --method stochastic-gradient --estimator by-parts "
@@ -187,6 +188,7 @@ def test_options_for_columns_and_constraints(run, options, value):
     assert whole["value"] == value <= shares["bound"] + 1e-9
 
 
+@pytest.mark.slow
 def test_reports_show_counts_uses_limits_and_prices(run):
     Path("gear.csv").write_text(GEAR)
     line = f"{ON_GEAR} --column quantity=stock --limit cost<=200"

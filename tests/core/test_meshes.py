@@ -14,6 +14,7 @@ import jaxknap as jk
 from tests.cases import paper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "chosen",
     [

@@ -24,6 +24,7 @@ def test_totals_are_sums(size):
     np.testing.assert_allclose(found, [a.sum(), a @ a], rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_cholesky_under_nested_vmap_and_differentiation():
     roots = np.random.default_rng(0).normal(size=(2, 3, 4, 6))
     matrices = roots @ roots.mT

@@ -35,6 +35,7 @@ def estimate(estimator, problem, name):
     return rows.mean(axis=0), rows.std(axis=0) / len(rows) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [*UNBIASED, jk.Convolution(bandwidth=0.3)])
 @pytest.mark.parametrize("weights", [jk.Normal, correlated])
 def test_means_agree_with_the_closed_forms(estimator, weights):
@@ -46,6 +47,7 @@ def test_means_agree_with_the_closed_forms(estimator, weights):
                 assert (np.abs(mean - truth) <= 4 * error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["epanechnikov", "triangular", "cosine", "uniform", "gaussian"])
 def test_convolution_bias_falls_as_the_square_of_the_bandwidth(kernel):
     # One item makes the expectation an integral that a fine grid settles.

@@ -107,6 +107,7 @@ def test_the_conic_layer():
         assert_relaxed(*each)
 
 
+@slow
 @pytest.mark.parametrize(
     ("family", "kind"),
     [

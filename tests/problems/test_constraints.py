@@ -62,6 +62,7 @@ def test_bad_constraints_name_the_cause(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_evaluate_and_simulate_say_whether_they_hold():
     problem, xs = pose(*EVERY), np.array([[1, 0, 1, 0], [1, 1, 1, 0], [0, 0, 1, 0]])
     for found in (jk.evaluate(problem, xs), jk.simulate(problem, xs, key=KEY, samples=10)):
@@ -74,6 +75,7 @@ def test_evaluate_and_simulate_say_whether_they_hold():
     )
 
 
+@pytest.mark.slow
 def test_sensitivity_gives_prices_and_sweep_varies_a_limit():
     def posed(budget):
         return pose(jk.Limit([3, 5, 4, 1], at_most=budget, name="cost"), jk.Rules(take=[1]))

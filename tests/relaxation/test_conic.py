@@ -20,6 +20,7 @@ def solved(problem, solver):
     return jax.grad(value, (0, 1), has_aux=True)(problem, solver)[::-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [15, 3000])
 def test_value_and_gradients_agree_with_newton_on_unscaled_data(size):
     problem = regular("chance", size)
@@ -33,6 +34,7 @@ def test_value_and_gradients_agree_with_newton_on_unscaled_data(size):
     assert (layer_for(size, 0, 0) is None) == (size == 3000)
 
 
+@pytest.mark.slow
 def test_extra_constraints_and_their_gradients():
     problem, layer = regular("chance", 15, weights=correlated), jk.ConicLayer(A, B)
     solution, gradient = solved(problem, layer)
@@ -46,6 +48,7 @@ def test_extra_constraints_and_their_gradients():
     assert np.abs(gradient[1].b).max() > 0.1
 
 
+@pytest.mark.slow
 def test_a_failed_member_has_a_status_and_precision_is_kept():
     problem = jax.tree.map(np.float32, regular("chance", 15))
     limits = np.float32([B, [-1, 0, 0], [np.nan, 0, 0]])
@@ -61,6 +64,7 @@ def test_a_failed_member_has_a_status_and_precision_is_kept():
     assert all_finite(gradient) and layer_for.cache_info().misses <= built + 1
 
 
+@pytest.mark.slow
 def test_awkward_problems():
     batch = cases.awkward("chance", 7, seed=1, batch=600)
     found, expected = jk.relax(batch, jk.ConicLayer()), jk.relax(batch)

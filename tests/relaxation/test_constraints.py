@@ -42,6 +42,7 @@ def by_other_means(problem, rows, limits):
     return -found.fun * unit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "weights"),
     [(kind, name) for kind in cases.KINDS for name in ("normal", "correlated", "factors")]
@@ -62,6 +63,7 @@ def test_agrees_with_general_solvers(kind, weights):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [jk.Gamma, jk.LogNormal])
 def test_skewed_recourse_needs_no_key(weights):
     for seed, stretch in enumerate((0.2, 1, 6)):
@@ -82,6 +84,7 @@ def test_awkward_gamma_problems():
     assert (found.bound >= jk.solve(batch).value - 1e-7 * scale).all() and found.ok.mean() > 0.93
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 40])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-3)])
 def test_awkward_observations(count, dtype, tolerance):
@@ -99,6 +102,7 @@ def test_awkward_observations(count, dtype, tolerance):
     assert (found.bound - found.value <= tolerance * scale).all()
 
 
+@pytest.mark.slow
 def test_with_a_key_recourse_on_rows_still_takes_stochastic_steps_and_falls_short():
     problem = regular("recourse", 10, weights=cases.observed)
     exact, sampled = jk.relax(problem), jk.relax(problem, key=KEY)
@@ -106,6 +110,7 @@ def test_with_a_key_recourse_on_rows_still_takes_stochastic_steps_and_falls_shor
     assert sampled.value < exact.value <= sampled.bound
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_fifty_rows_under_jit_and_vmap_need_no_callback(kind, dtype):
@@ -135,6 +140,7 @@ def test_fifty_rows_under_jit_and_vmap_need_no_callback(kind, dtype):
     )
 
 
+@pytest.mark.slow
 def test_large_sparse_systems_are_differentiable_too():
     problem = regular("chance", 1200)
     matrix = sparse.kron(sparse.identity(240), np.ones((1, 5)))
@@ -151,6 +157,7 @@ def test_large_sparse_systems_are_differentiable_too():
     np.testing.assert_allclose(change, cases.slope(outputs, problem, direction, 1e-7), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_probability_one_bars_an_item_that_a_rule_asks_for():
     def pose(taken):
         weights = jk.Normal([1, 2, 3], [0, 1, 0])
@@ -180,6 +187,7 @@ def test_solvers_that_cannot_keep_constraints_name_one_that_does():
         )
 
 
+@pytest.mark.slow
 def test_the_conic_layer_keeps_both_its_own_and_the_problems_constraints():
     problem = with_constraints(regular("chance", 10), jk.Groups(np.arange(10) // 2, 0.3, 1))
     found = jk.relax(problem, jk.ConicLayer(np.ones((1, 10)), [2.5]))
@@ -190,6 +198,7 @@ def test_the_conic_layer_keeps_both_its_own_and_the_problems_constraints():
     np.testing.assert_allclose(*prices, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["gone", "reordered"])
 def test_the_conic_layer_survives_a_change_in_private_parts(change, monkeypatch):
     import cvxpylayers.jax

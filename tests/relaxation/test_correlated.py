@@ -79,6 +79,7 @@ def test_an_unprofitable_hedge_is_taken(kind):
         assert solution.ok and solution.x[1] > 0.9 and solution.value > 99 - 1e-5
 
 
+@pytest.mark.slow
 def test_float32_and_a_traced_matrix_that_is_not_a_covariance():
     problem = jax.tree.map(np.float32, regular("recourse", 8, weights=correlated))
     matrices = np.stack([problem.weights.covariance, -problem.weights.covariance])

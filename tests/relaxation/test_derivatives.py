@@ -30,6 +30,7 @@ def outputs(inputs):
     return jnp.concatenate([solution.x, solution.value[None], solution.bound[None]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_first_and_second_derivatives_agree_with_finite_differences(case):
     inputs = CASES[case]()
@@ -53,6 +54,7 @@ def test_first_and_second_derivatives_agree_with_finite_differences(case):
     assert gradient @ flat == approx(forward @ mix, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_hessian_under_vmap_in_the_safety_factor_and_the_capacity():
     base = paper("chance")
 
@@ -88,6 +90,7 @@ def test_the_gradient_is_the_envelope():
     assert gradient.probability == approx(-price * s / stats.norm.pdf(delta))
 
 
+@pytest.mark.slow
 @both_kinds
 def test_degenerate_points_have_the_right_gradients(kind):
     problem = regular(kind, 15)

@@ -65,6 +65,7 @@ def assert_differentiable(inputs, index):
     np.testing.assert_allclose([forward, reverse, second], [rise, rise, bend], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "solver", "index"), [("chance", "smoothed", 3), ("recourse", "newton", 2)]
 )
@@ -130,6 +131,7 @@ def test_where_the_selection_is_held_fixed(kind, weights, method):
         assert forward == cases.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["gamma", "lognormal"])
 def test_a_skewed_relaxation_under_strict_promotion_in_float32(weights):
     with jax.enable_x64(False), strict():
@@ -138,6 +140,7 @@ def test_a_skewed_relaxation_under_strict_promotion_in_float32(weights):
     assert slopes.capacity.dtype == np.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["normal", "correlated", "observed", "lognormal"])
 def test_the_analysis_under_strict_promotion_in_float32(weights):
     with jax.enable_x64(False), strict():

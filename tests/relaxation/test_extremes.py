@@ -57,6 +57,7 @@ def test_observations_that_barely_overload_are_eased():
     assert 0.5 - 1e-15 < slight[0] <= 0.5 and grave[0] == 0.6
 
 
+@pytest.mark.slow
 def test_the_conic_layer_on_slack_capacities():
     capacities = np.array([1e3, 1e5, 1e9, 6e13])
     problem = pose("chance", jk.Normal(MEAN, STD), capacities, profit=PROFIT, constraints=[BUDGET])
@@ -65,6 +66,7 @@ def test_the_conic_layer_on_slack_capacities():
     np.testing.assert_allclose([found.value, found.bound], 230, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "weights"),
     [

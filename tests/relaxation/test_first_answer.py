@@ -11,6 +11,7 @@ from tests import cases
 from tests.cases import approx, both_kinds, regular
 
 
+@pytest.mark.slow
 @both_kinds
 def test_new_sizes_compile_nothing(kind, compilations):
     def study(size):
@@ -42,6 +43,7 @@ def test_new_sizes_compile_nothing(kind, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_new_sizes_and_new_constraints_compile_nothing(compilations):
     def study(size, *more):
         cost = 1.0 + np.arange(size) % 7
@@ -71,6 +73,7 @@ def test_new_sizes_and_new_constraints_compile_nothing(compilations):
     np.testing.assert_allclose(found["amounts_1"], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @both_kinds
 def test_numpy_agrees_with_the_compiled_route_and_changes_no_input(kind):
     batch = cases.awkward(kind, 7, seed=1, batch=600)
@@ -87,6 +90,7 @@ def test_numpy_agrees_with_the_compiled_route_and_changes_no_input(kind):
     assert jax.tree.map(jax.typeof, found) == jax.tree.map(jax.typeof, cases.member(compiled, 0))
 
 
+@pytest.mark.slow
 def test_certificates_ask_for_full_precision():
     for kind, weights in (
         ("chance", cases.factored),

@@ -63,6 +63,7 @@ def test_recourse_agrees_with_a_general_optimiser():
     assert jk.relax(problem).value == approx(-found.fun, rel=1e-8)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("asked", ["penalty", "probability", "safety_factor"])
 def test_edge_cases(asked):
@@ -91,6 +92,7 @@ def test_public_instances(kind, dtype, tolerance):
     assert_certified(batch, jk.relax(batch), tolerance, 1e-12 if dtype is np.float64 else 1e-6)
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
 def test_awkward_problems(kind, dtype, tolerance):
@@ -126,6 +128,7 @@ def test_a_bad_member_spoils_only_itself(kind):
         np.testing.assert_array_equal(np.delete(one, [3, 5], 0), np.delete(other, [3, 5], 0))
 
 
+@pytest.mark.slow
 def test_the_route_for_many_items_agrees_and_survives_bad_input(monkeypatch):
     monkeypatch.setattr(newton, "_MANY", 9)
     batch = awkward("chance", 9, seed=2, batch=100)
@@ -156,6 +159,7 @@ def test_new_numbers_and_names_do_not_compile_again():
     assert _relax._cache_size() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "weights"), [("recourse", jk.Normal), ("chance", cases.correlated)]
 )

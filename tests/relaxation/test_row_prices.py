@@ -20,6 +20,7 @@ def alone(monkeypatch):
     monkeypatch.setattr(row_prices, "uses_numpy", lambda: False)
 
 
+@pytest.mark.slow
 def test_the_net(alone):
     left_open = 0
     for seed in range(200):
@@ -55,6 +56,7 @@ SYSTEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_a_compiled_batch_agrees_with_clarabel_and_with_differences(system):
     base, budgets = regular("chance", 24), np.append(np.arange(18.0, 49, 2) + 0.3, [-1, np.nan])
@@ -80,6 +82,7 @@ def test_a_compiled_batch_agrees_with_clarabel_and_with_differences(system):
         np.testing.assert_allclose(slopes[index], expected, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 @both_kinds
 def test_a_batch_shares_its_rows(kind):
     """No array has an entry for each member, row and item."""
@@ -89,6 +92,7 @@ def test_a_batch_shares_its_rows(kind):
     assert "[17,24]" in text and "[31,17,24]" not in text
 
 
+@pytest.mark.slow
 def test_float32_finds_the_fractional_items_and_their_slopes():
     """It has no polish, so the steps themselves must tell a share of 0.003 from one of 0."""
     rng = np.random.default_rng(0)

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from scipy import optimize, stats
 
 import jaxknap as jk
@@ -16,6 +17,7 @@ def observed(mean, std):
     )
 
 
+@pytest.mark.slow
 def test_recourse_on_scenarios_brackets_the_linear_program():
     problem = regular("recourse", 10, weights=observed)
     cost = np.append(-problem.expected_profit, np.full(200, problem.penalty / 200))
@@ -29,6 +31,7 @@ def test_recourse_on_scenarios_brackets_the_linear_program():
     assert 0.998 * exact <= solution.value <= exact <= solution.bound <= 1.01 * exact
 
 
+@pytest.mark.slow
 def test_chance_on_scenarios_is_feasible_and_bounded():
     problem = regular("chance", 10, weights=observed)
     solution = jk.relax(problem, key=KEY)
@@ -44,6 +47,7 @@ def with_gradient(problem):
     return jax.grad(value, has_aux=True)(problem)[::-1]
 
 
+@pytest.mark.slow
 def test_gamma_recourse_against_the_closed_form_of_one_item():
     problem, law = (
         pose("recourse", jk.Gamma([10.0], [5.0]), 9.0, profit=[30.0]),
@@ -62,6 +66,7 @@ def test_gamma_recourse_against_the_closed_form_of_one_item():
     assert gradient.weights.std[0] < 0
 
 
+@pytest.mark.slow
 def test_lognormal_chance_against_the_quantile_of_one_item():
     problem = pose("chance", jk.LogNormal([10.0], [8.0]), 12.0, probability=0.95, profit=[30.0])
     spread = np.log1p(0.64)

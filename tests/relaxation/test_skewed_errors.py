@@ -31,6 +31,7 @@ def pose(capacity, penalty, shapes=SHAPES, profit=PROFIT, dtype=float, **options
     return jk.SimpleRecourse(weights, *numbers, profit=np.asarray(profit, dtype), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_cut_lies_below_the_overload_and_its_figure_above(dtype):
     """Shares of 1 and 0 keep the load a gamma. The cut is at all items, or at the last two."""
@@ -82,6 +83,7 @@ def test_the_bound_charges_a_slopes_error_both_ways():
     assert recourse_program.dual_bound(program, point, cut) == approx(2 * 0.1 * (0.8 + 0.9))
 
 
+@pytest.mark.slow
 def test_a_lognormal_slopes_error_covers_its_quadrature():
     weights = jk.LogNormal(np.ones(3), np.array([3.0, 30, 1e3]))
     x, s = np.zeros(3), np.array([1.0 + 0j])
@@ -135,6 +137,7 @@ def test_the_values_error_counts_against_the_gap(relax_all, monkeypatch):
     assert sure.ok[0] and not found.ok[0] and found.value[0] < sure.value[0] - 1e-3
 
 
+@pytest.mark.slow
 def test_no_penalty_makes_a_result_wrong(relax_all):
     assert_right_at_any_penalty(relax_all, np.float64)
 
@@ -166,6 +169,7 @@ def assert_right_at_any_penalty(relax_all, dtype):
     assert found.ok[:3].all() and not found.ok[-1]
 
 
+@pytest.mark.slow
 def test_a_cut_counts_the_quadrature_of_a_lognormal_slope():
     """An item that is left out has no say in ξ, so its E[ξ·χ] is its mean times E[ξ]."""
     problem = jk.SimpleRecourse(jk.LogNormal([1, 1], [0.5, 1e3]), 1, 1, profit=1)
@@ -173,6 +177,7 @@ def test_a_cut_counts_the_quadrature_of_a_lognormal_slope():
     assert 1e-8 < abs(cut.weight[1] - cut.probability) <= cut.weight_error[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jk.Gamma, jk.LogNormal])
 def test_the_rounding_of_each_items_transform_is_counted_and_small(kind):
     """Against float64. Most shares are tiny, so their rounding must be tiny too."""
@@ -197,6 +202,7 @@ def test_the_rounding_of_each_items_transform_is_counted_and_small(kind):
             assert (error > 2 * np.abs(found) + 1).any()
 
 
+@pytest.mark.slow
 def test_a_rare_lognormal_overload_keeps_its_digits_in_float32():
     """One item has a closed form. Without the control variate, the error is 8 epsilons of c."""
     capacities, width = np.geomspace(1.5, 300, 40).astype(np.float32), np.sqrt(np.log(2))

@@ -37,6 +37,7 @@ def test_the_papers_means_are_reached(kind, estimator, published):
     assert (runs.bound >= RELAXED[kind] - 1e-6).all() and runs.value.std() > 0
 
 
+@pytest.mark.slow
 @both_kinds
 def test_any_point_is_certified(kind):
     batch = cases.awkward(kind, 7, seed=1, batch=600)
@@ -78,6 +79,7 @@ def test_the_gradient_is_near_the_exact_envelope(kind):
         np.testing.assert_allclose(one, other, atol=0.06 * np.abs(other).max())
 
 
+@pytest.mark.slow
 def test_history_and_stopping_at_a_gap():
     solver = jk.StochasticGradient(steps=5000, gap=2e-3, history=True)
     solution = jk.relax(paper("recourse"), solver, key=KEY)
@@ -111,6 +113,7 @@ def test_a_plain_step_is_the_papers_formula():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iterate", ["last", "averaged"])
 def test_a_users_own_loop_with_adam(iterate):
     problem = paper("recourse")
@@ -153,6 +156,7 @@ class Zeros(Estimator):
         return 0 * sample
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_estimator_steers_arrow_hurwicz_at_every_probability(seed):
     rng = np.random.default_rng(seed)

@@ -40,6 +40,7 @@ def test_threads_that_need_highs():
         assert list(pool.map(value, range(8))) == list(map(value, range(8)))
 
 
+@pytest.mark.slow
 def test_a_callback_on_a_thread_without_the_64_bit_mode():
     program = """
 import jax, jax.numpy as jnp, jaxknap as jk
@@ -63,6 +64,7 @@ def test_gradients_outside_jit_compile_once(compilations):
     assert slope(problem).penalty.item() < 0 and not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda solve: solve, jax.jit])
 def test_keys_of_any_generator(wrap):
     key, solver = jax.random.key(0, impl="rbg"), jk.StochasticGradient(steps=20)
@@ -71,6 +73,7 @@ def test_keys_of_any_generator(wrap):
     assert wrap(lambda key: jk.solve(regular("recourse", 5, weights=jk.Gamma), key=key))(key).ok
 
 
+@pytest.mark.slow
 def test_the_papers_scheme_gives_each_key_of_a_traced_batch_its_own_search():
     problem, solver = regular("recourse", 9), jk.StochasticGradient(steps=3)
     keys = jax.random.split(KEY, 3)
@@ -121,6 +124,7 @@ def test_the_bridge_that_accelerators_use_gives_the_same_results(monkeypatch):
     np.testing.assert_array_equal(run(capacities), expected)
 
 
+@pytest.mark.slow
 def test_a_jax_without_buffer_callbacks():
     program = """
 import sys; sys.modules["jax.experimental.buffer_callback"] = None

@@ -30,6 +30,7 @@ def constrained(problem, seed):
     return with_constraints(problem, *constraints), rows, limits
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("weights", cases.WEIGHTS)
 def test_every_kind_of_weights(kind, weights):
@@ -43,6 +44,7 @@ def test_every_kind_of_weights(kind, weights):
         assert_right(*constrained(problem, seed), 1e-5 if skewed else 1e-8)
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("weights", ["normal", "observed"])
 def test_awkward_problems(kind, weights):
@@ -55,6 +57,7 @@ def test_awkward_problems(kind, weights):
         assert_right(*constrained(problem, seed))
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("squeezed", ["cores", "highs"])
 def test_every_way_of_branching(kind, squeezed, monkeypatch):
@@ -136,6 +139,7 @@ def test_under_jit_and_vmap_with_a_bad_member_and_an_infeasible_one():
     assert values[0] == approx(value(0, 2)[0]) and np.isnan(values[1:]).all()
 
 
+@pytest.mark.slow
 @both_kinds
 def test_the_papers_scheme_keeps_constraints(kind):
     for seed in range(3):
@@ -145,6 +149,7 @@ def test_the_papers_scheme_keeps_constraints(kind):
         )
 
 
+@pytest.mark.slow
 def test_many_groups_stay_sparse():
     problem = regular("chance", 20_000).on_host()
     problem = with_constraints(
@@ -155,6 +160,7 @@ def test_many_groups_stay_sparse():
     assert found.value <= relaxed.bound <= 1.001 * found.value
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("weights", [jk.Normal, jk.Gamma])
 def test_identical_items_are_interchangeable_only_if_their_constraints_are(kind, weights):

@@ -129,6 +129,7 @@ def test_lumpy_loads_need_the_search_over_counts(kind, monkeypatch):
     assert found.ok and not jk.solve(problem).ok
 
 
+@pytest.mark.slow
 @both_kinds
 def test_in_a_compiled_batch_with_gradients(kind):
     rows, profit = histories(1, 6, 4)

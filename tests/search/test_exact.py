@@ -55,6 +55,7 @@ def test_cohn_barnhart(kind):
     assert 0 < solution.stats["bounds"] < 100
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("route", ["small", "plain", "branching"])
 def test_awkward_problems_agree_with_enumeration(kind, route, monkeypatch):
@@ -66,6 +67,7 @@ def test_awkward_problems_agree_with_enumeration(kind, route, monkeypatch):
         assert_optimal(awkward(kind, 16 if seed % 50 == 0 else 1 + seed % 11, seed).on_host())
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("squeezed", ["nothing", "the first attempt", "all memory"])
 def test_every_way_of_branching_agrees_with_enumeration(kind, squeezed, monkeypatch):
@@ -110,6 +112,7 @@ def test_an_exact_fit_is_found_and_a_near_miss_is_not():
         )
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("dense", [400, 0, None])
 def test_correlated_problems_agree_with_enumeration(kind, dense, monkeypatch):
@@ -154,6 +157,7 @@ def test_the_chance_set_is_proven_at_its_published_optima():
             assert solution.ok and solution.value == solution.bound == float(row["optimum"])
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(("name", "count"), [("recourse.jsonl", 450), ("correlated.jsonl", 144)])
 def test_the_recourse_sets_are_closed(name, count):

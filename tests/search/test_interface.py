@@ -150,6 +150,7 @@ def test_the_papers_scheme_over_twenty_keys(kind):
     np.testing.assert_allclose(solution.value, BINARY[kind], atol=1e-6)
 
 
+@pytest.mark.slow
 @both_kinds
 def test_a_rough_relaxation_never_loses_the_optimum(kind):
     for seed in range(30):
@@ -161,6 +162,7 @@ def test_a_rough_relaxation_never_loses_the_optimum(kind):
         )
 
 
+@pytest.mark.slow
 def test_the_papers_scheme_under_jit():
     solve = jax.jit(
         lambda problem, key: jk.solve(problem, relaxation=jk.StochasticGradient(), key=key)
@@ -192,6 +194,7 @@ class Uniform(Weights):
         )
 
 
+@pytest.mark.slow
 @both_kinds
 def test_weights_that_can_only_be_sampled_are_judged_on_fresh_samples(kind):
     problem = regular(kind, 8, weights=lambda mean, std: Uniform(mean, 1.5 * std))

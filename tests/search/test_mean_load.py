@@ -63,6 +63,7 @@ def test_every_cell_covers_its_selections():
     assert tight >= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constrained", [False, True])
 def test_it_halves_the_gap_on_independent_rows(constrained, monkeypatch):
     rng = np.random.default_rng(3)

@@ -106,6 +106,7 @@ def test_skewed_weights_agree_with_enumeration(kind, weights, variation):
         assert found.value == approx(jk.evaluate(problem, found.x).value, rel=1e-9)
 
 
+@pytest.mark.slow
 @both_kinds
 @skewed_kinds
 def test_awkward_skewed_problems_agree_with_evaluating_every_selection(kind, weights):

@@ -49,6 +49,7 @@ def compiled_figures(problem, x):
     return jnp.stack([found.overload, found.overload_probability], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "outcomes"), [(12, 3), (14, 6), (7, 40)], ids=["listed", "shifted", "by FFT"]
 )
@@ -66,6 +67,7 @@ def test_figures_are_exact_where_values_share_a_unit(size, outcomes):
                 assert compiled_figures(problem, x).tolist() == expected
 
 
+@pytest.mark.slow
 def test_float32_decimals_fit_exactly():
     values, probabilities = drawn(0, 14, 6, 10)
     single = [a.astype(np.float32) for a in (values, probabilities)]
@@ -78,6 +80,7 @@ def test_float32_decimals_fit_exactly():
             assert compiled_figures(problem, np.ones(14, np.float32)).tolist() == expected
 
 
+@pytest.mark.slow
 def test_overbooking_is_binomial_far_into_the_tail():
     problem = jk.ChanceConstrained(jk.Discrete([0, 1], [[0.3, 0.7]] * 400), 150, 0.9, profit=1)
     tickets = np.array([150, 151, 170, 200, 230, 400])
@@ -88,6 +91,7 @@ def test_overbooking_is_binomial_far_into_the_tail():
     np.testing.assert_allclose(alone, expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "outcomes"), [(5, 3), (7, 40)])
 def test_derivatives_match_differences(size, outcomes):
     values, probabilities = drawn(1, size, outcomes)
@@ -123,6 +127,7 @@ def test_derivatives_match_differences(size, outcomes):
     np.testing.assert_allclose(jax.jit(jax.jacrev(figures))(np.zeros(4)), differences, 1e-5, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_limits_on_rounded_values_hold(monkeypatch):
     """Each means in turn, against the last, which lists all loads."""
     monkeypatch.setattr(on_host, "_QUICK_BITS", 0)
@@ -142,6 +147,7 @@ def test_the_limits_on_rounded_values_hold(monkeypatch):
     assert tight > 20
 
 
+@pytest.mark.slow
 def test_values_without_a_unit_are_within_the_tolerance_or_refused():
     rng = np.random.default_rng(0)
     values, probabilities, x = rng.uniform(0, 9, (10, 8)), np.full((10, 8), 1 / 8), np.ones(10)
@@ -154,6 +160,7 @@ def test_values_without_a_unit_are_within_the_tolerance_or_refused():
         jk.evaluate(coarse, np.ones((1, 10)))
 
 
+@pytest.mark.slow
 def test_a_simulation_has_the_derivatives_in_the_probabilities_too():
     def figures(how, show):
         weights = jk.Discrete([[0, 2, 2, 9]] * 5, jnp.stack([1 - show, show / 2, show / 2, 0.0]))
@@ -200,6 +207,7 @@ def test_bad_input_is_named(build, words):
         build()
 
 
+@pytest.mark.slow
 def test_large_whole_numbers_and_their_padding_in_float32():
     values = np.array([[200_000, 200_001, 0.123]] * 30, np.float32)
     problem = pose(values, np.array([0.5, 0.5, 0], np.float32), 6_000_015)
@@ -207,6 +215,7 @@ def test_large_whole_numbers_and_their_padding_in_float32():
     assert found[1] == approx(stats.binom.sf(15, 30, 0.5), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_ends_of_a_probability():
     def overload(shows):
         weights = jk.Discrete(

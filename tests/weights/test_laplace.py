@@ -34,6 +34,7 @@ def pose(weights, capacity):
     return jk.SimpleRecourse(weights, capacity, 3, rate=1)
 
 
+@pytest.mark.slow
 @skewed_kinds
 @pytest.mark.parametrize("variation", [1e-4, 0.1, 0.3, 1, 2, 4])
 def test_one_item_beside_a_certain_one(kind, variation):
@@ -68,6 +69,7 @@ def test_two_items_of_very_different_widths(kind):
         assert [found.overload_probability, found.overload] == approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [40, 700])
 def test_gammas_of_one_scale_add_up(size):
     mean = np.random.default_rng(0).uniform(1, 9, size)
@@ -79,6 +81,7 @@ def test_gammas_of_one_scale_add_up(size):
     )
 
 
+@pytest.mark.slow
 @skewed_kinds
 def test_derivatives_and_degenerate_points(kind):
     @jax.jit
@@ -104,6 +107,7 @@ def test_derivatives_and_degenerate_points(kind):
         assert figures(inputs) == approx(value, rel=1e-9) and cases.all_finite(gradient(inputs))
 
 
+@pytest.mark.slow
 def test_tails_that_are_too_heavy_give_an_error_or_nan():
     problem = pose(jk.LogNormal([1, 1], [1e30, 1]), 3)
     with pytest.raises(ValueError, match="too heavy"):
@@ -137,6 +141,7 @@ def test_the_stated_errors_cover_the_true_ones_far_into_both_tails(kind, effort)
             assert found.resolved
 
 
+@pytest.mark.slow
 @skewed_kinds
 def test_a_load_far_below_the_capacity_costs_nothing(kind):
     problem = jk.SimpleRecourse(kind([10.0] * 12, [1.0] * 12), 180, 1e12, rate=1)

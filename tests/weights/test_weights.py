@@ -28,6 +28,7 @@ def test_normal_samples_and_splits_have_the_covariance(weights):
     np.testing.assert_allclose(np.diag(diagonal) + factors @ factors.T, covariance, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jk.Gamma, jk.LogNormal])
 def test_skewed_samples_follow_scipy(kind):
     rows = np.asarray(kind(MEAN, STD).sample(KEY, 50_000))
@@ -78,6 +79,7 @@ def test_bad_weights_name_their_fault(make, message):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("std", [0.3, 1.5])
 def test_gamma_draws_have_the_second_derivatives_of_their_quantiles(std):
     def total(std):
