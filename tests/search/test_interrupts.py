@@ -72,7 +72,7 @@ def test_a_batch_of_small_members(monkeypatch):
     assert (statuses[:64] == 0).all() and (statuses[64:] == jk.Status.INTERRUPTED).all()
 
 
-@slow
+@pytest.mark.slow
 def test_the_papers_scheme(monkeypatch):
     def solve(problem):
         return jk.solve(problem, relaxation=jk.StochasticGradient(steps=3), key=jax.random.key(0))
