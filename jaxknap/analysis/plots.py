@@ -173,13 +173,14 @@ def plot_packing(problem: Problem, packing: Packing, ax: "Axes | None" = None) -
     from matplotlib import ticker
 
     bins = list(each_bin(problem, packing))
-    if not bins:
-        raise ValueError("this packing has no bins that could be drawn")
+    if packing.count < 0:
+        raise ValueError("there is no packing that could be drawn")
     ax, capacity, host = _axes(ax), float(problem.capacity), problem.on_host()
     with in_numpy():
         mean = np.asarray(host.weights.mean)
-        load, deviation = np.array([own.on_host().weights.load(x) for _, own, x in bins]).T
-    if len(bins) > _MOST_BARS or sum(len(members) for members, *_ in bins) > _MOST_PIECES:
+        loads = [own.on_host().weights.load(x) for _, own, x in bins]
+    load, deviation = np.array(loads, float).reshape(-1, 2).T
+    if not 0 < len(bins) <= _MOST_BARS or sum(len(members) for members, *_ in bins) > _MOST_PIECES:
         edges = np.arange(len(bins) + 1) - 0.5
         ax.stairs(load + deviation, edges, fill=True, color="C0", alpha=0.3, label="deviation")
         ax.stairs(load, edges, fill=True, color="C0", label="mean load")
@@ -190,7 +191,7 @@ def plot_packing(problem: Problem, packing: Packing, ax: "Axes | None" = None) -
         style: dict[str, Any] = {"edgecolor": "w", "linewidth": 0.6, "label": "items' means"}
         ax.bar(at, np.concatenate(stacks), bottom=bottoms, **style)
         ax.errorbar(range(len(bins)), load, deviation, fmt="none", color="k", label="deviation")
-    top = max(capacity, (load + deviation).max()) or 1.0
+    top = (load + deviation).max(initial=capacity) or 1.0
     for number, (_, own, x) in enumerate(bins if len(bins) <= _MOST_LABELS else ()):
         with contextlib.suppress(ValueError):  # only a simulation could tell
             risk = f"{100 * float(evaluate(own, x).overload_probability):.2f}%"

@@ -65,13 +65,15 @@ def packing_report(
     if exists and (found.bin < 0).any():
         left_out = shortened(listed(names, np.less(found.bin, 0)), _LONGEST_LIST)
         parts.append(f"Left out: {printable(left_out)}")
-    table = _item_table(problem, found, columns) if exists else {}
+    table = _item_table(problem, found, columns)
     return Report("\n\n".join(parts), record, table, status, partial(plot_packing, problem, found))
 
 
 def _summary(problem: Problem, found: Packing, bins: int | None, alone: Any) -> dict[str, str]:
     status, bound = Status(int(found.status)), float(found.bound)
     lines = {"Status": status_words(status).replace("selection", "packing")}
+    if status == Status.NOT_CONVERGED:
+        lines["Status"] = "feasible, and as near the bound as this search comes"
     if found.count < 0:
         if status == Status.FAILED:
             return {"Status": "failed: the items that must be packed have no feasible packing"}
@@ -92,15 +94,15 @@ def _summary(problem: Problem, found: Packing, bins: int | None, alone: Any) -> 
         saved = alone - found.count
         effect = f"pooling saves {saved:,}" if saved >= 0 else "that would not meet the probability"
         effect = effect if saved >= 0 or found.ok else "pooling has saved none"
-        lines["Without pooling"] = f"{alone:,} bins, with a reserve for each item alone: {effect}"
+        lines["Without pooling"] = f"{alone:,}, with a reserve for each item alone: {effect}"
     elif bins is None and found.count > 0:
         lines["Without pooling"] = "no packing was found, with a reserve for each item alone"
     capacity = f"{float(problem.capacity):.10g}"
     if problem.is_chance:
         with in_numpy():
-            chance = f"{100 * (1 - float(problem.on_host().risk)):.10g}%"  # type: ignore[attr-defined]
+            risk = float(problem.on_host().risk)  # type: ignore[attr-defined]
         lines["Each bin"] = (
-            f"stays within {capacity} with a chance of at least {chance}; "
+            f"passes {capacity} with a chance of at most {100 * risk:.7g}%; "
             "that is for each bin, not for all at once"
         )
     else:

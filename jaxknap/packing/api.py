@@ -12,7 +12,7 @@ from ..core import interrupts
 from ..core.arrays import is_traced, whole_number, with_tangent_of
 from ..core.bridge import call_for_batch, shapes_of
 from ..core.model import over_batch
-from ..core.solution import Status, status_if
+from ..core.solution import Status
 from ..problems import Problem
 from ..search.api import request_for
 from .result import Packing
@@ -43,8 +43,8 @@ def pack(
     named in a warning, and that member is `FAILED`.
 
     The other options are those of `solve`, and so are `jit`, `vmap` and `grad`. Without any limit
-    it stops after 30 seconds, and `time_limit=math.inf` goes on until there is proof. More than
-    10,000 items are packed only to within 1% of the bound.
+    it stops after 30 seconds, and `time_limit=math.inf` lifts that. More than 500 items may then
+    never be proven, and more than 10,000 are packed only to within 1% of the bound.
 
     >>> import jaxknap as jk
     >>> weights = jk.Normal([10, 20, 30, 25], [1, 4, 3, 2])
@@ -82,18 +82,14 @@ def _traced(settings: "Settings", asked: Asked, unlimited: bool, problem: Proble
     def member(given: Problem) -> Packing:
         problem, narrow, valid = for_host(given)
         shapes = shapes_of(Packing.none(problem.size, Status.FAILED), problem.dtype)
-        # An invalid member's stand-in gets room for everything, so that it names no misfit.
-        roomy = jnp.where(valid, narrow.capacity, 1e6).astype(narrow.capacity.dtype)
-        narrow = narrow.replace(capacity=roomy)
-        found = call_for_batch(partial(pack_each, settings, asked, unlimited), shapes, narrow)
+        found = call_for_batch(
+            partial(pack_each, settings, asked, unlimited), shapes, narrow, valid
+        )
         objective = _objective(problem, found.bin, asked.bins)
         objective = jnp.where(jnp.isnan(objective + found.value), 0, objective)
         value = with_tangent_of(found.value, objective)
         bound = found.bound if asked.bins is None else with_tangent_of(found.bound, objective)
-        place, count = (jnp.where(valid, a, -1) for a in (found.bin, found.count))
-        value, bound = (jnp.where(valid, a, jnp.nan) for a in (value, bound))
-        status = status_if(valid, found.status, Status.INVALID_INPUT)
-        return Packing(place, count, value, bound, status, found.stats)
+        return Packing(found.bin, found.count, value, bound, found.status, found.stats)
 
     return over_batch(member, problem, on_host=True)
 

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.arrays import is_traced, power_of_two, safe_divide, safe_sqrt
+from ..core.arrays import epsilon, is_traced, power_of_two, safe_divide, safe_sqrt
 from ..core.backend import in_numpy
 from ..core.model import over_batch
 from ..problems import Problem, Rules
@@ -90,22 +90,25 @@ def _filled(items: _Load, capacity: Array) -> Array:
     mean, variance = lax.stop_gradient(items)
     order = jnp.argsort(-jnp.where(mean > 0, safe_divide(variance, mean), jnp.inf))
 
-    def pour(state: tuple[Array, _Load], item: _Load) -> tuple[tuple[Array, _Load], None]:
-        full, last = state
-        together = _Load(last.mean + item.mean, last.variance + item.variance)
+    def pour(state: tuple[Array, _Load, _Load], item: _Load) -> tuple[tuple, None]:
+        # Kahan's summation: a bin of many items would round by more than an exact fit allows.
+        full, last, surplus = state
+        added = jax.tree.map(jnp.subtract, item, surplus)
+        together = jax.tree.map(jnp.add, last, added)
         fits = _bins_for(together, capacity) <= 1
+        surplus = jax.tree.map(lambda a, b, c: jnp.where(fits, a - b - c, 0), together, last, added)
         # What does not fit fills bins of its own, and the rest of that starts the next.
         own = _bins_for(item, capacity)
         rest = (1 - _share_that_fits(last, item, capacity)) * own
         more = jnp.floor(jnp.maximum(lax.stop_gradient(rest), 0))
         share = safe_divide(jnp.where(rest < 0, 0, rest) - more, own)
         last = jax.tree.map(lambda a, b: jnp.where(fits, a, share * b), together, item)
-        return (full + jnp.where(fits, 0, 1 + more), last), None
+        return (full + jnp.where(fits, 0, 1 + more), last, lax.stop_gradient(surplus)), None
 
     zero = 0 * (capacity + jnp.sum(mean + variance))  # of the type that the loop carries
-    sorted_items = jax.tree.map(lambda a: a[order], items)
-    (full, last), _ = lax.scan(pour, (zero, _Load(zero, zero)), sorted_items)
-    return full + _bins_for(last, capacity)
+    sorted_items, empty = jax.tree.map(lambda a: a[order], items), _Load(zero, zero)
+    (full, last, _), _ = lax.scan(pour, (zero, empty, empty), sorted_items)
+    return (full + _bins_for(last, capacity)) * (1 - 4 * epsilon(zero))
 
 
 def shares_of_a_bin(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:

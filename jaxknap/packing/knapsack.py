@@ -116,6 +116,12 @@ class Knapsack:
         dispersion = np.where(self.mean > 0, self.std * (self.std / self.mean), math.inf)
         return np.lexsort((-self.mean, -dispersion))
 
+    @property
+    def sure_factor(self) -> float:
+        """By Cantelli's inequality, any load fits that keeps so many deviations free."""
+        risk = self.instance.terms.risk
+        return 1.001 * math.sqrt((1 - risk) / max(risk, 1e-300))
+
     def indicator(self, members: Members) -> np.ndarray:
         x = np.zeros(len(self.mean))
         x[list(members)] = 1
@@ -156,17 +162,22 @@ class Knapsack:
         assert self.sides.given is not None
         return np.flatnonzero((self.sides.given.lower > 0) | (self.sides.given.upper < 0))
 
+    def _plainly_fit(self, chosen: np.ndarray) -> bool:
+        """For independent items, without the cost of the rule itself."""
+        if isinstance(self.items, NormalItems):
+            return self.items.plainly_fit(chosen)
+        load = self.mean[chosen].sum() + self.sure_factor * np.linalg.norm(self.std[chosen])
+        return bool(self.instance.terms.risk > 0 and load < 0.9999 * self.instance.terms.capacity)
+
     def _appraise_anew(self, members: Members) -> Appraisal:
         instance = self.items.instance
-        if len(self.mean) <= _MOST_TOGETHER or not instance.weights.independent:
+        if not instance.weights.independent:
             return self.items.appraise(self.indicator(members), self._need)
         chosen, x = np.array(members), np.ones(len(members))
-        if (
-            instance.is_chance
-            and isinstance(self.items, NormalItems)
-            and self.items.plainly_fit(chosen)
-        ):
+        if instance.is_chance and self._plainly_fit(chosen):
             return Appraisal(profit := float(instance.profit[chosen].sum()), profit)
+        if len(self.mean) <= _MOST_TOGETHER:
+            return self.items.appraise(self.indicator(members), self._need)
         weights = instance.weights.map(lambda value, _: value[chosen])
         own = Instance(instance.profit[chosen], weights, instance.is_chance, instance.terms, None)
         if own.is_chance:

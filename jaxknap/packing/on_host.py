@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..core import interrupts
-from ..core.backend import in_numpy
+from ..core.backend import in_numpy, one_blas_thread
 from ..core.bridge import stacked
 from ..core.solution import Status
 from ..core.text import item_names, warn
@@ -31,6 +31,7 @@ def pack_each(
     unlimited: bool,
     shape: tuple[int, ...],
     problem: Problem,
+    valid: np.ndarray | bool = True,
     raises: bool = False,
 ) -> Packing:
     """`problem` holds NumPy arrays. After Ctrl-C, the other members get only a first packing.
@@ -42,6 +43,8 @@ def pack_each(
     with interrupts.listening(), announcing(settings.progress), np.errstate(all="ignore"):
         for index in np.ndindex(shape):
             member, found = member_of(problem, shape, index), None
+            if not np.broadcast_to(valid, shape)[index]:
+                found = Packing.none(problem.size, Status.INVALID_INPUT)
             while found is None:
                 try:
                     found = _pack_one(member, asked, settings, interrupted)
@@ -81,7 +84,8 @@ def _pack_one(problem: Problem, asked: Asked, settings: Settings, interrupted: b
     few = np.count_nonzero(task.may) <= partitions.MOST_ITEMS
     finest = max(knapsack.items.finest_gap, 0.0 if few else _FINEST_GAP)
     search = PackingSearch(task, settings._replace(nodes=0) if interrupted else settings, finest)
-    search.guarded(partial(schedule.run, search))
+    with one_blas_thread():
+        search.guarded(partial(schedule.run, search))
     return _outcome(search, profit, interrupted)
 
 

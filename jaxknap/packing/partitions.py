@@ -8,15 +8,19 @@ import numpy as np
 from .knapsack import NEVER, Members
 from .task import PackingSearch
 
-MOST_ITEMS = 10
+MOST_ITEMS, MOST_AT_LAST = 10, 14
+"""Tuning: so many go here at once; and so many if one turn of the other methods leaves a gap."""
 
 
 @functools.cache
 def _splits(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Each set of items, as bits, with each subset that holds its first item."""
-    sets = np.arange(2**size, dtype=np.int16)
-    whole, part = sets[:, None], sets[None]
-    return np.nonzero((part & ~whole == 0) & (part & whole & -whole != 0))  # type: ignore[return-value]
+    whole = part = np.zeros(0, np.int32)
+    for bit in 1 << np.arange(size, dtype=np.int32):
+        # The new item is outside the set, in the set alone, or in both; or it is the first.
+        whole = np.concatenate([whole, whole | bit, whole | bit, [bit]])
+        part = np.concatenate([part, part, part | bit, [bit]])
+    return whole, part
 
 
 def _best_values(worth: np.ndarray, size: int, bins: int) -> list[np.ndarray]:

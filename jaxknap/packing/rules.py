@@ -1,7 +1,6 @@
 """A problem's `Rules` in a packing: which items go in at all, and what holds in each bin."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,28 +26,24 @@ def for_one_bin(problem: Problem, bins: int | None) -> tuple[Problem, Asked]:
         if isinstance(each, Rules):
             take.update(each.take)
             leave.update(each.leave)
-            each = _for_any_copy(each.replace(take=(), leave=()), problem.names, problem.size)
+            each = _for_any_copy(each.replace(take=(), leave=()), problem.size)
         kept += [each] * bool(each.row_count)
     asked = Asked(bins, tuple(sorted(take)), tuple(sorted(leave)))
     return problem.replace(constraints=tuple(kept)), asked
 
 
-def _for_any_copy(rules: Rules, names: Sequence[str] | None, size: int) -> Constraint:
+def _for_any_copy(rules: Rules, size: int) -> Constraint:
     """A table's pair is about any copy of its rows, and `load` lets the first copy stand for all.
 
-    It says so by having each other copy, which has the same name, require the first. That would put
-    all of them in one bin. Here each copy is paired instead.
+    It does so by having each other copy require the first. That would put all of them in one bin.
+    Here each copy is paired instead.
     """
-    copies: dict[int, list[int]] = defaultdict(list)
-    for item, leader in rules.requires if names else ():
-        if names and names[item] == names[leader] and item == leader + len(copies[leader]) + 1:
-            copies[leader].append(item)
-    requires = [(a, b) for a, b in rules.requires if a not in copies.get(b, ())[a - b - 1 : a - b]]
-    paired = {item for pair in (*requires, *rules.excludes) for item in pair}
-    if not any(copies.values()) or any(
-        copies[leader] and leader not in paired for leader in copies
-    ):
+    if not (following := set(rules.copies)):
         return rules
+    copies: dict[int, list[int]] = defaultdict(list)
+    for item, leader in rules.copies:
+        copies[leader].append(item)
+    requires = [pair for pair in rules.requires if pair not in following]
 
     def family(leader: int) -> list[int]:
         return [leader, *copies.get(leader, ())]

@@ -67,6 +67,8 @@ def _improve(packer: Packer) -> None:
             known = generation.known
         _dive(packer, known, rows, work)
         _anneal(packer, work)
+        if size <= partitions.MOST_AT_LAST and not _is_over(search):
+            return partitions.run(search)
         if rows < min(kinds, _MOST_ROWS):
             rows = min(2 * rows, kinds)
         elif size <= _MOST_TO_BRANCH and not _is_over(search):

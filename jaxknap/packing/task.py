@@ -139,7 +139,8 @@ class PackingSearch(Search):
     def _standing(self) -> str:
         if not self.task.fewest:
             return super()._standing()
-        return f"bins {-self.value:,.0f}  bound {np.ceil(-self.bound):,.0f}"
+        count = f"{-self.value:,.0f}" if self.has_packing else "none yet"
+        return f"bins {count}  bound {np.ceil(-self.bound):,.0f}"
 
 
 def _appraise(task: Task, place: np.ndarray) -> Appraisal:

@@ -29,6 +29,8 @@ class Rules(Constraint):
     leave: tuple[Any, ...] = eqx.field(static=True)
     requires: tuple[tuple[Any, Any], ...] = eqx.field(static=True)
     excludes: tuple[tuple[Any, Any], ...] = eqx.field(static=True)
+    copies: tuple[tuple[Any, Any], ...] = eqx.field(static=True)
+    """Those pairs of `requires` by which `load` lets a row's first copy stand for the others."""
 
     def __init__(
         self,
@@ -39,13 +41,21 @@ class Rules(Constraint):
     ) -> None:
         self.take, self.leave = _items("take", take), _items("leave", leave)
         self.requires, self.excludes = _pairs("requires", requires), _pairs("excludes", excludes)
+        self.copies = ()
+
+    def with_copies(self, pairs: Iterable[Sequence[Item]]) -> Self:
+        """A copy in which these of its pairs are `copies`."""
+        copies = _pairs("copies", pairs)
+        if not set(copies) <= set(self.requires):
+            raise ValueError("each pair of copies must be a pair of requires too")
+        return self.replace(copies=copies)
 
     def renamed(self, function: Callable[[Item], Item]) -> Self:
         """A copy with `function` of each item in its place."""
         singles = {rule: tuple(map(function, getattr(self, rule))) for rule in ("take", "leave")}
         pairs = {
             rule: tuple((function(a), function(b)) for a, b in getattr(self, rule))
-            for rule in ("requires", "excludes")
+            for rule in ("requires", "excludes", "copies")
         }
         return self.replace(**singles, **pairs)
 

@@ -203,15 +203,18 @@ class Search:
     def status(self) -> Status:
         return Status(int(status_of(self.rule, self.value, self.bound, self.stopped)))
 
-    def is_overdue(self) -> bool:
+    def is_overdue(self, grace: float = 0.0) -> bool:
         """For a heuristic that has something to offer before the time limit stops the search."""
-        return working_time() - self.started >= self.settings.seconds
+        return working_time() - self.started >= self.settings.seconds + grace
 
     def tick(self) -> None:
         """Stop at the time limit or on Ctrl-C, and show progress. Long steps call this often."""
         interrupts.heed()
         if self.is_overdue():
             raise Stop(Status.TIME_LIMIT)
+        self.show_progress()
+
+    def show_progress(self) -> None:
         if self.settings.progress and (now := working_time()) > self._next_report:
             self._next_report = now + 0.25
             (self.serves or self)._report()

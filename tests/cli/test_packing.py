@@ -75,3 +75,10 @@ def test_a_given_profit_serves_only_where_there_is_none(jobs):
     options = {"capacity": 9, "probability": 0.9, "profit": 2}
     assert jk.load("jobs.csv", **options).profit.tolist() == [2, 2]
     assert jk.load("jobs.csv", columns={"profit": "n"}, **options).profit.tolist() == [8, 2]
+
+
+def test_a_failure_is_written_and_no_bins_are_drawn(jobs):
+    jobs(f"{PACK} --bins 1 --all -o none.json", code=1)
+    assert strict(Path("none.json").read_text())[0]["status"] == "failed"
+    jobs(f"{PACK} --leave web --leave db -o none.png")
+    assert Path("none.png").exists()

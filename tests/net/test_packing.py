@@ -100,6 +100,7 @@ def questions(drawn):
 @pytest.fixture
 def by_columns(monkeypatch):
     monkeypatch.setattr(partitions, "MOST_ITEMS", 0)
+    monkeypatch.setattr(partitions, "MOST_AT_LAST", 0)
 
 
 @pytest.fixture

@@ -77,3 +77,10 @@ def test_other_problems_are_refused():
         jk.bins_needed(cases.regular("recourse", 3))
     with pytest.raises(ValueError, match="not a ChanceConstrained with Gamma"):
         jk.bins_needed(jk.ChanceConstrained(jk.Gamma([1], [1]), 1, 0.9, profit=0))
+
+
+def test_exact_fits_of_many_items_in_float32():
+    sizes, per_bin = np.meshgrid([0.1, 0.3, 0.7, 1.1], [2, 10, 100, 1000, 3000])
+    with jax.enable_x64(False):
+        found = jk.bins_needed(pose(sizes[..., None] * np.ones(6000), 0, sizes * per_bin))
+    assert (np.ceil(found) == 6000 // per_bin).all()

@@ -1,3 +1,4 @@
+import io
 import itertools
 import json
 import math
@@ -8,8 +9,9 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
-from jaxknap.packing import api, schedule
+from jaxknap.packing import api, partitions, schedule
 from jaxknap.packing.columns import generation
+from jaxknap.packing.heuristics import packer
 from jaxknap.packing.heuristics.packer import Packer
 from jaxknap.search import tree
 from tests import cases
@@ -127,7 +129,7 @@ def test_bad_requests(problem, bins, message):
         jk.pack(problem, bins)
 
 
-def test_compiled_batches_and_derivatives(unoptimised):
+def test_compiled_batches_and_derivatives(unoptimised, caplog):
     problem = jk.SimpleRecourse(GEAR, 40.0, 10, profit=[30.0, 80, 90, 70])
 
     def value(capacity):
@@ -142,13 +144,15 @@ def test_compiled_batches_and_derivatives(unoptimised):
         change = value(np.float64(capacity + 1e-5))[0] - value(np.float64(capacity - 1e-5))[0]
         assert slopes[index] == approx(change / 2e-5, rel=1e-5)
     assert found.status[2] == jk.Status.INVALID_INPUT and found.count[2] == -1 and slopes[2] == 0
+    assert np.isnan(found.value[2]) and not caplog.text
 
 
-def test_the_fewest_bins_compiled_in_float32(unoptimised):
+def test_the_fewest_bins_compiled_in_float32(unoptimised, caplog):
     with jax.enable_x64(False):
-        problem = jk.ChanceConstrained(jk.Normal([0.1] * 12, 0), [0.3, 0.05], 0.9, profit=1)
-        found = jax.jit(jk.pack)(problem)
-    assert found.count.tolist() == [4, -1] and found.bound.dtype == np.float32
+        problem = jk.ChanceConstrained(jk.Normal([0.1] * 12, 0), [0.3, 0.05, 1], 0.9, profit=1)
+        found = jax.jit(jk.pack)(problem.replace(capacity=np.array([0.3, 0.05, -1])))
+    assert found.count.tolist() == [4, -1, -1] and found.bound.dtype == np.float32
+    assert "member 1" in caplog.text and "member 2" not in caplog.text
 
 
 def test_a_first_packing_comes_at_any_limit():
@@ -228,3 +232,49 @@ def test_a_sample_of_the_public_set():
         problem = jk.ChanceConstrained(weights, known["capacity"], safety_factor=factor, profit=0)
         found = jk.pack(problem, node_limit=0)
         assert known["trial_bound"] <= found.bound <= found.count <= known["trial_bins"]
+
+
+def test_equal_names_do_not_make_copies():
+    rules = [jk.Rules(requires=[(1, 0)], excludes=[(0, 2)])]
+    items = {"profit": [1, 5, 1], "names": ["vm", "vm", "db"], "constraints": rules}
+    assert jk.pack(jk.ChanceConstrained(jk.Normal([6, 7, 1], 0), 10, 0.9, **items), 1).value == 1
+
+
+def test_a_tables_copies_stay_free_of_each_other_once_saved(tmp_path):
+    table = io.StringIO("name,mean,std,n\nweb,8,0,4\ndb,9,0,2")
+    options = {"capacity": 25, "probability": 0.9, "profit": 0, "columns": {"quantity": "n"}}
+    problem = jk.load(table, constraints=[jk.Rules(requires=[("web", "db")])], **options)
+    jk.save(problem, tmp_path / "saved.json")
+    assert json.loads((tmp_path / "saved.json").read_text())["version"] == 2
+    assert jk.pack(jk.load(tmp_path / "saved.json")).count == 2
+
+
+@pytest.mark.parametrize("mutual", [False, True])
+def test_items_that_need_each_other_are_in_the_first_packing(mutual):
+    pairs = [(item, item + 1) for item in range(0, 200, 2)]
+    rules = jk.Rules(take=range(300), requires=pairs + [(b, a) for a, b in pairs] * mutual)
+    problem = jobs(300, 10, constraints=[rules])
+    priced = jk.SimpleRecourse(problem.weights, 700, 1, profit=0, constraints=[rules])
+    fewest, rooms = jk.pack(problem, node_limit=0), jk.pack(priced, 25, node_limit=0)
+    assert fewest.count <= fewest.bound + 1
+    for found in (fewest, rooms):
+        assert (found.bin >= 0).all() and (found.bin[:200:2] == found.bin[1:200:2]).all()
+
+
+def test_a_late_first_packing_inverts_no_load(monkeypatch):
+    monkeypatch.setattr(packer, "_GRACE_SECONDS", 0)
+    problem = jobs(2100, 12, weights=jk.LogNormal)
+    with monkeypatch.context() as patched:
+        patched.setattr(jk.LogNormal, "fits", lambda *_: pytest.fail("a load was inverted"))
+        found = jk.pack(problem, time_limit=1e-9)
+    assert (found.bin >= 0).all()
+    assert jk.evaluate(problem, 1.0 * (found.bin == 0)).fit_probability > 0.95
+
+
+def test_subsets_end_what_stays_open(monkeypatch):
+    monkeypatch.setattr(generation.Generation, "run", lambda *_: True)
+    problem = jobs(13, 3)
+    found = jk.pack(problem, 3)
+    monkeypatch.undo()
+    monkeypatch.setattr(partitions, "MOST_AT_LAST", 0)
+    assert found.ok and found.value == approx(jk.pack(problem, 3).value, rel=1e-6)

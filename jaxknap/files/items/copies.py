@@ -30,9 +30,8 @@ def with_copies(problem: Problem, quantity: np.ndarray) -> tuple[Problem, Copies
     """The problem with each item repeated. Limits and groups count every copy."""
     if not problem.weights.independent:
         raise ValueError(
-            "copies of an item are independent, which a "
-            "covariance or observations do not describe: "
-            "give each copy a row and a column of its own"
+            "copies of an item are independent, which a covariance or observations do not "
+            "describe: give each copy a row and a column of its own"
         )
     if not 0 < quantity.sum() <= MOST_ITEMS:
         raise ValueError(
@@ -93,10 +92,10 @@ def _rules_for(rules: Rules, copies: Copies) -> Rules:
         for pairs in (rules.requires, rules.excludes)
     )
     led = sorted({row for pair in (*requires, *excludes) for row in pair})
+    following = [(first[row] + k, first[row]) for row in led for k in range(1, quantity[row])]
     return Rules(
         take=[first[row] for row in rules.take],
         leave=[first[row] + k for row in dict.fromkeys(left) for k in range(quantity[row])],
-        requires=[(first[a], first[b]) for a, b in requires]
-        + [(first[row] + k, first[row]) for row in led for k in range(1, quantity[row])],
+        requires=[(first[a], first[b]) for a, b in requires] + following,
         excludes=[(first[a], first[b]) for a, b in excludes],
-    )
+    ).with_copies(following)

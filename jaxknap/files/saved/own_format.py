@@ -104,7 +104,9 @@ def _numbers_in(record: dict[str, Any]) -> dict[str, Any]:
 
 def _pack_constraint(constraint: Any) -> dict[str, Any]:
     if isinstance(constraint, Rules):
-        return {"kind": "rules"} | {rule: getattr(constraint, rule) for rule in _RULES}
+        # Only `pack` reads `copies`, so a release without it loses nothing by passing them over.
+        written = (*_RULES, *["copies"] * bool(constraint.copies))
+        return {"kind": "rules"} | {rule: getattr(constraint, rule) for rule in written}
     record = {"name": constraint.name} | _numbers_of(constraint)
     if pattern := constraint.pattern:
         record["pattern"] = {
@@ -124,7 +126,8 @@ def _pack_constraint(constraint: Any) -> dict[str, Any]:
 def _unpack_constraint(record: dict[str, Any]) -> Any:
     """Its numbers may have batch axes, which constructors do not take, so they are checked here."""
     if record["kind"] == "rules":
-        return Rules(**{rule: record[rule] for rule in _RULES})
+        rules = Rules(**{rule: record[rule] for rule in _RULES})
+        return rules.with_copies(record.get("copies", ()))
     fields: dict[str, Any] = {
         "at_least": None,
         "at_most": None,

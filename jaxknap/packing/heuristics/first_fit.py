@@ -9,9 +9,11 @@ import numpy as np
 from ...search.compiled import compiled, subroutine
 from ..knapsack import Members
 from ..task import Task, bins_of
-from .loads import NORMAL, Guide, count_in, exchange, strain
+from .bundles import Bundles
+from .guide import by_cantelli
+from .loads import NORMAL, SKEWED, Guide, count_in, exchange, strain
 
-Tick = Callable[[], None]
+Tick = Callable[[], object]
 
 _MOST_TRIALS, _FEWEST_BINS = 10_000_000, 32
 """Tuning: items times bins, beyond which best fit tries only some of the bins for each item."""
@@ -21,6 +23,8 @@ constraints may refuse before a bin is closed."""
 _BLOCK, _SECOND_LOOKS = 128, 3
 """Tuning: how many items are passed over at once; and how many in a row may fail to join a bin that
 the guide takes to be full, where it can be wrong."""
+_MOST_TO_TOP_UP = 2000
+"""Tuning: among more items, such second looks take too long."""
 
 
 class _Queue(NamedTuple):
@@ -126,48 +130,57 @@ def _fill(guide: Guide, queue: _Queue, bin: _Bin, swaps: int) -> int:
 
 
 def first_fit(
-    task: Task, guide: Guide, order: np.ndarray, gain: np.ndarray, tick: Tick
+    task: Task,
+    guide: Guide,
+    bundles: Bundles,
+    order: np.ndarray,
+    gain: np.ndarray,
+    is_late: Callable[[], bool],
 ) -> list[Members]:
     """Each item in turn goes to the first bin that takes it. Bins are filled one by one.
 
     Their loads fit, but they may lack what a side constraint asks for, and items may be left over.
-    Before a bin is closed, a few exchanges raise its `gain`.
+    Before a bin is closed, a few exchanges raise its `gain`. `is_late` is asked for each bin, and
+    may raise. Once it holds, skewed loads are kept so light that they need no slow check.
     """
+    guide, order, gain = bundles.guide(guide), bundles.in_order(order), bundles.summed(gain)
     width, knapsack, swaps = guide.traits.shape[1], task.knapsack, 3 * int(gain.any())
     queue = _Queue(order.copy(), gain, np.full((-(-len(order) // _BLOCK), width), -math.inf))
     bin = _Bin(order.copy(), order.copy(), np.zeros((2, width)), np.zeros(len(guide.lower)))
-    bins, left = list[Members](), len(order)
+    bins, left, cautious = list[Members](), len(order), False
+    looks_again = not knapsack.is_judged_exactly and len(order) <= _MOST_TO_TOP_UP
     while left and len(bins) < task.bins:
-        tick()
+        if is_late() and guide.form == SKEWED and not cautious:
+            guide, cautious, looks_again = by_cantelli(guide, knapsack), True, False
         bin.sums[:], bin.use[:] = 0, 0
         places = bin.places[: _fill(guide, queue, bin, swaps)].tolist()
-        while places and not knapsack.holds_load(tuple(sorted(order[places].tolist()))):
+        while places and not knapsack.holds_load(bundles.items_of(order[places].tolist())):
             place = places.pop()
             queue.items[place], queue.corners[place // _BLOCK] = order[place], -math.inf
-        members = tuple(sorted(order[places].tolist()))
-        if not (members and knapsack.is_judged_exactly):
-            members = _topped_up(task, queue, members)
-        if not members:
+        chosen = order[places].tolist()
+        if looks_again or not chosen:
+            _top_up(task, bundles, queue, chosen)
+        if not chosen:
             break
-        bins.append(members)
-        left -= len(members)
+        bins.append(bundles.items_of(chosen))
+        left -= len(chosen)
     return bins
 
 
-def _topped_up(task: Task, queue: _Queue, members: Members) -> Members:
-    """With what the exact rule admits after all: to start a bin any item, and then the smallest."""
+def _top_up(task: Task, bundles: Bundles, queue: _Queue, chosen: list[int]) -> None:
+    """Add what the exact rule admits after all: to start a bin any item, and then the smallest."""
     places, failures = np.flatnonzero(queue.items >= 0), 0
-    if members and len(places):
+    if chosen and len(places):
         size, most = task.knapsack.size[queue.items[places]], min(len(places), _BLOCK)
         smallest = np.argpartition(size, most - 1)[:most]
         places = places[smallest[np.argsort(size[smallest], kind="stable")]]
     for place in places.tolist():
-        larger = tuple(sorted((*members, int(queue.items[place]))))
-        if task.knapsack.appraise(larger).value > -math.inf:
-            members, queue.items[place], failures = larger, -1, 0
-        elif (failures := failures + 1) >= (_SECOND_LOOKS if members else _BLOCK):
+        item = int(queue.items[place])
+        if task.knapsack.appraise(bundles.items_of([*chosen, item])).value > -math.inf:
+            chosen.append(item)
+            queue.items[place], failures = -1, 0
+        elif (failures := failures + 1) >= (_SECOND_LOOKS if chosen else _BLOCK):
             break
-    return members
 
 
 @compiled
@@ -205,11 +218,12 @@ def _insert(
 
 
 def best_fit(
-    task: Task, guide: Guide, order: np.ndarray, place: np.ndarray, tick: Tick
+    task: Task, guide: Guide, bundles: Bundles, order: np.ndarray, place: np.ndarray, tick: Tick
 ) -> list[Members]:
     """The bins of `place`, with these further items wherever they must or do best to go."""
     price = task.knapsack.instance.terms.penalty * task.knapsack.unit
     gain = np.where(task.must, math.inf, np.nan_to_num(task.profit / price, posinf=1e2))
+    guide, order, gain = bundles.guide(guide), bundles.in_order(order), bundles.summed(gain)
     sums = np.zeros((task.bins + 1, guide.traits.shape[1]))
     use, costs, place = np.zeros((task.bins, len(guide.lower))), np.zeros(task.bins), place.copy()
     order = np.concatenate([np.flatnonzero(place >= 0), order])
@@ -217,4 +231,4 @@ def best_fit(
     for first in range(0, len(order), step):
         tick()
         _insert(guide, order[first : first + step], gain, sums, use, costs, place)
-    return bins_of(place)
+    return bins_of(place[bundles.first])

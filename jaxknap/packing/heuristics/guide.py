@@ -49,3 +49,10 @@ def guide_for(knapsack: Knapsack) -> Guide:
         upper,
         float(np.maximum(np.maximum(lower, -upper), 0).sum()),
     )
+
+
+def by_cantelli(guide: Guide, knapsack: Knapsack) -> Guide:
+    """For skewed loads: one that admits only what `Knapsack` can accept from two moments."""
+    traits = guide.traits.copy()
+    traits[:, 2] = 0
+    return guide._replace(traits=traits, safety_factor=1.001 * knapsack.sure_factor)

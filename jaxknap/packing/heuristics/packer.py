@@ -9,11 +9,13 @@ from ...core import interrupts
 from ..knapsack import Members
 from ..task import PackingSearch, Task, bins_of, places_of
 from .annealing import Energy, State, anneal
+from .bundles import Bundles, needing_each_other
 from .first_fit import best_fit, first_fit
 from .guide import guide_for
 
 _MOST_SUMS = 20_000_000
 """Bins times their sums and rows, beyond which only first fit is tried."""
+_GRACE_SECONDS = 0.5
 _STAGES, _COOLING = 40, 0.01
 _STAGE_WORK = 400_000
 """The moves between two looks at the clock, where a bin has few sums."""
@@ -25,17 +27,19 @@ class Packer:
         self.guide, self.rng = guide_for(self.knapsack), np.random.default_rng(0)
         order = self.knapsack.by_dispersion
         self._order = order[self.task.may[order]]
+        self._sets = needing_each_other(self.knapsack)
         self.sketch: list[Members] = []
         """Bins to start from while no packing is known."""
         self._margin = 0.0
         """The share of the capacity that is kept free, where the guide has proved too bold."""
 
-    def _tick(self) -> None:
-        """No limit keeps a call from its first packing."""
+    def _tick(self) -> bool:
+        """No limit keeps a call from its first packing. Returns whether that is late."""
         if self.sketch:
             self.search.tick()
-        else:
-            interrupts.heed()
+        interrupts.heed()
+        self.search.show_progress()
+        return self.search.is_overdue(_GRACE_SECONDS)
 
     def first_packings(self) -> Iterator[None]:
         """Offers one at each step.
@@ -59,18 +63,19 @@ class Packer:
         order, size = order[task.may[order]], self.knapsack.size
         spare = order[~task.must[order] & (task.profit[order] > 0)]
         spare = spare[np.argsort(-task.profit[spare] / size[spare], kind="stable")]
+        setting = (task, self.guide, Bundles.of(self._sets, task.may))
         if not self.knapsack.instance.is_chance:
             everything = np.concatenate([order[task.must[order]], spare])
-            return best_fit(task, self.guide, everything, np.full(len(size), -1), self._tick)
+            return best_fit(*setting, everything, np.full(len(size), -1), self._tick)
         # Those that seem to fit go in the given order, and the others fill what room they leave.
         fitting = np.cumsum(size[spare]) + size @ task.must <= 0.98 * task.bins
         early = task.must.copy()
         early[spare[fitting]] = True
         queue = np.concatenate([order[early[order]], spare[~fitting]])
-        bins = first_fit(task, self.guide, queue, brim * early * size, self._tick)
+        bins = first_fit(*setting, queue, brim * early * size, self._tick)
         if fitting.any() and (task.must & (places_of(bins, len(size)) < 0)).any():
             queue = np.concatenate([order[task.must[order]], spare])
-            return first_fit(task, self.guide, queue, brim * task.must * size, self._tick)
+            return first_fit(*setting, queue, brim * task.must * size, self._tick)
         return bins
 
     def anneal(self, work: float, start: list[Members] | None = None) -> bool:
@@ -115,7 +120,8 @@ class Packer:
         place = places_of(kept, len(size))
         homeless = np.flatnonzero(task.must & (place < 0))
         homeless = homeless[np.argsort(-size[homeless], kind="stable")]
-        fuller = best_fit(task._replace(bins=bins), self.guide, homeless, place, self._tick)
+        task, bundles = task._replace(bins=bins), Bundles.of(self._sets, task.may & (place < 0))
+        fuller = best_fit(task, self.guide, bundles, homeless, place, self._tick)
         return places_of(fuller, len(size))
 
     def _energy(self, bins: int) -> tuple[Energy, float]:

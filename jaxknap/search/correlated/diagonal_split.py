@@ -4,19 +4,17 @@ For a 0/1 selection xᵢ² = xᵢ, so any diagonal D can leave the covariance an
 The larger D is, the tighter the relaxation, as long as what remains is positive semidefinite.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
-from threadpoolctl import ThreadpoolController
 
+from ...core.backend import one_blas_thread
 from ..normal.items import NormalItems
 from ..normal.objective import VARIANCE, Totals
 
 DENSE = 400
 """Up to this many items, the remainder is held as a matrix; beyond, as factors."""
-_thread_pools = functools.cache(ThreadpoolController)
 
 
 class Block(NamedTuple):
@@ -47,8 +45,7 @@ class Block(NamedTuple):
         """The block with a new D, in place of `own`, that nearly maximises wish·D."""
         covariance = self.gram + np.diag(own)
         try:
-            # On matrices this small, BLAS threads gain nothing, and stall on a busy machine.
-            with _thread_pools().limit(limits=1, user_api="blas"):
+            with one_blas_thread():
                 diagonal = _largest_diagonal(covariance, wish)
         except np.linalg.LinAlgError:
             return self
