@@ -43,7 +43,7 @@ from .relaxation import ArrowHurwicz, ConicLayer, Newton, StochasticGradient, cv
 from .search import solve
 from .weights import Discrete, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ArrowHurwicz",
