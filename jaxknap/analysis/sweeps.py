@@ -15,7 +15,7 @@ from ..core.backend import in_numpy, xp
 from ..core.model import Number
 from ..core.output import write_csv
 from ..core.solution import Status
-from ..core.text import html_table, text_table
+from ..core.text import first_few, html_table, text_table
 from ..problems import Groups, Limit, Problem
 from ..problems.rows import rows_of_each
 from ..relaxation import Solver, relax
@@ -220,7 +220,7 @@ def _checked_grid(
     known |= dict.fromkeys(limits, Number(low=-np.inf))
     if not 1 <= len(grid) <= 2 or not grid.keys() <= known.keys():
         raise ValueError(
-            f"sweep takes one or two of {', '.join(list(known)[:40])}{', …' * (len(known) > 40)}, "
+            f"sweep takes one or two of {first_few(list(known), 40, str)}, "
             f"but was given {', '.join(grid) or 'none'}"
         )
     if grid.keys() == {"probability", "safety_factor"}:

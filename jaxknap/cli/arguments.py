@@ -300,6 +300,10 @@ def _add_limits(add: Callable[..., Any], name: str) -> None:
         add("--node-limit", type=int, metavar="N")
 
 
+def _add_seed(add: Callable[..., Any]) -> None:
+    add("--seed", type=int, default=0, metavar="N", help="for all random draws (default: 0)")
+
+
 def _add_decision(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("the method").add_argument
     if name == "frontier":
@@ -309,7 +313,7 @@ def _add_decision(command: argparse.ArgumentParser, name: str) -> None:
         add("--bins", type=count, metavar="B", help="pack the most value in B bins")
         add("--all", action="store_true", help="with --bins: every item must be packed")
     _add_limits(add, name)
-    add("--seed", type=int, default=0, metavar="N", help="for all random draws (default: 0)")
+    _add_seed(add)
 
 
 def _add_method(command: argparse.ArgumentParser, name: str) -> None:
@@ -350,7 +354,7 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
     add("--estimator", type=_word, choices=["convolution", "by-parts", "pathwise"])
     add("--steps", type=int, metavar="N", help="for a stochastic method")
     add("--samples", type=int, metavar="N", help="the draws in each step of a stochastic method")
-    add("--seed", type=int, default=0, metavar="N", help="for all random draws (default: 0)")
+    _add_seed(add)
 
 
 _OPTIONS = {

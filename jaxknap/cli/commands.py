@@ -231,16 +231,8 @@ def run_sweep(problem: Problem, options: Namespace, copies: Copies | None) -> Re
     search = {name: getattr(options, name) for name in ("binary", "gap", "time_limit")}
     result = sweep(problem, solver, key=_key(problem, solver, options), item=item, **search, **grid)
     table = result.table()
-    status = Status(
-        int(
-            np.max(
-                [
-                    result.status,
-                    result.status if result.binary_status is None else result.binary_status,
-                ]
-            )
-        )
-    )
+    statuses = [each for each in (result.status, result.binary_status) if each is not None]
+    status = Status(int(np.max(statuses)))
     shown = {
         name: values for name, values in table.items() if name not in ("value", "binary_bound")
     }

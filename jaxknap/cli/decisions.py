@@ -11,7 +11,7 @@ from ..analysis.decisions import changes, status_names
 from ..core.solution import Solution, Status
 from ..core.text import item_names, text_table
 from ..problems import Problem
-from .reports import SHOWN, Report, shortened, status_words
+from .reports import SHOWN, Report, labelled, shortened, status_words
 
 
 def _text(table: dict[str, Any]) -> str:
@@ -65,9 +65,9 @@ def frontier_report(found: Frontier) -> Report:
     record: dict[str, Any] = {"status": status.name.lower(), "names": found.names}
     record |= {"steps": _rows(table, found.x, "x") if exists else []}
     span = f"from {100 * found.lowest:.10g}% to {100 * found.highest:.10g}%"
-    lines = [f"{'Status:':20}{_why(status)}"]
+    lines = [labelled({"Status": _why(status)})]
     if exists:
-        lines.append(f"{'Steps:':20}{len(found.value):,}, for probabilities of fit {span}")
+        lines.append(labelled({"Steps": f"{len(found.value):,}, for probabilities of fit {span}"}))
         if status == Status.OPTIMAL and found.fit_probability[-1] < found.highest:
             lines.append("No selection that keeps the constraints is safer than the last.")
         lines += ["", "Each step adds to the one before, and drops from it:"]

@@ -14,9 +14,18 @@ from ..core.solution import Status
 from ..core.text import item_names, printable, text_table
 from ..packing import Packing
 from ..problems import Problem
-from .reports import SHOWN, Report, growth_words, shortened, status_words
+from .reports import (
+    LOAD_FIGURES,
+    SHOWN,
+    Report,
+    gap_note,
+    growth_words,
+    item_numbers,
+    labelled,
+    shortened,
+    status_words,
+)
 
-_FIGURES = ("load", "load_std", "overload", "overload_probability")
 _LONGEST_LIST = 400
 
 
@@ -33,7 +42,7 @@ def packing_report(
     for items, own, x in each_bin(problem, found):
         members.append(list(items))
         grown += filter(None, [risks_if_grown(own, x)])
-    columns = {name: [float(getattr(own, name)) for own, _ in figures] for name in _FIGURES}
+    columns = {name: [float(getattr(own, name)) for own, _ in figures] for name in LOAD_FIGURES}
     exists = found.count >= 0
     count_alone = None if alone is None or alone.count < 0 else alone.count
     record: dict[str, Any] = {"bin": found.bin if exists else None}
@@ -53,7 +62,7 @@ def packing_report(
         lines["If weights grow"] = f"{growth_words(worst)}, in the worst bin"
     if any(simulated for _, simulated in figures):
         lines["Risks"] = "some are found by simulation"
-    parts = ["\n".join(f"{name + ':':20}{line}" for name, line in lines.items())]
+    parts = [labelled(lines)]
     if members:
         shown: dict[str, Any] = {"bin": range(len(members)), "load": columns["load"]}
         shown["deviation"] = columns["load_std"]
@@ -86,10 +95,7 @@ def _summary(problem: Problem, found: Packing, bins: int | None, alone: Any) -> 
         value = float(found.value)
         lines |= {"Value": f"{value + 0:.10g}"} if found.count >= 0 else {}
         bound = value if found.ok and not value else bound  # which hides a sliver of rounding
-        is_open = value and bound - value > 1e-9 * abs(value)
-        lines["Bound"] = f"{bound + 0:.10g}" + (
-            f" (gap {(bound - value) / abs(value):.1e})" if is_open else ""
-        )
+        lines["Bound"] = f"{bound + 0:.10g}{gap_note(value, bound)}"
     if alone is not None:
         saved = alone - found.count
         effect = f"pooling saves {saved:,}" if saved >= 0 else "that would not meet the probability"
@@ -112,14 +118,6 @@ def _summary(problem: Problem, found: Packing, bins: int | None, alone: Any) -> 
 
 def _item_table(problem: Problem, found: Packing, columns: dict[str, list]) -> dict[str, Any]:
     """A row for each item, with the figures of its bin."""
-    host = problem.on_host()
-    with in_numpy():
-        table = {"item": item_names(problem.names, problem.size), "bin": found.bin}
-        table |= {
-            "mean": host.weights.mean,
-            "std": host.weights.std,
-            "profit": host.expected_profit,
-        }
-    return table | {
-        f"bin_{name}": np.append(own, np.nan)[found.bin] for name, own in columns.items()
-    }
+    table = {"item": item_names(problem.names, problem.size), "bin": found.bin}
+    of_bins = {f"bin_{name}": np.append(own, np.nan)[found.bin] for name, own in columns.items()}
+    return table | item_numbers(problem) | of_bins

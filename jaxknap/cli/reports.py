@@ -18,6 +18,8 @@ from ..problems.rows import Rows
 
 SHOWN = 200
 """How many rows of a table are printed."""
+LOAD_FIGURES = ("load", "load_std", "overload", "overload_probability")
+"""What a report takes from an `Evaluation`."""
 
 _STATUS_WORDS = {
     Status.OPTIMAL: "optimal",
@@ -43,6 +45,24 @@ class Report(NamedTuple):
 
 def status_words(status: Status) -> str:
     return _STATUS_WORDS[status]
+
+
+def labelled(lines: dict[str, str]) -> str:
+    """Lines such as "Status:   optimal", with their texts one below the other."""
+    return "\n".join(f"{name + ':':20}{line}" for name, line in lines.items())
+
+
+def gap_note(value: float, bound: float) -> str:
+    """What follows a bound, unless it meets the value but for rounding."""
+    is_open = value and bound - value > 1e-9 * abs(value)
+    return f" (gap {(bound - value) / abs(value):.1e})" if is_open else ""
+
+
+def item_numbers(problem: Problem) -> dict[str, Any]:
+    """The columns that describe the items in every table of them."""
+    host = problem.on_host()
+    with in_numpy():
+        return {"mean": host.weights.mean, "std": host.weights.std, "profit": host.expected_profit}
 
 
 def growth_words(risks: dict[str, float]) -> str:
@@ -90,8 +110,7 @@ def selection_report(
         "ok": bool(solution.ok),
     }
     found = not np.isnan(record["value"])
-    risks = ("load", "load_std", "overload", "overload_probability")
-    record |= {name: getattr(figures, name) if found else None for name in risks}
+    record |= {name: getattr(figures, name) if found else None for name in LOAD_FIGURES}
     record |= {"names": problem.names, "stats": solution.stats}
     table, lines = _item_table(problem, x, copies), {"Status": status_words(status)}
     if copies is not None:
@@ -118,28 +137,18 @@ def selection_report(
         ]
         shown = {k: [v if v == v else "" for v in column[:SHOWN]] for k, column in rows.items()}
         parts.append(text_table(shown, SHOWN, problem.row_count))
-    text = "\n".join(f"{name + ':':20}{line}" for name, line in lines.items())
-    return Report("\n\n".join([text, *parts]), record, table, status)
+    return Report("\n\n".join([labelled(lines), *parts]), record, table, status)
 
 
 def _item_table(problem: Problem, x: np.ndarray, copies: Copies | None) -> dict[str, Any]:
     """A row for each item; with quantities, for each row of the table, whose `x` is its count."""
-    host = problem.on_host()
-    with in_numpy():
-        numbers = {
-            "mean": host.weights.mean,
-            "std": host.weights.std,
-            "profit": host.expected_profit,
-        }
+    numbers = item_numbers(problem)
     if copies is None:
         return {"item": item_names(problem.names, problem.size), "x": x} | numbers
     rows, first = np.unique(copies.row_of, return_index=True)
     table = {"item": [copies.names[row] for row in rows], "x": copies.counts(x)[rows]}
-    return (
-        table
-        | {"quantity": copies.quantity[rows]}
-        | {name: a[first] for name, a in numbers.items()}
-    )
+    table["quantity"] = copies.quantity[rows]
+    return table | {name: column[first] for name, column in numbers.items()}
 
 
 def _chosen_rows(table: dict[str, Any], chosen: np.ndarray, counted: bool) -> str:
@@ -169,11 +178,9 @@ def _summary(
 ) -> dict[str, str]:
     value, bound = float(solution.value), float(solution.bound)
     stats = {name: float(figure) for name, figure in solution.stats.items() if not np.ndim(figure)}
-    value_note = bound_note = ""
+    value_note, bound_note = "", gap_note(value, bound)
     if stats.get("standard_error"):
         value_note = f" ± {stats['standard_error']:.2g} (standard error)"
-    if value and bound - value > 1e-9 * abs(value):
-        bound_note = f" (gap {(bound - value) / abs(value):.1e})"
     if stats.get("bound_confidence", 1) < 1:
         bound_note += f", at {stats['bound_confidence']:.0%} confidence"
     risk = f"{100 * float(figures.overload_probability):.4g}%" + ", by simulation" * simulated
@@ -194,10 +201,8 @@ def with_conflict(report: Report, problem: Problem) -> Report:
 
     if not (names := conflicting(problem)):
         return report
-    shown = "; ".join(map(printable, names[:20])) + f"; and {len(names) - 20:,} more" * (
-        len(names) > 20
-    )
+    more = f"; and {len(names) - 20:,} more" * (len(names) > 20)
+    line = labelled({"In conflict": "; ".join(map(printable, names[:20])) + more})
     return report._replace(
-        text=f"{report.text}\n{'In conflict:':20}{shown}",
-        record=report.record | {"conflict": names},
+        text=f"{report.text}\n{line}", record=report.record | {"conflict": names}
     )

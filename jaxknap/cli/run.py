@@ -19,7 +19,7 @@ from ..problems import Rules
 from .arguments import build_parser
 from .commands import COMMANDS
 from .destination import check_destination, write_results
-from .reports import Report, to_json
+from .reports import Report, labelled, to_json
 
 _READING = ("distribution", "covariance", "observations", "encoding", "decimal", "sheet", "std")
 _INTERRUPTED = 130
@@ -99,13 +99,10 @@ def _over_file(options: Namespace) -> int:
                 records.append(record)
                 reports += [(entry.name, report)] * bool(report.table)
             heading = f"== {printable(entry.name)}\n" if len(first) > 1 else ""
-            if options.json or report.text:
-                _show(
-                    to_json(record)
-                    if options.json
-                    else heading + report.text + "\n" * bool(heading),
-                    options,
-                )
+            if options.json:
+                _show(to_json(record), options)
+            elif report.text:
+                _show(heading + report.text + "\n" * bool(heading), options)
             code = max(code, int(report.status >= Status.FAILED))
             if report.status == Status.INTERRUPTED:
                 raise KeyboardInterrupt
@@ -142,7 +139,7 @@ def _compute(entry: Entry, options: Namespace) -> Report:
             f"the command line takes one problem for each record"
         )
     report = COMMANDS[options.command](entry.problem, options, entry.copies)
-    origins = [f"{'Columns:':20}{printable(', '.join(entry.origins))}"] * bool(entry.origins)
+    origins = [labelled({"Columns": printable(", ".join(entry.origins))})] * bool(entry.origins)
     record = report.record | {"notes": entry.notes} if entry.notes else report.record
     return report._replace(text="\n".join([*origins, *entry.notes, report.text]), record=record)
 

@@ -2,8 +2,9 @@
 
 import html
 import logging
+import sys
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 Columns = Mapping[str, Sequence[Any] | Any]
@@ -27,6 +28,16 @@ def printable(text: str) -> str:
 def warn(message: str) -> None:
     """Through `logging`, which prints it on standard error unless the program says otherwise."""
     logging.getLogger("jaxknap").warning("%s", printable(message))
+
+
+def has_terminal() -> bool:
+    """Whether somebody may be watching standard error."""
+    return bool(sys.stderr and sys.stderr.isatty())
+
+
+def first_few(values: Sequence[Any], most: int, show: Callable[[Any], str] = repr) -> str:
+    """The first of a list for a message, with an ellipsis if there are more."""
+    return ", ".join(map(show, values[:most])) + ", …" * (len(values) > most)
 
 
 def item_names(names: Sequence[str] | None, size: int) -> list[str]:

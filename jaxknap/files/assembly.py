@@ -145,15 +145,8 @@ def _discrete(fields: dict[str, Any], distribution: str | None) -> Discrete:
 
 
 def _std(fields: dict[str, Any]) -> Any:
-    if (
-        _one_of(
-            fields,
-            "std",
-            "variance",
-            hint=": give it with --std, such as --std 10%" * ("std" not in fields),
-        )
-        == "std"
-    ):
+    hint = ": give it with --std, such as --std 10%" * ("std" not in fields)
+    if _one_of(fields, "std", "variance", hint=hint) == "std":
         return fields["std"]
     variance = to_array("variance", fields["variance"])
     Number(("item",) if variance.ndim else ()).check("variance", variance)

@@ -252,15 +252,12 @@ def load(
     >>> jk.load(table, capacity=3, probability=0.9).weights.mean.tolist()
     [2.5, 1.0]
     """
-    numbers = {
-        "capacity": capacity,
-        "penalty": penalty,
-        "probability": probability,
-        "safety_factor": safety_factor,
-    }
-    reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
     found = entries(
         path,
+        capacity=capacity,
+        penalty=penalty,
+        probability=probability,
+        safety_factor=safety_factor,
         distribution=distribution,
         covariance=covariance,
         observations=observations,
@@ -270,8 +267,9 @@ def load(
         constraints=constraints,
         log_columns=log_columns,
         skip_incomplete=skip_incomplete,
-        **numbers,
-        **reading,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
     )
     first, *others = itertools.islice(found, 2)
     problem = _problem(first)

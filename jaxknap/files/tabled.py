@@ -26,16 +26,11 @@ def with_readings(table: Table, readings: Readings, field: str) -> Table:
         table = table._replace(histories=readings.matrix)
     else:
         fields[field] = readings.matrix
-    origins = (
-        *table.origins,
-        f"{'weights' if field == 'samples' else field} from {readings.origin}",
-    )
+    given = "weights" if field == "samples" else field
+    origins = (*table.origins, f"{given} from {readings.origin}")
     if "names" not in fields and (key := readings.key):
         fields["names"] = [name or str(item) for item, name in enumerate(key.cells)]
-        origins = (
-            f"name from {spoken(key)}",
-            *origins,
-        )
+        origins = (f"name from {spoken(key)}", *origins)
     return table._replace(fields=fields, complete=readings.present, origins=origins)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..core.arrays import Numbers, precision_of, to_array
 from ..core.labels import Labels, are_row_numbers, is_default, is_list_of_series, labels_of
 from ..core.names import suggestion
+from ..core.text import first_few
 
 UNLIMITED = {"at_least": -math.inf, "at_most": math.inf}
 """Each side, with what it holds for a row that has no such limit."""
@@ -145,7 +146,7 @@ def _by_label(side: str, value: Any, labels: Sequence[Any], none: float, owner: 
                 f"if that has no such limit, give it {none:g}"
             )
         if label not in known:
-            shown = ", ".join(map(repr, list(labels)[:10])) + ", …" * (len(labels) > 10)
+            shown = first_few(list(labels), 10)
             texts = [each for each in labels if isinstance(each, str)]
             raise ValueError(
                 f"{owner}{side} has the unknown label {label!r}. The labels are {shown}"

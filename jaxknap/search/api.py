@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import sys
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 
 from ..core.arrays import is_traced, whole_number
 from ..core.solution import Solution
+from ..core.text import has_terminal
 from ..problems import Problem
 from ..relaxation import Solver
 from ..relaxation.api import chosen_solver, require_problem, typed_key
@@ -106,7 +106,7 @@ def checked_request(
         _amount("gap", gap, finite=True),
         math.inf if time_limit is None else _amount("time_limit", time_limit, finite=False),
         math.inf if node_limit is None else whole_number("node_limit", node_limit, least=0),
-        bool(sys.stderr and sys.stderr.isatty()) if progress is None else bool(progress),
+        has_terminal() if progress is None else bool(progress),
     )
     return Request(settings, key is not None and isinstance(problem.weights, Skewed | Discrete))
 

@@ -1,13 +1,13 @@
 """Which constraints of an infeasible problem cannot hold together."""
 
 import contextlib
-import sys
 import time
 
 import jax
 import numpy as np
 
 from ..core.solution import Status
+from ..core.text import has_terminal
 from ..problems import Problem
 from .compiled import announcing
 from .dispatch import solve_one
@@ -42,7 +42,7 @@ def conflicting(problem: Problem) -> list[str]:
         )
 
     keep, proven, with_capacity = np.ones(problem.row_count, bool), False, False
-    with contextlib.suppress(Stop), announcing(bool(sys.stderr and sys.stderr.isatty())):
+    with contextlib.suppress(Stop), announcing(has_terminal()):
         with_capacity = not infeasible(keep, False)
         proven, block = not with_capacity or infeasible(keep, True), len(keep)
         while proven and block > 1:

@@ -14,7 +14,7 @@ from ...core.text import warn
 from . import aligned, workbook
 from .numerals import is_number
 from .source import Source
-from .values import blank
+from .values import blank, listed
 
 Row = tuple[int, list[Any]]
 """A row's number in the file, from 1, and its cells."""
@@ -45,6 +45,25 @@ class Grid(NamedTuple):
 
     def rows_from(self, position: int) -> Iterator[Row]:
         return itertools.chain(self.head[position:], self.rest)
+
+    @property
+    def expects_points(self) -> bool:
+        """Whether "1.234" has a decimal point, unless some cell shows otherwise."""
+        return self.delimiter in (",", None)
+
+    def spills_over(self, cells: list[Any], width: int, usual: int) -> bool:
+        """Whether a row has more cells than the header's `width`, and they may have shifted.
+
+        An unquoted decimal comma shifts the cells after it even if the last one is empty, so empty
+        ones are harmless only in a row of the `usual` length.
+        """
+        harmless = len(cells) == usual and all(map(blank, cells[width:]))
+        return bool(self.delimiter) and len(cells) > width and not harmless
+
+    def warn_of_hidden(self, numbers: Iterable[int]) -> None:
+        """Say which of these rows, all of which are used, the sheet does not show."""
+        if self.hidden and (hidden := [number for number in numbers if number in self.hidden]):
+            warn(f"{self.name}: hidden {listed(hidden)} counted. Delete a row to leave it out.")
 
 
 def grids_of(source: Source, text: str | None, score: Score | None = None) -> list[Grid]:
@@ -88,8 +107,8 @@ def best_grid(grids: list[Grid], score: Callable[[Grid], int], enough: int) -> G
     rivals = [grid for grid, points in zip(grids, scores, strict=True) if points >= enough]
     if len(rivals) > 1 and rivals[0].delimiter is None:
         raise ValueError(
-            f"{rivals[0].name} and {rivals[1].name} both hold a "
-            "table: choose with --sheet or sheet="
+            f"{rivals[0].name} and {rivals[1].name} both hold a table: "
+            "choose with --sheet or sheet="
         )
     return grids[scores.index(max(scores))]
 

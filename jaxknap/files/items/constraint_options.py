@@ -177,8 +177,8 @@ def _from_comparison(entry: Comparison, further: dict[str, Any]) -> Constraint:
     if entry.heading.casefold() == "count" and not entry.grouped:
         if column is not None and not (column == further.get("quantity")).all():
             raise ValueError(
-                "a limit on count is one on the number of items, but "
-                "a column is called so too: rename it"
+                "a limit on count is one on the number of items, "
+                "but a column is called so too: rename it"
             )
         column = 1
     if column is None:

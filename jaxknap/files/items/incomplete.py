@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core.text import warn
+from ...core.text import first_few, warn
 from ..cells.values import counted, listed
 
 OFFER = "--skip-incomplete (skip_incomplete=True)"
@@ -27,8 +27,8 @@ def without_readings(absent: np.ndarray, names: Sequence[str], start: str, skip:
     """Refuse the `absent` items, or say that they are left out."""
     if not absent.any():
         return
-    items = np.flatnonzero(absent)
-    which = ", ".join(repr(names[i]) for i in items[:8]) + ", …" * (len(items) > 8)
+    items = np.flatnonzero(absent).tolist()
+    which = first_few([names[i] for i in items], 8)
     count = f"{len(items):,} of {counted(len(absent), 'item')}"
     if not skip:
         raise ValueError(

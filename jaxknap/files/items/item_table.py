@@ -61,10 +61,7 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
     )
     if not kept:
         raise ValueError(f"{grid.name} has a total but no items")
-    if hidden := [numbers[i] for i in kept if numbers[i] in grid.hidden] if grid.hidden else []:
-        warn(
-            f"{grid.name}: hidden {listed(hidden)} counted as items. Delete a row to leave it out."
-        )
+    grid.warn_of_hidden(numbers[i] for i in kept)
     gaps = np.isnan([table[role] for role in cells]).reshape(len(cells), len(kept)).T
     lacking = np.asarray(gaps.any(axis=1))
     if lacking.any():
@@ -120,7 +117,7 @@ def _parsed(
     roles = list(cells)
     chosen = [c if len(rows) == len(c) else [c[i] for i in rows] for c in cells.values()]
     parsed = parse_with_gaps(
-        chosen, lambda j, i: places[roles[j]](rows[i]), grid.decimal, grid.delimiter in (",", None)
+        chosen, lambda j, i: places[roles[j]](rows[i]), grid.decimal, grid.expects_points
     )
     table = dict(zip(roles, parsed, strict=True))
     for (role, values), column in zip(table.items(), chosen, strict=True):
@@ -211,9 +208,7 @@ def _fill_out(grid: Grid, number: int, row: list[Any], width: int, usual: int) -
             f"{grid.name}, row {number}: the row has {len(row)} cells and the header {width}; "
             f"fill every cell, and put quotes around a name that holds spaces"
         )
-    # An unquoted decimal comma shifts the cells after it, even if the last one is empty.
-    extra = len(row) > width and (len(row) != usual or not all(map(blank, row[width:])))
-    if grid.delimiter and extra:
+    if grid.spills_over(row, width, usual):
         raise ValueError(
             f"{grid.name}, row {number}, column {width + 1}: the row has {len(row)} cells and "
             f"the header {width}; put quotes around a cell that holds {grid.delimiter!r}"

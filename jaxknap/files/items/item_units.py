@@ -39,8 +39,8 @@ def take_percentages(cells: dict[str, Any], all_percent: bool, places: Places) -
             factors[row], column[row] = 0.01, without_percent(cell)
     if factors.any() and any(isinstance(cell, Percent) for cell in cells.get("mean", ())):
         warn(
-            f"{places['std'](int(np.argmax(factors)))}: a percentage "
-            "here is a share of the mean, not points."
+            f"{places['std'](int(np.argmax(factors)))}: "
+            "a percentage here is a share of the mean, not points."
         )
     return factors
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.labels import is_default
 from ...core.names import Match, doubt_in, match_names, shown_pairs
-from ...core.text import warn
+from ...core.text import first_few, warn
 from ..cells.numerals import is_number
 from ..cells.units import unit_in, usual_spelling
 from ..cells.values import label
@@ -131,6 +131,5 @@ def settle(found: Found, headings: Sequence[str], wanted: np.ndarray, where: str
 
 def origin_of(found: Found, headings: Sequence[str], positions: np.ndarray) -> str:
     """For the line that says where the weights came from."""
-    used = positions[positions >= 0]
-    shown = ", ".join(repr(headings[i]) for i in used[:3]) + ", …" * (len(used) > 3)
-    return f"by {found.key.heading!r} ({shown})"
+    used = [headings[i] for i in positions[positions >= 0]]
+    return f"by {found.key.heading!r} ({first_few(used, 3)})"

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.names import folded
-from ...core.text import warn
+from ...core.text import first_few, warn
 from ..cells.gaps import is_missing, parse_with_gaps
 from ..cells.grid import SPACES, Grid, Row, best_grid, frame_cells
 from ..cells.numerals import mark_of
 from ..cells.source import MOST_READINGS, Source
 from ..cells.units import SharedUnit, is_known_unit, usual_spelling
-from ..cells.values import blank, counted, label, listed
+from ..cells.values import counted, label, listed
 from . import headers, incomplete, keys
 from .log_signs import is_time
 from .log_tables import Entries, histories_of, rows_of
@@ -95,7 +95,7 @@ def read_log(source: Source, named: dict[str, str], table: Table, skip: bool) ->
     log, file = _collected(grid.name, blocks), grid.name
     found = keys.find_items(table.keys, log.items, file)
     if found is None:
-        shown = ", ".join(repr(item[:40]) for item in log.items[:5]) + ", …" * (len(log.items) > 5)
+        shown = first_few([item[:40] for item in log.items], 5)
         raise ValueError(
             f"{file}: the column {header[0]!r} has none of the items' names, but {shown}. "
             f"Say which column of the items has these, with --column name=HEADER"
@@ -205,8 +205,9 @@ def _blocks_of_file(
 
 def _fill_out(grid: Grid, number: int, cells: list[Any], width: int, usual: int) -> None:
     """Give a short row empty cells, and refuse one whose cells may have shifted."""
-    extra = len(cells) > width and (len(cells) != usual or not all(map(blank, cells[width:])))
-    if (grid.delimiter and extra) or (grid.delimiter == SPACES and 1 < len(cells) < width):
+    if grid.spills_over(cells, width, usual) or (
+        grid.delimiter == SPACES and 1 < len(cells) < width
+    ):
         raise ValueError(
             f"{grid.name}, row {number}: the row has {len(cells)} cells and the header {width}; "
             f"put quotes around a cell that holds {grid.delimiter!r}"
@@ -301,18 +302,17 @@ def _warn_of_rows(grid: Grid, log: _Log, used: np.ndarray, heading: str) -> None
     if "" in log.items:
         rows = log.numbers[log.item == log.items.index("")].tolist()
         warn(f"{grid.name}: skipped {listed(rows)}, where {heading!r} is empty.")
-    if grid.hidden and (hidden := [n for n in log.numbers[used].tolist() if n in grid.hidden]):
-        warn(f"{grid.name}: hidden {listed(hidden)} counted. Delete a row to leave it out.")
+    grid.warn_of_hidden(log.numbers[used].tolist() if grid.hidden else ())
 
 
 def _warn_of_strangers(file: str, log: _Log, owners: np.ndarray) -> None:
     """A misspelt name leaves a gap in a row, but no trace in a history."""
     strangers = [at for at, text in enumerate(log.items) if text and owners[at] < 0]
     if strangers:
-        shown = ", ".join(repr(log.items[at][:40]) for at in strangers[:5])
+        shown = first_few([log.items[at][:40] for at in strangers], 5)
         warn(
             f"{file}: passed over {counted(int(np.isin(log.item, strangers).sum()), 'reading')} "
-            f"of what is no item: {shown}{', …' * (len(strangers) > 5)}."
+            f"of what is no item: {shown}."
         )
 
 
@@ -332,8 +332,7 @@ def _weights(grid: Grid, log: _Log, used: np.ndarray, heading: str) -> np.ndarra
         cells = shared.taken_from(
             list(itertools.compress(cells, marks.tolist())), partial(place, numbers, 0)
         )
-        points = grid.delimiter in (",", None)
-        (values,) = parse_with_gaps([cells], partial(place, numbers), decimal, points)
+        (values,) = parse_with_gaps([cells], partial(place, numbers), decimal, grid.expects_points)
         decimal = decimal or mark_of(cells, values)  # one file has one decimal mark
         parts.append(values)
     shared.report(f"{grid.name}: the weights", "the capacity")

@@ -155,8 +155,7 @@ def _without_totals(grid: Grid, rows: list[Row], square: bool) -> list[Row]:
         rows = [row for row in rows if row[0] not in skipped]
     if summaries := [n for n, cells in rows if not square and says_summary(label(cells[0]))]:
         warn(f"{grid.name}: {listed(summaries)} counted, though labelled as a summary of others.")
-    if hidden := [number for number, _ in rows if number in grid.hidden]:
-        warn(f"{grid.name}: hidden {listed(hidden)} counted. Delete a row to leave it out.")
+    grid.warn_of_hidden(number for number, _ in rows)
     return rows
 
 
@@ -244,11 +243,11 @@ def _numbers(
         row, column = np.unravel_index(np.argmax(marks), marks.shape)
         return f"{place(int(column), int(row))}: {fault_of(rows[row][1][used[column]])}"
 
-    columns, points = [[cells[i] for _, cells in rows] for i in used], grid.delimiter in (",", None)
-    if (parsed := plain_columns(columns, grid.decimal, points)) is None:
+    columns = [[cells[i] for _, cells in rows] for i in used]
+    if (parsed := plain_columns(columns, grid.decimal, grid.expects_points)) is None:
         shared = SharedUnit()
         bare = [shared.taken_from(column, partial(place, j)) for j, column in enumerate(columns)]
-        parsed = parse_with_gaps(bare, place, grid.decimal, points)
+        parsed = parse_with_gaps(bare, place, grid.decimal, grid.expects_points)
         shared.report(f"{grid.name}: the weights", "the capacity")
     matrix = np.stack(parsed, axis=1) if parsed else np.zeros((len(rows), 0))
     gaps = np.isnan(matrix)

@@ -19,7 +19,8 @@ _MENTION = re.compile(rf"\b(?:sub)?(?:{_WORDS})\b", re.IGNORECASE)
 
 _SUMMARIES = {"mean", "avg", "median", "min", "minimum", "max", "maximum", "std", "stdev", "count"}
 
-Table = dict[str, Any]
+ByField = dict[str, Any]
+"""A column of cells or of numbers for each field."""
 
 
 def says_total(text: str) -> bool:
@@ -34,10 +35,10 @@ def says_summary(text: str) -> bool:
 
 def without_totals(
     labels: list[str],
-    cells: Table,
-    parse: Callable[[Sequence[int]], Table],
+    cells: ByField,
+    parse: Callable[[Sequence[int]], ByField],
     place: Callable[[int], str],
-) -> tuple[Sequence[int], Table]:
+) -> tuple[Sequence[int], ByField]:
     """The positions of the rows that are items, and `parse` of them.
 
     A total needs two signs: a label, and numbers that add up in every column. One sign alone is an
@@ -92,7 +93,7 @@ def without_totals(
     return rows, table
 
 
-def _gaps_as_zeros(table: Table) -> Table:
+def _gaps_as_zeros(table: ByField) -> ByField:
     """As a spreadsheet's sum counts them."""
     return {role: np.where(np.isnan(values), 0, values) for role, values in table.items()}
 
@@ -100,7 +101,7 @@ def _gaps_as_zeros(table: Table) -> Table:
 class _Running:
     """Running sums of each column: plain, of squares, and times the quantities and the means."""
 
-    def __init__(self, table: Table, cells: Table) -> None:
+    def __init__(self, table: ByField, cells: ByField) -> None:
         self._cells, self._sums = cells, {}
         quantity, mean = table.get("quantity", 1), table.get("mean", 1)
         for role in cells:
@@ -137,7 +138,7 @@ def _matches(cell: Any, targets: Sequence[Any], within: float) -> bool:
     )
 
 
-def _last_adds_up(table: Table) -> bool:
+def _last_adds_up(table: ByField) -> bool:
     """Whether the last row is the sum of the others in every column that can be summed."""
     if not table.get("mean", np.zeros(1))[-1]:
         return False

@@ -3,11 +3,13 @@
 import numpy as np
 
 _SAMPLE = 40
+_GOLDEN = 0.6180339887498949
+"""The fractional parts of its multiples are spread more evenly than those of any other number."""
 
 
 def shuffled(count: int) -> np.ndarray:
     """A fixed order of 0 … count − 1 in which neighbours lie far apart."""
-    return np.argsort(np.arange(count) * 0.6180339887498949 % 1)
+    return np.argsort(np.arange(count) * _GOLDEN % 1)
 
 
 def fill_ties(loads: np.ndarray, room: float, count: int | None) -> np.ndarray:
@@ -37,5 +39,5 @@ def alternating(items: np.ndarray, inside: np.ndarray) -> np.ndarray:
 
 def sample_of(core: np.ndarray, attempt: int) -> np.ndarray:
     """A few of the flips, mostly cheap ones. The very cheapest are often too alike to combine."""
-    shares = (np.arange(_SAMPLE) + (attempt * 0.6180339887498949) % 1) / _SAMPLE
+    shares = (np.arange(_SAMPLE) + (attempt * _GOLDEN) % 1) / _SAMPLE
     return core[np.unique((len(core) * shares ** (1 + attempt % 3)).astype(int))]
