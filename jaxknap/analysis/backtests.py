@@ -118,7 +118,7 @@ def risks_if_grown(problem: Problem, x: np.ndarray) -> dict[str, float] | None:
     if not isinstance(problem.weights, Scenarios):
         return None
     bare, capacity = problem.replace(constraints=()), np.float64(problem.capacity)
-    smaller = {f"{more}%": bare.replace(capacity=capacity * 100 / (100 + more)) for more in _GROWTH}
+    smaller = {f"{more}%": bare.replace(capacity=capacity / (1 + more / 100)) for more in _GROWTH}
     return {more: float(evaluate(own, x).overload_probability) for more, own in smaller.items()}
 
 

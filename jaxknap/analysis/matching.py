@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..core.arrays import by_precision, safe_divide
 from ..core.model import over_batch
-from ..problems import ChanceConstrained, SimpleRecourse
+from ..problems import ChanceConstrained, Problem, SimpleRecourse
 from ..relaxation import Newton, relax
 
 
@@ -30,6 +30,7 @@ def matching_probability(problem: SimpleRecourse) -> Array:
         raise ValueError(
             f"matching_probability needs a SimpleRecourse, not {type(problem).__name__}"
         )
+    _require_newton("matching_probability", problem)
     return 1 - _risk(problem)
 
 
@@ -46,9 +47,18 @@ def matching_penalty(problem: ChanceConstrained) -> Array:
         raise ValueError(
             f"matching_penalty needs a ChanceConstrained, not {type(problem).__name__}"
         )
-    Newton().check(problem)
+    _require_newton("matching_penalty", problem)
     problem.check()
     return _penalty(problem.replace(names=None))
+
+
+def _require_newton(name: str, problem: Problem) -> None:
+    """Only its prices are exact enough to match by."""
+    if not Newton.takes(problem):
+        raise ValueError(
+            f"{name} needs normal weights, not {type(problem.weights).__name__}: "
+            "approximate them with weights.normal_fit()"
+        )
 
 
 def _risk(problem: SimpleRecourse) -> Array:

@@ -72,6 +72,12 @@ def require_problem(problem: object) -> None:
 
 def default_solver(problem: Problem, has_key: bool) -> Solver:
     """The solver that fits a problem."""
+    if problem.row_count and not Newton.takes(problem):
+        raise ValueError(
+            f"the relaxation of this problem on {type(problem.weights).__name__} weights is "
+            "found by sampling, which keeps no constraints: leave them out, or choose whole "
+            "items with solve"
+        )
     sampled = has_key and not isinstance(problem.weights, Gaussian)
     if problem.row_count or (Newton.takes(problem) and not sampled):
         return Newton()

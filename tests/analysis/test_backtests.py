@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxknap as jk
+from jaxknap.analysis.backtests import risks_if_grown
 from tests import cases
 from tests.cases import approx, both_kinds, pose
 
@@ -70,3 +71,13 @@ def test_rows_whose_mean_is_negative_only_by_rounding_are_valid():
     problem = jk.ChanceConstrained(weights, 1.2, 0.6, profit=[5, 4])
     assert jk.solve(problem).value == 9 and weights.normal_fit().mean[0] == 0
     assert jk.backtest(problem, folds=3).status.max() == jk.Status.OPTIMAL
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_weights_that_grow_to_the_capacity_still_fit(dtype):
+    for weight in (*range(1, 60), 0.1, 0.7, 1e6):
+        rows = jk.Scenarios(np.array([[weight], [1.0001 * weight]], dtype))
+        for more in (2, 5, 10):
+            capacity = dtype(weight * (100 + more) / 100)
+            problem = jk.ChanceConstrained(rows, capacity, 0.5, profit=1)
+            assert risks_if_grown(problem, np.ones(1))[f"{more}%"] == 0.5

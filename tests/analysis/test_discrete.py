@@ -27,7 +27,7 @@ def test_relaxed_recourse_is_near_its_linear_program():
     np.testing.assert_allclose(found["probabilities"], slopes.probabilities, rtol=0.1, atol=0.5)
     with pytest.raises(ValueError, match="Discrete weights draws samples: pass key="):
         jk.relax(problem)
-    with pytest.raises(ValueError, match="not Discrete: use jk.solve"):
+    with pytest.raises(ValueError, match="Discrete weights is found by sampling"):
         jk.relax(problem.replace(constraints=(jk.Limit(1, at_most=2),)), key=KEY)
 
 

@@ -112,3 +112,17 @@ def test_the_other_plots_show_their_numbers():
     for weights in (problem.weights, jk.Gamma(problem.weights.mean, problem.weights.std)):
         ax = jk.plot_load(problem.replace(weights=weights), x, Figure().subplots(), key=KEY)
         assert ax.lines[-1].get_xdata()[0] == 2000 and "chance 96." in ax.lines[-1].get_label()
+
+
+def test_a_refusal_names_what_is_in_the_way():
+    chance = jk.ChanceConstrained(jk.Gamma([1, 2], [1, 1]), 3, 0.9, profit=1)
+    with pytest.raises(ValueError, match="matching_penalty needs normal weights, not Gamma"):
+        jk.matching_penalty(chance)
+    recourse = jk.SimpleRecourse(jk.Discrete.from_histories([[1, 2], [3]]), 3, 5, profit=1)
+    with pytest.raises(ValueError, match="matching_probability needs normal weights, not Discrete"):
+        jk.matching_probability(recourse)
+    limited = jk.ChanceConstrained(
+        chance.weights, 3, 0.9, profit=1, constraints=[jk.Rules(take=[0])]
+    )
+    with pytest.raises(ValueError, match="sampling, which keeps no constraints"):
+        jk.relax(limited)

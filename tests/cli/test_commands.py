@@ -290,3 +290,6 @@ def test_a_report_on_rows_says_how_fragile_the_selection_is(run):
         assert record["risk_if_grown"] == pytest.approx({"2%": 0.1, "5%": 0.39, "10%": 0.82})
     assert "by 2%, a risk of 10%; by 5%" in run(f"solve {given}").out
     assert "grow" not in run("solve items.csv --capacity 9 --penalty 1").out
+    for line in (f"solve {given} --capacity 1e308", f"pack {given} --capacity 9 --bins 2"):
+        (record,) = strict(run(f"{line} --json").out)
+        assert record["risk_if_grown"] == {"2%": 0, "5%": 0, "10%": 0}
