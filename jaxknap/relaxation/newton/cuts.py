@@ -124,7 +124,7 @@ def skewed_cut(problem: Problem, x: Array, noise: Array, final: bool = False) ->
     The noise, of this deviation, rounds off kinks. The threshold is c ± k·P with the probability
     (1 − q)·qᵏ, because the inversion's sum has the period P and damps each further one by q. What
     would be its error is thus a part of ξ, and q need not be tiny, which keeps the rounding small.
-    A `final` cut takes more terms in float32, and has smaller errors.
+    A `final` cut takes more terms in float32, and usually has smaller errors.
     """
     weights: Any = problem.weights
     capacity = capacity_in_range(problem)

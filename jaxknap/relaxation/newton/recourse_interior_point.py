@@ -181,6 +181,10 @@ def _finished(program: Program, best: Found, rounding: float) -> Found:
 
     figures = lax.map(figures_of, xp.stack(options))
     whole, near, *others = (Shares(x, *figures[i, 1:]) for i, x in enumerate(options))
+    if not program.weights.finite and near.x.dtype == np.float32:
+        # The final cut's errors are usually the smaller, but both cuts' hold.
+        earlier = xp.all(near.x == best.shares.x) & (best.shares.sure > near.sure)
+        near = choose(earlier, best.shares, near)
     allowed = rounding * xp.maximum(xp.abs(near.value), gap_scale(problem, near.x))
     shares = choose((whole.sure >= near.sure - allowed) & (whole.value > -xp.inf), whole, near)
     for other in others:
