@@ -1,5 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
+from pathlib import Path
+
 import jax
 import matplotlib
 import pytest
@@ -9,6 +11,14 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """JAX keeps all that it compiles, and XLA aborts at Linux's limit of 65,530 mapped regions."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
 
 
 @pytest.fixture
