@@ -76,7 +76,7 @@ def default_solver(problem: Problem, has_key: bool) -> Solver:
         raise ValueError(
             f"the relaxation of this problem on {type(problem.weights).__name__} weights is "
             "found by sampling, which keeps no constraints: leave them out, or choose whole "
-            "items with solve"
+            "items with jk.solve or the command solve"
         )
     sampled = has_key and not isinstance(problem.weights, Gaussian)
     if problem.row_count or (Newton.takes(problem) and not sampled):
