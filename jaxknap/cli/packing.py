@@ -38,7 +38,12 @@ def packing_report(
 ) -> Report:
     """`figures` has each bin's, and whether they are simulated. `alone` is without pooling."""
     status, names = Status(int(found.status)), item_names(problem.names, problem.size)
-    members = [list(items) for items, _, _ in each_bin(problem, found)]
+    members, grown = [], []
+    for items, own, x in each_bin(problem, found):
+        members.append(list(items))
+        grown.append(risks_if_grown(own, x))
+    if found.count == 0:
+        grown.append(risks_if_grown(problem, np.zeros(problem.size)))
     columns = {name: [float(getattr(own, name)) for own, _ in figures] for name in LOAD_FIGURES}
     exists = found.count >= 0
     count_alone = None if alone is None or alone.count < 0 else alone.count
@@ -54,8 +59,8 @@ def packing_report(
         record["count_without_pooling"] = count_alone
 
     lines = _summary(problem, found, bins, count_alone)
-    if exists and (worst := _worst_if_grown(problem, found)):
-        record["risk_if_grown"] = worst
+    if risks := [each for each in grown if each]:
+        worst = record["risk_if_grown"] = {k: max(each[k] for each in risks) for k in risks[0]}
         lines["If weights grow"] = f"{growth_words(worst)}, in the worst bin"
     if any(simulated for _, simulated in figures):
         lines["Risks"] = "some are found by simulation"
@@ -73,16 +78,6 @@ def packing_report(
         parts.append(f"Left out: {printable(left_out)}")
     table = _item_table(problem, found, columns)
     return Report("\n\n".join(parts), record, table, status, partial(plot_packing, problem, found))
-
-
-def _worst_if_grown(problem: Problem, found: Packing) -> dict[str, float] | None:
-    """The most that any bin has of `risks_if_grown`; that of an empty one if none is used."""
-    worst = risks_if_grown(problem, np.zeros(problem.size))
-    if worst is not None:
-        for _, own, x in each_bin(problem, found):
-            for more, risk in (risks_if_grown(own, x) or {}).items():
-                worst[more] = max(worst[more], risk)
-    return worst
 
 
 def _summary(problem: Problem, found: Packing, bins: int | None, alone: Any) -> dict[str, str]:

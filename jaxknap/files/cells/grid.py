@@ -57,8 +57,9 @@ class Grid(NamedTuple):
         An unquoted decimal comma shifts the cells after it even if the last one is empty, so empty
         ones are harmless only in a row of the `usual` length.
         """
-        harmless = len(cells) == usual and all(map(blank, cells[width:]))
-        return bool(self.delimiter) and len(cells) > width and not harmless
+        if not self.delimiter or len(cells) <= width:
+            return False
+        return len(cells) != usual or not all(map(blank, cells[width:]))
 
     def warn_of_hidden(self, numbers: Iterable[int]) -> None:
         """Say which of these rows, all of which are used, the sheet does not show."""

@@ -302,7 +302,7 @@ def _warn_of_rows(grid: Grid, log: _Log, used: np.ndarray, heading: str) -> None
     if "" in log.items:
         rows = log.numbers[log.item == log.items.index("")].tolist()
         warn(f"{grid.name}: skipped {listed(rows)}, where {heading!r} is empty.")
-    grid.warn_of_hidden(log.numbers[used].tolist() if grid.hidden else ())
+    grid.warn_of_hidden(itertools.compress(map(int, log.numbers), used))
 
 
 def _warn_of_strangers(file: str, log: _Log, owners: np.ndarray) -> None:
