@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxknap.search.normal.lagrangian import best_response
-from jaxknap.search.normal.objective import Totals
+from jaxknap.search.normal.objective import COUNTED, Totals
 from jaxknap.search.normal.region import Counts
 
 from .timing import medians, show, timed
@@ -27,6 +27,7 @@ def rows() -> Iterator[tuple]:
     batched = jax.jit(jax.vmap(partial(array_pass, jnp), (0, None, None)))
     for size in (30, 300, 3000):
         table, out = np.random.default_rng(0).random((4, size)), np.empty((2, size))
+        table[COUNTED] = 1
         nodes = jnp.asarray(np.stack([table] * 8))
         kernel = partial(
             best_response, 1.0, 0.1, table, Totals(0.0, 0.0, 0.0, 0.0), Counts(0, size), out

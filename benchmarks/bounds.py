@@ -13,7 +13,7 @@ from jaxknap.relaxation import Solver
 from jaxknap.search.paper.scheme import PaperScheme
 
 from .instances import generated
-from .timing import show, timed
+from .timing import show, timed_warm
 
 
 class MeanWeight(Solver):
@@ -47,7 +47,7 @@ def rows() -> Iterator[tuple]:
                 options = {"relaxation": solver, "key": jax.random.key(0)}
                 jk.solve(problem, node_limit=1, **options)
                 with without_deviation if isinstance(solver, MeanWeight) else nullcontext():
-                    seconds, found = timed(jk.solve, problem, time_limit=15, **options)
+                    seconds, found = timed_warm(jk.solve, problem, time_limit=15, **options)
                 cells.append(
                     ("" if found.ok else "over ")
                     + f"{found.stats['bounds']:,} in {1e3 * seconds:,.0f} ms"

@@ -12,17 +12,16 @@ import numpy as np
 import jaxknap as jk
 
 from .instances import generated, public_set, run_parts
-from .timing import peak_gigabytes, show, timed
+from .timing import peak_gigabytes, show, timed_warm
 
 GAPS = {"recourse": 1e-4, "chance": 0.0, "correlated": 1e-4}
 
 
 def run_set(name: str) -> None:
     problems, gap = public_set(name), GAPS[name]
-    print(f"\n{name}: the first call takes {timed(jk.solve, problems[0].problem)[0]:.1f} s")
     times, closed, agree, better = defaultdict(list), 0, 0, 0
     for family, problem, best in problems:
-        seconds, found = timed(jk.solve, problem, gap=gap, time_limit=10)
+        seconds, found = timed_warm(jk.solve, problem, gap=gap, time_limit=10)
         times[family, problem.size].append(seconds)
         closed += bool(found.ok)
         agree += bool(
@@ -35,7 +34,7 @@ def run_set(name: str) -> None:
         return f"{1e3 * max(times[family, size]):,.0f}" if (family, size) in times else ""
 
     rows = ([family, *(cell(family, size) for size in sizes)] for family in families)
-    show(f"The slowest problem in ms, at gap {gap:g}", ["family", *map(str, sizes)], rows)
+    show(f"{name}: the slowest in ms, at gap {gap:g}", ["family", *map(str, sizes)], rows)
     every = list(itertools.chain(*times.values()))
     print(
         f"\nOf {len(problems)}: {closed} closed, {agree} agree with the published value, "
@@ -46,9 +45,8 @@ def run_set(name: str) -> None:
 
 
 def run_large() -> None:
-    jk.solve(generated("chance", 10))
     for kind in ("recourse", "chance"):
-        seconds, found = timed(jk.solve, generated(kind, 100_000), gap=1e-6)
+        seconds, found = timed_warm(jk.solve, generated(kind, 100_000), gap=1e-6)
         assert found.ok
         print(f"100,000 items, {kind}: {seconds:.2f} s, with a peak of {peak_gigabytes():.2f} GB")
 

@@ -18,6 +18,17 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return time.perf_counter() - start, result
 
 
+def timed_warm(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    """As `timed`, but a call that had to compile or load a kernel of the search is repeated."""
+    from jaxknap.search.compiled import working_time  # imports Numba, which `relax` does without
+
+    def compiling() -> float:
+        return time.monotonic() - working_time()
+
+    before, first = compiling(), timed(function, *arguments, **options)
+    return timed(function, *arguments, **options) if compiling() > before + 1e-3 else first
+
+
 def medians(*calls: Callable[[], Any], rounds: int = 5, seconds: float = 0.2) -> list[float]:
     """Each call's median time. They take turns, so that a busy machine slows all alike."""
     times: list[list[float]] = [[] for _ in calls]

@@ -10,7 +10,7 @@ import jaxknap as jk
 
 from . import rivals
 from .instances import cpu_usage, generated, records, run_parts
-from .timing import show, timed
+from .timing import show, timed, timed_warm
 
 
 def observed_set() -> list[tuple[dict, Any]]:
@@ -29,7 +29,7 @@ def observed_set() -> list[tuple[dict, Any]]:
 
 def observed() -> Iterator[tuple]:
     results = [
-        (record, problem.size, *timed(jk.solve, problem, time_limit=60))
+        (record, problem.size, *timed_warm(jk.solve, problem, time_limit=60))
         for record, problem in observed_set()
     ]
     for name, part in (("up to 60", results[:36]), ("97", results[36:])):
