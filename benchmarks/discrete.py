@@ -15,7 +15,7 @@ import jaxknap as jk
 from . import rivals
 from .instances import cpu_usage, run_parts
 from .limits import PENALTY, PROBABILITY, SECONDS, recipe
-from .timing import show, timed
+from .timing import show, timed_warm
 
 RATES = {"1 to 3": (1, 3), "2 to 2.2": (2, 2.2)}
 JOBS = (
@@ -62,7 +62,7 @@ def proofs() -> Iterator[tuple]:
         cells, gains = [], []
         for *job, gap in JOBS:
             problem = posed(source, rates, *job)
-            took, found = timed(jk.solve, problem, gap=gap, time_limit=SECONDS)
+            took, found = timed_warm(jk.solve, problem, gap=gap, time_limit=SECONDS)
             left = 100 * float((found.bound - found.value) / found.value)
             cells.append(f"{took:.2f} s" if found.ok else f"{left:.2g}%")
             if problem.size == 200:
@@ -77,7 +77,7 @@ def against_highs() -> Iterator[tuple]:
     ):
         problem = posed(source, "1 to 3", kind, size, size)
         rows = jk.Scenarios(problem.weights.sample(jax.random.key(0), 1000))
-        took, found = timed(jk.solve, problem, time_limit=SECONDS)
+        took, found = timed_warm(jk.solve, problem, time_limit=SECONDS)
         seconds, x, proven = rivals.highs_on_rows(problem.replace(weights=rows), 10)
         ours, theirs = (jk.evaluate(problem, each) for each in (found.x, x))
         risks = (f"{float(each.overload_probability):.2%}" for each in (ours, theirs))

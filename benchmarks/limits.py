@@ -11,7 +11,7 @@ import jaxknap as jk
 
 from . import rivals
 from .instances import run_parts, with_constraints
-from .timing import show, timed
+from .timing import show, timed_warm
 
 WEIGHTS = ("normal", "factors", "covariance", "observed", "gamma", "lognormal")
 KINDS, SIZES = ("chance", "recourse"), (50, 200, 1000)
@@ -67,7 +67,7 @@ def grid() -> Iterator[tuple]:
         for size in SIZES:
             problem = posed(name, kind, size, constrained)
             jk.solve(problem, node_limit=2)  # loads its kernels
-            took, found = timed(jk.solve, problem, time_limit=SECONDS)
+            took, found = timed_warm(jk.solve, problem, time_limit=SECONDS)
             gap = 100 * float((found.bound - found.value) / found.value)
             cells.append(f"{took:.2f} s" if found.ok else f"{gap:.2g}%")
             gains.append(100 * (float(found.value) / recipe(problem) - 1))
@@ -92,7 +92,7 @@ def dense_rows() -> Iterator[tuple]:
 def many_groups() -> Iterator[tuple]:
     jk.solve(with_constraints("chance", 6000, "at most one"))
     for size in (10_000, 100_000):
-        took, found = timed(
+        took, found = timed_warm(
             jk.solve, with_constraints("chance", size, "at most one"), time_limit=30
         )
         yield size, took, jk.Status(found.status).name

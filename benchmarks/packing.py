@@ -12,7 +12,7 @@ import jaxknap as jk
 
 from .instances import cpu_usage, generated, records, run_parts
 from .rivals import scip_packing
-from .timing import show, timed
+from .timing import show, timed_warm
 
 DAY, RISK = 288, 0.05
 
@@ -33,7 +33,7 @@ def public() -> None:
     for known in records("packing.jsonl"):
         weights, factor = jk.Normal(known["mean"], known["std"]), known["safety_factor"]
         problem = jk.ChanceConstrained(weights, known["capacity"], safety_factor=factor, profit=0)
-        seconds, found = timed(jk.pack, problem, time_limit=20)
+        seconds, found = timed_warm(jk.pack, problem, time_limit=20)
         assert found.count <= min(known["trial_bins"], known["published_bins"]), known["name"]
         assert found.bound >= known["trial_bound"], known["name"]
         published = known["published_bins"] <= math.ceil(known["published_bound"] - 1e-6)
@@ -52,12 +52,12 @@ def public() -> None:
 def many() -> None:
     def row(per_bin: float) -> tuple:
         problem = with_room(generated("chance", 100_000), per_bin)
-        seconds, found = timed(jk.pack, problem, time_limit=10)
+        seconds, found = timed_warm(jk.pack, problem, time_limit=10)
         gap = f"{found.count / found.bound - 1:.2%}"
         return per_bin, int(found.count), int(found.bound), gap, seconds
 
     headings = ("capacity in average items", "bins", "bound", "gap", "s")
-    show("100,000 items, with 10 s", headings, map(row, (3, 4, 6, 10, 100)))
+    show("100,000 items, with 10 s", headings, map(row, (2, 2.5, 3, 4, 6, 10, 100)))
 
 
 def first_fit_decreasing(sizes: np.ndarray, fits: Any) -> np.ndarray:
@@ -106,7 +106,7 @@ def cpu() -> None:
 def against_scip(kind: str, seed: int) -> tuple:
     problem = generated(kind, 60, seed=seed)
     problem = problem.replace(capacity=problem.capacity / 5)
-    seconds, found = timed(jk.pack, problem, 5, time_limit=10)
+    seconds, found = timed_warm(jk.pack, problem, 5, time_limit=10)
     runs = list(map(partial(scip_packing, problem, 5, 10), (False, True)))
     value, bound = max(run[0] for run in runs), min(run[1] for run in runs)
     gaps = (found.bound / found.value - 1, bound / value - 1, value / found.value - 1)

@@ -58,6 +58,15 @@ def correlated_batch() -> Iterator[tuple]:
     yield "64×100", 1e3 * ours, layers / ours, compiling
 
 
+def one_hard_member() -> None:
+    """With one rate for all its items, most of a member's shares are fractional."""
+    usual = generated("chance", 64, 100, weights=full_covariance)
+    hard = usual.replace(rate=usual.rate.at[0].set(1))
+    value_and_gradient(hard)
+    short, long = medians(partial(value_and_gradient, usual), partial(value_and_gradient, hard))
+    print(f"\nWith one member of equal rates, that batch takes {long / short:.1f} times as long")
+
+
 @jax.jit
 def plain_pass(profit: Any, mean: Any, std: Any, a: float, b: float) -> tuple:
     x = jnp.clip((profit - a * mean) / (b * std**2), 0, 1)
@@ -107,3 +116,4 @@ if __name__ == "__main__":
     show("Value and gradient", columns, batches())
     show("A million items", ("problem", "ms", "plain passes"), million())
     show("Full covariance", ("batch", "ms", "× cvxpylayers", "compile s"), correlated_batch())
+    one_hard_member()

@@ -10,7 +10,7 @@ import jaxknap as jk
 from . import rivals
 from .instances import public_set
 from .solve import GAPS
-from .timing import show, timed
+from .timing import show, timed_warm
 
 LIMIT, SAMPLE = 30.0, 20
 
@@ -21,7 +21,7 @@ def compare() -> Iterator[tuple]:
         jk.solve(problems[0].problem)
         for index in np.random.default_rng(0).choice(len(problems), SAMPLE, replace=False):
             problem = problems[index].problem
-            seconds, found = timed(jk.solve, problem, gap=gap)
+            seconds, found = timed_warm(jk.solve, problem, gap=gap)
             best, value, done = rivals.best_of_scip(problem, gap, LIMIT)
             assert not done or abs(value - found.value) <= 5e-4 * found.value
             ours.append(seconds)

@@ -19,14 +19,13 @@ GAPS = {"recourse": 1e-4, "chance": 0.0, "correlated": 1e-4}
 
 def run_set(name: str) -> None:
     problems, gap = public_set(name), GAPS[name]
-    times, closed, agree, better = defaultdict(list), 0, 0, 0
+    times, closed, agree, better, below = defaultdict(list), 0, 0, 0, 0
     for family, problem, best in problems:
         seconds, found = timed_warm(jk.solve, problem, gap=gap, time_limit=10)
         times[family, problem.size].append(seconds)
         closed += bool(found.ok)
-        agree += bool(
-            best * (1 - gap) <= found.value and best <= found.bound and (gap or found.value == best)
-        )
+        agree += bool(best * (1 - gap) <= found.value and (gap or found.value == best))
+        below += bool(found.bound < best)
         better += bool(found.value > best * (1 + 1e-9))
     families, sizes = (sorted(set(column)) for column in zip(*times, strict=True))
 
@@ -37,8 +36,8 @@ def run_set(name: str) -> None:
     show(f"{name}: the slowest in ms, at gap {gap:g}", ["family", *map(str, sizes)], rows)
     every = list(itertools.chain(*times.values()))
     print(
-        f"\nOf {len(problems)}: {closed} closed, {agree} agree with the published value, "
-        f"{better} beat it. "
+        f"\nOf {len(problems)}: {closed} closed, {agree} within the gap of the published value, "
+        f"{better} beat it, {below} have a bound below it. "
         f"Total {sum(every):.2f} s, median {1e3 * np.median(every):.1f} ms, "
         f"slowest {max(every):.3f} s."
     )

@@ -10,7 +10,7 @@ import jaxknap as jk
 
 from . import rivals
 from .instances import cpu_usage, generated, records, run_parts
-from .timing import show, timed, timed_warm
+from .timing import show, timed_warm
 
 
 def observed_set() -> list[tuple[dict, Any]]:
@@ -53,7 +53,7 @@ def against_highs() -> Iterator[tuple]:
     ours, theirs, proven = [], [], 0
     for _, problem in observed_set():
         (seconds, found), (other, x, done) = (
-            timed(jk.solve, problem, time_limit=30),
+            timed_warm(jk.solve, problem, time_limit=30),
             rivals.highs_on_rows(problem, 30),
         )
         assert problem.expected_profit @ x <= found.bound + 1e-3
@@ -80,6 +80,7 @@ def at_a_limit() -> Iterator[tuple]:
             (mean / std) ** 2, std**2 / mean, (2000, 200)
         ),
         "independent gamma, σ/μ = 0.7": rng.gamma(2, mean / 2, (2000, 200)),
+        "the same at σ/μ = 2, on 200 rows": rng.gamma(1 / 4, 4 * mean, (200, 200)),
     }
     for name, rows in tables.items():
         problem = jk.ChanceConstrained(
@@ -109,7 +110,7 @@ def skewed() -> Iterator[tuple]:
                 else (jk.ChanceConstrained, 0.95)
             )
             problem = pose(weights, record["capacity"], asked, profit=record["profit"])
-            seconds, found = timed(jk.solve, problem, gap=gap, time_limit=5)
+            seconds, found = timed_warm(jk.solve, problem, gap=gap, time_limit=5)
             assert kind == "chance" or record["best_known"] * (1 - 1e-3) <= found.value
             times.append(seconds)
             gaps.append(0.0 if found.ok else found.bound / found.value - 1)
