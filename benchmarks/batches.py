@@ -11,7 +11,7 @@ import numpy as np
 import jaxknap as jk
 
 from .instances import generated, public_file, run_parts
-from .timing import medians, show, timed
+from .timing import medians, show, timed, timed_warm
 
 
 def against_relaxations() -> Iterator[tuple]:
@@ -72,7 +72,6 @@ def textbook_table(problem: Any) -> int:
 
 
 def against_the_table() -> Iterator[tuple]:
-    jk.solve(halving_groups(400, 10, 0.2, 100, 99), gap=0)
     for size in (400, 800, 1200):
         ours, ratios = [], []
         for seed, (groups, share, excess) in enumerate(
@@ -80,7 +79,7 @@ def against_the_table() -> Iterator[tuple]:
         ):
             problem = halving_groups(size, groups, share, excess, seed)
             (seconds, found), (table, best) = (
-                timed(jk.solve, problem, gap=0),
+                timed_warm(jk.solve, problem, gap=0),
                 timed(textbook_table, problem),
             )
             assert found.ok and found.value == best

@@ -10,7 +10,7 @@ import numpy as np
 import jaxknap as jk
 
 from .instances import generated
-from .timing import show, timed
+from .timing import show, timed_warm
 
 SIZE, COUNT, SEEDS = 200, 100, range(3)
 
@@ -63,10 +63,8 @@ JOBS = {
 
 
 def compared(job: str, kind: str) -> tuple:
-    ours, loop = JOBS[job]
-    for function in (ours, loop):
-        function(generated(kind, 30))
-    runs = [[timed(each, generated(kind, SIZE, seed=seed)) for each in JOBS[job]] for seed in SEEDS]
+    problems = [generated(kind, SIZE, seed=seed) for seed in SEEDS]
+    runs = [[timed_warm(each, problem) for each in JOBS[job]] for problem in problems]
     for (_, found), (_, expected) in runs:
         np.testing.assert_allclose(found, expected, rtol=2e-6)
     seconds = np.array([[time for time, _ in run] for run in runs])

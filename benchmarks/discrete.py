@@ -55,7 +55,6 @@ def posed(source: str, rates: str, kind: str, kinds: int, size: int, seed: int =
 
 def proofs() -> Iterator[tuple]:
     """For each job, the seconds to a proof or the gap; and on 200 items the gain on the recipe."""
-    jk.solve(posed("no-shows", "2 to 2.2", "chance", 25, 25))  # loads the kernels
     for source, rates in itertools.product(
         ("minutes", "CPU use", "short histories", "no-shows"), RATES
     ):

@@ -90,7 +90,6 @@ def dense_rows() -> Iterator[tuple]:
 
 
 def many_groups() -> Iterator[tuple]:
-    jk.solve(with_constraints("chance", 6000, "at most one"))
     for size in (10_000, 100_000):
         took, found = timed_warm(
             jk.solve, with_constraints("chance", size, "at most one"), time_limit=30

@@ -22,12 +22,6 @@ def with_room(problem: Any, per_bin: float) -> Any:
     return problem.replace(capacity=per_bin * problem.weights.mean.mean())
 
 
-def compile_kernels() -> None:
-    for kind in ("chance", "recourse"):
-        jk.pack(with_room(generated(kind, 60), 6), 5, node_limit=3000)
-    jk.pack(with_room(generated("chance", 60), 3.5), node_limit=3000)
-
-
 def public() -> None:
     rows = []
     for known in records("packing.jsonl"):
@@ -49,14 +43,21 @@ def public() -> None:
     show("With 20 s each", (*headings, "median s"), map(summary, np.unique(table[:, 0])))
 
 
+def without_oversized(problem: Any) -> Any:
+    """The chance problem of the items that fit a bin alone."""
+    mean, std = problem.weights.mean, problem.weights.std
+    fits = mean + NormalDist().inv_cdf(float(problem.probability)) * std <= problem.capacity
+    return problem.replace(weights=jk.Normal(mean[fits], std[fits]), rate=problem.rate[fits])
+
+
 def many() -> None:
     def row(per_bin: float) -> tuple:
-        problem = with_room(generated("chance", 100_000), per_bin)
+        problem = without_oversized(with_room(generated("chance", 100_000), per_bin))
         seconds, found = timed_warm(jk.pack, problem, time_limit=10)
         gap = f"{found.count / found.bound - 1:.2%}"
-        return per_bin, int(found.count), int(found.bound), gap, seconds
+        return per_bin, problem.size, int(found.count), int(found.bound), gap, seconds
 
-    headings = ("capacity in average items", "bins", "bound", "gap", "s")
+    headings = ("capacity in average items", "items", "bins", "bound", "gap", "s")
     show("100,000 items, with 10 s", headings, map(row, (2, 2.5, 3, 4, 6, 10, 100)))
 
 
@@ -120,5 +121,4 @@ def few() -> None:
 
 
 if __name__ == "__main__":
-    compile_kernels()
     run_parts(public=public, many=many, cpu=cpu, few=few)

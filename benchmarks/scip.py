@@ -18,7 +18,6 @@ LIMIT, SAMPLE = 30.0, 20
 def compare() -> Iterator[tuple]:
     for name in ("recourse", "chance"):
         problems, gap, ours, theirs, closed = public_set(name), GAPS[name], [], [], 0
-        jk.solve(problems[0].problem)
         for index in np.random.default_rng(0).choice(len(problems), SAMPLE, replace=False):
             problem = problems[index].problem
             seconds, found = timed_warm(jk.solve, problem, gap=gap)

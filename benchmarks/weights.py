@@ -22,9 +22,7 @@ def observed_set() -> list[tuple[dict, Any]]:
             weights, record["capacity"], record["probability"], profit=record["profit"]
         )
 
-    found = [(record, pose(record)) for record in records("observed.jsonl")]
-    jk.solve(found[0][1])
-    return found
+    return [(record, pose(record)) for record in records("observed.jsonl")]
 
 
 def observed() -> Iterator[tuple]:
@@ -97,7 +95,6 @@ def skewed() -> Iterator[tuple]:
         ("chance", (25,), 1e-6),
         ("chance", (50,), 1e-6),
     ]
-    jk.solve(generated("recourse", 20, weights=jk.Gamma))
     for kind, sizes, gap in cases:
         times, gaps = [], []
         for record in (each for each in records("skewed.jsonl") if len(each["mean"]) in sizes):
