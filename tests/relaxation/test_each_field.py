@@ -33,36 +33,43 @@ def case(kind, weights, solver):
 
 
 def alone(inputs, index, function):
-    """`function` of one number, which moves the leaf at `index` along a fixed direction."""
+    """`function` of the leaf at `index`, with the other leaves held."""
     leaves, structure = jax.tree.flatten(inputs)
-    direction = jax.tree.leaves(cases.direction_for(inputs))[index]
 
-    def moved(length):
-        leaf = leaves[index] + length * direction
-        return function(
-            *jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
-        )
+    def of_leaf(leaf):
+        return function(structure.unflatten([*leaves[:index], leaf, *leaves[index + 1 :]]))
 
-    return moved
+    return of_leaf
 
 
-def assert_differentiable(inputs, index):
-    def outputs(problem, solver):
-        found = jk.relax(problem, solver)
+def slope_of(function, direction):
+    """The derivative along `direction`, in reverse mode."""
+    return lambda leaf: jnp.sum(jax.grad(function)(leaf) * direction)
+
+
+def assert_differentiable(inputs, indices):
+    """One program takes each field's derivatives at one point, so XLA compiles the solver once."""
+    leaves, directions = map(jax.tree.leaves, (inputs, cases.direction_for(inputs)))
+
+    def outputs(at):
+        found = jk.relax(*at)
         return jnp.sum(MIX * found.x) + found.value + found.bound
 
-    moved = alone(inputs, index, outputs)
+    def modes(at, index):
+        moved, leaf = alone(at, index, outputs), jax.tree.leaves(at)[index]
+        direction = directions[index]
+        value, forward = jax.jvp(moved, (leaf,), (direction,))
+        reverse, second = jax.value_and_grad(slope_of(moved, direction))(leaf)
+        return jnp.stack([value, forward, reverse, jnp.sum(second * direction)])
 
-    @jax.jit
-    def modes(length):
-        value, forward = jax.jvp(moved, (length,), (jnp.ones_like(length),))
-        reverse, second = jax.value_and_grad(jax.grad(moved))(length)
-        return jnp.stack([value, forward, reverse, second])
+    together = jax.jit(lambda at: {index: modes(at, index) for index in indices})
 
-    with strict():
-        _, forward, reverse, second = modes(0.0)
-        rise, _, bend, _ = cases.slope(modes, 0.0, 1.0, 1e-4)
-    np.testing.assert_allclose([forward, reverse, second], [rise, rise, bend], rtol=1e-4, atol=1e-4)
+    for index in indices:
+        own = alone(inputs, index, lambda at, index=index: together(at)[index])
+        with strict():
+            found = own(leaves[index])[1:]
+            rise, _, bend, _ = cases.slope(own, leaves[index], directions[index], 1e-4)
+        np.testing.assert_allclose(found, [rise, rise, bend], 1e-4, 1e-4, err_msg=f"leaf {index}")
 
 
 @pytest.mark.slow
@@ -70,7 +77,7 @@ def assert_differentiable(inputs, index):
     ("kind", "solver", "index"), [("chance", "smoothed", 3), ("recourse", "newton", 2)]
 )
 def test_only_the_profits_or_only_the_capacity(kind, solver, index):
-    assert_differentiable(case(kind, "normal", solver), index)
+    assert_differentiable(case(kind, "normal", solver), [index])
 
 
 GRID = [
@@ -89,12 +96,10 @@ GRID = [
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
-@pytest.mark.parametrize(
-    ("kind", "weights", "solver", "index"),
-    [(*names, index) for names in GRID for index in range(len(jax.tree.leaves(case(*names))))],
-)
-def test_each_field_alone(kind, weights, solver, index):
-    assert_differentiable(case(kind, weights, solver), index)
+@pytest.mark.parametrize(("kind", "weights", "solver"), GRID)
+def test_each_field_alone(kind, weights, solver):
+    inputs = case(kind, weights, solver)
+    assert_differentiable(inputs, range(len(jax.tree.leaves(inputs))))
 
 
 @pytest.mark.slow
@@ -112,18 +117,18 @@ def test_where_the_selection_is_held_fixed(kind, weights, method):
 
     @jax.jit
     def modes(problem):
-        found = []
-        for index in range(len(jax.tree.leaves(problem))):
-            moved = alone((problem,), index, lambda problem: run(problem).value)
-            found.append(jax.make_jaxpr(jax.grad(jax.grad(moved)))(0.0).out_avals[0].size)
-        direction = cases.direction_for(problem)
+        found, direction = [], cases.direction_for(problem)
+        for index, leaf in enumerate(jax.tree.leaves(problem)):
+            moved = alone(problem, index, lambda at: run(at).value)
+            second = jax.grad(slope_of(moved, jax.tree.leaves(direction)[index]))
+            found.append(jax.eval_shape(second, leaf).shape == leaf.shape)
         _, forward = jax.jvp(lambda at: run(at).value, (problem,), (direction,))
         return forward, jax.grad(lambda at: run(at).value)(problem), found
 
     with strict():
         forward, gradient, seconds = modes(problem)
     direction = cases.direction_for(problem)
-    assert cases.all_finite(gradient) and all(size == 1 for size in seconds)
+    assert cases.all_finite(gradient) and all(seconds)
     assert cases.inner(gradient, direction) == cases.approx(forward, rel=1e-9)
     if method == "solve":
         x = run(problem).x
