@@ -102,12 +102,12 @@ def _discrete(case, weights, xs, capacity, single):
     allowances, listed = _allowances(capacity, single, whole), [(np.zeros(1, _LONG), np.ones(1))]
     for values, own in zip(weights.values, chances, strict=True):
         for loads, joint in listed[:]:
-            loads, place = np.unique(loads[:, None] + values[own > 0], return_inverse=True)
-            merged = np.zeros(len(loads), _LONG)
-            np.add.at(merged, place.ravel(), np.outer(joint, own[own > 0]).ravel())
-            listed.append((loads, merged))
+            more, own_joint = values[own > 0, None] + loads, own[own > 0, None] * joint
+            listed.append(_merged(more.ravel(), own_joint.ravel()))
     risks, overloads = np.empty((2, 2, len(xs)), _LONG)
     for k, (loads, joint) in enumerate(listed):
+        first = np.searchsorted(loads, 0.999 * capacity)  # lighter ones add 0 to each figure
+        loads, joint = loads[first:], joint[first:]
         doubt = np.where(whole & (loads < 2.0**53), 0, 8 * _EPSILON * loads)
         excess = loads - capacity + _SIGNS * doubt
         risks[:, k], overloads[:, k] = (excess[::-1] > allowances) @ joint, excess.clip(0) @ joint
@@ -116,6 +116,14 @@ def _discrete(case, weights, xs, capacity, single):
     risk = 1.0 if case.risk is None else case.risk
     fits = risks <= risk * (1 + leeway) + (risk > 0) * np.array([[0], [4e-16]])
     return fits, overloads * (1 + _SIGNS * 64 * _EPSILON), np.zeros(len(xs))
+
+
+def _merged(loads, chances):
+    """The distinct loads in order, each with the sum of its chances."""
+    order = np.argsort(loads, kind="stable")  # the quickest on runs that are already in order
+    loads = loads[order]
+    starts = np.flatnonzero(np.append(True, loads[1:] != loads[:-1]))
+    return loads[starts], np.add.reduceat(chances[order], starts)
 
 
 def _variances(weights, xs):
