@@ -61,6 +61,20 @@ def many() -> None:
     show("100,000 items, with 10 s", headings, map(row, (2, 2.5, 3, 4, 6, 10, 100)))
 
 
+def alike() -> None:
+    """Bins that hold two or three items of like size leave the widest gaps."""
+
+    def row(least: float, most: float) -> tuple:
+        rng = np.random.default_rng(0)
+        mean = rng.uniform(least, most, 100_000)
+        weights = jk.Normal(mean, mean * rng.uniform(0.02, 0.2, len(mean)))
+        found = jk.pack(jk.ChanceConstrained(weights, 1, 0.95, profit=0), time_limit=10)
+        return f"{least:.0%} to {most:.0%}", f"{found.count / found.bound - 1:.1%}"
+
+    rows = (row(0.2, 0.45), row(0.28, 0.36))
+    show("100,000 items of like size, with 10 s", ("means, of the capacity", "gap"), rows)
+
+
 def first_fit_decreasing(sizes: np.ndarray, fits: Any) -> np.ndarray:
     place = np.full(len(sizes), -1)
     for item in np.argsort(-sizes):
@@ -121,4 +135,4 @@ def few() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(public=public, many=many, cpu=cpu, few=few)
+    run_parts(public=public, many=many, alike=alike, cpu=cpu, few=few)
