@@ -23,7 +23,7 @@ def room_for_compiled_code():
 
 @pytest.fixture
 def unoptimised():
-    """For grids that test how programs trace, and run each once: they compile far sooner."""
+    """Halves the time to compile. Tests of rounding must do without, to see what users run."""
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

@@ -32,6 +32,7 @@ def test_relaxed_recourse_is_near_its_linear_program():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_a_sweep_of_the_probability_up_to_certainty():
     problem = jk.ChanceConstrained(PARTIES, 9, 0.9, profit=PROFIT)
     found = jk.sweep(problem, key=KEY, probability=[0.6, 0.9, 1], binary=True)

@@ -31,6 +31,7 @@ def values_of(problem):
 @pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("weights", ["normal", "observed", "gamma"])
+@pytest.mark.usefixtures("unoptimised")
 def test_regret_against_enumeration(kind, weights):
     problem = limited(kind, cases.WEIGHTS[weights])
     values, found = values_of(problem), jax.jit(jk.regret)(problem, XS)
@@ -43,6 +44,7 @@ def test_regret_against_enumeration(kind, weights):
 @pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("unoptimised")
 def test_spo_plus_against_enumeration(kind, dtype):
     true = limited(kind)
     guesses = np.asarray(true.profit) * np.random.default_rng(0).uniform(-0.5, 2.5, (20, 7))
@@ -109,6 +111,7 @@ class Network(nn.Module):
         *(pytest.param(name, "relax", marks=pytest.mark.slow) for name in ("equinox", "flax")),
     ],
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_a_training_loop_lowers_the_regret(library, through):
     with jax.enable_x64(False):
         features = jax.random.normal(KEY, (64, 8, 3))
@@ -151,6 +154,7 @@ def test_a_training_loop_lowers_the_regret(library, through):
 @pytest.mark.slow
 @pytest.mark.parametrize("weights", [jk.Normal, jk.Gamma, jk.LogNormal])
 @pytest.mark.parametrize("wrap", [lambda regret: regret, jax.jit])
+@pytest.mark.usefixtures("unoptimised")
 def test_an_item_that_probability_1_bars_has_infinite_regret(weights, wrap):
     problem = jk.ChanceConstrained(weights([10, 5], [1, 0]), 300, 1, profit=[100, 1])
     found = wrap(jk.regret)(problem, np.array([[1.0, 1], [0, 1], [0, 0]]))

@@ -28,6 +28,7 @@ def test_sensitivities_agree_with_finite_differences(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_the_std_of_correlated_items_keeps_their_correlations():
     problem = regular("chance", 8, seed=2, weights=correlated)
     result = jk.sensitivity(problem)
@@ -79,6 +80,7 @@ def test_bad_grids_are_refused(grid, message):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_matching_meets_the_probability_and_is_differentiable():
     chance = paper("chance")
     recourse = jk.cohn_barnhart(penalty=jk.matching_penalty(chance))
@@ -94,6 +96,7 @@ def test_matching_meets_the_probability_and_is_differentiable():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_the_other_plots_show_their_numbers():
     problem = paper("recourse")
     result = jk.sensitivity(problem)

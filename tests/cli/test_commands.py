@@ -74,6 +74,7 @@ def test_stochastic_options(run):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_other_weights(run):
     base = jk.cohn_barnhart(penalty=5).weights
     np.savetxt("covariance.csv", np.diag(base.std**2), delimiter=",")
@@ -189,6 +190,7 @@ def test_options_for_columns_and_constraints(run, options, value):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_reports_show_counts_uses_limits_and_prices(run):
     Path("gear.csv").write_text(GEAR)
     line = f"{ON_GEAR} --column quantity=stock --limit cost<=200"
@@ -273,6 +275,7 @@ def test_a_log_with_gaps_and_a_limit_for_each_label(run, caplog):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_one_labels_limit_is_swept_and_priced(run):
     Path("gear.csv").write_text(GEAR.replace("shelter", "rain-proof"))
     line = f"{ON_GEAR} --group kind[rain-proof]<=0.5"

@@ -76,6 +76,7 @@ def test_evaluate_and_simulate_say_whether_they_hold():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_sensitivity_gives_prices_and_sweep_varies_a_limit():
     def posed(budget):
         return pose(jk.Limit([3, 5, 4, 1], at_most=budget, name="cost"), jk.Rules(take=[1]))
@@ -100,6 +101,7 @@ def test_sensitivity_gives_prices_and_sweep_varies_a_limit():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_a_matching_penalty_keeps_the_constraints():
     limit = jk.Limit(1, at_most=2.5)
     penalty = jk.matching_penalty(chance := pose(limit))

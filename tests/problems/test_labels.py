@@ -77,6 +77,7 @@ WEIGHTS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("asked", [{"probability": 0.9}, {"penalty": 7}])
 @pytest.mark.parametrize("kind", WEIGHTS)
+@pytest.mark.usefixtures("unoptimised")
 def test_limits_by_label_and_absent_limits_on_every_kind_of_weights(kind, asked):
     rows = jk.Limit([MEAN, PROFIT], at_least=[-np.inf, -np.inf], at_most=[np.inf, 1000])
     problem = team(jk.Groups(ROLE, NEED, {"keeper": 1}), rows, weights=WEIGHTS[kind](), **asked)
@@ -86,6 +87,7 @@ def test_limits_by_label_and_absent_limits_on_every_kind_of_weights(kind, asked)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_they_are_traced_priced_and_swept():
     def posed(backs, keepers=1.0):
         quota = jk.Groups(ROLE, {"back": backs}, {"keeper": keepers}, name="role")
@@ -115,6 +117,7 @@ def test_they_are_traced_priced_and_swept():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_the_other_verbs_and_float32():
     problem = team(jk.Groups(ROLE, NEED, {"keeper": 1}), weights=jk.Normal(MEAN, 0.1))
     conic, newton = (jk.relax(problem, solver).value for solver in (jk.ConicLayer(), jk.Newton()))

@@ -22,6 +22,7 @@ def solved(problem, solver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [15, 3000])
+@pytest.mark.usefixtures("unoptimised")
 def test_value_and_gradients_agree_with_newton_on_unscaled_data(size):
     problem = regular("chance", size)
     (found, gradient), (expected, envelope) = (
@@ -35,6 +36,7 @@ def test_value_and_gradients_agree_with_newton_on_unscaled_data(size):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_extra_constraints_and_their_gradients():
     problem, layer = regular("chance", 15, weights=correlated), jk.ConicLayer(A, B)
     solution, gradient = solved(problem, layer)

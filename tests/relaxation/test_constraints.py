@@ -113,6 +113,7 @@ def test_with_a_key_recourse_on_rows_still_takes_stochastic_steps_and_falls_shor
 @pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("unoptimised")
 def test_fifty_rows_under_jit_and_vmap_need_no_callback(kind, dtype):
     rng, problem = np.random.default_rng(0), regular(kind, 60)
     pairs = [rng.choice(60, 2, replace=False) for _ in range(37)]
@@ -222,6 +223,7 @@ def test_the_conic_layer_survives_a_change_in_private_parts(change, monkeypatch)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("weights", ["normal", "correlated", "factors"])
+@pytest.mark.usefixtures("unoptimised")
 def test_the_real_layers_gradients_agree_with_newtons_on_raw_units(weights):
     problem = with_constraints(
         regular("chance", 40, weights=cases.WEIGHTS[weights]), jk.Limit(1e3, at_most=14e3)

@@ -147,6 +147,7 @@ def test_a_skewed_relaxation_under_strict_promotion_in_float32(weights):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("weights", ["normal", "correlated", "observed", "lognormal"])
+@pytest.mark.usefixtures("unoptimised")
 def test_the_analysis_under_strict_promotion_in_float32(weights):
     with jax.enable_x64(False), strict():
         problem = cases.with_constraints(regular("recourse", SIZE, 2, WEIGHTS[weights]), *LIMITS)

@@ -13,6 +13,7 @@ from tests.cases import approx, both_kinds, regular
 
 @pytest.mark.slow
 @both_kinds
+@pytest.mark.usefixtures("unoptimised")
 def test_new_sizes_compile_nothing(kind, compilations):
     def study(size):
         problem = regular(kind, size, seed=size)
@@ -44,6 +45,7 @@ def test_new_sizes_compile_nothing(kind, compilations):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_new_sizes_and_new_constraints_compile_nothing(compilations):
     def study(size, *more):
         cost = 1.0 + np.arange(size) % 7

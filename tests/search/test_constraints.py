@@ -141,6 +141,7 @@ def test_under_jit_and_vmap_with_a_bad_member_and_an_infeasible_one():
 
 @pytest.mark.slow
 @both_kinds
+@pytest.mark.usefixtures("unoptimised")
 def test_the_papers_scheme_keeps_constraints(kind):
     for seed in range(3):
         problem = with_constraints(regular(kind, 7, seed), jk.Limit(1, at_least=2, at_most=2))
