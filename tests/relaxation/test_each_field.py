@@ -67,6 +67,8 @@ def assert_differentiable(inputs, indices):
     for index in indices:
         own = alone(inputs, index, lambda at, index=index: together(at)[index])
         with strict():
+            # `together` traces every leaf. Here the others are concrete, as in a user's closure.
+            jax.eval_shape(jax.grad(alone(inputs, index, outputs)), leaves[index])
             found = own(leaves[index])[1:]
             rise, _, bend, _ = cases.slope(own, leaves[index], directions[index], 1e-4)
         np.testing.assert_allclose(found, [rise, rise, bend], 1e-4, 1e-4, err_msg=f"leaf {index}")
