@@ -12,6 +12,8 @@ matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+LAST_WAS_UNOPTIMISED = pytest.StashKey[bool]()
+
 
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
@@ -19,6 +21,20 @@ def room_for_compiled_code():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def no_unoptimised_leftovers(request):
+    """JAX would hand a program compiled under `unoptimised` to any later test that runs it."""
+    stash, marked = request.config.stash, "unoptimised" in request.fixturenames
+    if stash.get(LAST_WAS_UNOPTIMISED, False) and not marked:
+        jax.clear_caches()
+    stash[LAST_WAS_UNOPTIMISED] = marked
+
+
+def pytest_collection_modifyitems(items):
+    """Unoptimised tests go last, so that the others seldom lose what they have compiled."""
+    items.sort(key=lambda item: "unoptimised" in item.fixturenames)
 
 
 @pytest.fixture

@@ -117,7 +117,6 @@ def test_they_are_traced_priced_and_swept():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("unoptimised")
 def test_the_other_verbs_and_float32():
     problem = team(jk.Groups(ROLE, NEED, {"keeper": 1}), weights=jk.Normal(MEAN, 0.1))
     conic, newton = (jk.relax(problem, solver).value for solver in (jk.ConicLayer(), jk.Newton()))

@@ -113,7 +113,6 @@ def test_with_a_key_recourse_on_rows_still_takes_stochastic_steps_and_falls_shor
 @pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.usefixtures("unoptimised")
 def test_fifty_rows_under_jit_and_vmap_need_no_callback(kind, dtype):
     rng, problem = np.random.default_rng(0), regular(kind, 60)
     pairs = [rng.choice(60, 2, replace=False) for _ in range(37)]

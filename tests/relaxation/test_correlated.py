@@ -43,7 +43,6 @@ def test_agrees_with_clarabel_on_and_off_the_working_set():
 
 @both_kinds
 @pytest.mark.slow
-@pytest.mark.usefixtures("unoptimised")
 def test_a_diagonal_covariance_agrees_with_normal(kind):
     batch = cases.awkward(kind, 7, seed=1, batch=600)
     matrices = np.eye(7) * np.asarray(batch.weights.std)[:, None] ** 2

@@ -76,7 +76,6 @@ def test_the_conic_layer_on_slack_capacities():
         pytest.param("recourse", jk.Gamma, marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.usefixtures("unoptimised")
 def test_derivatives_at_a_slack_capacity(kind, weights):
     problem = pose(kind, weights(MEAN, STD), 1e12, profit=PROFIT, constraints=[BUDGET])
     direction = cases.direction_for(problem)
