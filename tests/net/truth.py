@@ -104,13 +104,12 @@ def _discrete(case, weights, xs, capacity, single):
         for loads, joint in listed[:]:
             more, own_joint = values[own > 0, None] + loads, own[own > 0, None] * joint
             listed.append(_merged(more.ravel(), own_joint.ravel()))
-    risks, overloads = np.empty((2, 2, len(xs)), _LONG)
-    for k, (loads, joint) in enumerate(listed):
-        first = np.searchsorted(loads, 0.999 * capacity)  # lighter ones add 0 to each figure
-        loads, joint = loads[first:], joint[first:]
-        doubt = np.where(whole & (loads < 2.0**53), 0, 8 * _EPSILON * loads)
-        excess = loads - capacity + _SIGNS * doubt
-        risks[:, k], overloads[:, k] = (excess[::-1] > allowances) @ joint, excess.clip(0) @ joint
+    starts = np.cumsum([0] + [len(loads) for loads, _ in listed[:-1]])
+    loads, joint = map(np.concatenate, zip(*listed, strict=True))
+    doubt = np.where(whole & (loads < 2.0**53), 0, 8 * _EPSILON * loads)
+    excess = loads - capacity + _SIGNS * doubt
+    risks = np.add.reduceat((excess[::-1] > allowances) * joint, starts, axis=1)
+    overloads = np.add.reduceat(excess.clip(0) * joint, starts, axis=1)
     # The manual lets a risk pass its limit by the rounding of the probabilities.
     leeway = np.array([[1e-6], [3e-6]]) if single else np.array([[5e-13], [2e-12]])
     risk = 1.0 if case.risk is None else case.risk
@@ -122,7 +121,7 @@ def _merged(loads, chances):
     """The distinct loads in order, each with the sum of its chances."""
     order = np.argsort(loads, kind="stable")  # the quickest on runs that are already in order
     loads = loads[order]
-    starts = np.flatnonzero(np.append(True, loads[1:] != loads[:-1]))
+    starts = np.concatenate([[True], loads[1:] != loads[:-1]]).nonzero()[0]
     return loads[starts], np.add.reduceat(chances[order], starts)
 
 

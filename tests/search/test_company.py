@@ -21,8 +21,10 @@ ROOT = Path(__file__).resolve().parents[2]
 
 @pytest.mark.slow
 def test_threads_and_two_devices():
-    command = [sys.executable, "-m", "tests.search.company"]
-    environment = {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    command, environment = (
+        [sys.executable, "-m", "tests.search.company"],
+        {"JAX_NUM_CPU_DEVICES": "2"},
+    )
     assert (
         subprocess.check_output(command, cwd=ROOT, env=os.environ | environment, text=True)
         == "done\n"
@@ -64,7 +66,6 @@ def test_gradients_outside_jit_compile_once(compilations):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda solve: solve, jax.jit])
-@pytest.mark.usefixtures("unoptimised")
 def test_keys_of_any_generator(wrap):
     key, solver = jax.random.key(0, impl="rbg"), jk.StochasticGradient(steps=20)
     found = wrap(lambda key: jk.solve(paper("recourse"), relaxation=solver, key=key))(key)
@@ -73,7 +74,6 @@ def test_keys_of_any_generator(wrap):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("unoptimised")
 def test_the_papers_scheme_gives_each_key_of_a_traced_batch_its_own_search():
     problem, solver = regular("recourse", 9), jk.StochasticGradient(steps=3)
     keys = jax.random.split(KEY, 3)
