@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 from pathlib import Path
 
 import jax
@@ -9,6 +10,7 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
+gc.set_threshold(50_000)  # tracing makes many objects that live on, and each pass visits them
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
