@@ -57,7 +57,6 @@ def test_any_point_is_certified(kind):
 @both_kinds
 @pytest.mark.parametrize("weights", [jk.Normal, cases.correlated])
 @pytest.mark.slow
-@pytest.mark.usefixtures("unoptimised")
 def test_defaults_work_in_any_units_and_from_either_corner(kind, weights):
     problem = regular(kind, 30, weights=weights)
     optimum = jk.relax(problem).value
@@ -160,7 +159,6 @@ class Zeros(Estimator):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
-@pytest.mark.usefixtures("unoptimised")
 def test_the_estimator_steers_arrow_hurwicz_at_every_probability(seed):
     rng = np.random.default_rng(seed)
     mean, variation = rng.uniform(10, 50, 30), 10 ** rng.uniform(-2, 0.2, 30)
@@ -175,7 +173,6 @@ def test_the_estimator_steers_arrow_hurwicz_at_every_probability(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("unoptimised")
 def test_the_estimator_steers_on_skewed_weights_too():
     rng, risky = np.random.default_rng(1), np.arange(20) % 2
     mean = rng.uniform(10, 50, 20)

@@ -66,6 +66,7 @@ def test_gradients_outside_jit_compile_once(compilations):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda solve: solve, jax.jit])
+@pytest.mark.usefixtures("unoptimised")
 def test_keys_of_any_generator(wrap):
     key, solver = jax.random.key(0, impl="rbg"), jk.StochasticGradient(steps=20)
     found = wrap(lambda key: jk.solve(paper("recourse"), relaxation=solver, key=key))(key)
@@ -74,6 +75,7 @@ def test_keys_of_any_generator(wrap):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_the_papers_scheme_gives_each_key_of_a_traced_batch_its_own_search():
     problem, solver = regular("recourse", 9), jk.StochasticGradient(steps=3)
     keys = jax.random.split(KEY, 3)
