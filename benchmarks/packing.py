@@ -46,7 +46,7 @@ def public() -> None:
 def without_oversized(problem: Any) -> Any:
     """The chance problem of the items that fit a bin alone."""
     mean, std = problem.weights.mean, problem.weights.std
-    fits = mean + NormalDist().inv_cdf(float(problem.probability)) * std <= problem.capacity
+    fits = mean + problem.delta * std <= problem.capacity
     return problem.replace(weights=jk.Normal(mean[fits], std[fits]), rate=problem.rate[fits])
 
 
