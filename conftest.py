@@ -25,10 +25,10 @@ def room_for_compiled_code():
         jax.clear_caches()
 
 
-@pytest.fixture(autouse=True)
-def no_unoptimised_leftovers(request):
-    """JAX would hand a program compiled under `unoptimised` to any later test that runs it."""
-    stash, marked = request.config.stash, "unoptimised" in request.fixturenames
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """JAX would hand a program compiled under `unoptimised` to any later test or fixture."""
+    stash, marked = item.config.stash, "unoptimised" in item.fixturenames
     if stash.get(LAST_WAS_UNOPTIMISED, False) and not marked:
         jax.clear_caches()
     stash[LAST_WAS_UNOPTIMISED] = marked
