@@ -1,6 +1,7 @@
 """The manual's promise as a grid: each field alone, in every mode, under JAX's strict promotion."""
 
 import contextlib
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +69,7 @@ def assert_differentiable(inputs, indices):
         own = alone(inputs, index, lambda at, index=index: together(at)[index])
         with strict():
             # `together` traces every leaf. Here the others are concrete, as in a user's closure.
-            jax.eval_shape(jax.grad(alone(inputs, index, outputs)), leaves[index])
+            jax.eval_shape(alone(inputs, index, partial(modes, index=index)), leaves[index])
             found = own(leaves[index])[1:]
             rise, _, bend, _ = cases.slope(own, leaves[index], directions[index], 1e-4)
         np.testing.assert_allclose(found, [rise, rise, bend], 1e-4, 1e-4, err_msg=f"leaf {index}")
