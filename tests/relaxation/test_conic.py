@@ -83,3 +83,28 @@ def test_bad_constraints_are_refused():
         jk.ConicLayer(A, [1, np.inf, 1])
     with pytest.raises(ValueError, match="15 columns, but there are 4 items"):
         jk.relax(regular("chance", 4), jk.ConicLayer(A, B))
+
+
+def test_the_real_layer_refuses_an_infeasible_member():
+    import cvxpy as cp
+
+    def posed(capacity, *constraints):
+        weights = jk.Normal([10, 20], [1, 4])
+        return jk.ChanceConstrained(weights, capacity, 0.9, rate=[6, 5], constraints=constraints)
+
+    nearly_both = jk.Limit([1, 1], at_least=1.8)
+    layer = jk.cvxpy_layer(posed(40.0, nearly_both))
+    np.testing.assert_allclose(layer(posed(40.0, nearly_both)), 1, atol=1e-6)
+    with pytest.raises(ValueError, match="batch member 1 is infeasible"):
+        layer(posed([40.0, 25.0], nearly_both))
+    with pytest.raises(ValueError, match="the problem is infeasible"):
+        jax.grad(lambda capacity: layer(posed(capacity, nearly_both)).sum())(25.0)
+
+    least = cp.Variable()
+    layer = jk.cvxpy_layer(posed(25.0), lambda x: [x >= least, least >= 0.9])
+    with pytest.raises(ValueError, match="the problem is infeasible"):
+        layer(posed(25.0))
+    # Rounding breaks this one by more than the check allows, but it has a solution.
+    steep = jk.cvxpy_layer(posed(25.0), lambda x: [3e4 * x[0] <= 1e4])
+    x = steep(jax.tree.map(np.float32, posed(25.0)))
+    np.testing.assert_allclose(x[0], 1 / 3, 1e-5)

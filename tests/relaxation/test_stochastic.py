@@ -183,3 +183,22 @@ def test_the_estimator_steers_on_skewed_weights_too():
         for estimator in (jk.Convolution(), Zeros())
     )
     assert (zeros < 0.95 * real).all()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize("kind", ["recourse", "chance"])
+def test_a_schedule_that_is_infinite_at_first(kind):
+    """1/k at optax's step 0 meets the gradient 0 of an item that weighs and earns nothing."""
+    from tests.cases import pose
+
+    problem = pose(kind, jk.Normal([10, 20, 30, 0], [1, 4, 3, 0]), 40, profit=[60, 100, 120, 0])
+    optimizer = optax.sgd(lambda k: 0.1 / k)
+    solver = jk.StochasticGradient(optimizer=optimizer)
+    if kind == "chance":
+        solver = jk.ArrowHurwicz(optimizer=optimizer, multiplier_optimizer=optimizer)
+    found, best = jk.relax(problem, solver, key=jax.random.key(0)), jk.relax(problem).value
+    assert found.ok and 0.9 * best < found.value <= best <= found.bound
+    state = solver.init(problem)
+    spoiled = state._replace(best=state.best * np.nan, average=state.average * np.nan)
+    assert solver.finish(problem, spoiled).status == jk.Status.FAILED

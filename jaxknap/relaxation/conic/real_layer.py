@@ -1,12 +1,16 @@
 """`cvxpy_layer`: the paper's cone program as a true `CvxpyLayer`, through public interfaces."""
 
+import threading
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ...core import programs
 from ...core.arrays import is_traced
 from ...core.model import over_batch
 from ...problems import ChanceConstrained, Problem
@@ -22,6 +26,10 @@ _SETTINGS = {
     # Shorter steps end nearer the central path, where the layer's derivatives are more accurate.
     "max_step_fraction": 0.9,
 }
+_MOST_VIOLATION = 1e-6
+"""Of a constraint on the rescaled data, by a point that needs no second look."""
+_CHECKING = threading.Lock()
+"""cvxpy keeps values in the program itself."""
 
 
 def cvxpy_layer(
@@ -33,8 +41,8 @@ def cvxpy_layer(
     constraints count. `constraints` maps the cvxpy variable x to a list of any convex constraints.
 
     The function takes batches along leading axes, and works under `jax.grad` and `jax.vjp`.
-    cvxpylayers supports neither `jit`, `vmap` nor forward mode, and raises if a member is
-    infeasible. The result carries no certificate.
+    cvxpylayers supports neither `jit`, `vmap` nor forward mode. An infeasible member raises a
+    ValueError. The result carries no certificate.
 
     >>> import cvxpy as cp, jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])
@@ -51,7 +59,8 @@ def cvxpy_layer(
     program = cp.Problem(
         cp.Maximize(terms.profit @ x), cone_constraints(terms, x) + _added(constraints, x)
     )
-    layer = CvxpyLayer(program, terms.present(), [x])
+    variables = [x, *(each for each in program.variables() if each is not x)]
+    layer = CvxpyLayer(program, terms.present(), variables)
 
     def shares(problem: Problem) -> Array:
         if (found := _shapes_of(problem)) != shapes:
@@ -65,7 +74,7 @@ def cvxpy_layer(
         try:
             # Dense factors give exact derivatives, but a solve without them refuses the option.
             mode = {"mode": "dense"} if is_traced(values) else {}
-            (x,) = layer(*values, solver_args=_SETTINGS | mode)
+            points = layer(*values, solver_args=_SETTINGS | mode)
         except jax.errors.JAXTypeError as error:
             if not is_traced(values):
                 raise
@@ -73,9 +82,41 @@ def cvxpy_layer(
                 "cvxpy_layer works under jax.grad and on batches along leading axes, but not "
                 "under jit or vmap: for those, use jk.relax"
             ) from error
-        return jnp.clip(x.reshape(*shape, -1).astype(problem.dtype), 0, 1)
+        _require_feasible(program, [*terms.present(), *variables], [*values, *points], shape)
+        return jnp.clip(points[0].reshape(*shape, -1).astype(problem.dtype), 0, 1)
 
     return shares
+
+
+def _require_feasible(
+    program: Any, leaves: list[Any], numbers: list[Array], shape: tuple[int, ...]
+) -> None:
+    """Raise a ValueError for a member without a solution. `numbers` are the values of `leaves`.
+
+    With Clarabel, cvxpylayers 1.2 drops the status and returns the last iterate. So each point is
+    checked against the constraints, and cvxpy gives the status of any that seems to break one.
+    """
+    import cvxpy as cp
+
+    tables = [
+        np.asarray(jax.lax.stop_gradient(each), np.float64).reshape(shape + leaf.shape)
+        for leaf, each in zip(leaves, numbers, strict=True)
+    ]
+    for index in np.ndindex(shape):
+        with _CHECKING, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            for leaf, table in zip(leaves, tables, strict=True):
+                leaf.save_value(table[index])
+            if all(np.all(each.violation() <= _MOST_VIOLATION) for each in program.constraints):
+                continue
+            try:
+                program.solve(solver="CLARABEL", ignore_dpp=True)
+                status = program.status
+            except cp.SolverError:
+                status = "failed"
+        if status != cp.OPTIMAL:
+            member = f"batch member {', '.join(map(str, index))}" if shape else "the problem"
+            fault = "is infeasible" if "infeasible" in status else "was not solved"
+            raise ValueError(f"{member} {fault}: Clarabel's status is {status!r}")
 
 
 def _shapes_of(problem: Any) -> Parameters:
@@ -110,7 +151,7 @@ def _added(constraints: Any, x: Any) -> list[Any]:
     return added
 
 
-@jax.jit
+@programs.jit
 def _parameters_of(problem: Problem) -> Parameters:
     """They are of order 1, because on unscaled data the layer's gradients are far off."""
 

@@ -159,7 +159,13 @@ class Stochastic(Solver):
         """The chosen iterate, feasible and certified. Weights that are not normal need `key`."""
         problem, state = problem.as_arrays(), lax.stop_gradient(state)
         if isinstance(problem.weights, Gaussian):
-            return self._certified(problem, state)
+            found = self._certified(problem, state)
+        else:
+            found = self._estimated(problem, state, key)
+        is_known = ~(jnp.isnan(found.value) | jnp.isnan(found.bound) | jnp.isnan(found.x).any())
+        return found.voided(is_known, Status.FAILED)
+
+    def _estimated(self, problem: Problem, state: State, key: Array | None) -> Solution:
         if key is None:
             raise ValueError(f"judging {type(problem.weights).__name__} weights needs key=")
         choice_key, key = jax.random.split(key)
@@ -270,11 +276,16 @@ class Stochastic(Solver):
 
 
 def ascend(optimizer: Any, rate: Array, ascent: Array, state: Any, at: Array) -> tuple[Array, Any]:
-    """A step uphill from `at`: the optimiser's, or by `rate` if there is none."""
+    """A step uphill from `at`: the optimiser's, or by `rate` if there is none.
+
+    An entry stays where it is if its step is not finite, as under a schedule of 1/k at k = 0.
+    """
     if optimizer is None:
-        return at + rate * ascent, state
-    update, state = optimizer.update(-ascent, state, at)
-    return at + update.astype(at.dtype), state
+        update = rate * ascent
+    else:
+        update, state = optimizer.update(-ascent, state, at)
+    moved = at + update.astype(at.dtype)
+    return jnp.where(jnp.isfinite(moved), moved, at), state
 
 
 def checked_optimizer(name: str, optimizer: Any) -> Any:
