@@ -1,7 +1,9 @@
 """Limits for each label, and the rule that labels decide wherever both sides have them."""
 
+import copy
 import itertools
 import json
+import pickle
 from pathlib import Path
 
 import jax
@@ -281,3 +283,14 @@ def test_a_labels_name_means_its_upper_limit_unless_it_has_only_a_lower_one():
     limits = limits_of(team(jk.Groups(ROLE, NEED, {"keeper": 1}, name="role")))
     sides = [limits[f"role[{label}]"].side for label in ("keeper", "back", "wing")]
     assert sides == ["at_most", "at_least", "at_most"]
+
+
+@pytest.mark.parametrize(
+    "copied", [copy.copy, copy.deepcopy, lambda w: pickle.loads(pickle.dumps(w))]
+)
+def test_copies_and_pickles_keep_their_labels(copied):
+    given = jk.Normal(pd.Series({"a": 10.0, "b": 20.0}), 1)
+    weights = copied(given)
+    assert jax.tree.structure(weights) == jax.tree.structure(jk.Normal([1, 2], 1))
+    with pytest.raises(ValueError, match="different pandas indexes"):
+        jk.ChanceConstrained(weights, 25, 0.9, profit=pd.Series({"b": 1.0, "a": 9.0}))
