@@ -17,6 +17,7 @@ import os
 import pickle
 import re
 import sys
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -66,6 +67,15 @@ def _described(kind: Any) -> str:
     return f"{kind}{getattr(kind, 'fields', '')}{parts}"
 
 
+def _folders_for(function: Callable[..., Any]) -> list[Path]:
+    """Numba's places, in its order: `NUMBA_CACHE_DIR`, beside the source, and the user's cache."""
+    from numba.core import caching
+
+    kinds: list[Any] = [caching.UserProvidedCacheLocator] * bool(numba.config.CACHE_DIR)  # type: ignore[attr-defined]
+    kinds += [caching.InTreeCacheLocator, caching.UserWideCacheLocator]
+    return [Path(kind(function, function.__code__.co_filename).get_cache_path()) for kind in kinds]
+
+
 class _Store:
     """The files of one kernel: one for each signature, processor and set of libraries."""
 
@@ -76,37 +86,37 @@ class _Store:
         if code.co_freevars:
             raise ValueError("the sources do not say what a closure holds")
         path = Path(code.co_filename)
-        self._numba = CompileResultCacheImpl(function)
-        self._folder = Path(self._numba.locator.get_cache_path())
+        # Its constructor only looks for a folder that can be written, and raises without one.
+        self._numba = object.__new__(CompileResultCacheImpl)
+        self._folders = _folders_for(function)
         self._module, self._sources = path.stem, _digest_of_sources(path)
         self._name, self._line = function.__name__, code.co_firstlineno
 
-    def _path(self, signature: Any, generator: Any) -> Path:
+    def _file_name(self, signature: Any, generator: Any) -> str:
         libraries = (sys.version, numba.__version__, np.__version__)
         key = (self._line, [*map(_described, signature)], generator.magic_tuple(), libraries)
         variant = hashlib.sha256(repr(key).encode()).hexdigest()[:24]
-        return self._folder / f"{self._module}.{self._name}.{self._sources}.{variant}.kernel"
+        return f"{self._module}.{self._name}.{self._sources}.{variant}.kernel"
 
     def load(self, signature: Any, context: Any) -> Any:
-        """The compiled kernel. Raises if there is none, or if it is damaged."""
+        """The compiled kernel, from any folder that has it whole; or None."""
         context.refresh()
-        path = self._path(signature, context.codegen())
-        content = path.read_bytes()
-        seal, code = content[:32], content[32:]
-        if seal != _seal(path, code):
-            raise ValueError(f"{path} is damaged")
-        with contextlib.suppress(OSError):  # marks it as used
-            os.utime(path)
-        return self._numba.rebuild(context, pickle.loads(code))
+        name = self._file_name(signature, context.codegen())
+        for folder in self._folders:
+            if (code := _code_in(folder / name)) is not None:
+                return self._numba.rebuild(context, pickle.loads(code))
+        return None
 
     def save(self, signature: Any, result: Any) -> None:
+        """In the first folder that can be written."""
         from numba.core.serialize import dumps
 
         if not self._numba.check_cachable(result):
             return
-        self._folder.mkdir(parents=True, exist_ok=True)
-        self._remove_stale_files()
-        path, code = self._path(signature, result.codegen), dumps(self._numba.reduce(result))
+        folder = next(filter(_is_writable, self._folders))
+        self._remove_stale_files(folder)
+        path = folder / self._file_name(signature, result.codegen)
+        code = dumps(self._numba.reduce(result))
         draft = path.with_suffix(f".{uuid.uuid4().hex[:8]}.kernel")
         try:
             draft.write_bytes(_seal(path, code) + code)
@@ -114,12 +124,12 @@ class _Store:
         finally:
             draft.unlink(missing_ok=True)
 
-    def _remove_stale_files(self) -> None:
+    def _remove_stale_files(self, folder: Path) -> None:
         """Those of this module's other sources, and those long unused, such as an old Numba's.
 
         Files in Numba's own formats are an earlier release's.
         """
-        for path in self._folder.iterdir():
+        for path in folder.iterdir():
             if path.suffix in (".kernel", ".nbi", ".nbc"):
                 outdated = path.name.startswith(f"{self._module}.") and (
                     self._sources not in path.name
@@ -127,6 +137,29 @@ class _Store:
                 with contextlib.suppress(OSError):  # another process may have come first
                     if outdated or time.time() - path.stat().st_mtime > _KEPT_SECONDS:
                         path.unlink()
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _code_in(path: Path) -> bytes | None:
+    """None if the file is absent or damaged."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    seal, code = content[:32], content[32:]
+    if seal != _seal(path, code):
+        return None
+    with contextlib.suppress(OSError):  # marks it as used
+        os.utime(path)
+    return code
 
 
 def _seal(path: Path, code: bytes) -> bytes:

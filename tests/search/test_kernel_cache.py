@@ -3,8 +3,10 @@
 import ast
 import importlib
 import importlib.util
+import io
 import os
 import sys
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -200,3 +202,23 @@ def test_every_import_within_the_package_is_seen():
         stems = [root.parent.joinpath(*name.split(".")) for name in expected]
         files = {file for stem in stems for file in (stem / "__init__.py", stem.with_suffix(".py"))}
         assert set(filter(Path.is_file, files)) <= set(kernel_cache.imports_of(path, source)), path
+
+
+def test_a_warm_cache_in_a_folder_that_cannot_be_written(package, monkeypatch, tmp_path):
+    """Permissions do not bind root, so the test for a writable folder is made to fail."""
+
+    def refusing(*folders):
+        def temporary_file(dir):
+            if not folders or Path(dir) in folders:
+                raise PermissionError(dir)
+            return io.BytesIO()
+
+        monkeypatch.setattr(tempfile, "TemporaryFile", temporary_file)
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    refusing()
+    assert package.run() == (110, True)
+    refusing(package.folder / "__pycache__")
+    assert package.run() == (110, True)
+    assert [package.run(argument=0.5), package.run(argument=0.5)] == [(110.5, False), (110.5, True)]
+    assert len(package.files()) == 1
