@@ -57,10 +57,8 @@ def map_chunks(
     split = PartitionSpec("members")
     # Each device runs its own loops to their own end; only the results are gathered.
     each = jax.vmap(lambda row: function(assemble(row)))
-    run = jax.jit(
-        jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False),
-        out_shardings=NamedSharding(mesh, PartitionSpec()),
-    )
+    run = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
+    gather = jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
     results = None
     silent = (jax.process_index() > 0 or None) if progress is None else not progress
@@ -74,11 +72,14 @@ def map_chunks(
                 jax.make_array_from_callback(p.shape, NamedSharding(mesh, split), p.__getitem__)
                 for p in parts
             ]
-            leaves, structure = jax.tree.flatten(run(chunk))
+            # A device that waited for a slower one in a collective would abort after a minute.
+            leaves, structure = jax.tree.flatten(jax.block_until_ready(run(chunk)))
+            if mesh.is_multi_process:
+                leaves = [leaf.addressable_data(0) for leaf in gather(leaves)]
             if results is None:
                 results = [np.empty((total, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
             for result, leaf in zip(results, leaves, strict=True):
-                result[start : start + kept] = np.asarray(leaf.addressable_data(0))[:kept]
+                result[start : start + kept] = np.asarray(leaf)[:kept]
             bar.update(kept)
     return jax.tree.unflatten(structure, results or [])
 

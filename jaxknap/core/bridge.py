@@ -10,6 +10,8 @@ results. So everything crosses as 32-bit words.
 import contextlib
 import itertools
 import math
+import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +23,29 @@ from jax import Array, lax
 Shape = tuple[int, ...]
 _PACKED = 256
 """Each array costs a crossing tens of microseconds, so those of up to this many words share one."""
+
+
+class _Activity:
+    """Whether the host is at work for any device, and when it last was."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._running, self._ended = 0, time.monotonic()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._running += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._running, self._ended = self._running - 1, time.monotonic()
+
+    def idle_seconds(self) -> float:
+        return 0.0 if self._running else time.monotonic() - self._ended
+
+
+_WORK = _Activity()
+idle_seconds = _WORK.idle_seconds
 
 
 def shaped(shape: Shape, dtype: Any) -> Any:
@@ -85,12 +110,14 @@ def _cross(on_host: Callable[..., np.ndarray], result: Any, *words: Array) -> Ar
     return jax.pure_callback(on_host, result, *words, vmap_method="expand_dims")
 
 
-def call_for_batch(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:
+def call_for_batch(
+    function: Callable[..., Any], results: Any, *arguments: Any, is_work: bool = True
+) -> Any:
     """`function(batch_shape, *arguments)`, called once however many `vmap`s are around it.
 
     Each array arrives with a leading axis for each `vmap`, which may have length 1 where it does
     not vary. `results` describes one member's results, and `function` returns them for the whole
-    batch. Nothing is differentiated.
+    batch. Nothing is differentiated. Unless it `is_work`, the host counts as idle during it.
     """
     leaves, structure = jax.tree.flatten(lax.stop_gradient(arguments))
     leaves = [jnp.asarray(leaf) for leaf in leaves]
@@ -106,7 +133,8 @@ def call_for_batch(function: Callable[..., Any], results: Any, *arguments: Any) 
         words |= zip(large, map(np.asarray, others), strict=True)
         batch = np.broadcast_shapes(packed.shape[:-1], *(other.shape[:-1] for other in others))
         arrays = [_host_from_words(words[i], like) for i, like in enumerate(sent)]
-        found = jax.tree.leaves(function(batch, *jax.tree.unflatten(structure, arrays)))
+        with _WORK if is_work else contextlib.nullcontext():
+            found = jax.tree.leaves(function(batch, *jax.tree.unflatten(structure, arrays)))
         pairs = zip(found, wanted, strict=True)
         return np.concatenate([_host_to_words(*pair, batch) for pair in pairs], axis=-1)
 

@@ -24,6 +24,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec, use_abstract_mesh
 
+from .host_barrier import in_step, zeros_for
 from .meshes import axes_of, mesh_of, varying_axes
 
 _NO_MESH = AbstractMesh((), ())
@@ -61,6 +62,8 @@ class _Call(NamedTuple):
     """Whether the member calls on the host, so that only one device may run it."""
     twins: tuple[str, ...] = ()
     """If so, the axes of our own `shard_map` along which the devices hold the same members."""
+    partners: tuple[str, ...] = ()
+    """And all of its axes along which they are to wait for each other."""
 
     def axes(self, operand: int) -> list[int]:
         """The batch axes that an operand has."""
@@ -284,8 +287,8 @@ def _lowered(context: Any, *operands: Any, call: _Call) -> Any:
     if len(manual) < len(mesh.axis_names):
         mesh = mesh.update(axis_types=kinds)
         step = functools.partial(_split_over, mesh, shape, splits)
-    elif call.twins:
-        step = _on_first_twin
+    elif call.partners:
+        step = _with_partners
     else:
         mesh, step = _NO_MESH, _on_one_device
     plain = context.replace(avals_in=[_plain(each) for each in context.avals_in])
@@ -309,8 +312,11 @@ def _split_over(
                 break
         else:
             twins += (name,)
+    # Processes wait for each other only where they must. No short timeout applies between them.
+    partners = twins if jax.process_count() > 1 else (*call.partners, *free) * call.on_host
+    partners = tuple(name for name in partners if mesh.shape[name] > 1)
     return jax.shard_map(
-        functools.partial(_members_p.bind, call=call._replace(twins=twins)),
+        functools.partial(_members_p.bind, call=call._replace(twins=twins, partners=partners)),
         mesh=mesh,
         in_specs=tuple(call.spec(i, splits) for i in range(len(operands))),
         out_specs=_spec(splits),
@@ -319,12 +325,14 @@ def _split_over(
     )(*operands)
 
 
-def _on_first_twin(call: _Call, *operands: Array) -> list[Array]:
+def _with_partners(call: _Call, *operands: Array) -> list[Array]:
     """Of the devices that hold the same members, the first solves them and tells the others."""
-    solve = functools.partial(_members_p.bind, *operands, call=call._replace(twins=()))
+    solve = functools.partial(_members_p.bind, *operands, call=call._replace(twins=(), partners=()))
+    if not call.twins:
+        return in_step(solve, list, operands, call.partners)
 
-    def zeros() -> list[Array]:
-        return [jnp.zeros(like.shape, like.dtype) for like in jax.eval_shape(solve)]
+    def on_first() -> list[Array]:
+        return lax.cond(lax.axis_index(call.twins) == 0, solve, lambda: zeros_for(solve))
 
     def of_first(own: Array) -> Array:
         if jnp.issubdtype(own.dtype, jax.dtypes.prng_key):
@@ -332,7 +340,7 @@ def _on_first_twin(call: _Call, *operands: Array) -> list[Array]:
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(own))
         return lax.psum(own, call.twins).astype(own.dtype)
 
-    return [of_first(own) for own in lax.cond(lax.axis_index(call.twins) == 0, solve, zeros)]
+    return in_step(on_first, lambda found: list(map(of_first, found)), operands, call.partners)
 
 
 def _on_one_device(call: _Call, *operands: Array) -> list[Array]:
