@@ -67,10 +67,17 @@ class HistoryFolds:
         if folds > longest:
             raise ValueError(f"folds is {folds}, but no history has more weights than {longest}")
         _warn_of_copies(histories, folds)
-        self.parts = []
-        for fold in range(folds):
-            known, held_out = zip(*(_split(each, fold, folds) for each in histories), strict=True)
-            self.parts.append([Discrete.of_histories(list(a), presence) for a in (known, held_out)])
+        self._histories, self._presence, self._folds = histories, presence, folds
+
+    @property
+    def parts(self) -> Iterator[tuple[Weights, Weights]]:
+        """For each fold, what is known and what is held out."""
+        for fold in range(self._folds):
+            halves = zip(
+                *(_split(each, fold, self._folds) for each in self._histories), strict=True
+            )
+            known, held_out = (Discrete.of_histories(list(half), self._presence) for half in halves)
+            yield known, held_out
 
     def as_felt(self, risk: float, model: str) -> float:
         """Sums of histories can tell any two risks apart."""

@@ -99,6 +99,11 @@ def power_of_two(value: Array) -> Array:
     return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, value.dtype)
 
 
+def is_ordinary(size: Any) -> Any:
+    """Whether weights of this size are far from where their fourth powers leave float64's range."""
+    return (size == 0) | ((size > 2.0**-200) & (size < 2.0**200))
+
+
 def with_tangent_of(value: Array, surrogate: Array) -> Array:
     """`value`, with the derivatives of `surrogate`."""
     return lax.stop_gradient(value) + (surrogate - lax.stop_gradient(surrogate))

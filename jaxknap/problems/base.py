@@ -7,10 +7,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 
 from ..core import fit
-from ..core.arrays import Numbers, power_of_two
+from ..core.arrays import Numbers, is_ordinary, power_of_two
 from ..core.backend import in_numpy, lax, uses_numpy, xp
 from ..core.fusion import totals
 from ..core.labels import labels_of
@@ -164,6 +165,31 @@ class Problem(Model):
     def in_units(self, weight: Array, profit: Array) -> Self:
         converted = super().in_units(weight, profit)
         return converted.replace(weights=self.weights.in_units(weight, profit))
+
+    def in_ordinary_units(self) -> Self:
+        """On the host, one problem whose weights can be squared and cubed within float64's range.
+
+        That is this one, unless its weights are vast or tiny. Profits keep their unit.
+        """
+        fields = [(value, number.weight) for _, number, value in self.weights.walk()]
+        sizes = [(np.abs(value), power) for value, power in fields if power]
+        if is_ordinary(max(float(size.max(initial=0)) ** (1 / power) for size, power in sizes)):
+            return self
+        typical = np.median(
+            np.concatenate([size[size > 0] ** (1 / power) for size, power in sizes])
+        )
+        if is_ordinary(typical):
+            return self
+        exponent, largest = math.frexp(typical)[1], np.finfo(float).max
+
+        def convert(value: np.ndarray, number: Number) -> np.ndarray:
+            if not number.weight:
+                return value
+            with np.errstate(over="ignore"):
+                scaled = np.ldexp(np.asarray(value, float), -exponent * number.weight)
+            return np.asarray(np.clip(scaled, -largest, largest))
+
+        return self.map(convert)
 
     @property
     def barred(self) -> Array:

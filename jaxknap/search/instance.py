@@ -1,6 +1,7 @@
 """One problem on the host, in float64, and what a selection of it is worth."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +13,21 @@ from .linear.side_constraints import SideConstraints
 from .tree import Appraisal, Need
 
 
+class Tables:
+    """What the searches of one call have worked out from its weights, which they all share."""
+
+    def __init__(self, seconds: float = math.inf) -> None:
+        self.seconds = seconds
+        """The call's time limit, for tables that would take longer to build."""
+        self._last: dict[str, tuple[Any, Any]] = {}
+
+    def get(self, name: str, inputs: Any, build: Callable[[], Any]) -> Any:
+        """The last table of this name, if it had the same `inputs` beside the weights."""
+        if name not in self._last or self._last[name][0] != inputs:
+            self._last[name] = inputs, build()
+        return self._last[name][1]
+
+
 class Instance(NamedTuple):
     profit: np.ndarray
     weights: Any
@@ -19,6 +35,7 @@ class Instance(NamedTuple):
     is_chance: bool
     terms: Terms
     sides: SideConstraints | None
+    tables: Tables | None = None
 
     @classmethod
     def of(cls, problem: Problem, terms: Terms | None = None) -> "Instance":
@@ -26,11 +43,17 @@ class Instance(NamedTuple):
 
         `terms` are its `host_terms`, if those are at hand.
         """
+        if (ordinary := problem.in_ordinary_units()) is not problem:
+            problem, terms = ordinary, None
         host = problem.on_host()
         with in_numpy():
             sides = SideConstraints.of(problem) if problem.row_count else None
             profit = np.array(host.expected_profit)
         return cls(profit, host.weights, problem.is_chance, terms or problem.host_terms(), sides)
+
+    def with_tables(self, seconds: float) -> "Instance":
+        """For a search that shares none, and has this time limit."""
+        return self._replace(tables=Tables(seconds))
 
     def fits(self, x: np.ndarray) -> Verdict:
         """`ChanceConstrained.fits`, without working out the terms again."""

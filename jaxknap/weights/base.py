@@ -1,6 +1,7 @@
 """What solvers may ask of any weights, and what more of jointly normal ones."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -9,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from ..core import fit, normal
-from ..core.arrays import safe_divide, safe_sqrt
-from ..core.backend import lax, xp
+from ..core.arrays import is_traced, safe_divide, safe_sqrt
+from ..core.backend import as_results, in_numpy, lax, uses_numpy, xp
 from ..core.model import Model, Number
+from ..core.programs import FrugalJit
 
 PER_ITEM_WEIGHT = Number(("item",), weight=1)
 
@@ -46,6 +48,28 @@ class Verdict(NamedTuple):
     possibly: Any
 
 
+class Risk(NamedTuple):
+    """A load's chance of overload, and the most by which that is off."""
+
+    probability: float
+    error: float
+
+
+def moment(formula: Callable[[Any], Array]) -> Any:
+    """A property that NumPy works out for concrete weights, since JAX compiles for each shape."""
+
+    @functools.wraps(formula)
+    def get(weights: "Weights") -> Array:
+        leaves = jax.tree.leaves(weights)
+        if uses_numpy() or is_traced(leaves) or weights.batch_shape:
+            return formula(weights)
+        with in_numpy():
+            found = formula(weights.on_host())
+        return as_results(found, weights.dtype) if isinstance(leaves[0], Array) else found
+
+    return property(get)
+
+
 class Weights(Model):
     """The joint distribution of the items' weights, with marginal `mean` and `std`."""
 
@@ -70,7 +94,9 @@ class Weights(Model):
 
     def sample(self, key: Array, count: int) -> Array:
         """`count` draws of all items' weights, one a row."""
-        return self.sampler()(key, count)
+        return (
+            _draw(self, key, count) if is_traced((self, key)) else _compiled_draw(self, key, count)
+        )
 
     def likelihood_ratios(self, draws: Array) -> Any:
         """1 for each draw, with the derivatives in those parameters that no draw moves with."""
@@ -143,13 +169,24 @@ class Weights(Model):
         fits = self.overload(x, terms.capacity, terms.allowance)[2] <= terms.risk
         return Verdict(fits, fits)
 
+    def risk_of(self, x: np.ndarray, terms: Terms) -> Risk:
+        """In NumPy, for weights that are not `exact`: as precisely as `fits` can know it."""
+        raise NotImplementedError(f"{type(self).__name__} weights have no known risk")
+
     def lenient(self, risk: Array, single: bool) -> Array:
         """The most that counts as this risk: more only where a load's risk can meet it exactly."""
         return risk
 
     def takes_uncertain(self, x: Array) -> Array:
         """Whether `x` has any share of an item that probability 1 bars."""
-        return ((x > 0) & (self.std > 0)).any()
+        return ((x > 0) & (self.std > 0)).any(axis=-1)
+
+
+def _draw(weights: Weights, key: Array, count: int) -> Array:
+    return weights.sampler()(key, count)
+
+
+_compiled_draw = FrugalJit(_draw, static_argnums=(2,))
 
 
 def with_scores(weights: Weights, draws: Array, figures: Array) -> Array:
@@ -186,7 +223,7 @@ class Gaussian(Weights):
 
     def fits(self, x: Array, terms: Terms) -> Verdict:
         deviation = xp.sqrt(xp.maximum(self.load_variance(x), 0))
-        spare = terms.capacity - (self.mean * x).sum() - terms.safety_factor * deviation
+        spare = terms.capacity - (self.mean * x).sum(axis=-1) - terms.safety_factor * deviation
         fits, certainty = spare >= -terms.allowance, terms.asks_certainty
         if certainty is not False:
             fits = fits & ~(certainty & self.takes_uncertain(x))
@@ -197,7 +234,7 @@ class Gaussian(Weights):
 
     def load_variance(self, x: Array) -> Array:
         """xᵀΣx, which rounding can take below 0."""
-        return (x * self.covariance_times(x)).sum()
+        return (x * self.covariance_times(x)).sum(axis=-1)
 
     @abc.abstractmethod
     def shifted_solver(self, shift: Array, mask: Array) -> Callable[[Array], Array]:

@@ -14,7 +14,7 @@ from ..core.fusion import member_loop
 from ..core.model import Number
 from ..core.text import warn
 from ..core.triangular import cholesky, is_definite, solver_for
-from .base import PER_ITEM_WEIGHT, Gaussian, Sampler
+from .base import PER_ITEM_WEIGHT, Gaussian, Sampler, moment
 
 _MOST_LIFT = 0.01
 
@@ -55,7 +55,7 @@ class MultivariateNormal(Gaussian):
         """
         return FactorNormal(mean, diagonal, factors)
 
-    @property
+    @moment
     def std(self) -> Array:
         return safe_sqrt(xp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
@@ -221,7 +221,7 @@ class FactorNormal(Gaussian):
             mean=mean, diagonal=diagonal, factors=factors
         )
 
-    @property
+    @moment
     def std(self) -> Array:
         return safe_sqrt(self.diagonal + xp.sum(self.factors**2, axis=-1))
 

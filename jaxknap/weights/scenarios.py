@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from ..core import fit
-from ..core.arrays import Numbers, epsilon, is_traced, safe_sqrt
+from ..core.arrays import Numbers, epsilon, is_traced, power_of_two, safe_sqrt
 from ..core.backend import matmul, xp
 from ..core.model import Number
-from .base import PER_ITEM_WEIGHT, Sampler, Terms, Verdict, Weights
+from .base import PER_ITEM_WEIGHT, Sampler, Terms, Verdict, Weights, moment
 from .correlated import MultivariateNormal
 
 
@@ -41,13 +41,14 @@ class Scenarios(Weights):
     def _valid_together(self) -> Array:
         return xp.all(_mean_or_zero(xp, self.samples) >= 0)
 
-    @property
+    @moment
     def mean(self) -> Array:
         return self.samples.mean(axis=-2)
 
-    @property
+    @moment
     def std(self) -> Array:
-        return safe_sqrt(xp.var(self.samples, axis=-2))
+        unit = power_of_two(xp.max(xp.abs(self.samples), axis=-2))  # so that no square overflows
+        return unit * safe_sqrt(xp.var(self.samples / unit[..., None, :], axis=-2))
 
     def normal_fit(self) -> MultivariateNormal:
         """The normal weights with the rows' mean and covariance (divided by their count)."""

@@ -21,7 +21,7 @@ import numpy as np
 from ..core.arrays import Numbers, epsilon, is_traced, safe_divide
 from ..core.backend import Array, lax, uses_numpy, xp
 from . import laplace
-from .base import PER_ITEM_WEIGHT, Sampler, Terms, Verdict, Weights
+from .base import PER_ITEM_WEIGHT, Risk, Sampler, Terms, Verdict, Weights
 from .normal import Normal
 
 _NARROW = 0.25
@@ -141,6 +141,10 @@ class Skewed(Weights):
             allowed & (found.probability - found.probability_error <= terms.risk),
         )
 
+    def risk_of(self, x: Any, terms: Terms) -> Risk:
+        found = self.overload_with_errors(x, xp.asarray(terms.capacity + terms.allowance))
+        return Risk(float(found.probability), float(found.probability_error))
+
     def overload_with_errors(
         self,
         x: Array,
@@ -149,6 +153,9 @@ class Skewed(Weights):
         effort: laplace.Effort = laplace.USUAL,
     ) -> Overload:
         """A load that is certain fits within the `allowance`."""
+        if uses_numpy() and x.any() and not x.all():  # items that are left out need no transform
+            taken = self.map(lambda value, _: value[x != 0])
+            return taken.overload_with_errors(x[x != 0], capacity, allowance, effort)
         x = x + lax.stop_gradient(xp.maximum(x, 0) - x)  # the transform has no side below 0
         mean, deviation = self.load(x)
         spare = capacity - mean

@@ -58,7 +58,7 @@ def test_the_picture_shows_each_loads_chance():
 def test_each_fold_holds_out_a_block_of_every_history():
     rows = [np.arange(1.0, 7), np.array([8.0, 9]), np.array([5.0])]
     weights = jk.Discrete.of_histories(rows, np.array([6 / 7, 1, 0.5]))
-    known, held_out = (part.histories() for part in HistoryFolds(weights, 3).parts[2])
+    known, held_out = (part.histories() for part in list(HistoryFolds(weights, 3).parts)[2])
     assert [row.tolist() for row in known[0]] == [[1, 2, 3, 4], [8], [5]]
     assert [row.tolist() for row in held_out[0]] == [[5, 6], [9], [5]]
     assert known[1].tolist() == held_out[1].tolist() == approx([6 / 7, 1, 0.5])

@@ -59,11 +59,22 @@ class _Items(NamedTuple):
     """A row for each item: its factors, or its observations less its mean."""
 
 
-def case(seed, *, family=None, kind=None, size=None, constraints=None, dtype=None, extreme=None):
+def case(
+    seed,
+    *,
+    family=None,
+    kind=None,
+    size=None,
+    constraints=None,
+    dtype=None,
+    extreme=None,
+    units=None,
+):
     """The problem of this seed. Each option that is not given is drawn too.
 
     `kind` is "chance" or "recourse", and `constraints` says whether there are any. Without
-    `extreme`, no item dwarfs the others and the penalty stays within 1e4 times the rates.
+    `extreme`, no item dwarfs the others and the penalty stays within 1e4 times the rates. `units`
+    are those of the weights and of the profits, and change nothing else that is drawn.
     """
     rng, given_size = np.random.default_rng(seed), size
 
@@ -83,7 +94,8 @@ def case(seed, *, family=None, kind=None, size=None, constraints=None, dtype=Non
     items = _items(rng, family, size)
     if extreme:
         items = _with_giants(rng, items, 12 if dtype is np.float64 else 5)
-    weight_unit, profit_unit = _unit(rng), _unit(rng)
+    drawn_units = _unit(rng), _unit(rng)
+    weight_unit, profit_unit = units or drawn_units
     weights = _weights(family, items, weight_unit, dtype, rng)
     # The anchor is the selection that the capacity and the limits are made to fit exactly.
     anchor = (rng.random(size) < rng.uniform(0.2, 0.8)) & ((items.std == 0) | (rng.random() < 0.6))

@@ -21,6 +21,7 @@ from ...weights import (
     Normal,
     Scenarios,
 )
+from ...weights.discrete.histories import listed_histories
 from ..cells.source import MOST_BYTES
 
 FORMAT, VERSION = "jaxknap", 4
@@ -60,6 +61,8 @@ def save(problem: Problem, path: str | os.PathLike) -> None:
     record |= _numbers_of(problem)
     if isinstance(problem.weights, Discrete):
         record |= {"version": 4, "cells": problem.weights.cells}
+        if rows := problem.weights.merged_histories:  # only `backtest` reads their order
+            record["histories"] = [row.tolist() for row in rows]
     if record["version"] > 1:
         record["constraints"] = list(map(_pack_constraint, problem.constraints))
     data = json.dumps(record, allow_nan=False).encode() + b"\n"
@@ -190,6 +193,8 @@ def unpack(record: dict[str, Any]) -> dict[str, Any]:
         constraints = list(map(_unpack_constraint, record["constraints"] if version > 1 else ()))
         options = {"cells": record["cells"]} if kind is Discrete else {}
         fields["weights"] = kind(**{name: fields.pop(name) for name in kind.numbers}, **options)
+        if kind is Discrete and "histories" in record:
+            fields["weights"].remember_histories(listed_histories(record["histories"]))
         if _PROBLEMS[record["problem"]].is_chance == ("penalty" in fields):
             raise KeyError("penalty")
     except (KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:

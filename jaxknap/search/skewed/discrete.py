@@ -22,6 +22,8 @@ from .lattice_series import LatticeSeries, moments_of
 
 _FEWEST_CELLS, _MOST_CELLS, _MOST_ENTRIES = 2**10, 2**18, 2e7
 """Tuning: the cells below the capacity; and their number times that of the kinds."""
+_ENTRIES_PER_SECOND = 4e6
+"""Tuning: the table then takes about a fifth of a time limit."""
 _LUMPY_RISK, _LUMPY_GAP = 0.1, 3e-4
 """Tuning: errors of these shares of the risk or of the value make a load lumpy."""
 _ROUNDING = 4e-16
@@ -32,9 +34,11 @@ class DiscreteItems(SkewedItems):
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         weights, terms = self.instance.weights, self.instance.terms
-        self._kinds, self._kind = on_host.kinds_of(weights.values, weights.probabilities)
+        list_kinds = partial(on_host.kinds_of, weights.values, weights.probabilities)
+        self._kinds, self._kind = self._tables.get("kinds", (), list_kinds)
         heaviest = math.fsum(self._kinds[k].values[-1] for k in self._kind)
-        self._unit = unit = self._lattice_unit(reach=min(self.capacity, 2 * heaviest))
+        reach = min(self.capacity, 2 * heaviest)
+        self._unit = unit = self._tables.get("unit", reach, partial(self._lattice_unit, reach))
         # No load comes near a capacity beyond this, so the estimates may take it to lie here.
         self.capacity = min(self.capacity, 2 * heaviest + unit)
         self._last = math.floor(self.capacity / unit * (1 + _ROUNDING))
@@ -56,7 +60,8 @@ class DiscreteItems(SkewedItems):
     def _lattice_unit(self, reach: float) -> float:
         """The values' own, a hair smaller so that none falls short of its cell; or a grid's."""
         values = np.concatenate([kind.values for kind in self._kinds])
-        cells = np.clip(_MOST_ENTRIES / len(self._kinds), _FEWEST_CELLS, _MOST_CELLS)
+        entries = min(_MOST_ENTRIES, _ENTRIES_PER_SECOND * self._tables.seconds)
+        cells = np.clip(entries / len(self._kinds), _FEWEST_CELLS, _MOST_CELLS)
         near = values[(values > 0) & (values <= reach * (1 + SINGLE_ROUNDING))]
         if not len(near):  # whatever weighs anything overloads alone
             return float(values[values > 0].min()) * (1 - _ROUNDING)
@@ -69,8 +74,9 @@ class DiscreteItems(SkewedItems):
 
     @cached_property
     def series(self) -> LatticeSeries:
-        lattice = (self._unit, self.capacity, self._last)
-        return LatticeSeries(self._lighter, self._kind, *lattice, self.typical_deviation)
+        sizes = (self._unit, self.capacity, self._last, self.typical_deviation)
+        build = partial(LatticeSeries, self._lighter, self._kind, *sizes)
+        return self._tables.get("series", sizes, build)
 
     def on_at_most(self, cells: int) -> tuple[list[on_host.Kind], float, int]:
         """The lighter kinds, rounded further down if need be; their unit; and the last cell."""
@@ -113,7 +119,9 @@ class DiscreteItems(SkewedItems):
 
     def _fits_by_limits(self, x: np.ndarray) -> bool | None:
         fits = super()._fits_by_limits(x)
-        if fits and not self._faithful:  # each item was rounded down by less than a cell
+        if (
+            fits and x.any() and not self._faithful
+        ):  # each item was rounded down by less than a cell
             most_risk = self.series.most_risk(x, int(x.sum()))
             return True if most_risk <= self.instance.terms.risk else None
         return fits

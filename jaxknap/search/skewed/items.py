@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ...core import deadline
 from ...core.backend import in_numpy
 from ...weights import laplace
 from ...weights.base import Verdict
-from ..instance import Instance
+from ..instance import Instance, Tables
 from ..tree import Appraisal, Need
 from .series import Series
 
@@ -18,6 +19,8 @@ _EXACT, _NEARLY_EXACT = 2e-10, 5e-9
 """A value is given as it is if its error is below a share of it, which lies between these and grows
 with the gap. Any other is given less its error."""
 _MOST_KNOWN = 10_000
+_MOMENT_ROUNDING = 1e-12
+"""More than the share by which a load's mean or variance is rounded."""
 
 
 class SkewedItems:
@@ -27,6 +30,7 @@ class SkewedItems:
 
     def __init__(self, instance: Instance) -> None:
         self.instance, self.capacity = instance, instance.terms.capacity + instance.terms.allowance
+        self._tables = instance.tables or Tables()
         self.profit, self.mean, self.variance = self._moments()
         self.possible = ~self._surely_overloads(self.mean, self.variance)
         """Weights only add, so an item that does not fit alone never does."""
@@ -61,31 +65,37 @@ class SkewedItems:
 
     @functools.cached_property
     def series(self) -> Series:
-        return Series(self.instance.weights, self.capacity, self.typical_deviation)
+        sizes = (self.capacity, self.typical_deviation)
+        return self._tables.get("series", sizes, lambda: Series(self.instance.weights, *sizes))
 
     def _surely_overloads(self, mean: Any, variance: Any) -> Any:
-        """Whether Cantelli's inequality, or probability 1, rules out loads with these moments."""
-        risk, spare = self.instance.terms.risk, self.capacity - mean
-        too_heavy = (spare < 0) & (variance * risk < (1 - risk) * spare**2)
+        """Whether Cantelli's inequality, or probability 1, rules out loads with these moments.
+
+        A load with two values can meet the inequality exactly, so the moments' rounding counts.
+        """
+        risk, spare = self.instance.terms.risk, self.capacity - mean * (1 - _MOMENT_ROUNDING)
+        too_heavy = (spare < 0) & (variance * (1 + _MOMENT_ROUNDING) * risk < (1 - risk) * spare**2)
         return too_heavy | ((risk <= 0) & (variance > 0))
 
     def surely_fits(self, mean: float, variance: float) -> bool:
         """Whether loads with these moments fit, by the other side of Cantelli's inequality."""
-        risk, spare = self.instance.terms.risk, self.capacity - mean
-        return spare >= 0 and variance * (1 - risk) <= risk * spare**2
+        rounding = 1 + _MOMENT_ROUNDING * (variance > 0)
+        risk, spare = self.instance.terms.risk, self.capacity - mean * rounding
+        return spare >= 0 and variance * rounding * (1 - risk) <= risk * spare**2
 
     def appraise(self, x: np.ndarray, need: Need) -> Appraisal:
         """From the table where its limits suffice, and otherwise by inverting this load alone."""
         is_chance = self.instance.is_chance
         if is_chance and (fits := self._fits_by_limits(x)) is not None:
             return self.instance.profit_if(Verdict(fits, fits), x)
-        if (key := np.packbits(x > 0).tobytes()) not in self._known:
-            if len(self._known) > _MOST_KNOWN:
-                self._known.clear()
-            self._known[key] = (
-                self.instance.profit_if(self._fits(x), x) if is_chance else self._charged(x, need)
-            )
-        return self._known[key]
+        if (key := np.packbits(x > 0).tobytes()) in self._known:
+            return self._known[key]
+        found = self.instance.profit_if(self._fits(x), x) if is_chance else self._charged(x, need)
+        if len(self._known) > _MOST_KNOWN:
+            self._known.clear()
+        if not deadline.has_passed():  # a search with more time may know it better
+            self._known[key] = found
+        return found
 
     def _fits(self, x: np.ndarray) -> Verdict:
         return self.instance.fits(x)

@@ -51,8 +51,10 @@ def figures_of(
     room, above = capacity - jnp.sum(origins), fixed - origins
     limit = lax.stop_gradient(room + allowance)
 
+    # XLA's float32 division can be off in the last digits. So a quotient only guesses a cell, and
+    # the remainder comes from a product, which is exact for whole numbers.
     steps = jnp.clip(jnp.round(above / unit), 0, cells)
-    residuals = (values - origins) / unit - steps
+    residuals = (values - origins - steps * unit) / unit
     beyond, excess = _convolved(steps.astype(jnp.int32), residuals, probabilities, cells)
     missed = jnp.abs(lax.stop_gradient(residuals))
     counts = possible & (steps < cells) & (missed > leeway * jnp.abs(fixed) / unit)
@@ -60,14 +62,18 @@ def figures_of(
     slack = leeway / 2 * lax.stop_gradient(capacity)
     doubt = doubt + jnp.where(slack > unit / 4, 2 * slack / unit, 0)
 
-    def cell_of(place: Array) -> Array:
-        return jnp.clip(jnp.floor(place), -1, cells - 1).astype(jnp.int32)
+    def cell_of(load: Array) -> Array:
+        """The last cell that is not above it; −1 and `cells` stand for all beyond the ends."""
+        nearest = jnp.round(load / unit)
+        cell = jnp.where(nearest * unit > load, nearest - 1, nearest)
+        return jnp.clip(cell, -1, cells).astype(jnp.int32)
 
-    place = jnp.minimum(limit + slack, 2 * reach + unit) / unit
-    at, beyond = cell_of(place), jnp.append(beyond, jnp.ones(1, beyond.dtype))
+    fitting = jnp.minimum(limit + slack, 2 * reach + unit)
+    low, at, high = (cell_of(fitting + side * doubt * unit) for side in (-1, 0, 1))
+    low, at = jnp.minimum(low, cells - 1), jnp.minimum(at, cells - 1)
+    beyond = jnp.append(beyond, jnp.ones(1, beyond.dtype))
     beyond = with_tangent_of(jnp.clip(beyond, 0, 1), beyond)
-    most = beyond[cell_of(place - doubt)]
-    least = jnp.where(place + doubt < cells, beyond[cell_of(place + doubt)], 0)
+    most, least = beyond[low], jnp.where(high < cells, beyond[high], 0)
     noise = 0.0 if values.shape[1] <= _MOST_SHIFTS else rounding * len(values)
     expected = unit * excess[at] + (at.astype(unit.dtype) * unit - room) * beyond[at]
     error = jnp.maximum(most - beyond[at], beyond[at] - least) + noise
@@ -79,10 +85,10 @@ def figures_of(
         for side, fill in ((jnp.min, jnp.inf), (jnp.max, 0))
     )
     mean_excess, zero = jnp.sum(values * probabilities) - capacity, jnp.zeros_like(room)
-    mean_excess = jnp.where(place < 0, mean_excess, with_tangent_of(mean_excess, expected))
+    mean_excess = jnp.where(fitting < 0, mean_excess, with_tangent_of(mean_excess, expected))
     none, always = (with_tangent_of(zero + chance, found.probability) for chance in (0, 1))
     for plain, figures in (
-        ((place < 0) | (lightest > place * unit), (mean_excess, always, zero, zero)),
+        (lightest > fitting, (mean_excess, always, zero, zero)),
         (heaviest <= limit, (with_tangent_of(zero, expected), none, zero, zero)),
     ):
         found = Figures(*(jnp.where(plain, a, b) for a, b in zip(figures, found, strict=True)))

@@ -6,14 +6,17 @@ capacity is merged, since more weight never comes back. If the residuals add up 
 lies on the wrong side of the capacity only where N is within ρ of it, which limits the error.
 """
 
+import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ...core import deadline, interrupts
 from ...core.backend import in_numpy
+from ...core.blas import one_blas_thread
 from .figures import Figures, by_halves, common_unit
 
 SINGLE_ROUNDING = 2.4e-7
@@ -26,6 +29,7 @@ _QUICK_BITS, _MOST_BITS = 22, 40
 _MOST_CELLS, _GRIDS = 2**22, (2**14, 2**17, 2**20)
 _QUICK_PRODUCTS, _MOST_PRODUCTS = 1e6, 2e9
 """A convolution with more products than these goes by FFT."""
+_THREADED_PRODUCTS, _FAR_COARSER = 1e7, 4
 
 
 class Kind(NamedTuple):
@@ -44,9 +48,11 @@ def kinds_of(values: np.ndarray, probabilities: np.ndarray) -> tuple[list[Kind],
     kinds: list[Kind] = []
     place_of = []
     for own, chances in zip(values, probabilities, strict=True):
+        possible = chances > 0
+        own, chances = own[possible], chances[possible]
         if (row := own.tobytes() + chances.tobytes()) not in by_row:
-            distinct, where = np.unique(own[chances > 0], return_inverse=True)
-            merged = np.bincount(where, chances[chances > 0])
+            distinct, where = np.unique(own, return_inverse=True)
+            merged = np.bincount(where, chances)
             by_row[row] = places.setdefault(distinct.tobytes() + merged.tobytes(), len(kinds))
             if by_row[row] == len(kinds):
                 kinds.append(Kind(distinct, merged / merged.sum()))
@@ -78,7 +84,7 @@ def unit_of(kinds: Sequence[Kind], most: float = math.inf, from_least: bool = Tr
 def figures_of(
     kinds: Sequence[Kind], capacity: float, allowance: float, risk_only: bool = False
 ) -> Iterator[Figures]:
-    """For the sum of all these items. The last is the best that can be had.
+    """For the sum of all these items. The last is the best that can be had by the deadline.
 
     With `risk_only`, the expected overload may be rough.
     """
@@ -89,20 +95,43 @@ def figures_of(
         yield Figures(expected, float(least > capacity + allowance))
         return
     kinds, room = [kind for kind in kinds if len(kind.values) > 1], capacity - least
-    on_lattice = partial(_on_lattice, kinds, capacity, room, allowance, risk_only)
     bits = sum(kind.copies * math.log2(len(kind.values)) for kind in kinds)
-    if bits > _QUICK_BITS:
-        reach = min(room + allowance, most - least)
-        unit = unit_of(kinds, reach * (1 + SINGLE_ROUNDING))
-        if reach < unit * _MOST_CELLS:
-            for products in (_QUICK_PRODUCTS, _MOST_PRODUCTS):
-                yield on_lattice(unit, products)
-        else:
-            for cells in _GRIDS[: 1 if bits <= _MOST_BITS else None]:
-                unit = max(reach, 1e-200) / cells
-                yield on_lattice(unit, _QUICK_PRODUCTS)
-    if bits <= _MOST_BITS:
+    if bits <= _QUICK_BITS:
         yield _listed(kinds, room, allowance)
+        return
+    on_lattice = partial(_on_lattice, kinds, capacity, room, allowance, risk_only)
+    reach = min(room + allowance, most - least)
+    first, *finer = _lattices(kinds, reach, bits, risk_only or deadline.exists())
+    yield on_lattice(*first, interrupts.heed)
+    with contextlib.suppress(_Overdue):
+        for lattice in finer:
+            _heed_deadline()
+            yield on_lattice(*lattice, _heed_deadline)
+        if bits <= _MOST_BITS:
+            _heed_deadline()
+            yield _listed(kinds, room, allowance)
+
+
+def _lattices(
+    kinds: Sequence[Kind], reach: float, bits: float, coarse_first: bool
+) -> list[tuple[float, float]]:
+    """For each attempt, its unit, and the most products of a convolution without FFT."""
+    unit = unit_of(kinds, reach * (1 + SINGLE_ROUNDING))
+    grids = [(max(reach, 1e-200) / cells, _QUICK_PRODUCTS) for cells in _GRIDS]
+    if reach >= unit * _MOST_CELLS:
+        return grids[: 1 if bits <= _MOST_BITS else None]
+    quicker = [grid for grid in grids if coarse_first and grid[0] > _FAR_COARSER * unit]
+    return [*quicker, (unit, _QUICK_PRODUCTS), (unit, _MOST_PRODUCTS)]
+
+
+class _Overdue(Exception):
+    """The deadline passed during an attempt, which is then given up."""
+
+
+def _heed_deadline() -> None:
+    interrupts.heed()
+    if deadline.has_passed():
+        raise _Overdue
 
 
 def _listed(kinds: Sequence[Kind], room: float, allowance: float) -> Figures:
@@ -141,8 +170,9 @@ def _on_lattice(
     risk_only: bool,
     unit: float,
     products: float,
+    tick: Callable[[], None],
 ) -> Figures:
-    """For the loads above each kind's least value, which have this `room`."""
+    """For the loads above each kind's least value, which have this `room`. `tick` may stop it."""
     # No rounding takes a load back from so far beyond the capacity.
     items = sum(kind.copies for kind in kinds)
     end = math.floor((room + allowance) / unit + items / 2) + 2
@@ -165,18 +195,20 @@ def _on_lattice(
     doubt, unlikely = (worst, 0.0) if worst <= likely else (likely, _UNLIKELY)
 
     tracked = not risk_only and worst * unit > 1e-14 * capacity
-    parts = [
-        _times(_part_of(*cells, kind.probabilities, end, tracked), kind.copies, end, products)
-        for cells, kind in zip(rounded, kinds, strict=True)
-    ]
-    load = _total(parts, end, products)
+    add = partial(_sum, end=end, products=products, tick=tick)
+
+    def part_at(place: int) -> _Part:
+        kind = kinds[place]
+        return _times(_part_of(*rounded[place], kind.probabilities, end, tracked), kind.copies, add)
+
+    load = _total(part_at, range(len(kinds)), add)
     loads = np.arange(len(load.chances)) * unit
 
     def above(limit: float) -> float:
         return load.over + float(load.chances[loads > limit].sum())
 
     over, wide = loads > room, doubt * unit
-    expected = load.chances[over] @ (loads[over] - room) + load.over * (end * unit - room)
+    expected = (load.chances[over] * (loads[over] - room)).sum() + load.over * (end * unit - room)
     expected += unit * (
         load.excess + (0.0 if load.residuals is None else load.residuals[over].sum())
     )
@@ -198,40 +230,49 @@ def _part_of(
     return _Part(chances, own, beyond.sum(), beyond @ residuals[~inside], mean)
 
 
-def _times(part: _Part, copies: int, end: int, products: float) -> _Part:
+_Add = Callable[[_Part, _Part], _Part]
+
+
+def _times(part: _Part, copies: int, add: _Add) -> _Part:
     if copies == 1:
         return part
-    half = _times(part, copies // 2, end, products)
-    twice = _sum(half, half, end, products)
-    return _sum(twice, part, end, products) if copies % 2 else twice
+    half = _times(part, copies // 2, add)
+    twice = add(half, half)
+    return add(twice, part) if copies % 2 else twice
 
 
-def _total(parts: list[_Part], end: int, products: float) -> _Part:
-    if len(parts) == 1:
-        return parts[0]
-    one, other = (_total(some, end, products) for some in (parts[::2], parts[1::2]))
-    return _sum(one, other, end, products)
+def _total(part_at: Callable[[int], _Part], places: range, add: _Add) -> _Part:
+    """In pairs. Each part is made when it is needed, so that few are in memory."""
+    if len(places) == 1:
+        return part_at(places[0])
+    return add(_total(part_at, places[::2], add), _total(part_at, places[1::2], add))
 
 
-def _sum(one: _Part, other: _Part, end: int, products: float) -> _Part:
+def _sum(one: _Part, other: _Part, end: int, products: float, tick: Callable[[], None]) -> _Part:
     """But for the residuals, all terms are at least 0. So a tiny risk keeps its digits."""
     length = len(one.chances) + len(other.chances) - 1
     residuals = None
     noise = one.noise + other.noise
     if len(one.chances) * len(other.chances) <= products:
-        chances = np.convolve(one.chances, other.chances)
+        chances = _convolved(one.chances, other.chances, tick)
         if one.residuals is not None and other.residuals is not None:
-            residuals = np.convolve(one.residuals, other.chances)
-            residuals += np.convolve(one.chances, other.residuals)
+            residuals = _convolved(one.residuals, other.chances, tick)
+            residuals += _convolved(one.chances, other.residuals, tick)
     else:
         size = fast_length(length)
-        first, second = (np.fft.rfft(part.chances, size) for part in (one, other))
-        chances = np.maximum(np.fft.irfft(first * second, size)[:length], 0)
+
+        def forth(table: np.ndarray) -> np.ndarray:
+            tick()
+            return np.fft.rfft(table, size)
+
+        def back(transform: np.ndarray) -> np.ndarray:
+            tick()
+            return np.fft.irfft(transform, size)[:length]
+
+        first, second = forth(one.chances), forth(other.chances)
+        chances = np.maximum(back(first * second), 0)
         if one.residuals is not None and other.residuals is not None:
-            mixed = np.fft.rfft(one.residuals, size) * second
-            residuals = np.fft.irfft(mixed + first * np.fft.rfft(other.residuals, size), size)[
-                :length
-            ]
+            residuals = back(forth(one.residuals) * second + first * forth(other.residuals))
         noise += _FFT_ROUNDING * math.sqrt(size * max(one.chances.max(), other.chances.max()))
 
     spilled = chances[end:]
@@ -245,6 +286,14 @@ def _sum(one: _Part, other: _Part, end: int, products: float) -> _Part:
     return _Part(chances[:end], kept, float(over), float(excess), one.mean + other.mean, noise)
 
 
+def _convolved(one: np.ndarray, other: np.ndarray, tick: Callable[[], None]) -> np.ndarray:
+    """By direct sums, each of which NumPy hands to BLAS."""
+    tick()
+    is_large = len(one) * len(other) > _THREADED_PRODUCTS
+    with one_blas_thread() if is_large else contextlib.nullcontext():
+        return np.convolve(one, other)
+
+
 def fast_length(least: int) -> int:
     """A length for an FFT: up to 8, times a power of two."""
     power = 1 << max(least.bit_length() - 3, 0)
@@ -256,12 +305,13 @@ def distribution_of(kinds: Sequence[Kind], cells: int) -> tuple[np.ndarray, np.n
     least, most = (sum(kind.copies * kind.values[end] for kind in kinds) for end in (0, -1))
     if most == least:
         return np.array([float(least)]), np.ones(1), 0.0
-    unit, parts, end = max(unit_of(kinds), (most - least) / cells), [], 2**62
+    unit, parts = max(unit_of(kinds), (most - least) / cells), []
+    add = partial(_sum, end=2**62, products=_QUICK_PRODUCTS, tick=interrupts.heed)
     for values, probabilities, copies in kinds:
         # Each value is shared between its two neighbours, which keeps the mean.
         place = np.round((values - values[0]) / unit, 6)
         steps, share = np.floor(place).astype(np.int64), place % 1
         both = np.append(steps, steps + 1), np.append(1 - share, share) * np.tile(probabilities, 2)
-        parts.append(_times(_Part(np.bincount(*both), None, 0, 0, 0), copies, end, _QUICK_PRODUCTS))
-    chances = _total(parts, end, _QUICK_PRODUCTS).chances
+        parts.append(_times(_Part(np.bincount(*both), None, 0, 0, 0), copies, add))
+    chances = _total(parts.__getitem__, range(len(parts)), add).chances
     return least + unit * np.arange(len(chances)), chances, unit

@@ -1,4 +1,4 @@
-"""`Discrete`: its numbers, its histories, and what the verbs ask of it."""
+"""`Discrete`: its numbers, and what the verbs ask of it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
@@ -10,17 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...core import fit
-from ...core.arrays import Numbers, is_traced, safe_divide, safe_sqrt, to_array, whole_number
+from ...core.arrays import (
+    Numbers,
+    is_traced,
+    power_of_two,
+    safe_divide,
+    safe_sqrt,
+    to_array,
+    whole_number,
+)
 from ...core.backend import Array, in_numpy, lax, uses_numpy, xp
 from ...core.labels import labels_of
 from ...core.model import Number
-from ..base import Sampler, Terms, Verdict, Weights
+from ..base import Risk, Sampler, Terms, Verdict, Weights, moment
 from ..normal import Normal
 from . import compiled, on_host
 from .figures import TOLERANCE, Figures, common_unit
+from .histories import (
+    MOST_ENTRIES,
+    equally_likely,
+    is_same_but_for_presence,
+    listed_histories,
+    split_presence,
+    table_of,
+)
 
-MOST_ENTRIES = 50_000_000
-"""Of the histories' table, in which each has the length of the longest."""
 _CELLS, _TRACED_CELLS = (2**12, 2**14, 2**16, 2**18), 2**14
 _GOOD_ENOUGH = 1e-12
 """In NumPy, figures are refined while their errors exceed this, or this share of the deviation."""
@@ -66,30 +80,30 @@ class Discrete(Weights):
         >>> Discrete.from_histories([[30, 45, 60], [20, 30]]).mean.tolist()
         [45.0, 25.0]
         """
-        weights = cls.of_histories(_listed_histories(histories))
+        weights = cls.of_histories(listed_histories(histories))
         weights._remember_labels(labels_of("histories", histories, ("item",)))
         return weights
 
     @classmethod
     def of_histories(cls, rows: list[Any], presence: Any = None) -> "Discrete":
-        """From checked arrays. With a chance of `presence`, a last 0 stands for absence.
+        """From checked arrays, and each item's chance to be present at all."""
+        table = table_of(rows, presence)
+        weights = cls(table.values, table.probabilities)
+        if table.is_merged:
+            weights._remember(histories=[np.array(row, table.values.dtype) for row in rows])
+        return weights
 
-        A column of padding before it tells it from a weight of 0.
-        """
-        longest = max(map(len, rows))
-        if longest * len(rows) > MOST_ENTRIES:
-            raise ValueError(
-                f"{len(rows):,} histories of up to {longest:,} weights pass the limit of "
-                f"{MOST_ENTRIES:,} entries: shorten the longest"
-            )
-        numpy: Any = jnp if is_traced(rows) else np
-        values = numpy.stack([numpy.pad(row, (0, longest - len(row)), "edge") for row in rows])
-        lengths = np.array([len(row) for row in rows])[:, None]
-        chances = (np.arange(longest) < lengths) / lengths
-        if presence is not None:
-            values = np.pad(values, ((0, 0), (0, 2)))
-            chances = np.column_stack([chances * presence[:, None], 0 * presence, 1 - presence])
-        return cls(values, chances.astype(np.float32) if fit.is_single(values) else chances)
+    @property
+    def merged_histories(self) -> list[np.ndarray] | None:
+        """The readings in their order, if the table lists only each item's distinct values."""
+        return self._metadata.get("histories")
+
+    def remember_histories(self, rows: list[np.ndarray]) -> None:
+        """Restore `merged_histories`. Raises a ValueError unless they make this table."""
+        table = table_of(rows, merges=True)
+        if len(rows) != self.size or not is_same_but_for_presence(table, self.on_host()):
+            raise ValueError("the histories do not match the values and their probabilities")
+        self._remember(histories=rows)
 
     def repeated(self, items: np.ndarray) -> "Discrete":
         """These items, each as often as it is listed, on a lattice that suits them."""
@@ -98,20 +112,16 @@ class Discrete(Weights):
                 f"{len(items):,} copies with up to {self.values.shape[-1]:,} values each pass the "
                 f"limit of {MOST_ENTRIES:,} entries"
             )
-        return Discrete(*(np.asarray(a)[items] for a in (self.values, self.probabilities)))
+        weights = Discrete(*(np.asarray(a)[items] for a in (self.values, self.probabilities)))
+        if rows := self.merged_histories:
+            weights._remember(histories=[rows[item] for item in items])
+        return weights
 
     def histories(self) -> tuple[list[np.ndarray], np.ndarray]:
         """What `of_histories` took: each item's equally likely values, and its presence."""
-        rows, presence = [], np.ones(self.size)
-        table = (np.asarray(self.values), np.asarray(self.probabilities, np.float64))
-        for item, (values, chances) in enumerate(zip(*table, strict=True)):
-            used = chances > 0
-            if used[-1] and used.sum() > 1 and values[-1] == 0 and not used[-2]:
-                used[-1], presence[item] = False, 1 - chances[-1]
-            if not np.allclose(chances[used], chances[used][0], rtol=1e-6, atol=0):
-                raise ValueError(f"the values of item {item} are not equally likely")
-            rows.append(values[used])
-        return rows, presence
+        values, chances = np.asarray(self.values), np.asarray(self.probabilities, np.float64)
+        readings, presence = split_presence(values, chances)
+        return self.merged_histories or equally_likely(values, chances, readings), presence
 
     def _check_together(self) -> None:
         totals = np.asarray(self.probabilities, np.float64).sum(axis=-1)
@@ -135,16 +145,24 @@ class Discrete(Weights):
         """The probabilities, made to add up to 1 exactly."""
         return self.probabilities / self.probabilities.sum(axis=-1, keepdims=True)
 
-    @property
+    @moment
     def mean(self) -> Array:
         return (self._chances * self.values).sum(axis=-1)
 
-    @property
+    @moment
     def std(self) -> Array:
         # Measured from a value of its own, a certain item has no deviation by rounding.
-        offsets = self.values - lax.stop_gradient(self.heaviest)[..., None]
+        heaviest = lax.stop_gradient(self.heaviest)
+        unit = power_of_two(heaviest)  # so that no square overflows
+        offsets = (self.values - heaviest[..., None]) / unit[..., None]
         offsets = offsets - xp.sum(self._chances * offsets, axis=-1, keepdims=True)
-        return safe_sqrt(xp.sum(self._chances * offsets**2, axis=-1))
+        return unit * safe_sqrt(xp.sum(self._chances * offsets * offsets, axis=-1))
+
+    def load(self, x: Array) -> tuple[Array, Array]:
+        """These weights keep the unit that they came in, so the squares are scaled here."""
+        parts = self.std * x
+        unit = power_of_two(xp.max(xp.abs(parts)))
+        return xp.sum(self.mean * x), unit * safe_sqrt(xp.sum((parts / unit) ** 2))
 
     @property
     def third_cumulant(self) -> Array:
@@ -162,10 +180,7 @@ class Discrete(Weights):
 
     def normal_fit(self) -> Normal:
         """The normal weights with the same means and deviations."""
-        if is_traced(self) or not isinstance(self.values, np.ndarray):
-            return Normal(self.mean, self.std)
-        with in_numpy():
-            return Normal(self.mean, self.std)
+        return Normal(self.mean, self.std)
 
     def adjusted(self, shift: Array, stretch: Array) -> "Discrete":
         change = shift[:, None] + (stretch[:, None] - 1) * (self.values - self.mean[:, None])
@@ -217,9 +232,7 @@ class Discrete(Weights):
         deviation = lax.stop_gradient(self.load(x)[1])
 
         def enough(found: Figures) -> bool:
-            tiny = 0 < found.probability_error > 1e-3 * found.probability
-            error = max(found.expected_error / deviation, found.probability_error)
-            return error <= _GOOD_ENOUGH and not tiny
+            return found.expected_error <= _GOOD_ENOUGH * deviation and _has_exact_risk(found)
 
         expected, over, *errors = self._figures(x, capacity, allowance, enough)
         known = (
@@ -237,8 +250,18 @@ class Discrete(Weights):
         sure = xp.sum(self.heaviest * x) <= terms.capacity + terms.allowance
         return Verdict(*(xp.where(terms.risk > 0, a, sure) for a in verdict_on(found, terms.risk)))
 
+    def risk_of(self, x: np.ndarray, terms: Terms) -> Risk:
+        figures = on_host.figures_of(self.kinds(x), terms.capacity, terms.allowance, risk_only=True)
+        found = first_that(_has_exact_risk, figures)
+        return Risk(found.probability, found.probability_error)
+
     def lenient(self, risk: Array, single: bool) -> Array:
         return risk * (1 + (2e-6 if single else 1e-12)) + xp.where(risk > 0, 2e-16, 0)
+
+
+def _has_exact_risk(found: Figures) -> bool:
+    """A tiny one must have some digits of its own."""
+    return found.probability_error <= min(_GOOD_ENOUGH, 1e-3 * found.probability)
 
 
 def decides(risk: float, found: Figures) -> bool:
@@ -267,7 +290,9 @@ def _places(rows: Array, wanted: Array, side: str) -> Array:
 
 @jax.custom_jvp
 def _ones_with_scores(draws: Array, values: Array, chances: Array) -> Array:
-    return jnp.ones(len(draws), draws.dtype)
+    # Under `vmap`, a result and its tangent must both have the batch axis of any input.
+    inputs = draws[:, 0] + values[0, 0] + chances[0, 0]
+    return jnp.where(jnp.isnan(inputs), jnp.nan, 1).astype(draws.dtype)
 
 
 @_ones_with_scores.defjvp
@@ -319,31 +344,9 @@ def _cells_for(values: Numbers, probabilities: Numbers) -> int:
     values, chances = np.asarray(values, np.float64), to_array("probabilities", probabilities)
     possible = True if is_traced(chances) else np.asarray(chances) > 0
     values, possible = np.broadcast_arrays(values, possible)
-    least = np.min(values, axis=-1, keepdims=True, where=possible, initial=values.max())
-    origins = np.broadcast_to(least, values.shape)
-    with in_numpy():
-        unit = common_unit(values, origins, possible, on_host.SINGLE_ROUNDING)
-    span = np.where(possible, values - origins, 0).max(axis=-1).sum(axis=-1).max()
+    least = np.min(values, axis=-1, where=possible, initial=values.max())
+    span = (np.max(values, axis=-1, where=possible, initial=0) - least).clip(0).sum(axis=-1).max()
+    listed, origins = values[possible], np.broadcast_to(least[..., None], values.shape)[possible]
+    with in_numpy():  # without the padding, which can be most of a table
+        unit = common_unit(listed, origins, np.ones(len(listed), bool), on_host.SINGLE_ROUNDING)
     return next((cells for cells in _CELLS if span <= unit * (cells - 3)), _CELLS[-1])
-
-
-def _listed_histories(histories: Any) -> list[Any]:
-    """Each history as a checked array."""
-    if hasattr(histories, "columns"):
-        raise ValueError(
-            "histories must be a list with one for each item, not a data frame: "
-            "give [frame[item].dropna() for item in frame], or load a log with jk.load"
-        )
-    if not isinstance(histories, Iterable) or isinstance(histories, str):
-        raise ValueError(f"histories must be a list with one for each item, not {histories!r:.40}")
-    named = histories.items() if isinstance(histories, Mapping) else enumerate(histories)
-    rows = []
-    for item, history in named:
-        row = to_array(name := f"the history of item {item!r}", history)
-        if row.ndim != 1 or not len(row):
-            raise ValueError(f"{name} must be a list of one or more weights, not {history!r:.40}")
-        Number(("weight",)).check(name, row)
-        rows.append(row)
-    if not rows:
-        raise ValueError("histories is empty: it needs at least one item")
-    return rows

@@ -1,0 +1,33 @@
+"""One BLAS thread for small products, on which more gain nothing, and stall on a busy machine."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_OWNER = threading.Lock()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The count is the whole process's, so a block leaves it alone while another has set it.
+
+    Otherwise the second would take the first one's 1 for the count to restore.
+    """
+    if not _OWNER.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _OWNER.release()
