@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core import programs
 from ..core.arrays import Numbers, is_traced, with_tangent_of
 from ..core.labels import require_same_order
 from ..core.model import over_batch
@@ -47,7 +48,7 @@ def _regret_beside(problem: Problem, x: Array, best: Solution) -> Array:
     return _regret(problem.replace(names=None), x, found, top.value, Solution(*figures, {}))
 
 
-@jax.jit
+@programs.jit
 def _regret(problem: Problem, x: Array, found: Any, top: Array, best: Solution) -> Array:
     # The optimum's own regret is exactly 0, however the two values were rounded.
     loss = top - found.value

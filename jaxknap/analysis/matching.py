@@ -7,10 +7,10 @@ charges more for deviation, so it spreads the selection a little wider.
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core import programs
 from ..core.arrays import by_precision, safe_divide
 from ..core.model import over_batch
 from ..problems import ChanceConstrained, Problem, SimpleRecourse
@@ -70,7 +70,7 @@ def _risk(problem: SimpleRecourse) -> Array:
     return jnp.where(solution.ok, solution.stats["capacity_price"] / penalty, jnp.nan)
 
 
-@jax.jit
+@programs.jit
 def _penalty(problem: ChanceConstrained) -> Array:
     def member(problem: ChanceConstrained) -> Array:
         problem, valid = problem.sanitised()

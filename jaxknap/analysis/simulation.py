@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ..core.arrays import Numbers, safe_divide, safe_sqrt, whole_number
 from ..core.model import describe, over_batch
+from ..core.programs import FrugalJit
 from ..problems import Problem
 from ..problems.rows import single_rows
 from ..relaxation.api import typed_key
@@ -42,7 +43,7 @@ def simulate(problem: Problem, x: Numbers, *, key: Array, samples: int = 100_000
     )
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(FrugalJit, static_argnums=(3,))
 def _simulate(problem: Problem, x: Array, key: Array, samples: int) -> Simulation:
     def member(given: Problem, x: Array, key: Array) -> Simulation:
         problem, x, valid = guarded(given, x)

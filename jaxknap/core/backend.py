@@ -144,18 +144,6 @@ def segment_sum(values: Any, segments: Any, count: int) -> Any:
     return jax.ops.segment_sum(values, segments, count)
 
 
-@functools.cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """A block for small products, on which threads gain nothing, and stall on a busy machine."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
 def as_results(tree: Any, dtype: np.dtype) -> Any:
     """What NumPy computed, as the JAX arrays that a compiled call would have returned."""
 

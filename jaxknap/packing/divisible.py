@@ -26,6 +26,7 @@ from jax import Array, lax
 from ..core.arrays import epsilon, is_traced, power_of_two, safe_divide, safe_sqrt
 from ..core.backend import in_numpy
 from ..core.model import over_batch
+from ..core.programs import FrugalJit
 from ..problems import Problem, Rules
 from ..relaxation.api import require_problem
 from ..weights import Normal
@@ -63,7 +64,7 @@ def bins_needed(problem: Problem) -> Array:
     return count
 
 
-@jax.jit
+@FrugalJit
 def _bins_needed(problem: Problem) -> Array:
     wanted = np.ones(problem.size, bool)
     for each in problem.constraints:

@@ -30,8 +30,8 @@ _MOST_TOGETHER, _MOST_KNOWN = 2000, 200_000
 class Knapsack:
     """`problem` holds NumPy arrays, and just the constraints that hold in each bin."""
 
-    def __init__(self, problem: Problem, gap: float) -> None:
-        self.problem, self.instance = problem, Instance.of(problem)
+    def __init__(self, problem: Problem, gap: float, seconds: float = math.inf) -> None:
+        self.problem, self.instance = problem, Instance.of(problem).with_tables(seconds)
         self.sides = self.instance.sides or SideConstraints.none()
         self.items, self._need = dispatch.prepare(self.instance)[1], Need(gap=gap)
         self._known: dict[Members, Appraisal] = {}

@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 
 from ..core import interrupts
-from ..core.backend import in_numpy, one_blas_thread
+from ..core.backend import in_numpy
+from ..core.blas import one_blas_thread
 from ..core.bridge import stacked
 from ..core.solution import Status
 from ..core.text import item_names, warn
 from ..problems import Problem
 from ..search.batch import member_of
-from ..search.compiled import announcing
+from ..search.compiled import announcing, working_time
 from ..search.tree import Settings
 from . import misfits, partitions, schedule
 from .knapsack import Knapsack
@@ -69,21 +70,25 @@ def pack_each(
 
 
 def _pack_one(problem: Problem, asked: Asked, settings: Settings, interrupted: bool) -> Packing:
+    started = working_time()
     with in_numpy():
         profit = np.array(problem.on_host().expected_profit)
     fewest, size = asked.bins is None, problem.size
     may, must = np.ones(size, bool), np.zeros(size, bool)
     may[list(asked.leave)], must[list(asked.take)] = False, True
     own = problem.replace(rate=None, profit=0 * profit if fewest else profit, names=None)
-    knapsack = Knapsack(own, settings.gap)
+    knapsack = Knapsack(own, settings.gap, settings.seconds)
     must |= may & fewest
     task = Task(knapsack, fewest, min(asked.bins or size, size), must, may, must)
     task = misfits.without_misfits(task)
     task = task._replace(bins=most_bins(task))
+    if not task.bins:  # all items together fall short of a row's lower limit
+        task = task._replace(may=task.must)
 
     few = np.count_nonzero(task.may) <= partitions.MOST_ITEMS
     finest = max(knapsack.items.finest_gap, 0.0 if few else _FINEST_GAP)
-    search = PackingSearch(task, settings._replace(nodes=0) if interrupted else settings, finest)
+    settings = settings._replace(nodes=0) if interrupted else settings
+    search = PackingSearch(task, settings, finest, working_time() - started)
     with one_blas_thread():
         search.guarded(partial(schedule.run, search))
     return _outcome(search, profit, interrupted)
@@ -93,7 +98,7 @@ def _outcome(search: PackingSearch, profit: np.ndarray, interrupted: bool) -> Pa
     status, bound, fewest = search.status, search.bound, search.task.fewest
     if status == Status.FAILED and bound > -math.inf:
         status = Status.NOT_CONVERGED
-    if interrupted and status == Status.NODE_LIMIT:
+    if interrupted and status in (Status.NODE_LIMIT, Status.TIME_LIMIT):
         status = Status.INTERRUPTED
     bound = bound if bound > -math.inf else math.nan
     bound = np.ceil(-bound - 1e-9) + 0.0 if fewest else bound

@@ -96,14 +96,14 @@ def places_of(bins: Iterable[Members], size: int) -> np.ndarray:
 class PackingSearch(Search):
     """Its `x` has each item's bin, counted from 1, and 0 for an item that is left out."""
 
-    def __init__(self, task: Task, settings: Settings, finest: float) -> None:
+    def __init__(self, task: Task, settings: Settings, finest: float, spent: float = 0.0) -> None:
         self.task, is_chance = task, task.knapsack.instance.is_chance
         steps = np.ones(len(task.may)) if task.fewest else task.profit * task.may
 
         def appraise(x: np.ndarray, _: object) -> Appraisal:
             return _appraise(task, x.astype(int) - 1)
 
-        super().__init__(appraise, steps, settings, is_chance, finest)
+        super().__init__(appraise, steps, settings, is_chance, finest, spent)
         if task.fewest:
             self.known_bound = -float(task.must.any())
 

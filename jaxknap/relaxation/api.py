@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core import programs
 from ..core.arrays import is_traced
 from ..core.backend import as_results, in_numpy
 from ..core.model import over_batch
@@ -113,7 +114,7 @@ def typed_key(key: Array | None, user: str) -> Array:
     raise ValueError(f"{user} draws samples: pass key=jax.random.key(0), not {key!r:.40}")
 
 
-@jax.jit
+@programs.jit
 def _relax(problem: Problem, solver: Solver, key: Array | None) -> Solution:
     def member(problem: Problem, key: Array | None, solver: Solver) -> Solution:
         return solver.guarded(problem, key)

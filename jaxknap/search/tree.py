@@ -10,11 +10,12 @@ import itertools
 import math
 import sys
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..core import interrupts
+from ..core import deadline, interrupts
 from ..core.solution import Status
 from .compiled import interpreted, working_time
 from .gap import (
@@ -33,6 +34,8 @@ _MOST_BYTES = 200e6
 """Open nodes may take about this much. Beyond it, the search goes depth first."""
 QUIET_SECONDS = 1.0
 """A search shorter than this shows no progress."""
+_APPRAISAL_SECONDS = 0.1
+"""For so long after the time limit, the load of a selection in hand may still be refined."""
 
 _gap_rule, _cutoff_above, _final_bound = map(interpreted, (gap_rule, cutoff_above, final_bound))
 _OF_FEW_PROFITS = interpreted(profit_step_of), interpreted(smallest_profit_of)
@@ -90,7 +93,7 @@ class Search:
     """One solve's incumbent `x` and its `value`, what is proven, and the counts.
 
     With `stepped`, a selection's value is a plain sum of profits. `finest` is the least gap that
-    the bounds can resolve.
+    the bounds can resolve. Setting it up has `spent` some seconds of its time limit.
     """
 
     def __init__(
@@ -100,6 +103,7 @@ class Search:
         settings: Settings,
         stepped: bool,
         finest: float = FINEST_GAP,
+        spent: float = 0.0,
     ) -> None:
         self.appraise, self.settings, self._finest = appraise, settings, finest
         self._sizes, self._stepped = np.abs(profit), stepped
@@ -133,8 +137,9 @@ class Search:
         self._bar: Any = None
         self.serves: Search | None = None
         """The search whose progress is shown in place of this one's."""
+        self.on_tick: Callable[[], None] = lambda: None
+        self.started = working_time() - spent
         self.offer(self.x)
-        self.started = working_time()
         self._next_report = self.started + QUIET_SECONDS
 
     def _gap_rule(self) -> GapRule:
@@ -212,6 +217,7 @@ class Search:
         interrupts.heed()
         if self.is_overdue():
             raise Stop(Status.TIME_LIMIT)
+        self.on_tick()
         self.show_progress()
 
     def show_progress(self) -> None:
@@ -219,9 +225,18 @@ class Search:
             self._next_report = now + 0.25
             (self.serves or self)._report()
 
+    @property
+    def _is_out_of_nodes(self) -> bool:
+        return self.nodes >= self.settings.nodes or self.work >= self.settings.work
+
+    def limit_reached(self) -> Status | None:
+        if self._is_out_of_nodes:
+            return Status.NODE_LIMIT
+        return Status.TIME_LIMIT if self.is_overdue() else None
+
     def nodes_allowed(self, wanted: int) -> int:
         """How many of these nodes the limits allow: at least one, or the search stops."""
-        if self.nodes >= self.settings.nodes or self.work >= self.settings.work:
+        if self._is_out_of_nodes:
             raise Stop(Status.NODE_LIMIT)
         self.tick()
         return int(min(wanted, self.settings.nodes - self.nodes))
@@ -251,7 +266,7 @@ class Search:
         settings = self.settings_aside(0.0, work)
         other = Search(self.appraise, self._sizes, settings, self._stepped, self._finest)
         other.offer(self.x)
-        other.known_bound = self.bound
+        other.known_bound, other.on_tick = self.bound, self.on_tick
         return other
 
     def learn_from(self, other: "Search") -> float:
@@ -264,9 +279,16 @@ class Search:
 
     def guarded(self, work: Callable[[], None]) -> None:
         """Run `work`, and turn a limit or Ctrl-C into a status."""
+        is_late = partial(self.is_overdue, _APPRAISAL_SECONDS)
         try:
-            with np.errstate(all="ignore"):  # orders and guesses may overflow; bounds are checked
+            # Orders and guesses may overflow; bounds are checked.
+            with (
+                np.errstate(all="ignore"),
+                deadline.until(is_late if self.settings.seconds < math.inf else None),
+            ):
                 work()
+            # A limit may have cut short a step that gives up without raising `Stop`.
+            self.stopped = self.limit_reached() or self.stopped
         except Stop as stop:
             self.stopped = stop.args[0]
         except KeyboardInterrupt:

@@ -278,3 +278,20 @@ def test_subsets_end_what_stays_open(monkeypatch):
     monkeypatch.undo()
     monkeypatch.setattr(partitions, "MOST_AT_LAST", 0)
     assert found.ok and found.value == approx(jk.pack(problem, 3).value, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [4, 11, 30])
+@pytest.mark.parametrize("take", [[], [0]])
+def test_no_bin_can_meet_a_lower_limit(size, take):
+    mean, rules = np.arange(5.0, 5 + size), [jk.Limit(1, at_least=size + 1), jk.Rules(take=take)]
+    weights = jk.Normal(mean, 1)
+    for problem in (
+        jk.SimpleRecourse(weights, 40, 1, profit=2 * mean, constraints=rules),
+        jk.ChanceConstrained(weights, 400, 0.9, profit=2 * mean, constraints=rules),
+    ):
+        if take:
+            with pytest.raises(ValueError, match="item '0' fits no bin"):
+                jk.pack(problem, 2)
+        else:
+            found = jk.pack(problem, 2)
+            assert found.ok and (found.count, found.value) == (0, 0)

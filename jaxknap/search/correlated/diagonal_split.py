@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from ...core.backend import one_blas_thread
+from ...core.blas import one_blas_thread
 from ..normal.items import NormalItems
 from ..normal.objective import VARIANCE, Totals
 

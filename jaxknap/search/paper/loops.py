@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core import programs
 from ...core.bridge import call_for_each, shaped
 from ...core.interrupts import Listener
 from ...core.solution import Solution, Status
@@ -31,7 +32,7 @@ def _relax_with(
     return relax(problem.replace(rate=None, profit=profit), solver, key=key)
 
 
-_relax_compiled = jax.jit(_relax_with)
+_relax_compiled = programs.jit(_relax_with)
 
 
 def _key_at(keys: Array, shape: tuple[int, ...], index: tuple[int, ...]) -> Array:
