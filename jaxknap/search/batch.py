@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -53,6 +54,7 @@ class Progress:
     """A bar over many searches, which appears once they have taken a while."""
 
     def __init__(self, count: int | None, shown: bool, unit: str = "problem") -> None:
+        self._total, self._done, self._unit = count, 0, unit
         self._bar = None
         if shown:
             from tqdm import tqdm
@@ -62,16 +64,25 @@ class Progress:
             )
 
     def expect(self, count: int) -> None:
+        self._total = count
         if self._bar is not None:
             self._bar.total = count
 
     def advance(self, count: int) -> None:
+        self._done += count
         if self._bar is not None:
             self._bar.update(count)
 
     def reach(self, done: int) -> None:
-        if self._bar is not None:
-            self.advance(done - self._bar.n)
+        self.advance(done - self._done)
+
+    def in_words(self) -> str:
+        total = "" if self._total is None else f" of {max(self._total, self._done + 1):,}"
+        return f"at {self._unit} {self._done + 1:,}{total}"
+
+    def cleared(self) -> AbstractContextManager[None]:
+        """A block in which other lines can be written."""
+        return nullcontext() if self._bar is None else self._bar.external_write_mode(sys.stderr)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -137,7 +148,8 @@ def _solve_small(batch: small.SmallBatch, found: _Found, progress: Progress) -> 
     except KeyboardInterrupt:
         interrupted = True
     results = batch.results
-    found.x[:], (found.value[:], found.bound[:]) = batch.x, batch.totals()
+    found.value[:], found.bound[:] = batch.totals()
+    found.x[:] = batch.x
     found.status[:] = status_of(batch.rule, found.value, found.bound, Status.NOT_CONVERGED)
     found.stats["nodes"][:], found.stats["bounds"][:] = results["nodes"], results["bounds"]
     return interrupted

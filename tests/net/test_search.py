@@ -49,13 +49,22 @@ def test_every_route(seeds):
 
 @shares(40, 300, 2)
 def test_no_rule_excludes_the_optimum(seeds):
+    """A route whose searches were never watched would pass too, so the checks are counted."""
+    offers, nodes = collections.Counter(), collections.Counter()
     for seed in seeds:
         drawn = case(2 * 10**6 + seed)
         witness = witness_of(truth_of(drawn), pressed=seed % 2 == 0)
-        for route in ROUTES.values() if witness else ():
+        for name, route in ROUTES.items() if witness else ():
             if route.serves(drawn):
-                with forced(route) as solve, watching(witness):
+                with forced(route) as solve, watching(witness) as searches:
                     solve(drawn.problem)
+                offers[name] += sum(search.sightings for search in searches)
+                nodes[name] += sum(search.consulted for search in searches)
+    in_one_kernel = {"small search without tables"}
+    without_nodes = {"a handful", "table or enumeration", "enumeration in slices", *in_one_kernel}
+    without_nodes |= {"around the incumbent", "cells of the mean load"}
+    assert {name for name in ROUTES if not offers[name]} <= in_one_kernel
+    assert {name for name in ROUTES if not nodes[name]} <= without_nodes
 
 
 @shares(150, 1500, 1)

@@ -91,6 +91,8 @@ class _Watched(Search):
     witness: Witness
     sightings = 0
     """How many selections as good as the witness were offered."""
+    consulted = 0
+    """How many nodes that held the witness were checked."""
     holding = None
     """The node that is being expanded, if it holds the witness."""
 
@@ -128,6 +130,7 @@ def _watching_expand(expand, current):
         if not _holds(node, x, 0):
             return [] if search.witness.pressed else expand(node, search)
         search.holding, before, current[:] = node, search.sightings, [search]
+        search.consulted += 1
         children = list(expand(node, search))
         search.holding = None
         holders = [child for child in children if _holds(child, x, 1e-11)]
@@ -180,7 +183,10 @@ def _stored_rows(program, x, cost):
 
 @contextlib.contextmanager
 def watching(witness):
-    """Within this block, a search raises `Excluded` where it loses the witness."""
+    """Within this block, a search raises `Excluded` where it loses the witness.
+
+    It yields a list of the searches that were watched.
+    """
     searches, current = [], []
 
     def start(*arguments):
@@ -194,7 +200,7 @@ def watching(witness):
         for kind in (CoreProgram, SparseProgram):
             patch.setattr(kind, "add", _watching_add(kind.add, current))
         try:
-            yield
+            yield searches
         except _Reached:
             return
     for search in searches:

@@ -164,3 +164,25 @@ def test_the_small_search_on_hundreds_of_items(kind, monkeypatch):
     found = jk.solve(problems, gap=1e-5)
     assert found.ok.all() and 0 < len(handed_over) < 8
     assert (found.value <= expected.bound).all() and (expected.value <= found.bound).all()
+
+
+@pytest.mark.parametrize("kind", ["chance", "recourse"])
+@pytest.mark.parametrize("fault", ["selection", "value"])
+def test_the_small_search_is_rechecked(kind, fault, monkeypatch):
+    from jaxknap.search.independent import batch
+    from tests import cases
+
+    search_each = batch.search_each
+
+    def faulty(members, gap, first, end, work, x, results):
+        search_each(members, gap, first, end, work, x, results)
+        x[first] = 1 if fault == "selection" else x[first]
+        claimed = members.profit[first].sum() if fault == "selection" else 1e6
+        results["value"][first] = results["bound"][first] = claimed
+
+    monkeypatch.setattr(batch, "search_each", faulty)
+    problems = [cases.regular(kind, 10, seed) for seed in range(3)]
+    best = [cases.enumerated(problem) for problem in problems]
+    found = jk.solve(cases.stacked(problems))
+    assert found.ok.all() and found.value == cases.approx(best)
+    assert jk.explain(problems[0]).solution.value == cases.approx(best[0])

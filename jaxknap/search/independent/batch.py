@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...core import fit, interrupts
+from ...core import fit, interrupts, normal
+from ...core.arrays import is_ordinary
+from ...core.backend import in_numpy
 from ...problems import Problem
 from ...weights import Normal
 from ..gap import FINEST_GAP, SUM_ROUNDING, GapRule, gap_rule
@@ -19,6 +21,8 @@ from .small_search import MOST_ITEMS, RESULT, Batch, new_work, search_each
 
 _CHUNK = 64
 """How many members a thread takes at a time, and searches between two chances to stop."""
+_RECHECK_ROUNDING = 1e-12
+"""The share of its terms by which a value may differ when they are added in another order."""
 
 
 def applies(problem: Problem, settings: Settings) -> bool:
@@ -46,7 +50,7 @@ class SmallBatch:
         self, problem: Problem, shape: tuple[int, ...], gap: float, fixed: np.ndarray | None = None
     ) -> None:
         host, terms, size = problem.on_host(), problem.host_terms(), problem.size
-        self.terms = terms
+        self.terms, self._shape = terms, shape
 
         def flat(value: Any, *item: int) -> np.ndarray:
             array = np.empty((*shape, *item))
@@ -81,7 +85,38 @@ class SmallBatch:
         )
 
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each member's value and bound, with the profit of the items that are fixed as taken."""
+        """Each member's value and bound, with the profit of the items that are fixed as taken.
+
+        A member whose selection fails the recheck is left as unsolved, for the general search.
+        """
+        value, bound = self._kernel_totals()
+        wrong = self.done & (value > -np.inf) & ~self._is_worth(value)
+        # The kernel squares the weights as they are, and the general search rescales them.
+        wrong |= ~is_ordinary(np.maximum(self._batch.mean, self._batch.std).max(axis=1))
+        if wrong.any():
+            self.x[wrong] = 0
+            return np.where(wrong, -np.inf, value), np.where(wrong, np.inf, bound)
+        return value, bound
+
+    def _is_worth(self, value: np.ndarray) -> np.ndarray:
+        """Marks the selections that fit by the problem's own rule, and have these values."""
+        batch = self._batch
+        x: Any = self.x.reshape(*self._shape, self.x.shape[1])
+        profits, terms = batch.profit.reshape(x.shape) * x, self.terms
+        weights: Any = Normal.unchecked(
+            mean=batch.mean.reshape(x.shape), std=batch.std.reshape(x.shape)
+        )
+        worth, size = profits.sum(axis=-1), np.abs(profits).sum(axis=-1)
+        with in_numpy():
+            if batch.is_chance:
+                worth = np.where(weights.fits(x, terms).surely, worth, -np.inf)
+            else:
+                mean, deviation = (weights.mean * x).sum(axis=-1), np.sqrt(weights.load_variance(x))
+                worth = worth - terms.penalty * normal.overload(terms.capacity - mean, deviation)[0]
+                size = size + terms.penalty * (mean + deviation)
+            return np.abs(worth.ravel() - value) <= _RECHECK_ROUNDING * size.ravel()
+
+    def _kernel_totals(self) -> tuple[np.ndarray, np.ndarray]:
         value, bound = self.results["value"], np.where(self.done, self.results["bound"], np.inf)
         if not (taken := self._batch.fixed == TAKEN).any():
             return value, bound
