@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core import programs
 from ..core.arrays import is_traced, safe_divide
 from ..core.model import describe, over_batch
 from ..core.solution import Solution
@@ -18,6 +19,7 @@ from ..problems.rows import rows_of_each
 from ..relaxation import Solver, relax
 from ..relaxation.api import chosen_solver
 from ..weights import Gaussian
+from .one_sided import std_slopes
 from .padding import can_pad, padded_problem
 
 _PER_ITEM = ("mean", "std", "rate", "profit")
@@ -141,7 +143,7 @@ def optimum_of(problem: Problem, solution: Solution) -> Array:
     return solution.bound if isinstance(problem.weights, Gaussian) else solution.value
 
 
-@jax.jit
+@programs.jit
 def _derivatives(problem: Problem, solver: Solver, key: Array | None) -> tuple[dict, Solution]:
     def member(problem: Problem, key: Array | None, solver: Solver) -> tuple[dict, Solution]:
         def optimum(problem: Problem, shift: Array, stretch: Array) -> tuple[Array, Solution]:
@@ -157,6 +159,7 @@ def _derivatives(problem: Problem, solver: Solver, key: Array | None) -> tuple[d
         derivatives |= {
             name: value for name, _, value in own.walk_all() if not name.startswith("_")
         }
+        derivatives["std"] = std_slopes(problem, solution, derivatives["std"])
         if problem.row_count:
             derivatives["constraint_prices"] = solution.stats["constraint_prices"]
         void = jnp.isnan(solution.value)

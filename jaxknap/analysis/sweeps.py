@@ -1,8 +1,11 @@
 """The bound, and the binary optimum, over a grid of one or two parameters."""
 
+import contextlib
 import dataclasses
 import os
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,11 +13,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..core import programs
 from ..core.arrays import Numbers, to_array, whole_number
 from ..core.backend import in_numpy, xp
 from ..core.model import Number
 from ..core.output import write_csv
-from ..core.solution import Status
+from ..core.solution import Solution, Status
 from ..core.text import first_few, html_table, text_table
 from ..problems import Groups, Limit, Problem
 from ..problems.rows import rows_of_each
@@ -22,6 +26,7 @@ from ..relaxation import Solver, relax
 from ..relaxation.api import chosen_solver, require_problem
 from ..search import solve
 from ..weights import Gaussian
+from .one_sided import LOW_ENDS, right_slope, step_for
 from .padding import USUAL_SIZE, can_pad, padded_problem
 from .sensitivities import optimum_of
 
@@ -37,7 +42,7 @@ class Sweep:
     """NumPy arrays with an axis for each parameter of `grid`, in its order.
 
     `slopes` holds the bound's derivative in each, or NaN where there is no bound. The binary fields
-    are None unless asked for.
+    are None unless asked for. After Ctrl-C, the points that were not reached are `INTERRUPTED`.
     """
 
     grid: dict[str, np.ndarray]
@@ -118,33 +123,76 @@ def sweep(
     method, key = chosen_solver(problem, solver, key)
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     points = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
-    found = _relax_grid(problem, method, key, points, chosen, places)
-    *figures, slopes = jax.tree.map(lambda a: a.reshape(mesh[0].shape), found)
-    slopes = {name: np.where(np.isnan(figures[0]), np.nan, each) for name, each in slopes.items()}
-    result = Sweep(axes, figures[0], figures[1], figures[2], slopes)
+    # Each number keeps its precision, which decides what counts as a fit.
+    host = jax.tree.map(np.asarray, problem)
+    at = partial(_on_host_at, points=points, chosen=chosen, sides=_own_sides(problem, places))
+    slopes = {name: np.full(mesh[0].size, np.nan, problem.dtype) for name in axes}
+    found = _Columns(slopes, *np.full((6, mesh[0].size), np.nan))
+    found.status[:] = found.binary_status[:] = Status.INTERRUPTED
+    with contextlib.suppress(KeyboardInterrupt):
+        _relax_grid(problem, method, key, points, chosen, places, found)
+        if not method.random:
+            _mend_low_ends(host.on_host(), method, points, at, found)
+        unloaded = jax.tree.map(np.asarray, method.unloaded(host)[0])
+        for index, status in enumerate(found.status.tolist() if binary else ()):
+            if status == Status.INVALID_INPUT:
+                found.binary_status[index] = status
+                continue
+            best = solve(at(unloaded, index), gap=gap, time_limit=time_limit, key=given_key)
+            found.binary_value[index], found.binary_bound[index] = best.value, best.bound
+            found.binary_status[index] = best.status
+            if best.status == Status.INTERRUPTED:
+                break
+
+    found = jax.tree.map(lambda column: column.reshape(mesh[0].shape), found)
+    slopes = {name: np.where(np.isnan(found.bound), np.nan, found.slopes[name]) for name in axes}
+    figures = (found.bound.astype(problem.dtype), found.value.astype(problem.dtype))
+    result = Sweep(axes, *figures, found.status.astype(np.int32), slopes)
     if not binary:
         return result
-
-    # Each number keeps its precision, which decides what counts as a fit.
-    rows, stopped, sides = [], False, _own_sides(problem, places)
-    host = jax.tree.map(np.asarray, method.unloaded(problem)[0])
-    for index, status in enumerate(result.status.flat):
-        if stopped or status == Status.INVALID_INPUT:
-            rows.append((np.nan, np.nan, Status.INTERRUPTED if stopped else status))
-            continue
-        with in_numpy():
-            posed = _at(
-                host, {name: values[index] for name, values in points.items()}, chosen, sides
-            )
-        best = solve(posed, gap=gap, time_limit=time_limit, key=given_key)
-        rows.append((float(best.value), float(best.bound), int(best.status)))
-        stopped = bool(best.status == Status.INTERRUPTED)
-    value, bound, statuses = (
-        np.reshape(column, mesh[0].shape) for column in zip(*rows, strict=True)
-    )
     return dataclasses.replace(
-        result, binary_value=value, binary_bound=bound, binary_status=statuses
+        result,
+        binary_value=found.binary_value,
+        binary_bound=found.binary_bound,
+        binary_status=found.binary_status.astype(int),
     )
+
+
+class _Columns(NamedTuple):
+    """The fields of a `Sweep` with a row for each point, to be filled in until Ctrl-C comes."""
+
+    slopes: dict[str, np.ndarray]
+    bound: np.ndarray
+    value: np.ndarray
+    status: np.ndarray
+    binary_value: np.ndarray
+    binary_bound: np.ndarray
+    binary_status: np.ndarray
+
+
+def _on_host_at(
+    problem: Problem, index: int, points: dict, chosen: Any, sides: dict, **offsets: float
+) -> Problem:
+    """The problem at one of the points, or so far beside it."""
+    point = {name: values[index] + offsets.get(name, 0.0) for name, values in points.items()}
+    with in_numpy():
+        return _at(problem, point, chosen, sides)
+
+
+def _mend_low_ends(
+    host: Problem, solver: Solver, points: dict, at: Callable[..., Problem], found: _Columns
+) -> None:
+    """Where a parameter can only rise, its slope is that of the one side."""
+
+    def solved_at(index: int, name: str, offset: float) -> Solution:
+        with jax.enable_x64(True):
+            return jax.device_get(relax(at(host, index, **{name: offset}), solver))
+
+    for name in points.keys() & LOW_ENDS.keys():
+        ends = (points[name] == LOW_ENDS[name]) & np.isfinite(found.bound)
+        for index in np.flatnonzero(ends).tolist():
+            slopes, step = found.slopes[name], step_for(host, name)
+            slopes[index] = right_slope(partial(solved_at, index, name), step, slopes[index])
 
 
 class _Side(NamedTuple):
@@ -271,8 +319,9 @@ def _relax_grid(
     points: dict,
     chosen: np.ndarray,
     places: dict[str, _Side],
-) -> tuple:
-    """Bound, value, status and slopes at each point, in calls whose shape ignores their number."""
+    found: _Columns,
+) -> None:
+    """Fill in bound, value, status and slopes, in calls whose shape ignores the points' number."""
     count, width = len(next(iter(points.values()))), _WIDTH
     sides = _own_sides(problem, places)
     if can_pad(problem, solver):
@@ -289,16 +338,15 @@ def _relax_grid(
     table = {
         name: np.resize(a, (rounds, width)).astype(problem.dtype) for name, a in points.items()
     }
-    found = [
-        _relax_points(
-            problem, solver, key, {name: a[i] for name, a in table.items()}, chosen, sides
-        )
-        for i in range(rounds)
-    ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *jax.device_get(found))
+    for turn in range(rounds):
+        some = {name: values[turn] for name, values in table.items()}
+        *figures, slopes = jax.device_get(_relax_points(problem, solver, key, some, chosen, sides))
+        columns = [found.slopes[name] for name in slopes] + [found.bound, found.value, found.status]
+        for column, part in zip(columns, [*slopes.values(), *figures], strict=True):
+            column[turn * width : (turn + 1) * width] = part[: count - turn * width]
 
 
-@jax.jit
+@programs.jit
 def _relax_points(
     problem: Problem, solver: Solver, key: Array | None, points: dict, chosen: Array, sides: dict
 ) -> tuple:
