@@ -29,4 +29,5 @@ def changes(names: Sequence[str], before: np.ndarray, after: np.ndarray) -> dict
 
 
 def status_names(status: Any) -> list[str]:
-    return [Status(code).name.lower() for code in np.ravel(status)]
+    names = {each.value: each.name.lower() for each in Status}
+    return [names[code] for code in np.ravel(status).tolist()]

@@ -1,5 +1,6 @@
 """`explain`: why each item is in or out."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -10,12 +11,16 @@ from jax import Array
 
 from ..core.arrays import is_traced, with_tangent_of
 from ..core.model import describe
+from ..core.selections import Selections
 from ..core.solution import Solution, Status
-from ..core.text import html_table, item_names, text_table
+from ..core.text import SHOWN_ROWS, html_table, item_names, text_table
 from ..problems import Problem
 from ..search.api import request_for
-from .decisions import listed, status_names
+from .decisions import counted, status_names
 from .runners_up import with_shares
+
+MANY_ITEMS = 2000
+"""Beyond these, a flip that items share is not written out for each."""
 
 
 class Explanation(eqx.Module):
@@ -29,47 +34,85 @@ class Explanation(eqx.Module):
     status: Array
     """For each item. `OPTIMAL` where its `loss` is proven, an infinite one included."""
     flips: Array
-    """For each item, the selection of its flip as booleans. All false where there is none."""
+    """For each item, the selection of its flip as booleans. All false where there is none.
+
+    Beyond 2,000 items that mostly share their flips, as copies do, rows are made as they are read.
+    """
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     def table(self) -> dict[str, Any]:
         """A row for each item: its loss, and what else would come in and go out with its flip."""
         if np.ndim(self.loss) > 1:
             raise ValueError("a table shows one problem, not a batch: pick one with jax.tree.map")
-        x, flips, loss = (np.asarray(a) for a in (self.solution.x, self.flips, self.loss))
-        names = item_names(self.names, len(x))
-        columns: dict[str, Any] = {"item": names, "x": x, "loss": loss, "adds": [], "drops": []}
-        for item, flip in enumerate(flips):
-            changed = (flip != x) & np.isfinite(loss[item])
-            changed[item] = False
-            columns["adds"].append(listed(names, changed & flip))
-            columns["drops"].append(listed(names, changed & ~flip))
-        unproven = {"least_loss": np.asarray(self.least_loss), "status": status_names(self.status)}
-        return columns | unproven
+        return rows_of(self, np.arange(len(self.loss)))
 
     def _shown(self) -> dict[str, Any]:
-        return readable(self.table())
+        return readable(self, closest_first(self)[:SHOWN_ROWS])
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.loss) > 1:
             return f"Explanation(loss={describe(self.loss)})"
-        return text_table(self._shown())
+        return text_table(self._shown(), total=len(self.loss))
 
     def _repr_html_(self) -> str | None:
-        return None if np.ndim(self.loss) > 1 else html_table(self._shown())
+        return None if np.ndim(self.loss) > 1 else html_table(self._shown(), total=len(self.loss))
 
 
-def readable(table: dict[str, Any]) -> dict[str, Any]:
-    """An explanation's table for people: the closest calls first, and no column that is idle."""
-    order = np.argsort(table["loss"], kind="stable")
-    table = table | {"x": [{1: "in", 0: "out"}.get(share, "") for share in table["x"]]}
-    idle = ("least_loss", "status") if set(table["status"]) == {"optimal"} else ()
-    headings = {"x": "now"}
+def rows_of(found: Explanation, items: np.ndarray) -> dict[str, Any]:
+    """These items' rows of the table. Copies that share a flip and a name share the work."""
+    x, loss = np.asarray(found.solution.x), np.asarray(found.loss)
+    names, flips = item_names(found.names, len(x)), Selections.of(found.flips)
+    taken, has_flip, sources = (x == 1).tolist(), np.isfinite(loss).tolist(), flips.source.tolist()
+
+    @functools.cache
+    def differences(source: int) -> list[int]:
+        return np.flatnonzero(flips.distinct[source] != (x == 1)).tolist()
+
+    def changes(item: int, swap: list[int]) -> tuple[str, str]:
+        row, moved = flips.distinct[sources[item]], dict(zip(swap, swap[::-1], strict=True))
+        others = sorted({*differences(sources[item]), *swap} - {item})
+        changed = [k for k in others if row[moved.get(k, k)] != taken[k]]
+        adds, drops = (counted(names[k] for k in changed if taken[k] == side) for side in (0, 1))
+        return adds, drops
+
+    known: dict[Any, tuple[str, str]] = {}
+    texts = []
+    for item, swap in zip(items.tolist(), flips.swaps[items].tolist(), strict=True):
+        source = sources[item]
+        key = (source, *((names[k], taken[k], flips.distinct[source, k]) for k in (item, *swap)))
+        if has_flip[item] and key not in known:
+            known[key] = changes(item, swap)
+        texts.append(known[key] if has_flip[item] else ("", ""))
     return {
-        headings.get(name, name): [column[k] for k in order]
-        for name, column in table.items()
-        if name not in idle
+        "item": [names[item] for item in items.tolist()],
+        "x": x[items],
+        "loss": loss[items],
+        "adds": [adds for adds, _ in texts],
+        "drops": [drops for _, drops in texts],
+        "least_loss": np.asarray(found.least_loss)[items],
+        "status": status_names(np.asarray(found.status)[items]),
     }
+
+
+def closest_first(found: Explanation, merges_copies: bool = False) -> np.ndarray:
+    """The items by rising loss. With `merges_copies`, only the first of those with equal rows."""
+    loss = np.asarray(found.loss)
+    order = np.argsort(loss, kind="stable")
+    if not merges_copies or found.names is None:
+        return order
+    numbers: dict[str, int] = {}
+    name = np.array([numbers.setdefault(each, len(numbers)) for each in found.names])
+    traits = (name, np.asarray(found.solution.x) == 1, np.nan_to_num(loss, nan=-1), found.status)
+    rows = np.column_stack(traits)[order]
+    return order[np.sort(np.unique(rows.view(f"V{rows[0].nbytes}"), return_index=True)[1])]
+
+
+def readable(found: Explanation, items: np.ndarray) -> dict[str, Any]:
+    """These items' rows for people, with no column that is idle."""
+    table = rows_of(found, items)
+    table["x"] = [{1: "in", 0: "out"}.get(share, "") for share in table["x"]]
+    idle = ("least_loss", "status") if (found.status == Status.OPTIMAL.value).all() else ()
+    return {{"x": "now"}.get(name, name): table[name] for name in table if name not in idle}
 
 
 def explain(
@@ -88,6 +131,7 @@ def explain(
 
     The options are those of `solve`, and so are batches, `jit`, `vmap` and `grad`. The limits hold
     for all of a problem's items together, and those that a limit leaves unproven have its status.
+    Without one, a long call logs how far it has come, unless `progress` is false.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
@@ -100,7 +144,9 @@ def explain(
     request = request_for("explain", problem, gap=gap, key=key, progress=progress, **limits)
     found = calls.ask(flips.best_and_flips, problem.size + 1, request, problem.replace(names=None))
     batch, numpy = (slice(None),) * (found.value.ndim - 1), jnp if is_traced(found) else np
-    best, others = (jax.tree.map(lambda a, k=k: a[*batch, k], found) for k in (0, slice(1, None)))
+    figures = Solution.unchecked(None, found.value, found.bound, found.status, found.stats)
+    best, others = (jax.tree.map(lambda a, k=k: a[*batch, k], figures) for k in (0, slice(1, None)))
+    best = Solution(found.x[*batch, 0], best.value, best.bound, best.status, best.stats)
     value, status = best.value[..., None], best.status[..., None]
     none = (others.status == Status.FAILED.value) & ~numpy.isnan(value)
 
@@ -114,4 +160,13 @@ def explain(
     least_loss = behind(others.bound, others.stats["least_loss"])
     # A loss is a difference, so it is no surer than the best selection, unless it is infinite.
     status = numpy.where(none, np.int32(Status.OPTIMAL), numpy.maximum(others.status, status))
-    return Explanation(with_shares(best), loss, least_loss, status, others.x, problem.names)
+    return Explanation(with_shares(best), loss, least_loss, status, _flips(found.x), problem.names)
+
+
+def _flips(answers: Any) -> Any:
+    """All selections but the first: as an array, unless they are many and mostly shared."""
+    if not isinstance(answers, Selections):
+        return answers[..., 1:, :]
+    flips = Selections(answers.distinct, answers.source[1:], answers.swaps[1:])
+    is_shared = len(flips) > max(MANY_ITEMS, 2 * len(flips.distinct))
+    return flips if is_shared else np.asarray(flips)

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..core import deadline
 from ..core.arrays import is_traced
 from ..core.backend import in_numpy
-from ..core.text import html_table, item_names, text_table
+from ..core.text import SHOWN_ROWS, html_table, item_names, text_table
 from ..problems import Problem
 from ..search.api import request_for
 from .decisions import changes, status_names
@@ -33,23 +34,29 @@ class Frontier:
     highest: float
     names: tuple[str, ...] | None = None
     after_penalty: np.ndarray | None = None
-    """For a problem with a penalty, each selection's value in it."""
+    """For a problem with a penalty, each selection's value in it; NaN if the time ran out first."""
 
     def table(self) -> dict[str, Any]:
         """A row for each step, with what it adds to the one before and what it drops."""
-        names = item_names(self.names, self.x.shape[1])
-        columns: dict[str, Any] = {"fit_probability": self.fit_probability, "value": self.value}
-        if self.after_penalty is not None:
-            columns["after_penalty"] = self.after_penalty
-        before = np.vstack([np.zeros_like(self.x[:1]), self.x[:-1]])
-        columns |= {"bound": self.bound, "status": status_names(self.status)}
-        return columns | {"items": (self.x == 1).sum(axis=1)} | changes(names, before, self.x)
+        return first_rows(self, len(self.value))
 
     def __repr__(self) -> str:
-        return text_table(readable(self.table()))
+        return text_table(readable(first_rows(self, SHOWN_ROWS)), total=len(self.value))
 
     def _repr_html_(self) -> str:
-        return html_table(readable(self.table()))
+        return html_table(readable(first_rows(self, SHOWN_ROWS)), total=len(self.value))
+
+
+def first_rows(found: Frontier, count: int) -> dict[str, Any]:
+    """Of its table."""
+    columns: dict[str, Any] = {"fit_probability": found.fit_probability, "value": found.value}
+    if found.after_penalty is not None:
+        columns["after_penalty"] = found.after_penalty
+    columns |= {"bound": found.bound, "status": status_names(found.status)}
+    x, names = found.x[:count], item_names(found.names, found.x.shape[1])
+    before = np.vstack([np.zeros_like(x[:1]), x[:-1]])
+    columns = {name: column[:count] for name, column in columns.items()}
+    return columns | {"items": (x == 1).sum(axis=1)} | changes(names, before, x)
 
 
 def readable(table: dict[str, Any]) -> dict[str, Any]:
@@ -83,7 +90,8 @@ def frontier(
 
     A `gap` thins the steps: at every probability, the first that meets it is within that share of
     the best. The other options are those of `solve`, for the call as a whole. The number of steps
-    is not known beforehand, so this takes one concrete problem.
+    is not known beforehand, so this takes one concrete problem. Without a limit, a long call logs
+    how far it has come, unless `progress` is false.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
@@ -104,13 +112,20 @@ def frontier(
     if lowest > highest:
         raise ValueError(f"lowest is {lowest:g}, which is above highest, {highest:g}")
     problem.check()
-    host, own = jax.tree.map(np.asarray, problem), budget.Budget(request.settings_for(None))
+    host = jax.tree.map(np.asarray, problem)
+    own = budget.Budget(request.settings_for(None), name=request.name)
     steps = staircase.staircase(host, own, lowest, highest)
-    found = with_shares(calls.as_solution([step.found for step in steps], request, problem))
-    fits = np.array([step.fit_probability for step in steps])
-    charged = None if problem.is_chance else _objectives(host.on_host(), found.x)
-    figures = (found.x, found.value, fits, found.bound, found.status)
-    return Frontier(*figures, lowest, highest, problem.names, charged)  # type: ignore[arg-type]
+
+    def result() -> Frontier:
+        answers = budget.Answers.of([step.found for step in steps])
+        found = with_shares(calls.as_solution(answers, request, problem))
+        fits = np.array([step.fit_probability for step in steps])
+        with own.within(1.0):
+            charged = None if problem.is_chance else _objectives(host, found.x)
+        figures: Any = (found.x, found.value, fits, found.bound, found.status)
+        return Frontier(*figures, lowest, highest, problem.names, charged)  # type: ignore[call-arg, arg-type]
+
+    return own.finish(result)
 
 
 def _probability(name: str, value: Any) -> float:
@@ -121,5 +136,11 @@ def _probability(name: str, value: Any) -> float:
 
 
 def _objectives(problem: Problem, selections: Any) -> np.ndarray:
-    with in_numpy():
-        return np.array([np.nan if np.isnan(x[0]) else problem.objective(x) for x in selections])
+    """NaN for those that the time limit leaves no time for. A closed form takes next to none."""
+    problem, values = problem.in_ordinary_units().on_host(), np.full(len(selections), np.nan)
+    for step, x in enumerate(selections):
+        if step and not problem.weights.exact and deadline.has_passed():
+            break
+        with in_numpy():
+            values[step] = np.nan if np.isnan(x[0]) else problem.objective(x)
+    return values

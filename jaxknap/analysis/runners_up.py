@@ -9,6 +9,9 @@ from ..core.solution import Solution
 from ..problems import Problem
 from ..search.api import request_for
 
+_MOST_NUMBERS, _NUMBERS_BESIDE_X = 500_000_000, 12
+"""In one problem's result, which then takes 4 GB; and what each answer needs beside its `x`."""
+
 
 def alternatives(
     problem: Problem,
@@ -40,6 +43,11 @@ def alternatives(
     limits = {"time_limit": time_limit, "node_limit": node_limit}
     request = request_for("alternatives", problem, gap=gap, key=key, progress=progress, **limits)
     count, differ_by = whole_number("count", count), whole_number("differ_by", differ_by)
+    if count > (most := _MOST_NUMBERS // (problem.size + _NUMBERS_BESIDE_X)):
+        raise ValueError(
+            f"{count:,} selections of {problem.size:,} items would not fit in memory: "
+            f"ask for at most {most:,}"
+        )
     differ_by = min(differ_by, problem.size + 1)
     problem = problem.replace(names=None)
     return with_shares(calls.ask(ranking.best_few, count, request, problem, count, differ_by))

@@ -10,6 +10,7 @@ from typing import Any
 Columns = Mapping[str, Sequence[Any] | Any]
 """A table as heading → values, the form that `pandas.DataFrame` takes."""
 
+SHOWN_ROWS = 60
 _DIRECTION_CODES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
 
@@ -54,7 +55,9 @@ def _width(text: str) -> int:
     )
 
 
-def _cells(columns: Columns, most: int) -> tuple[list[list[str]], list[bool], int]:
+def _cells(
+    columns: Columns, most: int, total: int | None
+) -> tuple[list[list[str]], list[bool], int]:
     """Rows of text with the headings first, which columns hold text, and the rows left out."""
     count = len(next(iter(columns.values())))
     shown = [
@@ -65,16 +68,19 @@ def _cells(columns: Columns, most: int) -> tuple[list[list[str]], list[bool], in
         any(isinstance(value, str) and value for value in values[:most])
         for values in columns.values()
     ]
-    return [list(row) for row in zip(*shown, strict=True)], textual, max(count - most, 0)
+    return (
+        [list(row) for row in zip(*shown, strict=True)],
+        textual,
+        (count if total is None else total) - min(count, most),
+    )
 
 
-def text_table(columns: Columns, most: int = 60, total: int | None = None) -> str:
+def text_table(columns: Columns, most: int = SHOWN_ROWS, total: int | None = None) -> str:
     """At most `most` rows, aligned for a terminal.
 
     If the columns were cut, `total` was their length.
     """
-    rows, textual, hidden = _cells(columns, most)
-    hidden = hidden if total is None else total - (len(rows) - 1)
+    rows, textual, hidden = _cells(columns, most, total)
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:
@@ -84,9 +90,9 @@ def text_table(columns: Columns, most: int = 60, total: int | None = None) -> st
     return "\n".join(lines + [f"… and {hidden:,} more"] * bool(hidden))
 
 
-def html_table(columns: Columns, most: int = 60) -> str:
+def html_table(columns: Columns, most: int = SHOWN_ROWS, total: int | None = None) -> str:
     """The same table for a notebook."""
-    rows, _, hidden = _cells(columns, most)
+    rows, _, hidden = _cells(columns, most, total)
     lines = [
         "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
         for row, tag in zip(rows, ["th"] + ["td"] * len(rows), strict=False)

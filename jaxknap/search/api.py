@@ -87,7 +87,8 @@ def request_for(verb: str, problem: Problem, **options: Any) -> "Request":
             f"{verb} needs weights whose load is known, but {type(problem.weights).__name__} "
             "weights can only be sampled: give it jk.Scenarios(weights.sample(key, count))"
         )
-    return checked_request(problem, **options)
+    is_silent = options["progress"] is not None and not options["progress"]
+    return checked_request(problem, **options)._replace(name=None if is_silent else verb)
 
 
 def checked_request(

@@ -1,7 +1,6 @@
 """Which constraints of an infeasible problem cannot hold together."""
 
 import contextlib
-import time
 
 import jax
 import numpy as np
@@ -9,27 +8,28 @@ import numpy as np
 from ..core.solution import Status
 from ..core.text import has_terminal
 from ..problems import Problem
-from .compiled import announcing
+from .compiled import announcing, working_time
 from .dispatch import solve_one
 from .instance import Instance
 from .linear.feasibility import any_selection
 from .tree import Settings, Stop
 
 _SECONDS = 5.0
-"""After this long, the conflict is given as it stands, which may be with rows to spare."""
+"""After this long at most, the conflict is given as it stands, which may be with rows to spare."""
 
 
-def conflicting(problem: Problem) -> list[str]:
+def conflicting(problem: Problem, seconds: float = _SECONDS) -> list[str]:
     """The names of rows, and perhaps the capacity, that no selection meets; none if unsure.
 
     Ever smaller blocks of rows are dropped for as long as the rest stays infeasible.
     """
-    instance, deadline = Instance.of(jax.tree.map(np.asarray, problem)), time.monotonic() + _SECONDS
+    deadline = working_time() + min(seconds, _SECONDS)
+    instance = Instance.of(jax.tree.map(np.asarray, problem))
     if (sides := instance.sides) is None:
         return []
 
     def tick() -> None:
-        if time.monotonic() > deadline:
+        if working_time() >= deadline:
             raise Stop(Status.TIME_LIMIT)
 
     def infeasible(keep: np.ndarray, with_capacity: bool) -> bool:
@@ -37,9 +37,10 @@ def conflicting(problem: Problem) -> list[str]:
         if not with_capacity:
             return any_selection(sides.only(keep), problem.size, tick) is None
         posed = instance._replace(profit=np.zeros(problem.size), sides=sides.only(keep))
-        return bool(
-            solve_one(posed, Settings(1.0, _SECONDS, np.inf, False)).status == Status.FAILED
-        )
+        status = solve_one(posed, Settings(1.0, deadline - working_time(), np.inf, False)).status
+        if status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return bool(status == Status.FAILED)
 
     keep, proven, with_capacity = np.ones(problem.row_count, bool), False, False
     with contextlib.suppress(Stop), announcing(has_terminal()):

@@ -10,6 +10,7 @@ from ..core.backend import in_numpy
 from ..core.solution import Solution, Status
 from ..weights import Discrete, Gaussian, Normal, Scenarios, Skewed, Weights
 from . import correlated, independent, scenarios, skewed, stand_in
+from .compiled import working_time
 from .instance import Instance, Items, appraise_with_sides
 from .normal import handful
 from .normal.items import NormalItems
@@ -67,9 +68,11 @@ def prepare(instance: Instance) -> tuple[Method, Items]:
 
 def start(instance: Instance, settings: Settings) -> tuple[Method, Items, Search]:
     """Those, and a search that has not begun."""
-    method, items = prepare(instance)
-    appraise = partial(appraise_with_sides, items)
-    search = Search(appraise, instance.profit, settings, instance.is_chance, items.finest_gap)
+    started = working_time()
+    method, items = prepare(instance if instance.tables else instance.with_tables(settings.seconds))
+    appraise, stepped = partial(appraise_with_sides, items), instance.is_chance
+    spent = working_time() - started
+    search = Search(appraise, instance.profit, settings, stepped, items.finest_gap, spent)
     if not instance.is_chance:  # only a penalty can cancel a profit
         search.try_alone(int(instance.profit.argmax()))
     return method, items, search

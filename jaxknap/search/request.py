@@ -20,6 +20,8 @@ class Request(NamedTuple):
     settings: Settings
     estimating: bool
     """Whether such weights came with a key, which accepts an estimate."""
+    name: str | None = None
+    """Of a call with many searches, unless it is to be silent: see `Budget`."""
 
     def settings_for(self, solver: Solver | None) -> Settings:
         settings = self.settings

@@ -1,6 +1,8 @@
 """`alternatives`, `frontier` and `explain` beyond the net: copies, size, JAX, limits and tables."""
 
 import itertools
+import pickle
+import tracemalloc
 
 import jax
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from scipy import special
 
 import jaxknap as jk
+from jaxknap.analysis import explanations
 from jaxknap.search import batch
 from jaxknap.search.related import budget, ranking
 from jaxknap.search.related.copies import Copies
@@ -247,3 +250,55 @@ def test_small_losses_keep_their_digits_in_float32():
 def test_bad_input_names_its_fault(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def with_copies(each):
+    mean, std, profit = np.repeat([[8, 5, 3], [2, 1, 0.5], [20, 11, 6]], each, axis=1)
+    names = np.repeat(["a", "b", "c"], each)
+    return jk.ChanceConstrained(jk.Normal(mean, std), 11 * each, 0.95, profit=profit, names=names)
+
+
+def test_explain_takes_memory_by_distinct_items():
+    problem = with_copies(5000)
+    jk.explain(with_copies(50))  # loads the kernels
+    tracemalloc.start()
+    found = jk.explain(problem, node_limit=50)
+    table, text = found.table(), repr(found)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100e6 < problem.size**2 and len(table["adds"]) == 15_000 and "14,940 more" in text
+    for item in (0, 4999, 5000, 9999, 14_999):
+        flip = found.flips[item]
+        assert flip[item] != found.solution.x[item]
+        assert found.solution.value - problem.profit @ flip == found.loss[item]
+
+
+def test_shared_flips_read_as_an_array(monkeypatch):
+    problem = with_copies(7)
+    plain = jk.explain(problem)
+    monkeypatch.setattr(explanations, "MANY_ITEMS", 0)
+    found = jk.explain(problem)
+    flips, expected = found.flips, plain.flips
+    assert type(expected) is np.ndarray and type(flips) is not np.ndarray
+    assert (flips.shape, flips.dtype, len(flips)) == (expected.shape, bool, 21)
+    for read in (
+        *(np.asarray, list, np.diagonal, lambda a: a[3], lambda a: a[-1, 2:], lambda a: a[[4, 2]]),
+        *(lambda a: a[2:9], lambda a: a[:, 1], lambda a: a[..., 0], lambda a: a[found.loss > 0]),
+        *(lambda a: a.sum(axis=1), lambda a: a.T, lambda a: a @ np.arange(21), lambda a: ~a),
+        *(lambda a: a == found.solution.x, lambda a: a != found.solution.x, lambda a: 2.0 * a),
+    ):
+        np.testing.assert_array_equal(read(flips), read(expected))
+    np.testing.assert_equal(found.table(), plain.table())
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)).flips, expected)
+
+
+@pytest.mark.parametrize("verb", ["frontier", "explain"])
+def test_a_long_call_without_a_limit_says_how_to_set_one(verb, monkeypatch, caplog):
+    monkeypatch.setattr(budget, "_FIRST_REMINDER", 0.0)
+    monkeypatch.setattr(budget, "_REMINDER_SECONDS", 1e-9)
+    for silent in ({"time_limit": 100}, {"progress": False}):
+        getattr(jk, verb)(GEAR, **silent)
+    assert not caplog.records
+    getattr(jk, verb)(GEAR)
+    assert caplog.text.count("time_limit=") == 1 and f"{verb} has run for" in caplog.text
+    assert "at search 3" in caplog.text

@@ -63,6 +63,8 @@ class Branch:
         if search.prunes(generation.bound):
             return
         children = list(self._split(generation.mixture))
+        if not children and generation.pricer.was_cut_short:  # again, with what the limit leaves
+            children = [(self._task, self._pairs)]
         if not children:  # rounding keeps this gap open, and the final bound covers it
             search.pruned_bound = max(search.pruned_bound, generation.bound)
         for child, pairs in children:

@@ -26,6 +26,8 @@ class Pricer:
         self.task, self.knapsack, self._search = task, task.knapsack, search
         self._random = np.array([search.nodes], np.uint64)
         self._stock = Stock(task)
+        self.was_cut_short = False
+        """Whether a search has run out of its share of a limit, and so left a weaker bound."""
 
     @cached_property
     def _guide(self) -> Guide:
@@ -99,6 +101,7 @@ class Pricer:
         first = Found.nothing(len(profit))._replace(x=self.knapsack.indicator(start) > 0)
         found = solve_whole(problem.replace(profit=profit), budget, share, first)
         search.bounds += 1
+        self.was_cut_short |= found.was_cut_short
         search.nodes += found.nodes * (search.settings.nodes < math.inf)
         if budget.stopped == Status.INTERRUPTED:
             raise Stop(Status.INTERRUPTED)

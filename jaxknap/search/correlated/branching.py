@@ -13,7 +13,7 @@ from ..normal.objective import MEAN, PROFIT, prices_at
 from ..normal.region import Region
 from ..tree import Search
 from .diagonal_split import DENSE, Block
-from .quadratic_bound import Quadratic, certify, improve
+from .quadratic_bound import FACTORS_PER_PASS, Quadratic, certify, improve
 from .tabu_search import tabu_search
 
 # Tuning: any values keep the search right.
@@ -94,7 +94,8 @@ class Branch:
         numbers = (block.table, block.gram, block.factors, block.base)
         node = Quadratic(self.whole.objective, region.secant(), *numbers, region.counts, self.free)
         tolerance = 0.003 * min(self.bound - search.value, 1e-3 * abs(self.bound))
-        for _ in range(min(1 + len(self.x) // 20, 50)):
+        passes = 1 + block.factors.shape[1] // FACTORS_PER_PASS
+        for _ in range(min(1 + len(self.x) // 20, 50) * passes):
             if improve(node, self.x, tolerance):
                 break
             search.tick()

@@ -25,6 +25,8 @@ from ..normal.objective import (
 from ..normal.region import Counts, Secant
 
 _MOST_ACTIVE, _MOST_WORK = 300, 20_000_000
+FACTORS_PER_PASS = 16
+"""Tuning: so many factors cost a step as much again as all else does."""
 
 
 class Quadratic(NamedTuple):
@@ -218,6 +220,7 @@ def improve(node: Quadratic, x: np.ndarray, tolerance: float) -> bool:
             matrix[p, p] += 1e-8 * gain
         _solve_in_place(matrix, step, used)
         work += 200 + size * (8 + used) + used**3 // 6
+        work += (size + used**2) * (factors.shape[1] // FACTORS_PER_PASS) * 8
 
         limit, stopper = math.inf, -1
         d_profit = d_mean = d_variance = d_count = curvature = first_rise = 0.0

@@ -1,20 +1,28 @@
 """One call's limits, progress and Ctrl-C, shared by all of its searches."""
 
 import math
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from ...core import interrupts
+from ...core import deadline, interrupts
+from ...core.selections import Selections
 from ...core.solution import Status
+from ...core.text import warn
 from ...problems import Problem
 from .. import dispatch, stand_in
 from ..batch import Progress
 from ..compiled import announcing, working_time
-from ..instance import Instance
+from ..instance import Instance, Tables
 from ..tree import Search, Settings
+
+Result = TypeVar("Result")
+_FIRST_REMINDER, _REMINDER_SECONDS = 10.0, 30.0
+"""When a call without a limit first says that it is still at work, and how often after that."""
+_GRACE_SECONDS = 0.25
+"""For so long after the time limit, the loads of the answers may still be refined."""
 
 
 class Found(NamedTuple):
@@ -50,25 +58,54 @@ class Found(NamedTuple):
         return Found.nothing(len(self.x))._replace(bound=self.bound, status=status)
 
 
+class Answers(NamedTuple):
+    """The fields of `Found` as columns, with a row for each answer to a question."""
+
+    x: Selections
+    value: np.ndarray
+    bound: np.ndarray
+    status: np.ndarray
+    nodes: np.ndarray
+    bounds: np.ndarray
+
+    @classmethod
+    def of(cls, found: Sequence[Found], count: int | None = None) -> "Answers":
+        """With a `count`, the last is repeated until there are so many."""
+        x, *columns = map(np.array, zip(*found, strict=True))
+        source = np.minimum(np.arange(len(found) if count is None else count), len(found) - 1)
+        selections = Selections(x, source, np.broadcast_to(0, (len(source), 2)))
+        return cls(selections, *(column[source] for column in columns))
+
+
 class Budget:
     """Its `with` block turns Ctrl-C into `stopped`, wherever that comes.
 
-    If it `serves` a search, that one's progress is shown.
+    If it `serves` a search, that one's progress is shown. A call that has a `name` and no limit
+    says under that name how far it has come, even where no bar is shown.
     """
 
     def __init__(
-        self, settings: Settings, interrupted: bool = False, serves: Search | None = None
+        self,
+        settings: Settings,
+        interrupted: bool = False,
+        serves: Search | None = None,
+        name: str | None = None,
     ) -> None:
         self.settings, self._started, self._nodes = settings, working_time(), 0
         self._serves = serves
         self.stopped = Status.INTERRUPTED if interrupted else None
         """What has ended the call, if anything has."""
         self._exits = ExitStack()
+        self._tables = Tables(settings.seconds)
         self.progress = Progress(None, settings.progress and serves is None, "search")
+        self._name = name
+        is_silent = name is None or self.is_limited
+        self._next_reminder = math.inf if is_silent else _FIRST_REMINDER
 
     def __enter__(self) -> Self:
         self._exits.enter_context(announcing(self.settings.progress))
         self._exits.callback(self.progress.close)
+        self._exits.enter_context(self.within(1.0))
         return self
 
     def __exit__(self, kind: Any, *_: Any) -> bool:
@@ -77,12 +114,44 @@ class Budget:
             self.stopped = Status.INTERRUPTED
         return kind is KeyboardInterrupt
 
+    def finish(self, last_stage: Callable[[], Result]) -> Result:
+        """What follows the `with` block. Ctrl-C there loses nothing, and still ends a batch."""
+        result, interrupted = deadline.despite_interrupt(
+            last_stage, self.stopped == Status.INTERRUPTED
+        )
+        self.stopped = Status.INTERRUPTED if interrupted else self.stopped
+        return result
+
     @property
     def is_limited(self) -> bool:
         return min(self.settings.seconds, self.settings.nodes) < math.inf
 
+    def within(self, share: float) -> AbstractContextManager[None]:
+        """A block in which exact loads are refined for this share of the time that is left."""
+        end = self._started + self.settings.seconds + _GRACE_SECONDS
+        if share < 1 and end < math.inf:
+            end -= (1 - share) * (end - working_time())
+        return deadline.until((lambda: working_time() >= end) if end < math.inf else None)
+
+    def _remind(self) -> None:
+        if self._next_reminder == math.inf:
+            return
+        if (seconds := working_time() - self._started) < self._next_reminder:
+            return
+        advice = (
+            " It has no limit. Ctrl-C stops it and keeps what is proven; to set one, give "
+            "time_limit= (--time-limit)."
+        )
+        is_first = self._next_reminder == _FIRST_REMINDER
+        if is_first or not self.settings.progress:
+            line = f"{self._name} has run for {seconds:,.0f} seconds: {self.progress.in_words()}."
+            with self.progress.cleared():
+                warn(line + advice * is_first)
+        self._next_reminder = seconds + _REMINDER_SECONDS
+
     def is_spent(self) -> bool:
         interrupts.heed()
+        self._remind()
         left = self.share(1.0)
         if self.stopped is None and min(left.seconds, left.nodes) <= 0:
             self.stopped = Status.NODE_LIMIT if left.nodes <= 0 else Status.TIME_LIMIT
@@ -105,10 +174,13 @@ class Budget:
     ) -> Found:
         """Search one problem, by the usual method or by `run`.
 
-        `starts` are selections to try first, and `ceiling` is a bound that is known.
+        All problems of one budget must have the same weights. `starts` are selections to try
+        first, and `ceiling` is a bound that is known.
         """
-        method, items, search = dispatch.start(Instance.of(problem), self.share(share))
+        instance = Instance.of(problem)._replace(tables=self._tables)
+        method, items, search = dispatch.start(instance, self.share(share))
         search.known_bound, search.serves = min(search.known_bound, ceiling), self._serves
+        search.on_tick = self._remind
 
         def work() -> None:
             for start in starts:

@@ -13,39 +13,59 @@ from ...core import interrupts
 from ...core.arrays import is_traced
 from ...core.bridge import call_for_batch, shapes_of, stacked
 from ...core.model import over_batch
+from ...core.selections import Selections
 from ...core.solution import Solution, Status
 from ...problems import Problem
 from ..batch import member_of
 from ..request import Request, with_sureness
 from ..traced import for_host, with_derivatives
-from .budget import Budget, Found
+from .budget import Answers, Budget, Found
 
-Question = Callable[..., list[Found]]
-"""Takes one problem, its budget and any further arguments, and gives a fixed number of entries."""
+Question = Callable[..., Answers]
+"""Takes one problem, its budget and any further arguments, and gives a fixed number of answers."""
 
 
 def ask(
     question: Question, length: int, request: Request, problem: Problem, *arguments: Any
 ) -> Solution:
-    """The entries, along an axis after the batch's. `x` is boolean, and false without a value."""
+    """The answers, along an axis after the batch's. `x` is boolean, and false without a value.
+
+    For one concrete problem, `x` is `Selections`.
+    """
     if is_traced(problem):
         return _traced(question, length, request, problem, arguments)
     problem.check()
-    asking = (question, length, request, arguments)
-    return _on_host(*asking, problem.batch_shape, jax.tree.map(np.asarray, problem))
+    host = jax.tree.map(np.asarray, problem)
+    if shape := problem.batch_shape:
+        return _on_host(question, length, request, arguments, shape, host)
+    return _each_member(question, request, arguments, shape, host)[0]
 
 
-def as_solution(entries: list[Found], request: Request, problem: Problem) -> Solution:
+def as_solution(answers: Answers, request: Request, problem: Problem) -> Solution:
     """With NaN where `solve` has it."""
-    x, value, bound, status, nodes, bounds = map(np.array, zip(*entries, strict=True))
-    x &= (value > -math.inf)[:, None]
-    value, bound = (np.where(a > -math.inf, a, np.nan) for a in (value, bound))
-    found = Solution.unchecked(
-        x, value, bound, status.astype(np.int32), {"nodes": nodes, "bounds": bounds}
-    )
+    x, exists = answers.x, answers.value > -math.inf
+    distinct = np.vstack([x.distinct, np.zeros(problem.size, bool)])
+    x = Selections(distinct, np.where(exists, x.source, len(x.distinct)), x.swaps)
+    value, bound = (np.where(a > -math.inf, a, np.nan) for a in (answers.value, answers.bound))
+    stats = {"nodes": answers.nodes, "bounds": answers.bounds}
     # Differences are taken here, in float64: the values may yet be rounded to float32.
-    found.stats.update(loss=value[0] - value, least_loss=value[0] - bound)
+    stats |= {"loss": value[0] - value, "least_loss": value[0] - bound}
+    found = Solution.unchecked(x, value, bound, answers.status.astype(np.int32), stats)
     return with_sureness(request, problem, None, found, np)
+
+
+def _each_member(
+    question: Question, request: Request, arguments: tuple, shape: tuple[int, ...], problem: Problem
+) -> list[Solution]:
+    """After Ctrl-C, the other members get only a first selection."""
+    members, interrupted = [], False
+    with interrupts.listening():
+        for index in np.ndindex(shape):
+            budget = Budget(request.settings_for(None), interrupted, name=request.name)
+            answers = question(member_of(problem, shape, index), budget, *arguments)
+            members.append(budget.finish(partial(as_solution, answers, request, problem)))
+            interrupted = budget.stopped == Status.INTERRUPTED
+    return members
 
 
 def _on_host(
@@ -56,21 +76,20 @@ def _on_host(
     shape: tuple[int, ...],
     problem: Problem,
 ) -> Solution:
-    """After Ctrl-C, the other members get only a first selection."""
-    members, interrupted = [], False
-    with interrupts.listening():
-        for index in np.ndindex(shape):
-            budget = Budget(request.settings_for(None), interrupted)
-            entries = question(member_of(problem, shape, index), budget, *arguments)
-            members.append(as_solution(entries, request, problem))
-            interrupted = budget.stopped == Status.INTERRUPTED
-    return stacked(members, shape, _one_member(length, request, problem))
+    members = map(_with_array, _each_member(question, request, arguments, shape, problem))
+    return stacked(list(members), shape, _one_member(length, request, problem))
+
+
+def _with_array(found: Solution) -> Solution:
+    return Solution.unchecked(
+        np.asarray(found.x), found.value, found.bound, found.status, found.stats
+    )
 
 
 def _one_member(length: int, request: Request, problem: Problem) -> Solution:
     """Arrays of the shapes that a member's result has."""
     nothing = Found(np.zeros(problem.size, bool), 0.0, 0.0, Status.FAILED)
-    one = as_solution([nothing], request, problem)
+    one = _with_array(as_solution(Answers.of([nothing]), request, problem))
     return jax.tree.map(lambda a: np.broadcast_to(a, (length, *a.shape[1:])), one)
 
 

@@ -30,10 +30,8 @@ class Copies(NamedTuple):
         kind = _numbered(instance.weights.twins(), instance.profit + 0.0)
         if instance.sides is not None and kind.max() + 1 < len(kind):
             kind = _numbered(kind, _roles(instance.sides, kind))
-        order, quantity = np.argsort(kind, kind="stable"), np.bincount(kind)
-        starts, rank = np.cumsum(quantity) - quantity, np.empty_like(kind)
-        rank[order] = np.arange(len(kind)) - np.repeat(starts, quantity)
-        return cls(kind, rank, order[starts], quantity)
+        _, first, quantity = np.unique(kind, return_index=True, return_counts=True)
+        return cls(kind, _ranks(kind), first, quantity)
 
     def counts(self, x: np.ndarray) -> np.ndarray:
         return np.bincount(self.kind[x], minlength=len(self.first))
@@ -41,6 +39,13 @@ class Copies(NamedTuple):
     def in_order(self, x: np.ndarray) -> np.ndarray:
         """The same answer, with the first items of each kind."""
         return self.rank < self.counts(x)[self.kind]
+
+    def nearest(self, x: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The same answer as `x`, which differs from `other` only in the first copies that must."""
+        if len(self.first) == len(x):
+            return x
+        more = (self.counts(x) - self.counts(other))[self.kind]
+        return other ^ (_ranks(2 * self.kind + other) < np.where(other, -more, more))
 
     def fixings(self, fewest: np.ndarray, most: np.ndarray) -> np.ndarray:
         """For the answers whose counts lie in these ranges. Each may have a leading axis."""
@@ -67,6 +72,14 @@ class Copies(NamedTuple):
             rows += [before - before.sum() * last] * bool(before.any())
             rows.append(after.sum() * last - after)
         return np.reshape(rows, (-1, len(self.kind)))
+
+
+def _ranks(labels: np.ndarray) -> np.ndarray:
+    """Each item's place among those with its label."""
+    quantity, rank = np.bincount(labels), np.empty_like(labels)
+    starts = np.repeat(np.cumsum(quantity) - quantity, quantity)
+    rank[np.argsort(labels, kind="stable")] = np.arange(len(labels)) - starts
+    return rank
 
 
 def _numbered(*columns: np.ndarray) -> np.ndarray:

@@ -6,107 +6,125 @@ all the items that it flips, and copies on the same side share one search.
 
 import numpy as np
 
+from ...core.selections import Selections
 from ...core.solution import Status
 from ...problems import Problem
 from ..gap import FINEST_GAP
-from .budget import Budget, Found
+from .budget import Answers, Budget, Found
 from .copies import Copies
 from .restrictions import by_kernel, chunks, flipped, is_plain, solve_fixed, solve_whole
 
 _FAIR_SHARES = 2
 """Tuning: a flip gets this many equal shares of a limit. Those left open come round again."""
+_NOT_SEARCHED = -1
 
 
-def best_and_flips(problem: Problem, budget: Budget) -> list[Found]:
-    """The best selection first, and then an entry for each item."""
+def best_and_flips(problem: Problem, budget: Budget) -> Answers:
+    """The best selection first, and then an answer for each item."""
     flips = _Flips(Found.nothing(problem.size))
     with budget:
         best = solve_whole(problem, budget, 0.5)
-        if not best.exists and best.was_cut_short and not budget.is_spent():
-            best = budget.solve(problem, ceiling=best.bound)
         flips = _Flips(best)
-        if best.exists:
+        if not best.exists and best.was_cut_short and not budget.is_spent():
+            flips = _Flips(budget.solve(problem, ceiling=best.bound))
+        if flips.best.exists:
             flips.search_all(problem, budget)
-    return flips.results(budget.stopped or flips.best.status)
+    return budget.finish(lambda: flips.answers(budget.stopped or flips.best.status))
 
 
 class _Flips:
+    """What is known of each item's flip. Only the first copy of a kind is kept up to date."""
+
     def __init__(self, best: Found) -> None:
         self.best, size = best, len(best.x)
-        self.others = [best.emptied(Status.NODE_LIMIT)] * size
-        self.searched = np.zeros(size, bool)
+        self.selections = [best.x]
+        self.source = np.zeros(size, int)
+        """Each flip's place in `selections`."""
+        self.value, self.bound = np.full(size, -np.inf), np.full(size, best.bound)
+        self.status = np.full(size, _NOT_SEARCHED)
         self.stands_for = np.arange(size)
         """For each item, the copy whose search it shares."""
+        self.partner = np.arange(size)
+        """For each item, the copy that it swaps with in that search's selection."""
 
     def search_all(self, problem: Problem, budget: Budget) -> None:
-        items = self._without_copies(Copies.of(problem))
+        self._copies = Copies.of(problem)
+        items = self._without_copies(self._copies)
         budget.progress.expect(1 + len(items))
         for chunk in chunks(len(items), problem.size) if is_plain(problem) else ():
             if budget.is_spent():
                 return
             found = by_kernel(problem, flipped(self.best.x, items[chunk]), budget)
             for item, each in zip(items[chunk].tolist(), found, strict=True):
-                if each.is_closed:
-                    self._keep(item, each)
-                else:
-                    self._share(each)
-        waiting = items[~self.searched[items]].tolist()
-        while waiting:
-            for done, item in enumerate(waiting):
+                self._take(each, item if each.is_closed else None)
+        waiting = items[self.status[items] == _NOT_SEARCHED]
+        while len(waiting):
+            for done, item in enumerate(waiting.tolist()):
                 if budget.is_spent():
                     return
                 self._search(problem, item, budget, min(_FAIR_SHARES / (len(waiting) - done), 1))
-            waiting = [k for k in waiting if budget.is_limited and self.others[k].was_cut_short]
+            was_cut_short = np.isin(self.status[waiting], (Status.TIME_LIMIT, Status.NODE_LIMIT))
+            waiting = waiting[was_cut_short & budget.is_limited]
 
     def _without_copies(self, copies: Copies) -> np.ndarray:
         """The items that need a search. Of a kind that is partly taken, a swap loses nothing."""
-        x = self.best.x
+        x, items = self.best.x, np.arange(len(self.best.x))
         counts = copies.counts(x)
         split = ((counts > 0) & (counts < copies.quantity))[copies.kind]
-        self.stands_for = np.where(split, self.stands_for, copies.first[copies.kind])
-        for item in np.flatnonzero(split).tolist():
-            other = int(np.argmax((copies.kind == copies.kind[item]) & (x != x[item])))
-            swap = _swapped(x, item, other)
-            self.others[item] = self.best._replace(x=swap, nodes=0, bounds=0)
-        self.searched |= split
+        first_on_side = np.full((2, len(counts)), len(x))
+        np.minimum.at(first_on_side, (1 * x, copies.kind), items)
+        first = copies.first[copies.kind]
+        self.partner = np.where(split, first_on_side[1 * ~x, copies.kind], first)
+        self.stands_for = np.where(split, items, first)
+        self.value[split], self.status[split] = self.best.value, self.best.status
         return np.flatnonzero(~split & (copies.rank == 0))
 
     def _search(self, problem: Problem, item: int, budget: Budget, share: float) -> None:
-        known, (fixed,) = self.others[item], flipped(self.best.x, np.array([item]))
-        starts = [self.best.x ^ (fixed != 0), known]
-        self._keep(item, solve_fixed(problem, fixed, budget, share, starts, known.bound))
+        (fixed,) = flipped(self.best.x, np.array([item]))
+        starts: list = [self.best.x ^ (fixed != 0)]
+        starts += [self.selections[self.source[item]]] * bool(self.value[item] > -np.inf)
+        self._take(solve_fixed(problem, fixed, budget, share, starts, self.bound[item]), item)
 
-    def _keep(self, item: int, found: Found) -> None:
-        self.others[item], self.searched[item] = found, True
-        self._share(found)
+    def _take(self, found: Found, searched: int | None) -> None:
+        """A selection serves every item that it flips, and not only the one that was `searched`."""
+        x = self._copies.nearest(found.x, self.best.x)
+        serves = (x != self.best.x) & (found.value > self.value)
+        serves &= (self.status != Status.FAILED) & (self.partner == np.arange(len(serves)))
+        if serves.any():
+            self.selections.append(x)
+            self.source[serves], self.value[serves] = len(self.selections) - 1, found.value
+        if searched is not None:
+            # A selection that needs all of the allowance may be found once, and missed later.
+            is_missed = found.status == Status.FAILED and self.value[searched] > -np.inf
+            self.status[searched] = Status.OPTIMAL if is_missed else found.status
+            self.bound[searched] = found.bound
+        np.maximum(self.bound, self.value, out=self.bound)
 
-    def _share(self, found: Found) -> None:
-        """A selection serves every item that it flips."""
-        for other in np.flatnonzero((found.x != self.best.x) & found.exists).tolist():
-            known = self.others[other]
-            if found.value > known.value and known.status != Status.FAILED:
-                bound = max(known.bound, found.value)
-                self.others[other] = known._replace(x=found.x, value=found.value, bound=bound)
-
-    def results(self, stopped: Status) -> list[Found]:
-        best, others = self.best, []
-        for item, copy in enumerate(self.stands_for.tolist()):
-            found = self.others[copy]
-            found = found._replace(status=found.status if self.searched[copy] else stopped)
-            if copy != item:
-                found = found._replace(x=_swapped(found.x, item, copy), nodes=0, bounds=0)
-            others.append(found)
+    def answers(self, stopped: Status) -> Answers:
+        best, items = self.best, np.arange(len(self.source))
+        source, value, bound, status = (
+            column[self.stands_for] for column in (self.source, self.value, self.bound, self.status)
+        )
+        status[status == _NOT_SEARCHED] = stopped
+        swaps = np.stack([items, self.partner], axis=1)
+        best_source, best_swap, top = 0, np.zeros(2, int), int(value.argmax())
         # Within the gap, or after a limit, a flip can beat the first selection. The two then trade
         # places: for the items that they treat differently, the first is the other way.
-        top = max(others, key=lambda found: found.value)
-        if top.value > best.value + FINEST_GAP * abs(best.value):
-            differ = (top.x != best.x).tolist()
-            others = [best if own else found for own, found in zip(differ, others, strict=True)]
-            best = best._replace(x=top.x, value=top.value, bound=max(best.bound, top.value))
-        return [best, *others]
-
-
-def _swapped(x: np.ndarray, one: int, other: int) -> np.ndarray:
-    swapped = x.copy()
-    swapped[[one, other]] = x[[other, one]]
-    return swapped
+        if value[top] > best.value + FINEST_GAP * abs(best.value):
+            best_source, best_swap, most = source[top], swaps[top].copy(), value[top]
+            x = self.selections[best_source].copy()
+            x[best_swap] = x[best_swap[::-1]]
+            differ = x != best.x
+            source[differ], swaps[differ], status[differ] = 0, 0, best.status
+            value[differ], bound[differ] = best.value, best.bound
+            best = best._replace(value=most, bound=max(best.bound, most))
+        used, source = np.unique(np.append(best_source, source), return_inverse=True)
+        distinct = np.array([self.selections[place] for place in used])
+        return Answers(
+            Selections(distinct, source, np.vstack([best_swap, swaps])),
+            np.append(best.value, value),
+            np.append(best.bound, bound),
+            np.append(best.status, status),
+            nodes=np.append(best.nodes, 0 * items),
+            bounds=np.append(best.bounds, 0 * items),
+        )

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...core.solution import Status
 from ...problems import Problem
-from .budget import Budget, Found
+from .budget import Answers, Budget, Found
 from .copies import Copies
 from .restrictions import by_kernel, chunks, is_plain, solve_fixed, solve_whole, with_rows
 
@@ -22,7 +22,7 @@ _KINDS_PER_ANSWER = 20
 """Tuning: the partition starts with a search for each kind, which pays up to this many."""
 
 
-def best_few(problem: Problem, budget: Budget, count: int, distance: int) -> list[Found]:
+def best_few(problem: Problem, budget: Budget, count: int, distance: int) -> Answers:
     ranking = _Ranking(distance)
     with budget:
         copies, best = Copies.of(problem), solve_whole(problem, budget, 0.5 if count > 1 else 1)
@@ -34,7 +34,7 @@ def best_few(problem: Problem, budget: Budget, count: int, distance: int) -> lis
     last = ranking.found[-1] if ranking.found else Found.nothing(problem.size)
     ended = last.status == Status.FAILED or budget.stopped is None
     rest = last.emptied(last.status if ended else budget.stopped or last.status)
-    return (ranking.found + [rest] * count)[:count]
+    return Answers.of([*ranking.found[:count], rest], count)
 
 
 class _Ranking:

@@ -10,6 +10,7 @@ import numpy as np
 from ...core.backend import in_numpy
 from ...problems import ChanceConstrained, Problem
 from ...weights import Gaussian
+from ...weights.base import Risk
 
 BELOW_ONE = 1 - 2.0**-53
 _RESOLUTION = 1e-9
@@ -31,18 +32,31 @@ class Safety:
     """One problem's items, capacity and constraints, at any probability."""
 
     def __init__(self, problem: Problem) -> None:
+        problem = problem.in_ordinary_units()
         shared = {each.name: getattr(problem, each.name) for each in dataclasses.fields(Problem)}
         asked = {"probability": np.float64(0.5), "safety_factor": None, "_risk": None}
         self.problem = ChanceConstrained.unchecked(**shared, **asked)
         self._weights: Any = problem.weights.on_host()
         self._terms = self.problem.host_terms()
         self._is_normal = isinstance(problem.weights, Gaussian)
+        self._risks: dict[bytes, Risk] = {}
+
+    def _risk_of(self, x: np.ndarray) -> Risk:
+        """Without a closed form, one convolution or inversion serves every question about `x`."""
+        if (key := np.packbits(x > 0).tobytes()) not in self._risks:
+            with in_numpy():
+                self._risks[key] = self._weights.risk_of(1.0 * x, self._terms)
+        return self._risks[key]
 
     def at(self, probability: float | np.ndarray) -> ChanceConstrained:
         return self.problem.replace(probability=np.asarray(probability, np.float64))
 
     def fit_probability(self, x: np.ndarray, least: float, more: float = 0.0) -> float:
         """With `more` capacity. It is at least what the selection is known to meet."""
+        if not self._weights.exact:
+            found = self._risk_of(x)
+            doubt = found.error * (found.error > _MOST_DOUBT)
+            return max(1 - found.probability - doubt, least)
         weights, capacity, shares = self._weights, self._terms.capacity + more, 1.0 * x
         with in_numpy():
             if self._is_normal and (variance := weights.load_variance(shares)) > 0:
@@ -76,5 +90,7 @@ class Safety:
             terms = self._terms._replace(risk=1 - probability, safety_factor=factor)
         else:
             terms = self.at(probability).host_terms()
+        if not self._weights.exact and terms.risk > 0:
+            return self._risk_of(x).probability - self._risk_of(x).error <= terms.risk
         with in_numpy():
             return bool(self._weights.fits(x, terms).possibly)

@@ -7,11 +7,13 @@ stepped through one selection at a time, and halved where the steps are too smal
 """
 
 import math
+from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from ...core import deadline
 from ...core.solution import Status
 from ...problems import Problem
 from ..gap import FINEST_GAP
@@ -78,7 +80,7 @@ def staircase(problem: Problem, budget: Budget, lowest: float, highest: float) -
     with budget:
         stairs.explore(lowest)
         return stairs.steps(lowest)
-    return stairs.steps(lowest)  # after Ctrl-C, this searches no more
+    return budget.finish(partial(stairs.steps, lowest))  # after Ctrl-C, this searches no more
 
 
 class _Stairs:
@@ -88,6 +90,8 @@ class _Stairs:
         self.budget, self.highest, self.gap = budget, highest, budget.settings.gap
         budget.settings = budget.settings._replace(gap=_SEARCH_GAP * self.gap)
         self.probes: list[_Probe] = []
+        self._lacked_time = False
+        """Whether the time limit has left some selection's risk rough."""
 
     def explore(self, lowest: float) -> None:
         budget = self.budget
@@ -152,8 +156,12 @@ class _Stairs:
         enough = bound / (1 + gap) if bound >= 0 else bound / (1 - gap)
         if found.status == Status.OPTIMAL:
             enough = min(enough, found.value - FINEST_GAP * abs(found.value))
-        reach = self.safety.reach(found.x, asked, self.highest) if found.exists else ()
-        return _Probe(asked, found, enough, *reach)
+        if not found.exists:
+            return _Probe(asked, found, enough)
+        with self.budget.within(1.0 if self.safety.problem.weights.exact else _SHARE / 2):
+            beyond, sharp = self.safety.reach(found.x, asked, self.highest)
+            self._lacked_time |= not sharp and deadline.has_passed()
+        return _Probe(asked, found, enough, beyond, sharp)
 
     def steps(self, lowest: float) -> list[Step]:
         """At each probability, the safest selection that is within the gap; or else the best."""
@@ -167,7 +175,8 @@ class _Stairs:
         while probability <= self.highest and probes:
             at = int(asked.searchsorted(probability, "right")) - 1
             open_status = self.budget.stopped or probes[at].found.status
-            open_status = Status.NOT_CONVERGED if open_status == Status.OPTIMAL else open_status
+            rough = Status.TIME_LIMIT if self._lacked_time else Status.NOT_CONVERGED
+            open_status = rough if open_status == Status.OPTIMAL else open_status
             (fitting,) = np.nonzero((beyond > probability) & (values > -math.inf))
             if not len(fitting):
                 if bounds[at] > -math.inf and steps:  # more steps may follow
@@ -180,7 +189,7 @@ class _Stairs:
             probe = probes[good[np.lexsort((values[good], beyond[good]))[-1]]]
             safer_bound = bounds[asked.searchsorted(probe.beyond, "right") - 1]
             probe, undominated = self._undominated(probe, safer_bound)
-            status = Status.OPTIMAL if probe.sharp else Status.NOT_CONVERGED
+            status = Status.OPTIMAL if probe.sharp else rough
             if not (proven and undominated):
                 status = self.budget.stopped or open_status
             bound = max(float(bounds[at]), probe.found.value)
