@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..core.text import warn
 from ..files.assembly import DISTRIBUTIONS
 from ..files.cells.numerals import plain_number
 from ..files.items.headers import FIELDS, field_called
@@ -172,6 +173,20 @@ def _word(text: str) -> str:
     return text.lower().replace("_", "-").removeprefix("integration-")
 
 
+class _StoreLast(argparse.Action):
+    """Of an option that takes one value and is given twice, the last counts. This says so."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        given = vars(options).setdefault("_given", {})
+        if given.setdefault(self.dest, value) != value:
+            first, last = (
+                f"{v:.15g}" if type(v) is float else v for v in (given[self.dest], value)
+            )
+            warn(f"{flag} takes one value, and is given twice: {last} is used, and {first} is not.")
+        given[self.dest] = value
+        setattr(options, self.dest, value)
+
+
 def build_parser() -> argparse.ArgumentParser:
     style: dict[str, Any] = {
         "formatter_class": argparse.RawDescriptionHelpFormatter,
@@ -196,6 +211,7 @@ def build_parser() -> argparse.ArgumentParser:
             usage="%(prog)s FILE [options]",
             **style,
         )
+        command.register("action", None, _StoreLast)
         _add_problem(command)
         _add_constraints(command)
         _OPTIONS.get(name, _add_method)(command, name)
