@@ -1,11 +1,13 @@
 """The risk that a choice on past observations really has on others."""
 
+import contextlib
 import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 
+from ..core import deadline
 from ..core.arrays import is_traced, whole_number
 from ..core.backend import in_numpy
 from ..core.solution import Status
@@ -14,14 +16,16 @@ from ..problems import ChanceConstrained, Problem
 from ..relaxation.api import require_problem
 from ..search import solve
 from ..weights import Discrete, Scenarios
-from .evaluation import evaluate
+from .evaluation import Evaluation, evaluate, evaluate_by_deadline
 from .folds import HistoryFolds, RowFolds, fitted
 
 _FIGURES = ("promised_risk", "realised_risk", "promised_value", "realised_value")
 _STRICTER = 0.8 ** np.arange(1, 41)
 """The shares of the target risk that are tried in turn."""
-_GROWTH = (2, 5, 10)
-"""In percent."""
+GROWTH = {"2%": 0.02, "5%": 0.05, "10%": 0.1}
+"""Of all weights, for which reports give the risk."""
+_JUDGING_SECONDS = 0.4
+"""Under a time limit, the figures of a selection are refined for so long."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -30,6 +34,7 @@ class Backtest:
 
     A fold's selection is chosen on the other folds. What the model says of it is promised, and what
     the fold's own rows show is realised. Where a search found nothing, the figures are NaN.
+    After Ctrl-C, so are those of the folds that were not reached.
     """
 
     models: tuple[str, ...]
@@ -38,6 +43,7 @@ class Backtest:
     promised_value: np.ndarray
     realised_value: np.ndarray
     status: np.ndarray
+    """A limit's if it stopped any search on the fold. `INTERRUPTED` if Ctrl-C left any undone."""
     target_risk: float | None
     """1 − the problem's probability; None for recourse."""
     probabilities: dict[str, float]
@@ -54,8 +60,11 @@ class Backtest:
     def table(self) -> dict[str, Any]:
         """Columns with a row for each model: means over the folds, and the worst fold's risk."""
         columns: dict[str, Any] = {"model": list(self.models)}
-        columns |= {name: getattr(self, name).mean(axis=1) for name in _FIGURES}
-        columns["worst_risk"] = self.realised_risk.max(axis=1)
+        reached = (self.status != Status.INTERRUPTED) | ~np.isnan(self.realised_risk)
+        counts = np.where(reached.any(axis=1), reached.sum(axis=1), np.nan)
+        columns |= {name: getattr(self, name).sum(1, where=reached) / counts for name in _FIGURES}
+        worst = self.realised_risk.max(axis=1, where=reached, initial=0)
+        columns["worst_risk"] = np.where(np.isnan(counts), np.nan, worst)
         if self.probabilities:
             columns["ask_for"] = np.array([self.probabilities[model] for model in self.models])
         return columns
@@ -74,8 +83,9 @@ def backtest(
 
     The rows are cut into `folds` contiguous blocks, and each is held out in turn. That is done for
     the rows themselves and for normal weights fitted to them. With `Discrete.from_histories`, each
-    item's own history is cut so. `gap` and `time_limit` are those of each search. It does not
-    foresee drift: weights that go on growing will overload more often than it says.
+    item's own history is cut so. `gap` and `time_limit` are those of each search, and
+    Ctrl-C keeps the folds that are done. It does not foresee drift: weights that go on growing will
+    overload more often than it says.
 
     >>> import numpy as np, jaxknap as jk
     >>> rows = np.random.default_rng(0).lognormal(0, 0.8, (500, 12))
@@ -96,18 +106,26 @@ def backtest(
     problem.check()
     cut = RowFolds if isinstance(problem.weights, Scenarios) else HistoryFolds
     data = cut(problem.weights, whole_number("folds", folds, least=2))
-    options = {"gap": gap, "time_limit": time_limit}
-    trials = [_Trial(problem, model, data, options) for model in data.models]
-    *figures, status = np.stack([trial.run() for trial in trials]).transpose(2, 0, 1)
-    target, asked = None, {}
+    trials = [_Trial(problem, model, data, folds, gap, time_limit) for model in data.models]
+    target = None
     if isinstance(problem, ChanceConstrained):
         with in_numpy():
             target = float(problem.on_host().risk)
-        asked = {
-            t.model: t.probability_for(target, risks)
-            for t, risks in zip(trials, figures[1], strict=True)
-        }
-    return Backtest(data.models, *figures, status.astype(np.int32), target, asked)  # type: ignore[call-arg, arg-type]
+    with contextlib.suppress(KeyboardInterrupt):
+        for trial in trials:
+            trial.run(trial.figures)
+            trial.is_done = target is None
+        for trial in trials if target is not None else ():
+            trial.probability = trial.probability_for(target)  # type: ignore[arg-type]
+            trial.is_done = True
+
+    def result() -> Backtest:
+        figures = np.stack([trial.figures for trial in trials]).transpose(2, 0, 1)
+        status = np.stack([trial.statuses() for trial in trials])
+        asked = {} if target is None else {trial.model: trial.probability for trial in trials}
+        return Backtest(data.models, *figures, status, target, asked)  # type: ignore[call-arg, arg-type]
+
+    return deadline.despite_interrupt(result)[0]
 
 
 def risks_if_grown(problem: Problem, x: np.ndarray) -> dict[str, float] | None:
@@ -118,7 +136,7 @@ def risks_if_grown(problem: Problem, x: np.ndarray) -> dict[str, float] | None:
     if not isinstance(problem.weights, Scenarios):
         return None
     bare, capacity = problem.replace(constraints=()), np.float64(problem.capacity)
-    smaller = {f"{more}%": bare.replace(capacity=capacity / (1 + more / 100)) for more in _GROWTH}
+    smaller = {name: bare.replace(capacity=capacity / (1 + more)) for name, more in GROWTH.items()}
     return {more: float(evaluate(own, x).overload_probability) for more, own in smaller.items()}
 
 
@@ -164,37 +182,50 @@ def too_short_histories(problem: Problem) -> str | None:
     )
 
 
-@dataclasses.dataclass
 class _Trial:
-    """One model on all folds."""
+    """One model on all folds. It holds what it has found, wherever Ctrl-C stops it."""
 
-    problem: Problem
-    model: str
-    data: RowFolds | HistoryFolds
-    options: dict[str, Any]
+    def __init__(
+        self,
+        problem: Problem,
+        model: str,
+        data: RowFolds | HistoryFolds,
+        folds: int,
+        gap: float,
+        time_limit: float | None,
+    ) -> None:
+        self.problem, self.model, self.data = problem, model, data
+        self._gap, self._time_limit = gap, time_limit
+        self.figures = np.full((folds, len(_FIGURES)), np.nan)
+        self.probability, self.is_done = math.nan, False
+        self._status = np.full(folds, Status.OPTIMAL, np.int32)
 
-    def run(self, **changes: Any) -> np.ndarray:
-        """For each fold, the `_FIGURES` and the status."""
-        found = []
-        for known, held_out in self.data.parts:
+    def statuses(self) -> np.ndarray:
+        unfinished = np.isnan(self.figures[:, 0]) | self.problem.is_chance
+        return np.where(unfinished & (not self.is_done), np.int32(Status.INTERRUPTED), self._status)
+
+    def run(self, figures: np.ndarray, **changes: Any) -> np.ndarray:
+        """Fill in the `_FIGURES` for each fold, and return the realised risks."""
+        for fold, (known, held_out) in enumerate(self.data.parts):
             chosen_on = self.problem.replace(weights=fitted(known, self.model), **changes)
-            best = solve(chosen_on, progress=False, **self.options)
+            best = solve(chosen_on, progress=False, gap=self._gap, time_limit=self._time_limit)
             if best.status == Status.INTERRUPTED:
                 raise KeyboardInterrupt
-            figures: list[Any] = [math.nan] * 4
-            if not np.isnan(best.value):
-                judged_on = self.problem.replace(weights=held_out)
-                own, other = (evaluate(each, best.x) for each in (chosen_on, judged_on))
-                figures = [
-                    own.overload_probability,
-                    other.overload_probability,
-                    own.value,
-                    other.value,
-                ]
-            found.append([*map(float, figures), int(best.status)])
-        return np.array(found)
+            if not changes or (best.status == Status.TIME_LIMIT and not self._status[fold]):
+                self._status[fold] = best.status
+            if np.isnan(best.value):
+                continue
+            own = self._judged(chosen_on, best.x)
+            other = self._judged(self.problem.replace(weights=held_out), best.x)
+            risks = [own.overload_probability, other.overload_probability]
+            figures[fold] = [*risks, own.value, other.value]
+        return figures[:, 1]
 
-    def probability_for(self, target: float, plain_risks: np.ndarray) -> float:
+    def _judged(self, problem: Problem, x: Any) -> Evaluation:
+        with deadline.after(math.inf if self._time_limit is None else _JUDGING_SECONDS):
+            return evaluate_by_deadline(problem, x)[0]
+
+    def probability_for(self, target: float) -> float:
         """The first of ever stricter probabilities whose held-out risk meets the target.
 
         It must do so by one standard error of the mean over the folds: the first probability that
@@ -204,13 +235,14 @@ class _Trial:
         def meets(risks: np.ndarray) -> bool:
             return bool(risks.mean() + risks.std(ddof=1) / len(risks) ** 0.5 <= target + 1e-12)
 
-        if meets(plain_risks):
+        if meets(self.figures[:, 1]):
             return 1 - target
         tried = None
         for risk in target * _STRICTER:
             if (felt := self.data.as_felt(risk, self.model)) != tried:
                 probability, tried = float(f"{1 - float(f'{risk:.2g}'):.12g}"), felt
-                risks = self.run(probability=np.float64(probability), _risk=None)[:, 1]
+                figures = np.full_like(self.figures, np.nan)
+                risks = self.run(figures, probability=np.float64(probability), _risk=None)
                 if meets(risks):
                     return probability
                 if np.isnan(risks).any():

@@ -1,27 +1,44 @@
 """A packing bin by bin, and against a reserve for each item alone."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ..core import deadline, normal
 from ..core.arrays import is_traced
-from ..core.backend import in_numpy
+from ..core.backend import in_numpy, segment_sum
+from ..core.solution import Status
 from ..packing import Packing, pack
 from ..problems import Problem
 from ..relaxation.api import require_problem
-from ..weights import Normal
+from ..weights import FactorNormal, Gaussian, MultivariateNormal, Normal, Scenarios
+from .evaluation import Evaluation
 
 if TYPE_CHECKING:
     from ..packing.knapsack import Members
 
+_BASELINE_NODES, _BASELINE_SECONDS = 1000, 2.0
+"""The most for the packing without pooling."""
+_SECONDS_PER_ITEM = 5e-6
+"""Tuning: about what a first packing takes, which no limit cuts short."""
 
-def each_bin(problem: Problem, packing: Packing) -> Iterator[tuple["Members", Problem, Any]]:
-    """Its items; and a problem without constraints and a selection of it, which have its load.
 
-    Independent items are taken out of the problem, so that no bin costs as much as all items.
-    """
+class BinFigures(NamedTuple):
+    """The fields of an `Evaluation`, for each bin. NaN where the deadline came first."""
+
+    load: np.ndarray
+    load_std: np.ndarray
+    overload: np.ndarray
+    overload_probability: np.ndarray
+    method: str = ""
+    """How some figures were found, unless all are exact."""
+
+
+def members_of_bins(problem: Problem, packing: Packing) -> list["Members"]:
+    """The items of each bin. Raises a ValueError unless this is one packing of this problem."""
     from ..packing.task import bins_of  # loads Numba
 
     require_problem(problem)
@@ -33,27 +50,115 @@ def each_bin(problem: Problem, packing: Packing) -> Iterator[tuple["Members", Pr
         raise ValueError(
             f"the packing has {len(packing.bin)} items, but the problem {problem.size}"
         )
-    bare, place = problem.replace(constraints=(), names=None), np.asarray(packing.bin)
-    bare = jax.tree.map(np.asarray, bare)
-    for number, members in enumerate(bins_of(place)):
-        if problem.weights.independent:
-            yield members, _of_items(bare, list(members)), np.ones(len(members))
+    return bins_of(np.asarray(packing.bin))
+
+
+def loads_of_bins(problem: Problem, packing: Packing) -> tuple[Any, Any]:
+    """The mean and the standard deviation of each bin's load."""
+    weights, place = problem.weights.on_host(), np.asarray(packing.bin)
+    with in_numpy():
+        if isinstance(weights, Scenarios):
+            loads = _observed_loads(weights, packing)
+            return loads.mean(axis=1), loads.std(axis=1)
+        mean = _by_bin(packing, weights.mean)
+        if isinstance(weights, MultivariateNormal):
+            together = place[:, None] == place
+            variance = _by_bin(packing, np.sum(weights.covariance, axis=1, where=together))
+        elif isinstance(weights, FactorNormal):
+            variance = _by_bin(packing, weights.diagonal)
+            variance = variance + np.square(_by_bin(packing, weights.factors)).sum(axis=1)
         else:
-            yield members, bare, 1.0 * (place == number)
+            variance = _by_bin(packing, np.square(weights.std))
+    return mean, np.sqrt(np.maximum(variance, 0))
+
+
+def _by_bin(packing: Packing, rows: Any) -> np.ndarray:
+    """For each bin, the sum of its items' rows."""
+    place = np.asarray(packing.bin)
+    with in_numpy():
+        return segment_sum(rows[place >= 0], place[place >= 0], max(int(packing.count), 0))
+
+
+def _observed_loads(weights: Scenarios, packing: Packing) -> np.ndarray:
+    """A row for each bin, and a column for each observation."""
+    return _by_bin(packing, np.asarray(weights.samples, np.float64).T)
+
+
+def observed_risks(problem: Problem, packing: Packing, growths: Iterable[float]) -> list[float]:
+    """On observations, the worst bin's chance of overload if all weights grow by each share."""
+    assert isinstance(problem.weights, Scenarios)
+    loads, room = _observed_loads(problem.weights, packing), _room(problem)
+    return [float((loads > room / (1 + more)).mean(axis=1).max(initial=0)) for more in growths]
+
+
+def _room(problem: Problem) -> float:
+    """The largest load that fits."""
+    with in_numpy():
+        host = problem.on_host()
+        return float(host.capacity + host.allowance(problem.single))
+
+
+def figures_of_bins(
+    problem: Problem, packing: Packing, judge: Callable[[Problem, Any], tuple[Evaluation, str]]
+) -> BinFigures:
+    """In closed form for all bins at once, or else from `judge` for each distinct bin.
+
+    That gives the figures of a selection, and their `method`.
+    """
+    (mean, std), capacity = loads_of_bins(problem, packing), float(problem.capacity)
+    if isinstance(problem.weights, Scenarios):
+        loads = _observed_loads(problem.weights, packing)
+        overload = np.maximum(loads - capacity, 0).mean(axis=1)
+        return BinFigures(mean, std, overload, (loads > _room(problem)).mean(axis=1))
+    if isinstance(problem.weights, Gaussian):
+        with in_numpy():
+            overload, _, risk = map(np.asarray, normal.overload(capacity - mean, std))
+        return BinFigures(mean, std, overload, np.where(std > 0, risk, mean > _room(problem)))
+
+    bare = jax.tree.map(np.asarray, problem.replace(constraints=(), names=None))
+    kind, method = bare.weights.on_host().twins().tolist(), ""
+    known: dict[tuple[int, ...], tuple[float, float]] = {}
+    rows = []
+    for members in members_of_bins(problem, packing):
+        contents = tuple(sorted(kind[item] for item in members))
+        if contents not in known and not deadline.has_passed():
+            found, own_method = judge(_of_items(bare, list(members)), np.ones(len(members)))
+            known[contents] = float(found.overload), float(found.overload_probability)
+            method = method or own_method
+        rows.append(known.get(contents, (np.nan, np.nan)))
+    overload, risk = np.reshape(rows, (-1, 2)).T
+    return BinFigures(mean, std, overload, risk, method)
 
 
 def _of_items(problem: Problem, items: list[int]) -> Problem:
+    """For independent items, so that no bin costs as much as all of them."""
     return problem.map(lambda value, number: value[items] if number.axes else value)
 
 
-def without_pooling(problem: Problem, **options: Any) -> Packing | None:
-    """The fewest bins if each item reserves its own quantile. None if one then fits no bin."""
-    host = problem.on_host()
+def without_pooling(problem: Problem, pooled: Packing, seconds: float) -> Packing | None:
+    """The fewest bins if each item reserves its own quantile, as far as so many seconds show.
+
+    It is None if some item then fits no bin. If no item varies, it is the `pooled` packing: a
+    second search of the same problem could only differ by luck.
+    """
+    host, packed = problem.on_host(), np.asarray(pooled.bin) >= 0
     with in_numpy():
+        if not np.any(host.weights.std[packed]):
+            return pooled
         reserves = np.maximum(host.weights.quantiles(problem.host_terms()), 0)
     reserves = np.where(np.isclose(reserves, host.capacity, 1e-9, 0), host.capacity, reserves)
-    certain = Normal.unchecked(mean=reserves, std=0 * reserves)
+    if seconds < _SECONDS_PER_ITEM * problem.size:
+        if (reserves[packed] > _room(problem)).any():
+            return None
+        filled = reserves[packed].sum() / (_room(problem) or 1.0)
+        return Packing.none(problem.size, Status.TIME_LIMIT, max(math.ceil(filled * (1 - 1e-9)), 1))
+    certain = problem.replace(weights=Normal.unchecked(mean=reserves, std=0 * reserves))
     try:
-        return pack(problem.replace(weights=certain), **options)
+        found = pack(
+            certain, node_limit=_BASELINE_NODES, time_limit=min(seconds, _BASELINE_SECONDS)
+        )
     except ValueError:
         return None
+    if found.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return None if found.status == Status.FAILED else found

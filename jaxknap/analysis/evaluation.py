@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..core import deadline, programs
 from ..core.arrays import Numbers, is_traced, to_array
 from ..core.backend import as_results, in_numpy, lax, xp
 from ..core.labels import labels_of, require_same_order
@@ -16,6 +17,7 @@ from ..problems import Problem
 from ..problems.rows import Rows, share_tolerance, single_rows
 from ..relaxation.api import is_small, require_problem
 from ..weights import Discrete, Skewed, laplace
+from ..weights.discrete import on_host
 from ..weights.discrete.figures import TOLERANCE
 
 _SHARE = Number(("item",), high=1.0)
@@ -103,6 +105,27 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
     return result
 
 
+def evaluate_by_deadline(problem: Problem, x: Numbers) -> tuple[Evaluation, bool]:
+    """For one concrete problem: `evaluate`, and whether its figures are only rough.
+
+    They are if the deadline comes before a discrete load is known to the tolerance.
+    """
+    try:
+        return evaluate(problem, x), False
+    except ValueError:
+        if not (isinstance(problem.weights, Discrete) and deadline.has_passed()):
+            raise
+        weights, x = problem.weights.on_host(), checked_selection(problem, x)
+    with in_numpy():
+        capacity, allowance = float(problem.capacity), problem.on_host().allowance(problem.single)
+        overload, risk, *_ = next(on_host.figures_of(weights.kinds(x), capacity, float(allowance)))
+    found = evaluate(problem.replace(weights=weights.normal_fit()), x)
+    value = found.value + problem.host_terms().penalty * (found.overload - overload)
+    changes: Any = {"value": value, "overload": overload}
+    changes |= {"fit_probability": 1 - risk, "overload_probability": risk}
+    return dataclasses.replace(found, **changes), True
+
+
 def checked_selection(problem: Problem, x: Numbers) -> Any:
     """`x` as an array with a share for each of the problem's items."""
     require_problem(problem)
@@ -165,7 +188,7 @@ def _figures(problem: Problem, x: Array, single: bool, rows_single: np.ndarray) 
     return Evaluation(profit_unit * value, load, load_std, overload, fit, over, **rows)
 
 
-@jax.jit
+@programs.jit
 def _evaluate(problem: Problem, x: Array) -> Evaluation:
     def member(given: Problem, x: Array) -> Evaluation:
         problem, x, valid = guarded(given, x)

@@ -1,6 +1,5 @@
 """Matplotlib pictures. Each draws on the axes given, or on a new figure, and returns the axes."""
 
-import contextlib
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -19,9 +18,10 @@ from ..relaxation.api import typed_key
 from ..weights import Discrete, Gaussian, Scenarios
 from ..weights.discrete.on_host import distribution_of
 from .backtests import Backtest
-from .bins import each_bin
-from .evaluation import checked_selection, evaluate
-from .explanations import Explanation
+from .bins import figures_of_bins, loads_of_bins, members_of_bins
+from .evaluation import Evaluation, checked_selection, evaluate
+from .explanations import Explanation, closest_first, rows_of
+from .fonts import drawable
 from .frontiers import Frontier
 from .sensitivities import Sensitivity
 from .sweeps import Sweep
@@ -89,14 +89,16 @@ def plot_sensitivity(
     ax.barh(
         range(len(order)), values[order], color=["C0" if v > 0 else "C3" for v in values[order]]
     )
-    _name_bars(ax, [table["item"][i] for i in order])
+    _name_bars(ax, [table["item"][i] for i in order], order)
     ax.axvline(0, color="k", linewidth=0.8)
     ax.set(xlabel=f"change of the bound per unit of {parameter}", ylabel="item")
     return ax
 
 
-def _name_bars(ax: "Axes", names: list[str]) -> None:
-    ax.set_yticks(range(len(names)), [printable(name)[:40] for name in names], parse_math=False)
+def _name_bars(ax: "Axes", names: list[str], items: np.ndarray) -> None:
+    """`items` are the names' positions, which stand in for those that no font can draw."""
+    labels, families = drawable([printable(name)[:40] for name in names], items)
+    ax.set_yticks(range(len(names)), labels, parse_math=False, fontfamily=families)
 
 
 def plot_frontier(result: Frontier, ax: "Axes | None" = None) -> "Axes":
@@ -144,24 +146,24 @@ def plot_flips(result: Explanation, ax: "Axes | None" = None, *, top: int = 20) 
 
     A bar that is not proven is pale beyond its least loss. Items that cannot flip have none.
     """
-    table, ax = result.table(), _axes(ax)
-    loss, least = table["loss"], table["least_loss"]
-    rows = {(table["item"][i], table["x"][i]): i for i in np.flatnonzero(np.isfinite(loss))}
-    order = np.array(sorted(rows.values(), key=lambda i: loss[i]), int)  # one row for copies
-    order = order[: whole_number("top", top)][::-1]
+    if np.ndim(result.loss) > 1:
+        raise ValueError("plot_flips shows one problem, not a batch: pick one with jax.tree.map")
+    items = closest_first(result, merges_copies=True)
+    items = items[np.isfinite(np.asarray(result.loss)[items])][: whole_number("top", top)][::-1]
+    table, ax = rows_of(result, items), _axes(ax)
     for side, colour, label in (
         (1, "C0", "taken: if it goes out"),
         (0, "C1", "left: if it comes in"),
     ):
-        (places,) = np.nonzero(table["x"][order] == side)
+        (places,) = np.nonzero(table["x"] == side)
         if len(places):
-            bars = ax.barh(places, loss[order[places]], color=colour, alpha=0.35)
-            ax.barh(places, least[order[places]], color=colour, label=label)
+            bars = ax.barh(places, table["loss"][places], color=colour, alpha=0.35)
+            ax.barh(places, table["least_loss"][places], color=colour, label=label)
             ax.bar_label(bars, fmt="%.4g", padding=3, fontsize="small")
             ax.legend(loc="upper center", ncols=2)
-    _name_bars(ax, [table["item"][i] for i in order])
+    _name_bars(ax, table["item"], items)
     ax.set(xlabel="value given up", ylabel="item", xlim=(0, 1.1 * ax.get_xlim()[1]))
-    ax.set_ylim(-0.7, 1.1 * len(order))  # with room for the legend
+    ax.set_ylim(-0.7, 1.1 * len(items))  # with room for the legend
     return ax
 
 
@@ -172,36 +174,45 @@ def plot_packing(problem: Problem, packing: Packing, ax: "Axes | None" = None) -
     """
     from matplotlib import ticker
 
-    bins = list(each_bin(problem, packing))
+    bins = members_of_bins(problem, packing)
     if packing.count < 0:
         raise ValueError("there is no packing that could be drawn")
-    ax, capacity, host = _axes(ax), float(problem.capacity), problem.on_host()
+    ax, capacity = _axes(ax), float(problem.capacity)
     with in_numpy():
-        mean = np.asarray(host.weights.mean)
-        loads = [own.on_host().weights.load(x) for _, own, x in bins]
-    load, deviation = np.array(loads, float).reshape(-1, 2).T
-    if not 0 < len(bins) <= _MOST_BARS or sum(len(members) for members, *_ in bins) > _MOST_PIECES:
+        mean = np.asarray(problem.on_host().weights.mean)
+    load, deviation = loads_of_bins(problem, packing)
+    if not 0 < len(bins) <= _MOST_BARS or sum(map(len, bins)) > _MOST_PIECES:
         edges = np.arange(len(bins) + 1) - 0.5
         ax.stairs(load + deviation, edges, fill=True, color="C0", alpha=0.3, label="deviation")
         ax.stairs(load, edges, fill=True, color="C0", label="mean load")
     else:
-        stacks = [np.sort(mean[list(members)])[::-1] for members, *_ in bins]
+        stacks = [np.sort(mean[list(members)])[::-1] for members in bins]
         at = np.repeat(range(len(bins)), list(map(len, stacks)))
         bottoms = np.concatenate([np.cumsum(stack) - stack for stack in stacks])
         style: dict[str, Any] = {"edgecolor": "w", "linewidth": 0.6, "label": "items' means"}
         ax.bar(at, np.concatenate(stacks), bottom=bottoms, **style)
         ax.errorbar(range(len(bins)), load, deviation, fmt="none", color="k", label="deviation")
     top = (load + deviation).max(initial=capacity) or 1.0
-    for number, (_, own, x) in enumerate(bins if len(bins) <= _MOST_LABELS else ()):
-        with contextlib.suppress(ValueError):  # only a simulation could tell
-            risk = f"{100 * float(evaluate(own, x).overload_probability):.2f}%"
-            ax.text(number, 1.02 * top, risk, size="x-small", ha="center", rotation=90)
+    risks: Any = ()
+    if len(bins) <= _MOST_LABELS:
+        risks = figures_of_bins(problem, packing, _evaluated).overload_probability
+    for number, risk in enumerate(risks):
+        if not np.isnan(risk):
+            label = f"{100 * risk:.2f}%"
+            ax.text(number, 1.02 * top, label, size="x-small", ha="center", rotation=90)
     ax.axhline(capacity, color="k", linestyle="--", linewidth=1, label="capacity")
     ax.set(ylabel="weight", ylim=(0, 1.3 * top))
     ax.set_xlabel("bin" + ", with its chance of overload on top" * bool(ax.texts))
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(loc="upper center", ncols=3)
     return ax
+
+
+def _evaluated(problem: Problem, x: np.ndarray) -> tuple[Evaluation, str]:
+    try:
+        return evaluate(problem, x), ""
+    except ValueError:  # only a simulation could tell
+        return Evaluation(*np.full(6, np.nan)), ""
 
 
 def plot_convergence(

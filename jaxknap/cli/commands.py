@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from ..analysis import (
+    Backtest,
     Evaluation,
     alternatives,
     backtest,
-    evaluate,
     explain,
     frontier,
     plot_backtest,
@@ -24,8 +24,10 @@ from ..analysis import (
     sweep,
 )
 from ..analysis.backtests import too_few_rows, too_short_histories
-from ..analysis.bins import each_bin, without_pooling
+from ..analysis.bins import figures_of_bins, without_pooling
+from ..analysis.evaluation import evaluate_by_deadline
 from ..analysis.sweeps import limits_of
+from ..core import deadline
 from ..core.solution import Solution, Status
 from ..core.text import text_table, warn
 from ..estimators import Convolution, IntegrationByParts, Pathwise
@@ -37,12 +39,14 @@ from ..relaxation.api import SAMPLED_DEFAULTS
 from ..search import solve
 from ..weights import Discrete, Gaussian, Scenarios, Skewed
 from .arguments import parameter
+from .clock import Clock
 from .decisions import frontier_report, with_alternatives, with_flips
+from .destination import is_picture
 from .packing import packing_report
 from .reports import Report, selection_report, status_words, with_conflict
 
-_BASELINE_NODES = 1000
-"""For the packing that `pack` is compared with."""
+_QUICK_RISKS = 20
+"""So many closed forms are worked out for a report, however late it is."""
 _ESTIMATORS = {"convolution": Convolution, "by-parts": IntegrationByParts, "pathwise": Pathwise}
 
 
@@ -76,18 +80,23 @@ def _key(problem: Problem, solver: Solver | None, options: Namespace) -> Any:
     return jax.random.key(options.seed) if random else None
 
 
-def _figures(problem: Problem, x: Any, seed: int) -> tuple[Evaluation, bool]:
-    """And whether they are simulated."""
+def _figures(problem: Problem, x: Any, seed: int) -> tuple[Evaluation, str]:
+    """And, unless they are exact, some words on how they were found."""
     try:
-        return evaluate(problem, np.nan_to_num(x)), False
+        figures, is_rough = evaluate_by_deadline(problem, np.nan_to_num(x))
     except ValueError:  # the tails are too heavy, or the values have no common unit
-        return simulate(problem, np.nan_to_num(x), key=jax.random.key(seed)), True
+        return simulate(problem, np.nan_to_num(x), key=jax.random.key(seed)), "by simulation"
+    return figures, "roughly, for lack of time" * is_rough
 
 
-def _report(problem: Problem, solution: Solution, copies: Copies | None, seed: int) -> Report:
-    figures, simulated = _figures(problem, solution.x, seed)
-    report = selection_report(problem, solution, figures, copies, simulated)
-    return with_conflict(report, problem) if report.status == Status.FAILED else report
+def _report(
+    problem: Problem, solution: Solution, copies: Copies | None, seed: int, clock: Clock
+) -> Report:
+    figures, method = _figures(problem, solution.x, seed)
+    report = selection_report(problem, solution, figures, copies, method)
+    if report.status != Status.FAILED:
+        return report
+    return with_conflict(report, problem, clock.seconds_left)
 
 
 def run_relax(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
@@ -101,7 +110,10 @@ def run_relax(problem: Problem, options: Namespace, copies: Copies | None) -> Re
             "feasibility_confidence": 1.0,
         }
         solution = dataclasses.replace(solution, stats=sure | solution.stats)
-    return _report(problem, solution, copies, options.seed)
+    clock = Clock(None)
+    return clock.report(
+        partial(_report, problem, solution, copies, options.seed, clock), solution.status
+    )
 
 
 def _search_options(
@@ -129,29 +141,50 @@ def run_solve(problem: Problem, options: Namespace, copies: Copies | None) -> Re
         raise ValueError("--differ-by needs --best, which says how many selections to find")
     if options.best is not None and solver is not None:
         raise ValueError("--best takes the default search, and no --method or its settings")
-    search = _search_options(problem, options, solver)
+    clock, search = Clock(options.time_limit), _search_options(problem, options, solver)
+    differ_by = 1 if options.differ_by is None else options.differ_by
     if options.best is None:
-        best = solve(problem, relaxation=solver, **search)
-        report = _report(problem, best, copies, seed)
+        found = best = solve(problem, relaxation=solver, **search)
     else:
-        differ_by = 1 if options.differ_by is None else options.differ_by
         found = alternatives(problem, options.best, differ_by, **search)
         best = jax.tree.map(lambda column: column[0], found)
-        answers = found.x[: max(np.count_nonzero(~np.isnan(found.value)), 1)]
-        risks = [float(_figures(problem, x, seed)[0].overload_probability) for x in answers]
-        report = _report(problem, best, copies, seed)
-        report = with_alternatives(report, problem, found, risks, differ_by)
-    return report._replace(draw=partial(_draw_load, problem, np.asarray(best.x), seed))
+
+    def report() -> Report:
+        report = _report(problem, best, copies, seed, clock)
+        report = report._replace(draw=partial(_draw_load, problem, np.asarray(best.x), seed))
+        if options.best is None:
+            return report
+        risks = np.full(max(int(np.sum(~np.isnan(found.value))), 1), np.nan)
+        risks[0] = report.record["overload_probability"]
+        for rank in range(1, len(risks)):
+            if deadline.has_passed() and not (problem.weights.exact and rank < _QUICK_RISKS):
+                break
+            risks[rank] = _figures(problem, found.x[rank], seed)[0].overload_probability
+        return with_alternatives(report, problem, found, risks, differ_by, _wants_data(options))
+
+    return clock.report(report, found.status)
+
+
+def _wants_data(options: Namespace) -> bool:
+    """Whether a record or a table will be written, whose long lists take time to make."""
+    return bool(options.json or (options.output and not is_picture(options.output)))
 
 
 def run_frontier(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
-    search = _search_options(problem, options)
-    return frontier_report(frontier(problem, options.lowest, options.highest, **search))
+    clock, search = Clock(options.time_limit), _search_options(problem, options)
+    found = frontier(problem, options.lowest, options.highest, **search)
+    return clock.report(partial(frontier_report, found, _wants_data(options)), found.status)
 
 
 def run_explain(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+    clock = Clock(options.time_limit)
     found = explain(problem, **_search_options(problem, options))
-    return with_flips(_report(problem, found.solution, copies, options.seed), found)
+
+    def report() -> Report:
+        best = _report(problem, found.solution, copies, options.seed, clock)
+        return with_flips(best, found, _wants_data(options))
+
+    return clock.report(report, found.status)
 
 
 def run_pack(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
@@ -160,17 +193,25 @@ def run_pack(problem: Problem, options: Namespace, copies: Copies | None) -> Rep
         wanted = set(range(problem.size)).difference(*(each.leave for each in rules))
         everything = Rules(take=sorted(wanted))
         problem = problem.replace(constraints=(*problem.constraints, everything))
+    clock = Clock(options.time_limit)
     found = pack(problem, options.bins, **_search_options(problem, options))
-    figures = [_figures(own, x, options.seed) for _, own, x in each_bin(problem, found)]
-    alone = None
-    if options.bins is None and found.count > 0:
-        stopped = found.status == Status.INTERRUPTED
-        alone = without_pooling(problem, node_limit=0 if stopped else _BASELINE_NODES, time_limit=2)
-    return packing_report(problem, found, options.bins, figures, alone)
+
+    def report() -> Report:
+        alone = None
+        if options.bins is None and found.count > 0:
+            alone = without_pooling(problem, found, clock.seconds_left / 2)
+        figures = figures_of_bins(problem, found, partial(_figures, seed=options.seed))
+        return packing_report(problem, found, options.bins, figures, alone)
+
+    return clock.report(report, found.status)
 
 
 def run_backtest(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
     result = backtest(problem, options.folds, gap=options.gap, time_limit=options.time_limit)
+    return Clock(None).report(partial(_backtest_report, problem, options, result), result.status)
+
+
+def _backtest_report(problem: Problem, options: Namespace, result: Backtest) -> Report:
     table, status = result.table(), Status(int(result.status.max()))
     what = "rows" if isinstance(problem.weights, Scenarios) else "past weights"
     lines = [
@@ -188,6 +229,8 @@ def run_backtest(problem: Problem, options: Namespace, copies: Copies | None) ->
                 f"To meet the target on held-out {what}, ask for "
                 f"--probability {result.probability:.12g}."
             )
+        elif Status.INTERRUPTED in result.status[0]:
+            advice = "Ctrl-C came before any probability was found to meet the target."
         lines += ["", advice, "That is no guarantee, least of all if the weights drift."]
     if status != Status.OPTIMAL:
         lines.append(f"Some searches: {status_words(status)}")
@@ -230,13 +273,16 @@ def run_sweep(problem: Problem, options: Namespace, copies: Copies | None) -> Re
         item = int(item)
     search = {name: getattr(options, name) for name in ("binary", "gap", "time_limit")}
     result = sweep(problem, solver, key=_key(problem, solver, options), item=item, **search, **grid)
-    table = result.table()
-    statuses = [each for each in (result.status, result.binary_status) if each is not None]
-    status = Status(int(np.max(statuses)))
-    shown = {
-        name: values for name, values in table.items() if name not in ("value", "binary_bound")
-    }
-    return Report(text_table(shown, 200), table, table, status, partial(plot_sweep, result))
+    statuses = np.array(
+        [each for each in (result.status, result.binary_status) if each is not None]
+    )
+
+    def report() -> Report:
+        table, status = result.table(), Status(int(statuses.max()))
+        shown = {name: table[name] for name in table if name not in ("value", "binary_bound")}
+        return Report(text_table(shown, 200), table, table, status, partial(plot_sweep, result))
+
+    return Clock(None).report(report, statuses)
 
 
 COMMANDS = {

@@ -1,6 +1,5 @@
 """The reports of `solve --best`, `frontier` and `explain`."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -8,15 +7,16 @@ import numpy as np
 
 from ..analysis import Explanation, Frontier, explanations, frontiers, plot_flips, plot_frontier
 from ..analysis.decisions import changes, status_names
+from ..core.selections import Selections
 from ..core.solution import Solution, Status
 from ..core.text import item_names, text_table
 from ..problems import Problem
-from .reports import SHOWN, Report, labelled, shortened, status_words
+from .reports import NO_TIME_FOR_RISKS, SHOWN, Report, labelled, percentage, shortened, status_cause
 
 
-def _text(table: dict[str, Any]) -> str:
+def _text(table: dict[str, Any], total: int) -> str:
     lists = {name: list(map(shortened, table[name][:SHOWN])) for name in ("adds", "drops")}
-    return text_table(table | lists, SHOWN)
+    return text_table(table | lists, SHOWN, total)
 
 
 def _rows(table: dict[str, Any], selections: Any, name: str) -> list[dict[str, Any]]:
@@ -25,74 +25,123 @@ def _rows(table: dict[str, Any], selections: Any, name: str) -> list[dict[str, A
     return [dict(zip((*table, name), row, strict=True)) for row in rows]
 
 
+def _with_status(text: str, words: str) -> str:
+    """A report's text, whose first line gives its status, with these words there."""
+    return "\n".join([labelled({"Status": words}), *text.split("\n")[1:]])
+
+
+def _overall(best: Status, statuses: np.ndarray, what: str) -> str:
+    """For a report in which some of `what` are not proven, whatever the best selection's status."""
+    unproven = np.count_nonzero(statuses != Status.OPTIMAL.value)
+    selection = "is optimal" if best == Status.OPTIMAL else "is the best found"
+    return (
+        f"{status_cause(Status(int(statuses.max())))}; the selection {selection}, "
+        f"and {unproven:,} of {len(statuses):,} {what} are not proven"
+    )
+
+
 def with_alternatives(
-    best: Report, problem: Problem, found: Solution, risks: Sequence[float], differ_by: int
+    best: Report,
+    problem: Problem,
+    found: Solution,
+    risks: np.ndarray,
+    differ_by: int,
+    with_data: bool,
 ) -> Report:
     """The report of the best selection, and then each answer as what it adds to that and drops.
 
-    `risks` has one for each answer that exists, or one if none does.
+    `risks` has one for each answer that exists, or one if none does; NaN where time ran out. Unless
+    it is `with_data`, the report holds only the rows that it shows.
     """
     count = len(risks)
-    x, value, bound = (np.asarray(a)[:count] for a in (found.x, found.value, found.bound))
-    table: dict[str, Any] = {"rank": list(range(1, count + 1)), "value": value}
-    table |= {"loss": value[0] - value, "overload_probability": np.array(risks)}
-    table |= {"bound": bound, "status": status_names(found.status[:count])}
+    rows = count if with_data else min(count, SHOWN)
+    x, value, bound = (np.asarray(a)[:rows] for a in (found.x, found.value, found.bound))
+    table: dict[str, Any] = {"rank": list(range(1, rows + 1)), "value": value}
+    table |= {"loss": value[0] - value, "overload_probability": risks[:rows]}
+    table |= {"bound": bound, "status": status_names(found.status[:rows])}
     table |= changes(item_names(problem.names, problem.size), x[0], x)
     record = best.record | {"alternatives": _rows(table, x, "x") if np.isfinite(value[0]) else []}
     if np.isnan(value[0]):
         return best._replace(record=record)
-    status = Status(int(np.max(found.status, where=found.status != Status.FAILED, initial=0)))
+    statuses = np.asarray(found.status)[found.status != Status.FAILED.value]
+    status, text = Status(int(statuses.max())), best.text
+    if status != Status.OPTIMAL:
+        text = _with_status(text, _overall(best.status, statuses, "answers"))
     idle = ("bound", "status") if set(table["status"]) == {"optimal"} else ()
     shown = {name: column for name, column in table.items() if name not in idle}
-    shown["overload_probability"] = [f"{100 * risk:.4g}%" for risk in risks]
+    shown["overload_probability"] = list(map(percentage, risks[:SHOWN]))
     shown = {name.replace("overload_probability", "risk"): each for name, each in shown.items()}
     apart = f", each differing from all before it in {differ_by} items or more" * (differ_by > 1)
-    lines = [best.text, "", f"The best selections{apart}:", _text(shown)]
+    lines = [text, "", f"The best selections{apart}:", _text(shown, count)]
     if count < len(found.value):
         complete = found.status[count] == Status.FAILED
-        lines.append("There are no more." if complete else f"No more found: {_why(status)}.")
+        lines.append(
+            "There are no more." if complete else f"No more found: {status_cause(status)}."
+        )
+    lines += [NO_TIME_FOR_RISKS] * bool(np.isnan(risks).any())
     record |= {"all_status": status.name.lower()}
     return best._replace(text="\n".join(lines), record=record, table=table, status=status)
 
 
-def _why(status: Status) -> str:
-    return status_words(status).partition(";")[0]
-
-
-def frontier_report(found: Frontier) -> Report:
-    table, status = found.table(), Status(int(found.status.max()))
-    exists = not np.isnan(found.value[0])
+def frontier_report(found: Frontier, with_data: bool) -> Report:
+    """Unless it is `with_data`, the report holds only the steps that it shows."""
+    table = frontiers.first_rows(found, len(found.value) if with_data else SHOWN)
+    status, exists = Status(int(found.status.max())), not np.isnan(found.value[0])
     record: dict[str, Any] = {"status": status.name.lower(), "names": found.names}
-    record |= {"steps": _rows(table, found.x, "x") if exists else []}
+    record |= {"steps": _rows(table, found.x, "x") if exists and with_data else []}
     span = f"from {100 * found.lowest:.10g}% to {100 * found.highest:.10g}%"
-    lines = [labelled({"Status": _why(status)})]
+    lines = [labelled({"Status": status_cause(status)})]
     if exists:
         lines.append(labelled({"Steps": f"{len(found.value):,}, for probabilities of fit {span}"}))
         if status == Status.OPTIMAL and found.fit_probability[-1] < found.highest:
             lines.append("No selection that keeps the constraints is safer than the last.")
         lines += ["", "Each step adds to the one before, and drops from it:"]
-        lines.append(_text(frontiers.readable(table)))
+        lines.append(_text(frontiers.readable(table), len(found.value)))
     return Report("\n".join(lines), record, table, status, partial(plot_frontier, found))
 
 
-def with_flips(best: Report, found: Explanation) -> Report:
+def with_flips(best: Report, found: Explanation, with_data: bool) -> Report:
     """The report of the best selection, and then each item's flip. Copies share a row."""
-    table, status = found.table(), Status(int(np.max(found.status)))
-    # JSON has no infinity, so it says in a field of its own which items have no flip.
-    flips = [
-        1.0 * x if np.isfinite(loss) else None
-        for x, loss in zip(found.flips, found.loss, strict=True)
-    ]
-    rows = _rows(table | {"possible": (found.loss != np.inf).tolist()}, flips, "flip")
-    record = best.record | {"items": rows, "all_status": status.name.lower()}
+    status, table = Status(int(np.max(found.status))), best.table
+    record = best.record | {"items": [], "all_status": status.name.lower()}
+    if with_data:
+        table = found.table()
+        record["items"] = _flip_records(found, table)
     if np.isnan(found.solution.value):
         return best._replace(record=record, draw=partial(plot_flips, found))
-    shown = explanations.readable(table)
-    texts = zip(*(map(str, column) for column in shown.values()), strict=True)
-    places = {row: place for place, row in enumerate(texts)}.values()
-    shown = {name: [column[place] for place in places] for name, column in shown.items()}
+    text = best.text.partition("\n\n")[0]
+    if status != Status.OPTIMAL:
+        text = _with_status(text, _overall(best.status, np.asarray(found.status), "losses"))
+    items = explanations.closest_first(found, merges_copies=True)
     heading = "What is lost if an item is treated the other way, and what else then changes:"
-    text = "\n".join([best.text.partition("\n\n")[0], "", heading, _text(shown)])
-    # CSV leaves what is not finite empty, which would not tell "none" from "not found".
-    table["loss"] = ["inf" if loss == np.inf else loss for loss in table["loss"]]
-    return Report(text, record, table, status, partial(plot_flips, found))
+    lines = [text, "", heading, _text(explanations.readable(found, items[:SHOWN]), len(items))]
+    if (
+        with_data
+    ):  # CSV leaves what is not finite empty, which would not tell "none" from "not found"
+        table = {
+            **table,
+            "loss": ["inf" if loss == np.inf else loss for loss in found.loss.tolist()],
+        }
+    return Report("\n".join(lines), record, table, status, partial(plot_flips, found))
+
+
+def _flip_records(found: Explanation, table: dict[str, Any]) -> list[dict[str, Any]]:
+    """JSON has no infinity, so it says in a field of its own which items have no flip.
+
+    Where many items share their flips, each flip is written once, and the others point to it.
+    """
+    columns = {name: np.asarray(table[name]).tolist() for name in ("x", "loss", "least_loss")}
+    table = table | columns | {"possible": (found.loss != np.inf).tolist()}
+    records = _rows(table, [None] * len(found.loss), "flip")
+    flips, written = Selections.of(found.flips), dict[int, int]()
+    for item in np.flatnonzero(np.isfinite(found.loss)).tolist():
+        first = written.setdefault(int(flips.source[item]), item)
+        if first == item:
+            records[item]["flip"] = 1.0 * flips[item]
+        else:
+            swaps = (flips.swaps[k].tolist() for k in (first, item))
+            records[item] |= {
+                "flip_of": first,
+                "swaps": [pair for pair in swaps if pair[0] != pair[1]],
+            }
+    return records

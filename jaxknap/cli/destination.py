@@ -5,7 +5,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from ..core.output import replacing, write_csv
+from ..core.output import check_writable, replacing, write_csv
 from .arguments import PICTURED
 from .reports import Report, to_json
 
@@ -22,6 +22,14 @@ def check_destination(options: Namespace) -> None:
         raise ValueError(f"--output must end in one of {', '.join(kinds)}, but is {path}")
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"--output {path} must be a file in a folder that exists")
+    try:
+        check_writable(path)
+    except OSError as error:
+        raise ValueError(f"--output {path} cannot be written: {error.strerror}") from None
+
+
+def is_picture(path: str) -> bool:
+    return Path(path).suffix.lower() in _PICTURES
 
 
 def _is_same(source: str, path: Path) -> bool:
@@ -36,7 +44,7 @@ def _is_same(source: str, path: Path) -> bool:
 def write_results(path: str, records: list[dict], reports: list[tuple[str, Report]]) -> None:
     """`records` has one entry for each problem, and `reports` one for each that was solved."""
     kind = Path(path).suffix.lower()
-    if kind in _PICTURES:
+    if is_picture(path):
         from matplotlib.figure import Figure
 
         draw = reports[0][1].draw

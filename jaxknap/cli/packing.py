@@ -5,25 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis import Evaluation, plot_packing
-from ..analysis.backtests import risks_if_grown
-from ..analysis.bins import each_bin
+from ..analysis import plot_packing
+from ..analysis.backtests import GROWTH
+from ..analysis.bins import BinFigures, members_of_bins, observed_risks
 from ..analysis.decisions import counted, listed
 from ..core.backend import in_numpy
 from ..core.solution import Status
 from ..core.text import item_names, printable, text_table
 from ..packing import Packing
 from ..problems import Problem
+from ..weights import Scenarios
 from .reports import (
     LOAD_FIGURES,
+    NO_TIME_FOR_RISKS,
     SHOWN,
     Report,
     gap_note,
     growth_words,
     item_numbers,
     labelled,
+    percentage,
     shortened,
     status_words,
+    stopped_before,
 )
 
 _LONGEST_LIST = 400
@@ -33,20 +37,13 @@ def packing_report(
     problem: Problem,
     found: Packing,
     bins: int | None,
-    figures: list[tuple[Evaluation, bool]],
+    figures: BinFigures,
     alone: Packing | None,
 ) -> Report:
-    """`figures` has each bin's, and whether they are simulated. `alone` is without pooling."""
+    """`alone` is the packing without pooling."""
     status, names = Status(int(found.status)), item_names(problem.names, problem.size)
-    members, grown = [], []
-    for items, own, x in each_bin(problem, found):
-        members.append(list(items))
-        grown.append(risks_if_grown(own, x))
-    if found.count == 0:
-        grown.append(risks_if_grown(problem, np.zeros(problem.size)))
-    columns = {name: [float(getattr(own, name)) for own, _ in figures] for name in LOAD_FIGURES}
-    exists = found.count >= 0
-    count_alone = None if alone is None or alone.count < 0 else alone.count
+    members, exists = members_of_bins(problem, found), found.count >= 0
+    columns = {name: getattr(figures, name).tolist() for name in LOAD_FIGURES}
     record: dict[str, Any] = {"bin": found.bin if exists else None}
     record |= {"count": int(found.count) if exists else None, "value": found.value}
     record |= {"bound": found.bound, "status": status.name.lower(), "ok": bool(found.ok)}
@@ -56,23 +53,26 @@ def packing_report(
         for number, own in enumerate(members)
     ]
     if bins is None:
-        record["count_without_pooling"] = count_alone
+        record["count_without_pooling"] = None if alone is None or alone.count < 0 else alone.count
+        record["bound_without_pooling"] = None if alone is None else alone.bound
 
-    lines = _summary(problem, found, bins, count_alone)
-    if risks := [each for each in grown if each]:
-        worst = record["risk_if_grown"] = {k: max(each[k] for each in risks) for k in risks[0]}
+    lines = _summary(problem, found, bins, alone)
+    if exists and isinstance(problem.weights, Scenarios):
+        risks = observed_risks(problem, found, GROWTH.values())
+        worst = record["risk_if_grown"] = dict(zip(GROWTH, risks, strict=True))
         lines["If weights grow"] = f"{growth_words(worst)}, in the worst bin"
-    if any(simulated for _, simulated in figures):
-        lines["Risks"] = "some are found by simulation"
+    if figures.method:
+        lines["Risks"] = f"some are found {figures.method}"
     parts = [labelled(lines)]
     if members:
         shown: dict[str, Any] = {"bin": range(len(members)), "load": columns["load"]}
         shown["deviation"] = columns["load_std"]
-        shown["risk"] = [f"{100 * risk:.4g}%" for risk in columns["overload_probability"]]
+        shown["risk"] = list(map(percentage, figures.overload_probability[:SHOWN]))
         shown |= {} if problem.is_chance else {"overload": columns["overload"]}
         lists = (counted(names[item] for item in own) for own in members[:SHOWN])
         shown["items"] = [shortened(each, _LONGEST_LIST) for each in lists]
         parts.append(text_table(shown, SHOWN))
+        parts += [NO_TIME_FOR_RISKS] * bool(np.isnan(figures.overload_probability).any())
     if exists and (found.bin < 0).any():
         left_out = shortened(listed(names, np.less(found.bin, 0)), _LONGEST_LIST)
         parts.append(f"Left out: {printable(left_out)}")
@@ -80,15 +80,21 @@ def packing_report(
     return Report("\n\n".join(parts), record, table, status, partial(plot_packing, problem, found))
 
 
-def _summary(problem: Problem, found: Packing, bins: int | None, alone: Any) -> dict[str, str]:
+def _summary(
+    problem: Problem, found: Packing, bins: int | None, alone: Packing | None
+) -> dict[str, str]:
+    from ..packing.schedule import CLOSE_FOR_MANY, MANY_ITEMS  # loads Numba
+
     status, bound = Status(int(found.status)), float(found.bound)
     lines = {"Status": status_words(status).replace("selection", "packing")}
     if status == Status.NOT_CONVERGED:
         lines["Status"] = "feasible, and as near the bound as this search comes"
+        if problem.size > MANY_ITEMS:
+            lines["Status"] += f": beyond {MANY_ITEMS:,} items, it ends within {CLOSE_FOR_MANY:.0%}"
     if found.count < 0:
         if status == Status.FAILED:
             return {"Status": "failed: the items that must be packed have no feasible packing"}
-        lines["Status"] = "stopped before any feasible packing was found"
+        lines["Status"] = stopped_before(status, "packing")
     else:
         lines["Bins"] = f"{found.count:,}" + f" of {bins or 0:,}" * (bins is not None)
     if bins is None:
@@ -99,10 +105,7 @@ def _summary(problem: Problem, found: Packing, bins: int | None, alone: Any) -> 
         bound = value if found.ok and not value else bound  # which hides a sliver of rounding
         lines["Bound"] = f"{bound + 0:.10g}{gap_note(value, bound)}"
     if alone is not None:
-        saved = alone - found.count
-        effect = f"pooling saves {saved:,}" if saved >= 0 else "that would not meet the probability"
-        effect = effect if saved >= 0 or found.ok else "pooling has saved none"
-        lines["Without pooling"] = f"{alone:,}, with a reserve for each item alone: {effect}"
+        lines["Without pooling"] = _without_pooling(found, alone)
     elif bins is None and found.count > 0:
         lines["Without pooling"] = "no packing was found, with a reserve for each item alone"
     capacity = f"{float(problem.capacity):.10g}"
@@ -116,6 +119,26 @@ def _summary(problem: Problem, found: Packing, bins: int | None, alone: Any) -> 
     else:
         lines["Each bin"] = f"pays for its own load beyond {capacity}"
     return lines
+
+
+def _without_pooling(found: Packing, alone: Packing) -> str:
+    """A saving is claimed only as far as the bound without pooling proves it."""
+    count, least = int(alone.count), int(alone.bound)
+    if count < 0:
+        needed = f"at least {least:,}"
+    else:
+        needed = f"{count:,}" if count == least else f"{least:,} to {count:,}"
+    if alone is found:
+        effect = "nothing varies, so pooling saves none"
+    elif least > found.count or least == count == found.count:
+        effect = (
+            f"pooling saves {'at least ' * (count != least or not found.ok)}{least - found.count:,}"
+        )
+    elif 0 <= count < found.bound:
+        effect = "that would not meet the probability"
+    else:
+        effect = "no saving by pooling is proven"
+    return f"{needed}, with a reserve for each item alone: {effect}"
 
 
 def _item_table(problem: Problem, found: Packing, columns: dict[str, list]) -> dict[str, Any]:

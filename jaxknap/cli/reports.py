@@ -1,6 +1,7 @@
 """One result in each of its forms: words for people, a JSON record, and a table."""
 
 import json
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ SHOWN = 200
 """How many rows of a table are printed."""
 LOAD_FIGURES = ("load", "load_std", "overload", "overload_probability")
 """What a report takes from an `Evaluation`."""
+NO_TIME_FOR_RISKS = "The time limit, or Ctrl-C, came before some of the risks were worked out."
 
 _STATUS_WORDS = {
     Status.OPTIMAL: "optimal",
@@ -41,10 +43,21 @@ class Report(NamedTuple):
     status: Status
     draw: Callable[[Any], Any] | None = None
     """Draws the result on Matplotlib axes."""
+    interrupted: bool = False
+    """Whether Ctrl-C came, perhaps only after the search."""
 
 
 def status_words(status: Status) -> str:
     return _STATUS_WORDS[status]
+
+
+def status_cause(status: Status) -> str:
+    """The same words, without those about the selection."""
+    return status_words(status).partition(";")[0]
+
+
+def stopped_before(status: Status, what: str) -> str:
+    return f"{status.name.lower().replace('_', ' ')}: stopped before any feasible {what} was found"
 
 
 def labelled(lines: dict[str, str]) -> str:
@@ -65,6 +78,10 @@ def item_numbers(problem: Problem) -> dict[str, Any]:
         return {"mean": host.weights.mean, "std": host.weights.std, "profit": host.expected_profit}
 
 
+def percentage(risk: float) -> str:
+    return "?" if np.isnan(risk) else f"{100 * risk:.4g}%"
+
+
 def growth_words(risks: dict[str, float]) -> str:
     return "; ".join(f"by {more}, a risk of {100 * risk:.3g}%" for more, risk in risks.items())
 
@@ -81,13 +98,16 @@ def to_json(record: Any) -> str:
     """Strict JSON on one line: numbers that are not finite become null."""
 
     def plain(value: Any) -> Any:
+        if type(value) is float:
+            return value if math.isfinite(value) else None
         if isinstance(value, dict):
             return {name: plain(entry) for name, entry in value.items()}
         if isinstance(value, list):
             return list(map(plain, value))
         if isinstance(value, np.ndarray | np.generic | jax.Array | float):
             array = np.asarray(value)
-            return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
+            finite = np.isfinite(array)
+            return (array if finite.all() else np.where(finite, array, None)).tolist()  # type: ignore[call-overload]
         return value
 
     return json.dumps(plain(record), allow_nan=False)
@@ -98,9 +118,12 @@ def selection_report(
     solution: Solution,
     figures: Evaluation,
     copies: Copies | None,
-    simulated: bool,
+    method: str,
 ) -> Report:
-    """A selection with its value, bound, load, risk and constraints."""
+    """A selection with its value, bound, load, risk and constraints.
+
+    `method` says how the `figures` were found, unless they are exact.
+    """
     x, status = np.asarray(solution.x), Status(int(solution.status))
     record: dict[str, Any] = {
         "x": x,
@@ -120,14 +143,14 @@ def selection_report(
     parts = []
     if found:
         chosen = np.flatnonzero(table["x"] > 0)
-        lines |= _summary(problem, solution, figures, simulated)
+        lines |= _summary(problem, solution, figures, method)
         if grown := risks_if_grown(problem, x):
             record["risk_if_grown"], lines["If weights grow"] = grown, growth_words(grown)
         lines["Selection"] = f"{np.count_nonzero(x):,} of {problem.size:,} items"
         parts = [_chosen_rows(table, chosen, copies is not None)] * bool(len(chosen))
     elif not np.isnan(record["bound"]):
         lines = {
-            "Status": "stopped before any feasible selection was found",
+            "Status": stopped_before(status, "selection"),
             "Bound": f"{record['bound']:.10g}",
         }
     if found and problem.row_count:
@@ -174,7 +197,7 @@ def _constraint_table(problem: Problem, figures: Evaluation) -> dict[str, list]:
 
 
 def _summary(
-    problem: Problem, solution: Solution, figures: Evaluation, simulated: bool
+    problem: Problem, solution: Solution, figures: Evaluation, method: str
 ) -> dict[str, str]:
     value, bound = float(solution.value), float(solution.bound)
     stats = {name: float(figure) for name, figure in solution.stats.items() if not np.ndim(figure)}
@@ -183,7 +206,7 @@ def _summary(
         value_note = f" ± {stats['standard_error']:.2g} (standard error)"
     if stats.get("bound_confidence", 1) < 1:
         bound_note += f", at {stats['bound_confidence']:.0%} confidence"
-    risk = f"{100 * float(figures.overload_probability):.4g}%" + ", by simulation" * simulated
+    risk = percentage(float(figures.overload_probability)) + f", {method}" * bool(method)
     if stats.get("feasibility_confidence", 1) < 1:
         risk += f"; within the limit at {stats['feasibility_confidence']:.0%} confidence"
     return {
@@ -195,11 +218,11 @@ def _summary(
     }
 
 
-def with_conflict(report: Report, problem: Problem) -> Report:
+def with_conflict(report: Report, problem: Problem, seconds: float) -> Report:
     """A report of failure, with the constraints that cannot hold together if they can be named."""
     from ..search.conflicts import conflicting  # loads Numba
 
-    if not (names := conflicting(problem)):
+    if not (names := conflicting(problem, seconds)):
         return report
     more = f"; and {len(names) - 20:,} more" * (len(names) > 20)
     line = labelled({"In conflict": "; ".join(map(printable, names[:20])) + more})

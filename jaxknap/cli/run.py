@@ -6,10 +6,12 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 
+from ..core.deadline import despite_interrupt
 from ..core.solution import Status
 from ..core.text import printable
 from ..files import cohn_barnhart
@@ -99,18 +101,24 @@ def _over_file(options: Namespace) -> int:
                 records.append(record)
                 reports += [(entry.name, report)] * bool(report.table)
             heading = f"== {printable(entry.name)}\n" if len(first) > 1 else ""
-            if options.json:
-                _show(to_json(record), options)
-            elif report.text:
-                _show(heading + report.text + "\n" * bool(heading), options)
+            _, interrupted = despite_interrupt(
+                partial(_show_report, report, record, heading, options)
+            )
             code = max(code, int(report.status >= Status.FAILED))
-            if report.status == Status.INTERRUPTED:
+            if interrupted or report.interrupted or report.status == Status.INTERRUPTED:
                 raise KeyboardInterrupt
     except KeyboardInterrupt:
         code = _INTERRUPTED
-    if reports:
-        write_results(options.output, records, reports)
+    if reports and despite_interrupt(partial(write_results, options.output, records, reports))[1]:
+        code = _INTERRUPTED
     return code
+
+
+def _show_report(report: Report, record: dict, heading: str, options: Namespace) -> None:
+    if options.json:
+        _show(to_json(record), options)
+    elif report.text:
+        _show(heading + report.text + "\n" * bool(heading), options)
 
 
 def _constraints(options: Namespace) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import errno
 import io
 import math
 import os
@@ -14,15 +15,42 @@ from typing import IO, Any
 from .text import Columns, printable
 
 
+def _is_device(path: str | os.PathLike) -> bool:
+    """A pipe or a device is written as it is, since it has no place to take."""
+    return os.path.exists(path) and not os.path.isfile(path)
+
+
+def _draft_of(target: Path) -> Path:
+    return target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
+
+
+def check_writable(path: str | os.PathLike) -> None:
+    """Raise the OSError that `replacing` would, as far as it shows beforehand. Nothing is left."""
+    if _is_device(path):
+        if not os.access(path, os.W_OK):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES), os.fspath(path))
+        return
+    target = Path(os.path.realpath(path))
+    with contextlib.suppress(FileNotFoundError):  # a name that is too long raises another error
+        target.stat()
+    draft = _draft_of(target)
+    try:
+        with open(draft, "xb") as stream:
+            stream.write(b"\n")
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` once the block ends without an error."""
-    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device has no place to take
+    if _is_device(path):
         with open(path, "wb") as stream:
             yield stream
         return
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
+    draft = _draft_of(target)
     try:
         with open(draft, "xb") as stream:
             yield stream

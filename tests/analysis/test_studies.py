@@ -129,3 +129,44 @@ def test_a_refusal_names_what_is_in_the_way():
     )
     with pytest.raises(ValueError, match="sampling, which keeps no constraints"):
         jk.relax(limited)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", ["recourse", "chance"])
+def test_slopes_at_the_low_end_of_a_range_are_those_of_the_one_side(kind, dtype):
+    asked = {"penalty": 5} if kind == "recourse" else {"probability": 0.99}
+    problem = jax.tree.map(lambda a: np.asarray(a, dtype), jk.cohn_barnhart(**asked))
+    found = jk.sweep(problem, std_scale=[0, 0.02], reward_scale=[0, 1])
+    assert found.slopes["std_scale"][0, 1] < -20
+    np.testing.assert_allclose(*found.slopes["std_scale"][:, 1], rtol=2e-3)
+    if kind == "chance":  # the bound is in proportion to the rewards
+        np.testing.assert_allclose(found.slopes["reward_scale"][:, 0], found.bound[:, 1], 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["recourse", "chance"])
+def test_the_sensitivity_to_a_first_deviation_where_all_weights_are_certain(kind):
+    from tests.cases import pose
+
+    def posed(std):
+        return pose(kind, jk.Normal([10, 20, 30, 5], std), 40, rate=[6, 5, 4, 1])
+
+    start = jk.relax(posed(0)).value
+    expected = [(jk.relax(posed(1e-5 * unit)).value - start) / 1e-5 for unit in np.eye(4)]
+    assert expected[0] < -1
+    np.testing.assert_allclose(jk.sensitivity(posed(0)).std, expected, 1e-4, 1e-6)
+
+
+@pytest.mark.parametrize("script", ["中文名称", "にほんごのなまえ", "\U00013000\U00013001"])
+def test_names_in_any_script_give_at_most_one_warning(script, caplog):
+    """Matplotlib's own, one for each glyph, would be errors here."""
+    import io
+
+    from matplotlib.figure import Figure
+
+    names = [script, script[::-1], "tent"]
+    problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], 1), 52, 0.9, rate=[6, 5, 4], names=names)
+    ax = jk.plot_flips(jk.explain(problem), Figure().subplots())
+    ax.figure.savefig(io.BytesIO(), format="png")
+    labels = {label.get_text() for label in ax.get_yticklabels()}
+    assert (labels, len(caplog.records)) in (({*names}, 0), ({"#0", "#1", "tent"}, 1))
