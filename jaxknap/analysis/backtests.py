@@ -16,14 +16,14 @@ from ..problems import ChanceConstrained, Problem
 from ..relaxation.api import require_problem
 from ..search import solve
 from ..weights import Discrete, Scenarios
-from .evaluation import Evaluation, evaluate, evaluate_by_deadline
+from .evaluation import Evaluation, evaluate_by_deadline
 from .folds import HistoryFolds, RowFolds, fitted
 
 _FIGURES = ("promised_risk", "realised_risk", "promised_value", "realised_value")
 _STRICTER = 0.8 ** np.arange(1, 41)
 """The shares of the target risk that are tried in turn."""
-GROWTH = {"2%": 0.02, "5%": 0.05, "10%": 0.1}
-"""Of all weights, for which reports give the risk."""
+_GROWTH = (2, 5, 10)
+"""In percent."""
 _JUDGING_SECONDS = 0.4
 """Under a time limit, the figures of a selection are refined for so long."""
 
@@ -135,9 +135,14 @@ def risks_if_grown(problem: Problem, x: np.ndarray) -> dict[str, float] | None:
     """
     if not isinstance(problem.weights, Scenarios):
         return None
-    bare, capacity = problem.replace(constraints=()), np.float64(problem.capacity)
-    smaller = {name: bare.replace(capacity=capacity / (1 + more)) for name, more in GROWTH.items()}
-    return {more: float(evaluate(own, x).overload_probability) for more, own in smaller.items()}
+    return risks_of_loads(problem, (np.asarray(problem.weights.samples, np.float64) @ x)[None])
+
+
+def risks_of_loads(problem: Problem, loads: np.ndarray) -> dict[str, float]:
+    """The same for the worst of several selections, each a row of observed loads."""
+    room = problem.largest_fitting_load()
+    risks = ((loads > room / (1 + more / 100)).mean(axis=1).max(initial=0) for more in _GROWTH)
+    return {f"{more}%": float(risk) for more, risk in zip(_GROWTH, risks, strict=True)}
 
 
 def too_few_rows(problem: Problem) -> str | None:

@@ -1,7 +1,7 @@
 """A packing bin by bin, and against a reserve for each item alone."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -58,7 +58,7 @@ def loads_of_bins(problem: Problem, packing: Packing) -> tuple[Any, Any]:
     weights, place = problem.weights.on_host(), np.asarray(packing.bin)
     with in_numpy():
         if isinstance(weights, Scenarios):
-            loads = _observed_loads(weights, packing)
+            loads = observed_loads(weights, packing)
             return loads.mean(axis=1), loads.std(axis=1)
         mean = _by_bin(packing, weights.mean)
         if isinstance(weights, MultivariateNormal):
@@ -79,23 +79,9 @@ def _by_bin(packing: Packing, rows: Any) -> np.ndarray:
         return segment_sum(rows[place >= 0], place[place >= 0], max(int(packing.count), 0))
 
 
-def _observed_loads(weights: Scenarios, packing: Packing) -> np.ndarray:
+def observed_loads(weights: Scenarios, packing: Packing) -> np.ndarray:
     """A row for each bin, and a column for each observation."""
     return _by_bin(packing, np.asarray(weights.samples, np.float64).T)
-
-
-def observed_risks(problem: Problem, packing: Packing, growths: Iterable[float]) -> list[float]:
-    """On observations, the worst bin's chance of overload if all weights grow by each share."""
-    assert isinstance(problem.weights, Scenarios)
-    loads, room = _observed_loads(problem.weights, packing), _room(problem)
-    return [float((loads > room / (1 + more)).mean(axis=1).max(initial=0)) for more in growths]
-
-
-def _room(problem: Problem) -> float:
-    """The largest load that fits."""
-    with in_numpy():
-        host = problem.on_host()
-        return float(host.capacity + host.allowance(problem.single))
 
 
 def figures_of_bins(
@@ -107,13 +93,17 @@ def figures_of_bins(
     """
     (mean, std), capacity = loads_of_bins(problem, packing), float(problem.capacity)
     if isinstance(problem.weights, Scenarios):
-        loads = _observed_loads(problem.weights, packing)
+        loads = observed_loads(problem.weights, packing)
         overload = np.maximum(loads - capacity, 0).mean(axis=1)
-        return BinFigures(mean, std, overload, (loads > _room(problem)).mean(axis=1))
+        return BinFigures(
+            mean, std, overload, (loads > problem.largest_fitting_load()).mean(axis=1)
+        )
     if isinstance(problem.weights, Gaussian):
         with in_numpy():
             overload, _, risk = map(np.asarray, normal.overload(capacity - mean, std))
-        return BinFigures(mean, std, overload, np.where(std > 0, risk, mean > _room(problem)))
+        return BinFigures(
+            mean, std, overload, np.where(std > 0, risk, mean > problem.largest_fitting_load())
+        )
 
     bare = jax.tree.map(np.asarray, problem.replace(constraints=(), names=None))
     kind, method = bare.weights.on_host().twins().tolist(), ""
@@ -148,9 +138,9 @@ def without_pooling(problem: Problem, pooled: Packing, seconds: float) -> Packin
         reserves = np.maximum(host.weights.quantiles(problem.host_terms()), 0)
     reserves = np.where(np.isclose(reserves, host.capacity, 1e-9, 0), host.capacity, reserves)
     if seconds < _SECONDS_PER_ITEM * problem.size:
-        if (reserves[packed] > _room(problem)).any():
+        if (reserves[packed] > problem.largest_fitting_load()).any():
             return None
-        filled = reserves[packed].sum() / (_room(problem) or 1.0)
+        filled = reserves[packed].sum() / (problem.largest_fitting_load() or 1.0)
         return Packing.none(problem.size, Status.TIME_LIMIT, max(math.ceil(filled * (1 - 1e-9)), 1))
     certain = problem.replace(weights=Normal.unchecked(mean=reserves, std=0 * reserves))
     try:

@@ -76,27 +76,31 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
     0.8413
     """
     x = checked_selection(problem, x)
-    built_in = type(problem.weights).__module__.startswith("jaxknap.")
-    discrete = isinstance(problem.weights, Discrete)
     alone = x.ndim == 1 and not (is_traced((problem, x)) or problem.batch_shape)
-    if built_in and alone and (discrete or is_small(problem, x)):
+    built_in = type(problem.weights).__module__.startswith("jaxknap.")
+    if built_in and alone and (isinstance(problem.weights, Discrete) or is_small(problem, x)):
         problem.check()
-        with in_numpy():
-            found = _figures(problem.on_host(), x, problem.single, single_rows(problem.constraints))
-        result = as_results(found, problem.dtype)
-    else:
-        result = raising(problem, _evaluate(problem.replace(names=None), x))
-    skewed = isinstance(problem.weights, Skewed)
-    if skewed and not is_traced(result) and np.isnan(result.overload).any():
+        return _known(problem, _in_numpy(problem, x), alone)
+    return _known(problem, raising(problem, _evaluate(problem.replace(names=None), x)), alone)
+
+
+def _in_numpy(problem: Problem, x: Any) -> Evaluation:
+    with in_numpy():
+        found = _figures(problem.on_host(), x, problem.single, single_rows(problem.constraints))
+    return as_results(found, problem.dtype)
+
+
+def _known(problem: Problem, result: Evaluation, alone: bool) -> Evaluation:
+    """`result`, unless it is concrete and lacks a figure that could not be computed."""
+    if is_traced(result):
+        return result
+    if isinstance(problem.weights, Skewed) and np.isnan(result.overload).any():
         raise ValueError(
             f"these {type(problem.weights).__name__} weights have tails too heavy to evaluate to "
             f"{laplace.tolerance(result.load):g}: use jk.simulate"
         )
-    if (
-        discrete
-        and not is_traced(result)
-        and np.isnan(result.overload + result.fit_probability).any()
-    ):
+    lacking = np.isnan(result.overload) | np.isnan(result.fit_probability)
+    if isinstance(problem.weights, Discrete) and lacking.any():
         advice = "round them" if alone else "evaluate one at a time, give Discrete more cells"
         raise ValueError(
             f"these values, times their shares, have no common unit that is coarse enough to "
@@ -105,22 +109,25 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
     return result
 
 
-def evaluate_by_deadline(problem: Problem, x: Numbers) -> tuple[Evaluation, bool]:
-    """For one concrete problem: `evaluate`, and whether its figures are only rough.
+def evaluate_by_deadline(problem: Problem, x: Any) -> tuple[Evaluation, bool]:
+    """For one valid problem: `evaluate` in NumPy, and whether its figures are only rough.
 
-    They are if the deadline comes before a discrete load is known to the tolerance.
+    They are if the deadline comes before the load is known to the tolerance. A discrete one is then
+    that of a coarse lattice, and a skewed one is taken to be normal.
     """
+    x, weights = np.asarray(x, np.float64), problem.weights.on_host()
     try:
-        return evaluate(problem, x), False
-    except ValueError:
-        if not (isinstance(problem.weights, Discrete) and deadline.has_passed()):
+        return _known(problem, _in_numpy(problem, x), alone=True), False
+    except (ValueError, deadline.Overdue):
+        if not deadline.has_passed():
             raise
-        weights, x = problem.weights.on_host(), checked_selection(problem, x)
+    found = _in_numpy(problem.replace(weights=weights.normal_fit()), x)  # type: ignore[attr-defined]
+    if not isinstance(weights, Discrete):
+        return found, True
     with in_numpy():
         capacity, allowance = float(problem.capacity), problem.on_host().allowance(problem.single)
         overload, risk, *_ = next(on_host.figures_of(weights.kinds(x), capacity, float(allowance)))
-    found = evaluate(problem.replace(weights=weights.normal_fit()), x)
-    value = found.value + problem.host_terms().penalty * (found.overload - overload)
+    value = float(found.value) + problem.host_terms().penalty * (float(found.overload) - overload)
     changes: Any = {"value": value, "overload": overload}
     changes |= {"fit_probability": 1 - risk, "overload_probability": risk}
     return dataclasses.replace(found, **changes), True

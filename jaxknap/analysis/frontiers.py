@@ -1,5 +1,6 @@
 """`frontier`: the price of safety."""
 
+import contextlib
 import dataclasses
 import numbers
 from typing import Any
@@ -141,6 +142,6 @@ def _objectives(problem: Problem, selections: Any) -> np.ndarray:
     for step, x in enumerate(selections):
         if step and not problem.weights.exact and deadline.has_passed():
             break
-        with in_numpy():
+        with in_numpy(), contextlib.suppress(deadline.Overdue):
             values[step] = np.nan if np.isnan(x[0]) else problem.objective(x)
     return values

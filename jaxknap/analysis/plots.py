@@ -10,6 +10,7 @@ from jax import Array
 from ..core import normal
 from ..core.arrays import Numbers, whole_number
 from ..core.backend import in_numpy
+from ..core.deadline import Overdue
 from ..core.solution import Solution, Status
 from ..core.text import printable
 from ..packing import Packing
@@ -211,7 +212,7 @@ def plot_packing(problem: Problem, packing: Packing, ax: "Axes | None" = None) -
 def _evaluated(problem: Problem, x: np.ndarray) -> tuple[Evaluation, str]:
     try:
         return evaluate(problem, x), ""
-    except ValueError:  # only a simulation could tell
+    except (ValueError, Overdue):  # only a simulation, or more time, could tell
         return Evaluation(*np.full(6, np.nan)), ""
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..analysis import plot_packing
-from ..analysis.backtests import GROWTH
-from ..analysis.bins import BinFigures, members_of_bins, observed_risks
+from ..analysis.backtests import risks_of_loads
+from ..analysis.bins import BinFigures, members_of_bins, observed_loads
 from ..analysis.decisions import counted, listed
 from ..core.backend import in_numpy
 from ..core.solution import Status
@@ -58,8 +58,8 @@ def packing_report(
 
     lines = _summary(problem, found, bins, alone)
     if exists and isinstance(problem.weights, Scenarios):
-        risks = observed_risks(problem, found, GROWTH.values())
-        worst = record["risk_if_grown"] = dict(zip(GROWTH, risks, strict=True))
+        worst = risks_of_loads(problem, observed_loads(problem.weights, found))
+        record["risk_if_grown"] = worst
         lines["If weights grow"] = f"{growth_words(worst)}, in the worst bin"
     if figures.method:
         lines["Risks"] = f"some are found {figures.method}"

@@ -11,6 +11,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+from . import interrupts
+
 Result = TypeVar("Result")
 _TESTS = contextvars.ContextVar[tuple[Callable[[], bool], ...]]("deadlines", default=())
 
@@ -37,6 +39,17 @@ def exists() -> bool:
 
 def has_passed() -> bool:
     return any(is_overdue() for is_overdue in _TESTS.get())
+
+
+class Overdue(Exception):
+    """The deadline passed during work that has nothing to keep until it is done."""
+
+
+def heed() -> None:
+    """For such work: raise `Overdue` at the deadline, and `KeyboardInterrupt` after Ctrl-C."""
+    interrupts.heed()
+    if has_passed():
+        raise Overdue
 
 
 def despite_interrupt(finish: Callable[[], Result], hurry: bool = False) -> tuple[Result, bool]:

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..core.backend import in_numpy
+from ..core.deadline import Overdue
 from ..problems import Problem
 from ..search import dispatch
 from ..search.instance import Instance
@@ -17,6 +18,7 @@ from ..search.related.copies import Copies
 from ..search.related.restrictions import with_rows
 from ..search.tree import Appraisal, Need
 from ..weights import Gaussian, MultivariateNormal, Scenarios
+from ..weights.base import Verdict
 from .divisible import shares_of_a_bin
 
 Members = tuple[int, ...]
@@ -181,5 +183,8 @@ class Knapsack:
         weights = instance.weights.map(lambda value, _: value[chosen])
         own = Instance(instance.profit[chosen], weights, instance.is_chance, instance.terms, None)
         if own.is_chance:
-            return own.profit_if(own.fits(x), x)
+            try:
+                return own.profit_if(own.fits(x), x)
+            except Overdue:  # it may fit, but there is no time to tell
+                return own.profit_if(Verdict(False, True), x)
         return dispatch.prepare(own)[1].appraise(x, self._need)

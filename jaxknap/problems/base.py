@@ -144,6 +144,12 @@ class Problem(Model):
         """By how much a load may pass the capacity and still fit."""
         return lax.stop_gradient(fit.allowance(self.capacity, single, self.weights.whole()))
 
+    def largest_fitting_load(self) -> float:
+        """For one concrete problem, the capacity and its allowance."""
+        with in_numpy():
+            host = self.on_host()
+            return float(host.capacity + host.allowance(self.single))
+
     @property
     def expected_profit(self) -> Array:
         """Each item's expected profit: `profit`, or `rate` times the mean weight."""

@@ -11,6 +11,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from ..core import deadline
 from ..core.backend import in_numpy
 from ..core.solution import Status
 from ..weights import Discrete, FactorNormal, MultivariateNormal, Normal, Scenarios, Skewed
@@ -32,6 +33,7 @@ _MOST_WITHOUT = {
 """With more items than these, the true search gains more time from a good start than it costs."""
 _STATES, _WORK, _TIME_SHARE = 6_000_000, 500_000_000, 1 / 3
 """For all rounds together: the work without side constraints and with them, and the time."""
+_MANY_ITEMS = 1000
 _ROUNDS, _FIRST_STRIDE, _CLOSE, _GAP = 10, 0.1, 2e-3, 1e-4
 
 
@@ -49,6 +51,11 @@ def offer_first(instance: Instance, search: Search) -> None:
         normal = Normal.unchecked(mean=np.maximum(weights.mean, 0), std=np.asarray(weights.std))
     stand_in, work = instance._replace(weights=normal), _STATES if sides is None else _WORK
     if instance.is_chance and (risk > 0 or weights.finite):
+        if not weights.exact and weights.size > _MANY_ITEMS and deadline.exists():
+            # The time may not suffice to judge any load but one that Cantelli's inequality admits.
+            factor = 1.001 * math.sqrt((1 - risk) / max(risk, 1e-300))
+            cautious = instance.terms._replace(risk=0.5, safety_factor=factor)
+            search.learn_from(_searched(stand_in._replace(terms=cautious), search, 1e-2, work / 3))
         _bisect(stand_in, search, work)
     else:
         search.learn_from(_searched(stand_in, search, 1e-6, work / 2))

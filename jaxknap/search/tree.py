@@ -10,6 +10,7 @@ import itertools
 import math
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -159,7 +160,9 @@ class Search:
         """Offer this item alone. If it loses nothing, ties may differ by its profit's rounding."""
         x = np.zeros(len(self.x))
         x[item] = 1
-        if self.offer(x) >= -SUM_ROUNDING * self._sizes[item]:
+        with self._deadline():
+            value = self.offer(x)
+        if value >= -SUM_ROUNDING * self._sizes[item]:
             self._lossless_profit = float(self._sizes[item])
             self._update_rule()
 
@@ -277,20 +280,22 @@ class Search:
         self.tick()
         return value
 
+    def _deadline(self) -> AbstractContextManager[None]:
+        is_late = partial(self.is_overdue, _APPRAISAL_SECONDS)
+        return deadline.until(is_late if self.settings.seconds < math.inf else None)
+
     def guarded(self, work: Callable[[], None]) -> None:
         """Run `work`, and turn a limit or Ctrl-C into a status."""
-        is_late = partial(self.is_overdue, _APPRAISAL_SECONDS)
         try:
             # Orders and guesses may overflow; bounds are checked.
-            with (
-                np.errstate(all="ignore"),
-                deadline.until(is_late if self.settings.seconds < math.inf else None),
-            ):
+            with np.errstate(all="ignore"), self._deadline():
                 work()
             # A limit may have cut short a step that gives up without raising `Stop`.
             self.stopped = self.limit_reached() or self.stopped
         except Stop as stop:
             self.stopped = stop.args[0]
+        except deadline.Overdue:
+            self.stopped = Status.TIME_LIMIT
         except KeyboardInterrupt:
             self.stopped = Status.INTERRUPTED
         finally:

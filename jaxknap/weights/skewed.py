@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..core import deadline
 from ..core.arrays import Numbers, epsilon, is_traced, safe_divide
 from ..core.backend import Array, lax, uses_numpy, xp
 from . import laplace
@@ -30,6 +31,8 @@ _CHUNK = 256
 """How many items are transformed at a time, which limits the memory."""
 _CACHED = 4096
 """Tuning: how many pairs of an item and a point NumPy takes at a time, to stay in the cache."""
+_FEW_BLOCKS = 16
+"""Tuning: so many blocks of items take under half a second, and are done whatever the deadline."""
 
 
 class Overload(NamedTuple):
@@ -142,7 +145,10 @@ class Skewed(Weights):
         )
 
     def risk_of(self, x: Any, terms: Terms) -> Risk:
-        found = self.overload_with_errors(x, xp.asarray(terms.capacity + terms.allowance))
+        try:
+            found = self.overload_with_errors(x, xp.asarray(terms.capacity + terms.allowance))
+        except deadline.Overdue:
+            return Risk(0.5, 0.5)
         return Risk(float(found.probability), float(found.probability_error))
 
     def overload_with_errors(
@@ -265,6 +271,8 @@ class Skewed(Weights):
             needed = np.flatnonzero(random & (tilted | (mean != 0)))
             step = max(_CACHED // len(points), 1)
             for rows in np.split(needed, range(step, len(needed), step)):
+                if len(needed) > _FEW_BLOCKS * step:
+                    deadline.heed()
                 parts = unit(s[rows], variation[rows], centred[rows, None])
                 for whole, part in zip(found, parts, strict=True):
                     whole[rows] = part

@@ -34,7 +34,7 @@ def test_blocks_that_overlap_on_two_threads_restore_blas():
         with one_blas_thread():
             thread.start()
             entered.wait()
-        during = blas_threads()
+            during = blas_threads()
         left.set()
         thread.join()
         assert 1 in during and blas_threads() == before

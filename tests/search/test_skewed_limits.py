@@ -110,3 +110,24 @@ def test_no_cut_overstates_a_risk_or_a_cost_within_its_box(kind, weights, stretc
             assert (XS @ cut.amounts - cut.limit <= truth * cut.priced + 1e-10)[inside].all()
         tight += estimate.remainder < 0.02
     assert tight > 10
+
+
+@pytest.mark.parametrize("kind", ["chance", "recourse"])
+def test_many_items_and_no_time_for_any_transform(kind, monkeypatch):
+    """What is returned then rests on the mean and the variance alone, and still holds."""
+    from jaxknap.search import stand_in, tree
+    from jaxknap.weights import skewed
+    from tests.cases import regular
+
+    problem = regular(kind, 60, weights=jk.Gamma)
+    best = jk.solve(problem, gap=1e-3)
+    monkeypatch.setattr(skewed, "_FEW_BLOCKS", 0)
+    monkeypatch.setattr(stand_in, "_MANY_ITEMS", 0)
+    monkeypatch.setattr(tree, "_APPRAISAL_SECONDS", -1000)
+    found = jk.solve(problem, time_limit=100)
+    figures = jk.evaluate(problem, found.x)
+    assert found.status == jk.Status.TIME_LIMIT and found.bound >= best.value
+    assert 0.85 * best.value < found.value <= figures.value
+    assert kind == "recourse" or figures.fit_probability >= 0.9
+    for function in (jk.frontier, jk.explain, lambda p, **limit: jk.pack(p, 3, **limit)):
+        assert (function(problem, time_limit=0).status == jk.Status.TIME_LIMIT).all()

@@ -90,7 +90,10 @@ class Safety:
             terms = self._terms._replace(risk=1 - probability, safety_factor=factor)
         else:
             terms = self.at(probability).host_terms()
-        if not self._weights.exact and terms.risk > 0:
+        if not self._weights.exact and terms.risk <= 0:
+            with in_numpy():
+                return self._weights.heaviest[x > 0].sum() <= terms.capacity + terms.allowance
+        if not self._weights.exact:
             return self._risk_of(x).probability - self._risk_of(x).error <= terms.risk
         with in_numpy():
             return bool(self._weights.fits(x, terms).possibly)

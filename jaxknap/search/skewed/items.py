@@ -84,7 +84,27 @@ class SkewedItems:
         return spare >= 0 and variance * rounding * (1 - risk) <= risk * spare**2
 
     def appraise(self, x: np.ndarray, need: Need) -> Appraisal:
-        """From the table where its limits suffice, and otherwise by inverting this load alone."""
+        """From the table where its limits suffice, and otherwise by inverting this load alone.
+
+        If the deadline leaves time for neither, only the mean and the variance count.
+        """
+        try:
+            return self._appraise_fully(x, need)
+        except deadline.Overdue:
+            return self._appraise_by_moments(x)
+
+    def _appraise_by_moments(self, x: np.ndarray) -> Appraisal:
+        """By Cantelli's inequality, or those of Scarf and Jensen."""
+        weights = self.instance.weights
+        with in_numpy():
+            mean, std = map(float, weights.load(x))
+        if self.instance.is_chance:
+            return self.instance.profit_if(Verdict(self.surely_fits(mean, std**2), True), x)
+        excess, terms = mean - self.instance.terms.capacity, self.instance.terms
+        overloads = (math.hypot(std, excess) + excess) / 2, max(excess, 0.0)
+        return Appraisal(*(float(self.instance.profit @ x) - terms.penalty * o for o in overloads))
+
+    def _appraise_fully(self, x: np.ndarray, need: Need) -> Appraisal:
         is_chance = self.instance.is_chance
         if is_chance and (fits := self._fits_by_limits(x)) is not None:
             return self.instance.profit_if(Verdict(fits, fits), x)

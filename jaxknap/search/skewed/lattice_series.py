@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core import deadline
 from ...weights.discrete.on_host import Kind, fast_length
 from .series import Ceilings, Series, Sum
 
@@ -26,6 +27,8 @@ _ITEM_ROUNDING = 1e-13
 
 # Tuning: the limits hold for any values.
 _REACH, _LEAST_TERMS, _MOST_TERMS, _BANDS, _DEVIATIONS = 10.0, 48, 1024, 128, 16
+_FEW_KINDS = 1000
+"""A table of so many is built whatever the deadline: its lattice suits the time limit."""
 
 
 class LatticeSeries(Series):
@@ -54,6 +57,8 @@ class LatticeSeries(Series):
         self.logs = np.empty((len(kinds), count), complex)
         self._bands = np.empty((len(kinds), len(starts)))
         for row, (steps, probabilities, _) in enumerate(kinds):
+            if len(kinds) > _FEW_KINDS:
+                deadline.heed()
             damped = probabilities * np.exp(-_DAMPING / cells * steps)
             transform = np.fft.rfft(np.bincount(steps, damped, cells))
             sizes = np.maximum(np.abs(transform), _ITEM_ROUNDING / 2 * transform[0].real)

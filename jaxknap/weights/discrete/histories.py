@@ -36,6 +36,7 @@ def table_of(rows: list[Any], presence: Any = None, merges: bool = False) -> Tab
         _FEW_ENTRIES, _ENTRIES_PER_READING * lengths.sum()
     )
     is_merged = False
+    is_wasteful |= lengths.max() * len(rows) > MOST_ENTRIES
     if (merges or is_wasteful) and not is_traced(rows):
         merged = [np.unique(row, return_counts=True) for row in rows]
         if is_merged := merges or max(len(values) for values, _ in merged) < lengths.max():

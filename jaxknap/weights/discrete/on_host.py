@@ -103,12 +103,12 @@ def figures_of(
     reach = min(room + allowance, most - least)
     first, *finer = _lattices(kinds, reach, bits, risk_only or deadline.exists())
     yield on_lattice(*first, interrupts.heed)
-    with contextlib.suppress(_Overdue):
+    with contextlib.suppress(deadline.Overdue):
         for lattice in finer:
-            _heed_deadline()
-            yield on_lattice(*lattice, _heed_deadline)
+            deadline.heed()
+            yield on_lattice(*lattice, deadline.heed)
         if bits <= _MOST_BITS:
-            _heed_deadline()
+            deadline.heed()
             yield _listed(kinds, room, allowance)
 
 
@@ -122,16 +122,6 @@ def _lattices(
         return grids[: 1 if bits <= _MOST_BITS else None]
     quicker = [grid for grid in grids if coarse_first and grid[0] > _FAR_COARSER * unit]
     return [*quicker, (unit, _QUICK_PRODUCTS), (unit, _MOST_PRODUCTS)]
-
-
-class _Overdue(Exception):
-    """The deadline passed during an attempt, which is then given up."""
-
-
-def _heed_deadline() -> None:
-    interrupts.heed()
-    if deadline.has_passed():
-        raise _Overdue
 
 
 def _listed(kinds: Sequence[Kind], room: float, allowance: float) -> Figures:
