@@ -129,5 +129,5 @@ def test_many_items_and_no_time_for_any_transform(kind, monkeypatch):
     assert found.status == jk.Status.TIME_LIMIT and found.bound >= best.value
     assert 0.85 * best.value < found.value <= figures.value
     assert kind == "recourse" or figures.fit_probability >= 0.9
-    for function in (jk.frontier, jk.explain, lambda p, **limit: jk.pack(p, 3, **limit)):
+    for function in (jk.frontier, jk.explain, lambda p, **limit: jk.pack(p, 2, **limit)):
         assert (function(problem, time_limit=0).status == jk.Status.TIME_LIMIT).all()

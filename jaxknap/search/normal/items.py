@@ -8,7 +8,7 @@ from ...core import fit
 from ...core.backend import in_numpy
 from ...weights.base import Verdict
 from ..gap import FINEST_GAP
-from ..instance import Instance
+from ..instance import Instance, Tables
 from ..linear import branch_and_cut
 from ..tree import Appraisal, Need
 from .objective import Objective, plain_value_at
@@ -30,7 +30,9 @@ class NormalItems:
         self.instance, weights, terms = instance, instance.weights, instance.terms
         self.finest_gap = FINEST_GAP if instance.sides is None else branch_and_cut.FINEST_GAP
         self.profit, self.mean = instance.profit, np.asarray(weights.mean)
-        self.diagonal, self.factors = weights.split()
+        # The table is not asked for a stand-in, which shares it with other weights.
+        tables = instance.tables if weights.dense else None
+        self.diagonal, self.factors = (tables or Tables()).get("split", (), weights.split)
         self.independent = not self.factors.any() and self.diagonal.min() >= 0
         self.variance = self.diagonal
         if not self.independent:
