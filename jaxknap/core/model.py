@@ -17,11 +17,8 @@ from .fusion import totals
 from .labels import Labels, labels_of, require_same_order, warn_of_column
 from .meshes import concerns_devices
 
-_METADATA: dict[int, dict[str, Any]] = {}
-"""What living models know beyond their fields, such as pandas' labels, by their identity.
-
-As a field it would be part of the pytree's structure, and each new value would compile again.
-"""
+_LABELS: dict[int, list[Labels]] = {}
+"""By the identity of each living model that was built from pandas objects."""
 
 
 class Number(NamedTuple):
@@ -101,29 +98,24 @@ class Model(eqx.Module):
         """Check pandas' labels, and keep them outside the pytree for models built on this one."""
         require_same_order(labels, names)
         if labels:
-            self._remember(labels=labels)
+            self._keep_labels(labels)
 
-    def _remember(self, **metadata: Any) -> None:
-        if id(self) not in _METADATA:
-            weakref.finalize(self, _METADATA.pop, id(self), None)
-        _METADATA[id(self)] = self._metadata | metadata
-
-    @property
-    def _metadata(self) -> dict[str, Any]:
-        return _METADATA.get(id(self), {})
+    def _keep_labels(self, labels: list[Labels]) -> None:
+        _LABELS[id(self)] = labels
+        weakref.finalize(self, _LABELS.pop, id(self), None)
 
     @property
     def pandas_labels(self) -> list[Labels]:
-        return self._metadata.get("labels", [])
+        return _LABELS.get(id(self), [])
 
     def __getstate__(self) -> dict[str, Any]:
-        """`pickle` and `copy` keep the metadata."""
-        return self.__dict__ | ({"_metadata": self._metadata} if self._metadata else {})
+        """`pickle` and `copy` keep the labels."""
+        return self.__dict__ | ({"_labels": self.pandas_labels} if self.pandas_labels else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if metadata := self.__dict__.pop("_metadata", None):
-            self._remember(**metadata)
+        if labels := self.__dict__.pop("_labels", None):
+            self._keep_labels(labels)
 
     def walk(self) -> Iterator[tuple[str, Number, Any]]:
         """Name, declaration and value of every number that is set, the parts' first."""

@@ -31,7 +31,7 @@ def test_one_long_history_takes_memory_by_its_distinct_values():
     assert weights.std == approx([row.std() for row in rows])
 
 
-@pytest.mark.parametrize("presence", [None, np.linspace(0.5, 1, 8)])
+@pytest.mark.parametrize("presence", [None, np.linspace(1, 0, 8)])
 def test_merged_histories_keep_their_order_for_a_backtest(presence, monkeypatch, tmp_path):
     def posed():
         weights = jk.Discrete.of_histories(uneven(8, 400), presence).repeated(np.arange(8)[::-1])
@@ -50,12 +50,13 @@ def test_merged_histories_keep_their_order_for_a_backtest(presence, monkeypatch,
         jk.load(path),
         pickle.loads(pickle.dumps(problem)),
         copy.deepcopy(problem),
+        jax.device_put(problem),
     ):
         np.testing.assert_allclose(realised(same), expected, atol=1e-12)
     record = json.loads(path.read_text())
-    record["histories"][0][0] += 1
+    record["readings"][0][0] = 99
     path.write_text(json.dumps(record))
-    with pytest.raises(ValueError, match="histories do not match"):
+    with pytest.raises(ValueError, match="damaged"):
         jk.load(path)
 
 

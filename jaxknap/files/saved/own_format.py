@@ -21,7 +21,7 @@ from ...weights import (
     Normal,
     Scenarios,
 )
-from ...weights.discrete.histories import listed_histories
+from ...weights.discrete.histories import Readings
 from ..cells.source import MOST_BYTES
 
 FORMAT, VERSION = "jaxknap", 4
@@ -61,8 +61,8 @@ def save(problem: Problem, path: str | os.PathLike) -> None:
     record |= _numbers_of(problem)
     if isinstance(problem.weights, Discrete):
         record |= {"version": 4, "cells": problem.weights.cells}
-        if rows := problem.weights.merged_histories:  # only `backtest` reads their order
-            record["histories"] = [row.tolist() for row in rows]
+        if readings := problem.weights.readings:  # only `backtest` needs their order
+            record["readings"] = [columns.tolist() for columns in readings.columns]
     if record["version"] > 1:
         record["constraints"] = list(map(_pack_constraint, problem.constraints))
     data = json.dumps(record, allow_nan=False).encode() + b"\n"
@@ -193,13 +193,23 @@ def unpack(record: dict[str, Any]) -> dict[str, Any]:
         constraints = list(map(_unpack_constraint, record["constraints"] if version > 1 else ()))
         options = {"cells": record["cells"]} if kind is Discrete else {}
         fields["weights"] = kind(**{name: fields.pop(name) for name in kind.numbers}, **options)
-        if kind is Discrete and "histories" in record:
-            fields["weights"].remember_histories(listed_histories(record["histories"]))
+        if kind is Discrete and "readings" in record:
+            fields["weights"] = _with_readings(fields["weights"], record["readings"])
         if _PROBLEMS[record["problem"]].is_chance == ("penalty" in fields):
             raise KeyError("penalty")
     except (KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:
         raise ValueError(f"the saved problem is damaged: missing or unknown {error}") from None
     return fields | {"names": record.get("names"), "saved_constraints": constraints}
+
+
+def _with_readings(weights: Discrete, columns: Any) -> Discrete:
+    width = weights.values.shape[-1]
+    if len(columns) != weights.size or not all(
+        len(own) and all(type(column) is int and 0 <= column < width for column in own)
+        for own in columns
+    ):
+        raise KeyError("readings")
+    return weights.replace(readings=Readings(columns))
 
 
 def with_saved_risk(problem: Problem, fields: dict[str, Any]) -> Problem:

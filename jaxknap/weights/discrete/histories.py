@@ -1,11 +1,12 @@
 """Each item's past weights as a table of values and probabilities, and back.
 
 A row usually lists an item's readings in their order, padded to the length of the longest. Where
-that would be mostly padding, it lists only the distinct values, and the readings are kept apart.
+that would be mostly padding, it lists only the distinct values, and `Readings` keeps their order.
 With a chance of presence, a last 0 stands for absence. A column of padding before it tells it from
 a weight of 0.
 """
 
+import hashlib
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -22,72 +23,82 @@ _FEW_ENTRIES, _ENTRIES_PER_READING = 1_000_000, 4
 """Equal values are merged in a table that would have more entries than both of these allow."""
 
 
+class Readings:
+    """For each item of a merged table, the column of each of its readings, in their order.
+
+    It is a static field, so that it stays with the weights under every transformation. The shape of
+    such a table depends on its numbers, so new readings would compile again in any case.
+    """
+
+    def __init__(self, columns: Iterable[Any]) -> None:
+        self.columns = [np.asarray(each, np.int32) for each in columns]
+        lengths = np.array([len(each) for each in self.columns], np.int32)
+        self._digest = hashlib.sha256(np.concatenate([lengths, *self.columns]).tobytes()).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Readings) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        return f"Readings(of {len(self.columns):,} items)"
+
+
 class Table(NamedTuple):
     values: Any
     probabilities: np.ndarray
-    is_merged: bool
+    readings: Readings | None
+    """None unless equal values are merged."""
 
 
-def table_of(rows: list[Any], presence: Any = None, merges: bool = False) -> Table:
-    """From checked arrays. With `merges`, equal values are merged whatever the table's size."""
+def table_of(rows: list[Any], presence: Any = None) -> Table:
+    """From checked arrays."""
     lengths = np.array([len(row) for row in rows])
-    counts: list[Any] = [1] * len(rows)
-    is_wasteful = lengths.max() * len(rows) > max(
-        _FEW_ENTRIES, _ENTRIES_PER_READING * lengths.sum()
-    )
-    is_merged = False
-    is_wasteful |= lengths.max() * len(rows) > MOST_ENTRIES
-    if (merges or is_wasteful) and not is_traced(rows):
-        merged = [np.unique(row, return_counts=True) for row in rows]
-        if is_merged := merges or max(len(values) for values, _ in merged) < lengths.max():
-            rows = [values for values, _ in merged]
-            counts = [own for _, own in merged]
+    readings = None
+    if _is_wasteful(lengths) and not is_traced(rows):
+        distinct, columns = zip(*(np.unique(row, return_inverse=True) for row in rows), strict=True)
+        if max(map(len, distinct)) < lengths.max():
+            rows, readings = list(distinct), Readings(columns)
     longest = max(map(len, rows))
     if longest * len(rows) > MOST_ENTRIES:
         raise ValueError(
-            f"{len(rows):,} histories of up to {longest:,} {'distinct ' * is_merged}weights pass "
-            f"the limit of {MOST_ENTRIES:,} entries: shorten the longest"
+            f"{len(rows):,} histories of up to {longest:,} weights pass the limit of "
+            f"{MOST_ENTRIES:,} entries: shorten the longest, or round its weights"
         )
     numpy: Any = jnp if is_traced(rows) else np
     values = numpy.stack([numpy.pad(row, (0, longest - len(row)), "edge") for row in rows])
     chances = np.zeros(values.shape)
-    for item, (row, own) in enumerate(zip(rows, counts, strict=True)):
-        chances[item, : len(row)] = own / lengths[item]
+    for item, row in enumerate(rows):
+        counts = 1 if readings is None else np.bincount(readings.columns[item])
+        chances[item, : len(row)] = counts / lengths[item]
     if presence is not None:
         values = np.pad(values, ((0, 0), (0, 2)))
         chances = np.column_stack([chances * presence[:, None], 0 * presence, 1 - presence])
-    return Table(
-        values, chances.astype(np.float32) if fit.is_single(values) else chances, is_merged
-    )
+    return Table(values, chances.astype(np.float32) if fit.is_single(values) else chances, readings)
 
 
-def split_presence(values: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A mask of the entries that are readings, and each item's chance to be present."""
-    readings, presence = chances > 0, np.ones(len(values))
-    if values.shape[1] > 1:
-        may_be_absent = readings[:, -1] & (values[:, -1] == 0) & ~readings[:, -2]
-        may_be_absent &= readings.sum(axis=1) > 1
-        readings[may_be_absent, -1] = False
-        presence[may_be_absent] = 1 - chances[may_be_absent, -1]
-    return readings, presence
+def _is_wasteful(lengths: np.ndarray) -> bool:
+    allowed = max(_FEW_ENTRIES, _ENTRIES_PER_READING * int(lengths.sum()))
+    return int(lengths.max()) * len(lengths) > min(allowed, MOST_ENTRIES)
 
 
-def equally_likely(
-    values: np.ndarray, chances: np.ndarray, readings: np.ndarray
-) -> list[np.ndarray]:
-    """Each item's `readings`, which must have one probability."""
-    for item, (own, used) in enumerate(zip(chances, readings, strict=True)):
-        if not np.allclose(own[used], own[used][0], rtol=1e-6, atol=0):
-            raise ValueError(f"the values of item {item} are not equally likely")
-    return [own[used] for own, used in zip(values, readings, strict=True)]
-
-
-def is_same_but_for_presence(table: Table, weights: Any) -> bool:
-    """Whether discrete weights on the host have this table wherever an item can be present."""
-    width = table.values.shape[1]
-    values, chances = weights.values[:, :width], weights.probabilities[:, :width]
-    expected = table.probabilities * chances.sum(axis=1, keepdims=True)
-    return np.array_equal(values, table.values) and np.allclose(chances, expected, 1e-5, 0)
+def histories_in(table: Table) -> tuple[list[np.ndarray], np.ndarray]:
+    """The other way: each item's equally likely readings, and its chance to be present."""
+    rows, presence = [], np.ones(len(table.values))
+    for item, (values, chances) in enumerate(zip(table.values, table.probabilities, strict=True)):
+        possible = np.flatnonzero(chances)
+        if len(chances) > 1 and chances[-1] > 0 and values[-1] == 0 and chances[-2] == 0:
+            presence[item] = 1 - chances[-1]
+            possible = possible[:-1] if len(possible) > 1 else possible
+        columns = possible if table.readings is None else table.readings.columns[item]
+        if presence[item] > 0:
+            counts = np.bincount(columns, minlength=len(chances))[possible]
+            shares = chances[possible] / chances[possible].sum()
+            if not np.allclose(counts / len(columns), shares, rtol=1e-6, atol=0):
+                raise ValueError(f"the values of item {item} are not equally likely")
+        rows.append(values[columns])
+    return rows, presence
 
 
 def listed_histories(histories: Any) -> list[Any]:

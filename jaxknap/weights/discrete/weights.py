@@ -26,14 +26,7 @@ from ..base import Risk, Sampler, Terms, Verdict, Weights, moment
 from ..normal import Normal
 from . import compiled, on_host
 from .figures import TOLERANCE, Figures, common_unit
-from .histories import (
-    MOST_ENTRIES,
-    equally_likely,
-    is_same_but_for_presence,
-    listed_histories,
-    split_presence,
-    table_of,
-)
+from .histories import MOST_ENTRIES, Readings, Table, histories_in, listed_histories, table_of
 
 _CELLS, _TRACED_CELLS = (2**12, 2**14, 2**16, 2**18), 2**14
 _GOOD_ENOUGH = 1e-12
@@ -54,6 +47,7 @@ class Discrete(Weights):
     values: Array
     probabilities: Array
     cells: int = eqx.field(static=True)
+    readings: Readings | None = eqx.field(static=True, default=None)
 
     numbers: ClassVar = {
         "values": Number(("item", "outcome"), weight=1),
@@ -68,6 +62,7 @@ class Discrete(Weights):
     ) -> None:
         given = _with_rows(values=values, probabilities=probabilities)
         self.values, self.probabilities = self._accept(**given)
+        self.readings = None
         if not is_traced(self.probabilities):
             self._check_together()
         # Inside `jit`, constants are traced from here on, so the lattice suits them as given.
@@ -88,22 +83,7 @@ class Discrete(Weights):
     def of_histories(cls, rows: list[Any], presence: Any = None) -> "Discrete":
         """From checked arrays, and each item's chance to be present at all."""
         table = table_of(rows, presence)
-        weights = cls(table.values, table.probabilities)
-        if table.is_merged:
-            weights._remember(histories=[np.array(row, table.values.dtype) for row in rows])
-        return weights
-
-    @property
-    def merged_histories(self) -> list[np.ndarray] | None:
-        """The readings in their order, if the table lists only each item's distinct values."""
-        return self._metadata.get("histories")
-
-    def remember_histories(self, rows: list[np.ndarray]) -> None:
-        """Restore `merged_histories`. Raises a ValueError unless they make this table."""
-        table = table_of(rows, merges=True)
-        if len(rows) != self.size or not is_same_but_for_presence(table, self.on_host()):
-            raise ValueError("the histories do not match the values and their probabilities")
-        self._remember(histories=rows)
+        return cls(table.values, table.probabilities).replace(readings=table.readings)
 
     def repeated(self, items: np.ndarray) -> "Discrete":
         """These items, each as often as it is listed, on a lattice that suits them."""
@@ -113,15 +93,14 @@ class Discrete(Weights):
                 f"limit of {MOST_ENTRIES:,} entries"
             )
         weights = Discrete(*(np.asarray(a)[items] for a in (self.values, self.probabilities)))
-        if rows := self.merged_histories:
-            weights._remember(histories=[rows[item] for item in items])
-        return weights
+        if self.readings is None:
+            return weights
+        return weights.replace(readings=Readings(self.readings.columns[item] for item in items))
 
     def histories(self) -> tuple[list[np.ndarray], np.ndarray]:
         """What `of_histories` took: each item's equally likely values, and its presence."""
-        values, chances = np.asarray(self.values), np.asarray(self.probabilities, np.float64)
-        readings, presence = split_presence(values, chances)
-        return self.merged_histories or equally_likely(values, chances, readings), presence
+        chances = np.asarray(self.probabilities, np.float64)
+        return histories_in(Table(np.asarray(self.values), chances, self.readings))
 
     def _check_together(self) -> None:
         totals = np.asarray(self.probabilities, np.float64).sum(axis=-1)
