@@ -175,16 +175,20 @@ class Problem(Model):
     def in_ordinary_units(self) -> Self:
         """On the host, one problem whose weights can be squared and cubed within float64's range.
 
-        That is this one, unless its weights are vast or tiny. Profits keep their unit.
+        That is this one, unless the weights that decide it are vast or tiny. Those are the ones
+        near the capacity; but under a penalty any item can be taken, so most must be like them.
+        Profits keep their unit.
         """
         fields = [(value, number.weight) for _, number, value in self.weights.walk()]
         sizes = [(np.abs(value), power) for value, power in fields if power]
-        if is_ordinary(max(float(size.max(initial=0)) ** (1 / power) for size, power in sizes)):
+        heaviest = max(float(size.max(initial=0)) ** (1 / power) for size, power in sizes)
+        capacity = min(float(self.capacity), heaviest)
+        if is_ordinary(capacity or heaviest):
             return self
-        typical = np.median(
-            np.concatenate([size[size > 0] ** (1 / power) for size, power in sizes])
-        )
-        if is_ordinary(typical):
+        positive = np.concatenate([size[size > 0] ** (1 / power) for size, power in sizes])
+        median = float(np.median(positive))
+        typical = max(capacity, float(positive.min())) if capacity else median
+        if is_ordinary(typical) or (is_ordinary(median) and not self.is_chance):
             return self
         exponent, largest = math.frexp(typical)[1], np.finfo(float).max
 

@@ -58,10 +58,10 @@ def test_loads_that_meet_cantellis_inequality(seeds):
             assert_solved(own, truth_of(own), jk.solve(problem, gap=0))
 
 
-@pytest.mark.parametrize("family", IN_NUMPY)
+@pytest.mark.parametrize("family", [*IN_NUMPY, pytest.param("gamma", marks=pytest.mark.slow)])
 @shares(2, 16, 1)
 def test_the_relaxation(family, seeds):
-    kind = "recourse" if family == "observed" else None
+    kind = "recourse" if family in ("observed", "gamma") else None
     for seed in seeds:
         for drawn in in_each_unit(seed, family=family, kind=kind, extreme=False):
             assert_relaxed(drawn, truth_of(drawn), jax.device_get(jk.relax(drawn.problem)))
@@ -84,6 +84,17 @@ def test_weights_whose_squares_leave_the_range_of_floats(family, unit):
         expected, found = (jk.solve(each) for each in (usual, extreme))
         assert found.status == expected.status
         np.testing.assert_allclose(found.value, expected.value, 1e-5, 1e-6)
+
+
+@pytest.mark.parametrize(("unit", "giant"), [(1, 1e170), (1, 1e300), (1e-200, 1), (1e-200, 1e90)])
+@pytest.mark.parametrize("giants", [1, 9])
+def test_items_that_never_fit_have_no_say_in_the_unit(unit, giant, giants):
+    """Three of the others overload too often."""
+    normal = jk.Normal([10 * unit] * 3 + [giant] * giants, [3 * unit] + [0] * (2 + giants))
+    discrete = jk.Discrete([[7 * unit, 13 * unit]] * 3 + [[giant] * 2] * giants, [0.5, 0.5])
+    for weights in (normal, discrete):
+        found = jk.solve(jk.ChanceConstrained(weights, 31 * unit, 0.95, profit=1))
+        assert found.ok and found.value == 2
 
 
 @pytest.mark.slow

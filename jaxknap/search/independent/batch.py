@@ -92,7 +92,8 @@ class SmallBatch:
         value, bound = self._kernel_totals()
         wrong = self.done & (value > -np.inf) & ~self._is_worth(value)
         # The kernel squares the weights as they are, and the general search rescales them.
-        wrong |= ~is_ordinary(np.maximum(self._batch.mean, self._batch.std).max(axis=1))
+        heaviest = np.maximum(self._batch.mean, self._batch.std).max(axis=1)
+        wrong |= ~(is_ordinary(heaviest) & is_ordinary(np.minimum(heaviest, self._batch.capacity)))
         if wrong.any():
             self.x[wrong] = 0
             return np.where(wrong, -np.inf, value), np.where(wrong, np.inf, bound)

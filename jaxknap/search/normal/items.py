@@ -30,7 +30,8 @@ class NormalItems:
         self.instance, weights, terms = instance, instance.weights, instance.terms
         self.finest_gap = FINEST_GAP if instance.sides is None else branch_and_cut.FINEST_GAP
         self.profit, self.mean = instance.profit, np.asarray(weights.mean)
-        # The table is not asked for a stand-in, which shares it with other weights.
+        # Only a dense split is slow. Independent weights may also be a stand-in, which carries the
+        # tables of the true weights and must not write to them.
         tables = instance.tables if weights.dense else None
         self.diagonal, self.factors = (tables or Tables()).get("split", (), weights.split)
         self.independent = not self.factors.any() and self.diagonal.min() >= 0
