@@ -20,34 +20,45 @@ from ..weights import Gaussian
 LOW_ENDS = {"probability": 0.5} | dict.fromkeys(
     ("capacity", "penalty", "safety_factor", "mean_scale", "std_scale", "reward_scale"), 0.0
 )
-_STEP = 1e-4
-"""Of a difference, as a share of the parameter's usual size."""
+_STEPS = (1e-4, 3e-6, 1e-7)
+"""Of the differences that are tried in turn, as shares of the parameter's unit."""
+_AGREEMENT = 1e-3
 
 
-def step_for(problem: Problem, name: str) -> float:
-    """For a difference in this parameter of a problem on the host."""
+def unit_of(problem: Problem, name: str) -> float:
+    """For a problem on the host, a change of this parameter that may alter the solution."""
     with in_numpy():
         sizes = np.asarray(problem.weights.mean + problem.weights.std)
         rates = np.abs(problem.expected_profit) / sizes
     usual = {"capacity": sizes, "penalty": rates}.get(name, np.ones(1))
     usual = usual[np.isfinite(usual) & (usual > 0)]
-    return _STEP * (float(np.median(usual)) if len(usual) else 1.0)
+    return float(usual.min()) if len(usual) else 1.0
 
 
-def right_slope(solved_at: Callable[[float], Solution], step: float, subgradient: float) -> float:
-    """The `subgradient`, unless differences of the optimum at these offsets show a kink."""
-    found = [solved_at(count * step) for count in range(3)]
-    start, near, far = (float(each.bound) for each in found)
-    short, long = (near - start) / step, (far - start) / (2 * step)
-    slope = 2 * short - long  # Richardson's extrapolation
-    noise = sum(float(each.bound - each.value) + 1e-13 * abs(start) for each in found) / step
-    return slope if abs(slope - subgradient) > 4 * abs(short - long) + 2 * noise else subgradient
+def right_slope(solved_at: Callable[[float], Solution], unit: float, subgradient: float) -> float:
+    """The `subgradient`, unless differences of the optimum at these offsets agree on another slope.
+
+    A short and a long difference disagree if a further kink lies within them.
+    """
+    start = solved_at(0.0)
+    for step in (share * unit for share in _STEPS):
+        found = [start, solved_at(step), solved_at(2 * step)]
+        at, near, far = (float(each.bound) for each in found)
+        short, long = (near - at) / step, (far - at) / (2 * step)
+        noise = sum(float(each.bound - each.value) + 1e-13 * abs(at) for each in found) / step
+        doubt = _AGREEMENT * abs(short) + 2 * noise
+        if abs(short - subgradient) <= doubt:
+            break
+        if abs(short - long) <= doubt:
+            return 2 * short - long  # Richardson's extrapolation
+    return subgradient
 
 
 def std_slopes(problem: Problem, solution: Solution, slopes: Array) -> Array:
     """The derivatives in each item's standard deviation, also where the load has none.
 
     A certain item's own then becomes the load's, times its share, and that has the price b.
+    Where the solution or its price is not unique, this is the slope at the one that was found.
     """
     if not isinstance(problem.weights, Gaussian) or "capacity_price" not in solution.stats:
         return slopes

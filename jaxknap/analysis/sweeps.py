@@ -26,7 +26,7 @@ from ..relaxation import Solver, relax
 from ..relaxation.api import chosen_solver, require_problem
 from ..search import solve
 from ..weights import Gaussian
-from .one_sided import LOW_ENDS, right_slope, step_for
+from .one_sided import LOW_ENDS, right_slope, unit_of
 from .padding import USUAL_SIZE, can_pad, padded_problem
 from .sensitivities import optimum_of
 
@@ -188,11 +188,15 @@ def _mend_low_ends(
         with jax.enable_x64(True):
             return jax.device_get(relax(at(host, index, **{name: offset}), solver))
 
-    for name in points.keys() & LOW_ENDS.keys():
-        ends = (points[name] == LOW_ENDS[name]) & np.isfinite(found.bound)
-        for index in np.flatnonzero(ends).tolist():
-            slopes, step = found.slopes[name], step_for(host, name)
-            slopes[index] = right_slope(partial(solved_at, index, name), step, slopes[index])
+    ends = {name: points[name] == LOW_ENDS[name] for name in points.keys() & LOW_ENDS.keys()}
+    waiting = np.flatnonzero(np.any([*ends.values()], axis=0) & np.isfinite(found.bound))
+    statuses = found.status[waiting]
+    found.status[waiting] = Status.INTERRUPTED
+    for index, status in zip(waiting.tolist(), statuses, strict=True):
+        for name in (name for name in ends if ends[name][index]):
+            slopes, solved = found.slopes[name], partial(solved_at, index, name)
+            slopes[index] = right_slope(solved, unit_of(host, name), slopes[index])
+        found.status[index] = status
 
 
 class _Side(NamedTuple):

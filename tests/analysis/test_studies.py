@@ -170,3 +170,16 @@ def test_names_in_any_script_give_at_most_one_warning(script, caplog):
     ax.figure.savefig(io.BytesIO(), format="png")
     labels = {label.get_text() for label in ax.get_yticklabels()}
     assert (labels, len(caplog.records)) in (({*names}, 0), ({"#0", "#1", "tent"}, 1))
+
+
+@pytest.mark.slow
+def test_a_slope_at_a_low_end_is_not_that_beyond_a_kink_nearby():
+    weights = jk.Normal([1e6, 1e6, 1e6, 10], [1, 2, 3, 0])
+    problem = jk.ChanceConstrained(weights, 20, 0.95, rate=[1, 1, 1, 9])
+    np.testing.assert_allclose(jk.sweep(problem, capacity=[0, 1]).slopes["capacity"], 9)
+    for capacity in (20.00015, 20.0005):
+        problem = jk.ChanceConstrained(
+            jk.Normal([10] * 3, [1, 2, 3]), capacity, 0.95, rate=[3, 2, 1]
+        )
+        slopes = jk.sweep(problem, std_scale=[0, 1]).slopes["std_scale"]
+        np.testing.assert_allclose(slopes[0], -1.6448536 * 5**0.5, 1e-3)
