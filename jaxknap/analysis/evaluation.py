@@ -77,8 +77,8 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
     """
     x = checked_selection(problem, x)
     alone = x.ndim == 1 and not (is_traced((problem, x)) or problem.batch_shape)
-    built_in = type(problem.weights).__module__.startswith("jaxknap.")
-    if built_in and alone and (isinstance(problem.weights, Discrete) or is_small(problem, x)):
+    suits_numpy = isinstance(problem.weights, Discrete) or is_small(problem, x)
+    if problem.weights.is_built_in and alone and suits_numpy:
         problem.check()
         return _known(problem, _in_numpy(problem, x), alone)
     return _known(problem, raising(problem, _evaluate(problem.replace(names=None), x)), alone)

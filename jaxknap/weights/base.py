@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -94,9 +95,14 @@ class Weights(Model):
 
     def sample(self, key: Array, count: int) -> Array:
         """`count` draws of all items' weights, one a row."""
-        return (
-            _draw(self, key, count) if is_traced((self, key)) else _compiled_draw(self, key, count)
-        )
+        if is_traced((self, key)) or not self.is_built_in:
+            return _draw(self, key, count)
+        return _compiled_draw(self, key, operator.index(count))
+
+    @property
+    def is_built_in(self) -> bool:
+        """A user's own weights may run only in JAX, or only outside `jit`."""
+        return type(self).__module__.startswith("jaxknap.")
 
     def likelihood_ratios(self, draws: Array) -> Any:
         """1 for each draw, with the derivatives in those parameters that no draw moves with."""

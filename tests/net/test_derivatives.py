@@ -136,9 +136,14 @@ def test_the_duals_without_jit(family, kind, seeds):
     assert_duals_without_jit(seeds, family, kind)
 
 
+@slow
+def test_the_duals_of_skewed_weights():
+    assert_duals_without_jit(range(4), "gamma", "recourse")
+
+
 def test_the_duals_of_the_method_that_jit_has_alone(monkeypatch):
     monkeypatch.setattr(row_prices, "uses_numpy", lambda: False)
-    assert_duals_without_jit(range(8), "normal", "chance")
+    assert_duals_without_jit(range(18, 26), "normal", "chance")
 
 
 def slopes_along(gradient, direction):
@@ -149,7 +154,11 @@ def slopes_along(gradient, direction):
 @slow
 @pytest.mark.parametrize(
     ("family", "kind"),
-    [("normal", "chance"), ("normal", "recourse"), ("factors", "chance"), ("observed", "recourse")],
+    [
+        *(("normal", kind) for kind in ("chance", "recourse")),
+        *((family, "chance") for family in ("factors", "covariance")),
+        ("observed", "recourse"),
+    ],
 )
 def test_every_derivative_and_dual_under_jit(family, kind):
     def value(problem):

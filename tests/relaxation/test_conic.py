@@ -108,3 +108,8 @@ def test_the_real_layer_refuses_an_infeasible_member():
     steep = jk.cvxpy_layer(posed(25.0), lambda x: [3e4 * x[0] <= 1e4])
     x = steep(jax.tree.map(np.float32, posed(25.0)))
     np.testing.assert_allclose(x[0], 1 / 3, 1e-5)
+    with pytest.raises(ValueError, match="the problem is infeasible"):
+        jk.cvxpy_layer(posed(25.0), lambda x: [1e-7 * cp.sum(x) >= 1.9e-7])(posed(25.0))
+    diagonal = cp.Variable((2, 2), diag=True)
+    layer = jk.cvxpy_layer(posed(25.0), lambda x: [cp.diag(diagonal) == x, cp.trace(diagonal) <= 1])
+    assert layer(posed(25.0)).sum() == pytest.approx(1, abs=1e-5)

@@ -113,3 +113,8 @@ def test_each_items_own_quantile_and_third_cumulant(kind):
             np.testing.assert_allclose(
                 host.third_cumulant, truth.stats(moments="s") * truth.std() ** 3
             )
+
+
+def test_a_count_of_draws_may_be_an_array():
+    weights, key = jk.Normal([1.0, 2], 1), jax.random.key(0)
+    np.testing.assert_array_equal(weights.sample(key, np.array(2)), weights.sample(key, 2))

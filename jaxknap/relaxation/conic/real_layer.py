@@ -18,16 +18,15 @@ from ...weights import Gaussian
 from ..program import rescaled
 from .cone_program import Parameters, as_upper_limits, cone_constraints, shapes_for
 
+_TOLERANCES = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 _SETTINGS = {
     "solve_method": "Clarabel",
-    "tol_gap_abs": 1e-11,
-    "tol_gap_rel": 1e-11,
-    "tol_feas": 1e-11,
+    **_TOLERANCES,
     # Shorter steps end nearer the central path, where the layer's derivatives are more accurate.
     "max_step_fraction": 0.9,
 }
 _MOST_VIOLATION = 1e-6
-"""Of a constraint on the rescaled data, by a point that needs no second look."""
+"""Of a constraint whose terms are of order 1, by a point that needs no second look."""
 _CHECKING = threading.Lock()
 """cvxpy keeps values in the program itself."""
 
@@ -56,11 +55,15 @@ def cvxpy_layer(
     shapes = _shapes_of(problem)
     terms = Parameters(*(None if shape is None else cp.Parameter(shape) for shape in shapes))
     x = cp.Variable(problem.size)
-    program = cp.Problem(
-        cp.Maximize(terms.profit @ x), cone_constraints(terms, x) + _added(constraints, x)
-    )
-    variables = [x, *(each for each in program.variables() if each is not x)]
-    layer = CvxpyLayer(program, terms.present(), variables)
+    own, added = cone_constraints(terms, x), _added(constraints, x)
+    program = cp.Problem(cp.Maximize(terms.profit @ x), own + added)
+    layer = CvxpyLayer(program, terms.present(), [x])
+
+    def seems_feasible() -> bool:
+        """At the values that the leaves hold. Further variables have none that is known."""
+        if len(program.variables()) > 1:
+            return False
+        return all(map(_holds, own)) and all(_holds(each, _size_of(each)) for each in added)
 
     def shares(problem: Problem) -> Array:
         if (found := _shapes_of(problem)) != shapes:
@@ -74,7 +77,7 @@ def cvxpy_layer(
         try:
             # Dense factors give exact derivatives, but a solve without them refuses the option.
             mode = {"mode": "dense"} if is_traced(values) else {}
-            points = layer(*values, solver_args=_SETTINGS | mode)
+            (point,) = layer(*values, solver_args=_SETTINGS | mode)
         except jax.errors.JAXTypeError as error:
             if not is_traced(values):
                 raise
@@ -82,14 +85,27 @@ def cvxpy_layer(
                 "cvxpy_layer works under jax.grad and on batches along leading axes, but not "
                 "under jit or vmap: for those, use jk.relax"
             ) from error
-        _require_feasible(program, [*terms.present(), *variables], [*values, *points], shape)
-        return jnp.clip(points[0].reshape(*shape, -1).astype(problem.dtype), 0, 1)
+        _require_feasible(program, [*terms.present(), x], [*values, point], shape, seems_feasible)
+        return jnp.clip(point.reshape(*shape, -1).astype(problem.dtype), 0, 1)
 
     return shares
 
 
+def _holds(constraint: Any, size: float = 1.0) -> bool:
+    return bool(np.all(constraint.violation() <= _MOST_VIOLATION * size))
+
+
+def _size_of(constraint: Any) -> float:
+    """Of its sides, up to 1. A user's constraint is not rescaled, and may be in tiny units."""
+    return min(max(float(np.max(abs(side.value))) for side in constraint.args), 1.0)
+
+
 def _require_feasible(
-    program: Any, leaves: list[Any], numbers: list[Array], shape: tuple[int, ...]
+    program: Any,
+    leaves: list[Any],
+    numbers: list[Array],
+    shape: tuple[int, ...],
+    seems_feasible: Callable[[], bool],
 ) -> None:
     """Raise a ValueError for a member without a solution. `numbers` are the values of `leaves`.
 
@@ -106,14 +122,14 @@ def _require_feasible(
         with _CHECKING, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             for leaf, table in zip(leaves, tables, strict=True):
                 leaf.save_value(table[index])
-            if all(np.all(each.violation() <= _MOST_VIOLATION) for each in program.constraints):
+            if seems_feasible():
                 continue
             try:
-                program.solve(solver="CLARABEL", ignore_dpp=True)
+                program.solve(solver="CLARABEL", ignore_dpp=True, **_TOLERANCES)
                 status = program.status
             except cp.SolverError:
                 status = "failed"
-        if status != cp.OPTIMAL:
+        if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             member = f"batch member {', '.join(map(str, index))}" if shape else "the problem"
             fault = "is infeasible" if "infeasible" in status else "was not solved"
             raise ValueError(f"{member} {fault}: Clarabel's status is {status!r}")

@@ -79,10 +79,11 @@ def _attempt(
     )
     slack, force, held, steps = run.slack.table(), run.force.table(), run.held, run.steps
     # The last predictor need not shrink a slack that only fills what the rows gave way, as both
-    # slacks of an equality do. Such an item or row is on its limit too. The last column is a price.
+    # slacks of an equality do. Such an item or row is on its limit too.
+    is_item_or_row = np.arange(exists.shape[1]) < exists.shape[1] - 1  # the last is the price a
     within = by_precision(slack, 1e-10, 3e-5)
     there = slack < within * xp.where(held, 1, start[0])
-    held = held | (there & (np.arange(exists.shape[1]) < exists.shape[1] - 1)[None])
+    held = held | (there & is_item_or_row[None])
     point = barrier.point_of(program, slack, force, there & (sizes.caution == 0))
     # Where the deviation is 0, only the direction of the shares that vanish proves optimality.
     found = certify(
