@@ -12,7 +12,7 @@ import numpy as np
 from .. import __version__
 from ..core.text import warn
 from ..files.assembly import DISTRIBUTIONS
-from ..files.cells.numerals import plain_number
+from ..files.cells.numerals import as_list, one_number, plain_number
 from ..files.items.headers import FIELDS, field_called
 from ..files.items.logs import FIELDS as LOG_FIELDS
 
@@ -86,11 +86,21 @@ _COMMANDS = {
 }
 
 
-def number(text: str) -> float:
+def number(text: str, read: Callable[[str], float] = one_number) -> float:
     try:
-        return plain_number(text)
+        return read(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def bin_capacity(text: str) -> float:
+    """People try a list here, for bins of several sizes. Numbers of like size look like one."""
+    if len(sizes := as_list(text)) > 2 and max(sizes) <= 10 * min(sizes):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} looks like a list, but all bins have one capacity: "
+            f"if it is {text.replace(',', '')}, write it so"
+        )
+    return number(text)
 
 
 def seconds(text: str) -> float:
@@ -129,7 +139,11 @@ def log_column(text: str) -> tuple[str, str]:
 def share(text: str) -> float:
     """A number, or a percentage."""
     bare = text.strip()
-    return float(Decimal(repr(number(bare[:-1]))) / 100) if bare.endswith("%") else number(text)
+    return (
+        float(Decimal(repr(number(bare[:-1], plain_number))) / 100)
+        if bare.endswith("%")
+        else number(text)
+    )
 
 
 def probability(text: str) -> float:
@@ -212,7 +226,7 @@ def build_parser() -> argparse.ArgumentParser:
             **style,
         )
         command.register("action", None, _StoreLast)
-        _add_problem(command)
+        _add_problem(command, name)
         _add_constraints(command)
         _OPTIONS.get(name, _add_method)(command, name)
         add = command.add_argument_group("results").add_argument
@@ -224,10 +238,10 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_problem(command: argparse.ArgumentParser) -> None:
+def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
     command.add_argument("file", metavar="FILE")
     group = command.add_argument_group("the problem (these replace what the file says)")
-    group.add_argument("--capacity", type=number, metavar="C")
+    group.add_argument("--capacity", type=bin_capacity if name == "pack" else number, metavar="C")
     add = group.add_mutually_exclusive_group().add_argument
     add("--penalty", type=number, metavar="D", help="the cost of a unit of overload")
     add(

@@ -16,8 +16,6 @@ Place = Callable[[int, int], str]
 _DECORATION = str.maketrans(
     "−–’\u00a0\u202f\u2009０１２３４５６７８９．，－", "--'   0123456789.,-"
 )
-_LIKE_SIZES = 10
-"""Groups of digits that are within this factor of each other are likelier a list than a number."""
 _CURRENCY = "$€£¥₹ "
 _ACCOUNTING_ZERO = re.compile(r" *(?:[$€£¥₹] *- *|- +[$€£¥₹] *|- {2,})")
 """A dash with a currency sign, or with a spreadsheet's padding. A bare one may mean unknown."""
@@ -71,24 +69,29 @@ def without_percent(cell: str) -> str:
 
 
 def plain_number(text: str) -> float:
-    """A number that stands alone, as in an option. In "1.234" the point is decimal.
-
-    One that could as well be a list is refused, or else a warning says how it was read.
-    """
+    """A number that stands alone, as in an option. In "1.234" the point is decimal."""
     options = readings(text) if any(map(str.isdigit, text)) else {}
     if len(set(options.values())) > 1 and "," not in text:
         return options["."]
     if len(set(options.values())) != 1:
         raise ValueError(f"{text!r} is not a plain number, such as 2000 or 0.5")
-    value, parts = next(iter(options.values())), re.split(r"[, ]", text.strip())
-    # Nobody writes a member of a list with a leading 0, as in 1,000,000 or 0,95.
-    if len(parts) > 1 and all(re.fullmatch(r"[1-9]\d*(\.\d+)?", part) for part in parts):
-        sizes = list(map(float, parts))
-        if len(parts) > 2 and max(sizes) <= _LIKE_SIZES * min(sizes):
-            raise ValueError(
-                f"{text!r} looks like a list, but one number is expected: "
-                f"if it is {value:.15g}, write it so"
-            )
+    return next(iter(options.values()))
+
+
+def as_list(text: str) -> list[float]:
+    """The numbers between its commas, if it could be such a list; or else none.
+
+    Nobody writes a member of a list with a leading 0, as in 1,000,000 or 0,95.
+    """
+    parts = text.strip().split(",")
+    could_be = len(parts) > 1 and all(re.fullmatch(r"[1-9]\d*(\.\d+)?", part) for part in parts)
+    return list(map(float, parts)) if could_be else []
+
+
+def one_number(text: str) -> float:
+    """A `plain_number`. If it could as well be a list, a warning says how it was read."""
+    value = plain_number(text)
+    if as_list(text):
         warn(f"{text!r} is read as the one number {value:.15g}, not as a list.")
     return value
 

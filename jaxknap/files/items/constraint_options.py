@@ -10,7 +10,7 @@ from ...core.names import folded, plain_id
 from ...core.text import warn
 from ...problems import Groups, Limit, Rules
 from ...problems.constraints import Constraint
-from ..cells.numerals import plain_number
+from ..cells.numerals import one_number
 
 _KINDS = ("limit", "group", "take", "leave")
 _NO_LINK = ("", "-", "–", "—", "none", "null", "nan", "na", "n/a")
@@ -52,10 +52,10 @@ def _parse_words(text: str) -> Comparison | Rules:
         case [heading] if kind == "group":
             return Comparison(True, heading, 0, 1)
         case [heading, sign, number]:
-            value = plain_number(number)
+            value = one_number(number)
             least, most = None if sign == "<=" else value, None if sign == ">=" else value
         case [low, "<=", heading, "<=", high]:
-            least, most = plain_number(low), plain_number(high)
+            least, most = one_number(low), one_number(high)
         case _:
             raise ValueError(
                 f"write a {kind} as HEADER<=N, HEADER>=N, HEADER=N or M<=HEADER<=N, not {rest!r}"
