@@ -24,8 +24,8 @@ _STRICTER = 0.8 ** np.arange(1, 41)
 """The shares of the target risk that are tried in turn."""
 _GROWTH = (2, 5, 10)
 """In percent."""
-_JUDGING_SECONDS = 0.4
-"""Under a time limit, the figures of a selection are refined for so long."""
+_LEAST_SECONDS = 0.4
+"""Under any time limit, the figures of a selection may be refined for so long."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -43,7 +43,7 @@ class Backtest:
     promised_value: np.ndarray
     realised_value: np.ndarray
     status: np.ndarray
-    """A limit's if it stopped any search on the fold. `INTERRUPTED` if Ctrl-C left any undone."""
+    """`TIME_LIMIT` or `INTERRUPTED` if that left any search or figure of the fold unfinished."""
     target_risk: float | None
     """1 − the problem's probability; None for recourse."""
     probabilities: dict[str, float]
@@ -206,8 +206,11 @@ class _Trial:
         self._status = np.full(folds, Status.OPTIMAL, np.int32)
 
     def statuses(self) -> np.ndarray:
-        unfinished = np.isnan(self.figures[:, 0]) | self.problem.is_chance
-        return np.where(unfinished & (not self.is_done), np.int32(Status.INTERRUPTED), self._status)
+        if self.is_done:
+            return self._status
+        # Under a chance constraint, the search for a probability goes through every fold again.
+        is_finished = ~np.isnan(self.figures[:, 0]) & (not self.problem.is_chance)
+        return np.where(is_finished, self._status, np.int32(Status.INTERRUPTED))
 
     def run(self, figures: np.ndarray, **changes: Any) -> np.ndarray:
         """Fill in the `_FIGURES` for each fold, and return the realised risks."""
@@ -220,15 +223,20 @@ class _Trial:
                 self._status[fold] = best.status
             if np.isnan(best.value):
                 continue
-            own = self._judged(chosen_on, best.x)
-            other = self._judged(self.problem.replace(weights=held_out), best.x)
+            own = self._judged(chosen_on, best.x, fold)
+            other = self._judged(self.problem.replace(weights=held_out), best.x, fold)
             risks = [own.overload_probability, other.overload_probability]
-            figures[fold] = [*risks, own.value, other.value]
+            figures[fold] = list(map(float, [*risks, own.value, other.value]))
         return figures[:, 1]
 
-    def _judged(self, problem: Problem, x: Any) -> Evaluation:
-        with deadline.after(math.inf if self._time_limit is None else _JUDGING_SECONDS):
-            return evaluate_by_deadline(problem, x)[0]
+    def _judged(self, problem: Problem, x: Any, fold: int) -> Evaluation:
+        """Each of a fold's two evaluations gets half of a search's time."""
+        seconds = math.inf if self._time_limit is None else self._time_limit / 2
+        with deadline.after(max(seconds, _LEAST_SECONDS)):
+            figures, is_rough = evaluate_by_deadline(problem, x)
+        if is_rough:
+            self._status[fold] = Status.TIME_LIMIT
+        return figures
 
     def probability_for(self, target: float) -> float:
         """The first of ever stricter probabilities whose held-out risk meets the target.

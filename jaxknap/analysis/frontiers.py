@@ -12,6 +12,7 @@ from jax import Array
 from ..core import deadline
 from ..core.arrays import is_traced
 from ..core.backend import in_numpy
+from ..core.solution import Status
 from ..core.text import SHOWN_ROWS, html_table, item_names, text_table
 from ..problems import Problem
 from ..search.api import request_for
@@ -126,7 +127,13 @@ def frontier(
         figures: Any = (found.x, found.value, fits, found.bound, found.status)
         return Frontier(*figures, lowest, highest, problem.names, charged)  # type: ignore[call-arg, arg-type]
 
-    return own.finish(result)
+    found = own.finish(result)
+    if own.stopped == Status.INTERRUPTED and Status.INTERRUPTED not in found.status:
+        found.status[-1] = Status.INTERRUPTED  # Ctrl-C came after the searches
+    if found.after_penalty is not None and (own.stopped or own.is_overdue):
+        lacking = np.isnan(found.after_penalty) & (found.status == Status.OPTIMAL)
+        found.status[lacking] = own.stopped or Status.TIME_LIMIT
+    return found
 
 
 def _probability(name: str, value: Any) -> float:

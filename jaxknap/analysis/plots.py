@@ -7,10 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core import normal
+from ..core import deadline, normal
 from ..core.arrays import Numbers, whole_number
 from ..core.backend import in_numpy
-from ..core.deadline import Overdue
 from ..core.solution import Solution, Status
 from ..core.text import printable
 from ..packing import Packing
@@ -31,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWS, _CELLS, _MOST_BARS = 20, 2**17, 120
+_HURRIED_WEIGHTS, _FEWEST_LOADS = 1_000_000, 500
 _MOST_PIECES, _MOST_LABELS = 2000, 40
 
 
@@ -212,7 +212,7 @@ def plot_packing(problem: Problem, packing: Packing, ax: "Axes | None" = None) -
 def _evaluated(problem: Problem, x: np.ndarray) -> tuple[Evaluation, str]:
     try:
         return evaluate(problem, x), ""
-    except (ValueError, Overdue):  # only a simulation, or more time, could tell
+    except (ValueError, deadline.Overdue):  # only a simulation, or more time, could tell
         return Evaluation(*np.full(6, np.nan)), ""
 
 
@@ -279,10 +279,7 @@ def plot_load(
         draw = partial(_draw_samples, np.asarray(weights.samples) @ x)
     else:
         key = typed_key(key, f"plot_load on {type(weights).__name__} weights")
-        loads = jax.lax.map(
-            lambda key: weights.sample(key, 2000) @ x, jax.random.split(key, _DRAWS)
-        )
-        draw = partial(_draw_samples, np.ravel(loads))
+        draw = partial(_draw_samples, _sampled_loads(weights, x, key))
     ax = _axes(ax)
     ax.set(xlabel="total weight", ylabel="density")
     risk = draw(problem, x, ax)
@@ -291,6 +288,16 @@ def plot_load(
     ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
     ax.legend(loc="upper left")
     return ax
+
+
+def _sampled_loads(weights: Any, x: np.ndarray, key: Array) -> np.ndarray:
+    """Under a deadline, only as many as take a moment."""
+    batches, rows = _DRAWS, 2000
+    if deadline.exists():
+        wanted = int(np.clip(_HURRIED_WEIGHTS // weights.size, _FEWEST_LOADS, batches * rows))
+        batches, rows = -(-wanted // rows), min(wanted, rows)
+    keys = jax.random.split(key, batches)
+    return np.ravel(jax.lax.map(lambda key: weights.sample(key, rows) @ x, keys))
 
 
 def _draw_normal(problem: Problem, x: np.ndarray, ax: "Axes") -> float:

@@ -126,6 +126,10 @@ class Budget:
     def is_limited(self) -> bool:
         return min(self.settings.seconds, self.settings.nodes) < math.inf
 
+    @property
+    def is_overdue(self) -> bool:
+        return working_time() - self._started >= self.settings.seconds
+
     def within(self, share: float) -> AbstractContextManager[None]:
         """A block in which exact loads are refined for this share of the time that is left."""
         end = self._started + self.settings.seconds + _GRACE_SECONDS

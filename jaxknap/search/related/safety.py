@@ -52,7 +52,10 @@ class Safety:
         return self.problem.replace(probability=np.asarray(probability, np.float64))
 
     def fit_probability(self, x: np.ndarray, least: float, more: float = 0.0) -> float:
-        """With `more` capacity. It is at least what the selection is known to meet."""
+        """It is at least what the selection is known to meet.
+
+        A normal load gets `more` capacity. Any other has the allowance in any case.
+        """
         if not self._weights.exact:
             found = self._risk_of(x)
             doubt = found.error * (found.error > _MOST_DOUBT)
