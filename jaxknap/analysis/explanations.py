@@ -1,5 +1,6 @@
 """`explain`: why each item is in or out."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -19,8 +20,8 @@ from ..search.api import request_for
 from .decisions import counted, status_names
 from .runners_up import with_shares
 
-MANY_ITEMS = 2000
-"""Beyond these, a flip that items share is not written out for each."""
+_MOST_FOR_ARRAY = 16_384
+"""The flips of so many items take 256 MB as an array."""
 
 
 class Explanation(eqx.Module):
@@ -36,7 +37,7 @@ class Explanation(eqx.Module):
     flips: Array
     """For each item, the selection of its flip as booleans. All false where there is none.
 
-    Beyond 2,000 items that mostly share their flips, as copies do, rows are made as they are read.
+    Beyond 16,384 items that mostly share their flips, as copies do, rows are made as they are read.
     """
     names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -138,10 +139,23 @@ def explain(
     >>> jk.explain(problem).loss.tolist()
     [60.0, 20.0, 20.0]
     """
+    limits = {"time_limit": time_limit, "node_limit": node_limit}
+    found = explain_compactly(problem, gap=gap, key=key, progress=progress, **limits)
+    if isinstance(found.flips, Selections) and not are_shared(found.flips, _MOST_FOR_ARRAY):
+        return dataclasses.replace(found, flips=np.asarray(found.flips))  # type: ignore[arg-type]
+    return found
+
+
+def are_shared(flips: Selections, more_than: int) -> bool:
+    """Whether there are more than so many, most of which have no selection of their own."""
+    return len(flips) > max(more_than, 2 * len(flips.distinct))
+
+
+def explain_compactly(problem: Problem, **options: Any) -> Explanation:
+    """`explain`, with all its options given. The flips of one concrete problem are `Selections`."""
     from ..search.related import calls, flips  # these load Numba
 
-    limits = {"time_limit": time_limit, "node_limit": node_limit}
-    request = request_for("explain", problem, gap=gap, key=key, progress=progress, **limits)
+    request = request_for("explain", problem, **options)
     found = calls.ask(flips.best_and_flips, problem.size + 1, request, problem.replace(names=None))
     batch, numpy = (slice(None),) * (found.value.ndim - 1), jnp if is_traced(found) else np
     figures = Solution.unchecked(None, found.value, found.bound, found.status, found.stats)
@@ -164,9 +178,7 @@ def explain(
 
 
 def _flips(answers: Any) -> Any:
-    """All selections but the first: as an array, unless they are many and mostly shared."""
-    if not isinstance(answers, Selections):
-        return answers[..., 1:, :]
-    flips = Selections(answers.distinct, answers.source[1:], answers.swaps[1:])
-    is_shared = len(flips) > max(MANY_ITEMS, 2 * len(flips.distinct))
-    return flips if is_shared else np.asarray(flips)
+    """All selections but the first."""
+    if isinstance(answers, Selections):
+        return Selections(answers.distinct, answers.source[1:], answers.swaps[1:])
+    return answers[..., 1:, :]

@@ -1,5 +1,7 @@
 """`alternatives`: the best few selections."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -38,10 +40,22 @@ def alternatives(
     >>> jk.alternatives(problem, 3).value.tolist()
     [180.0, 160.0, 120.0]
     """
+    limits = {"time_limit": time_limit, "node_limit": node_limit}
+    return best_answers(
+        problem, count, differ_by, True, gap=gap, key=key, progress=progress, **limits
+    )
+
+
+def best_answers(
+    problem: Problem, count: int, differ_by: int, padded: bool, **options: Any
+) -> Solution:
+    """`alternatives`, with all its options given.
+
+    Unless it is `padded`, one concrete problem's result ends soon after its last answer.
+    """
     from ..search.related import calls, ranking  # these load Numba
 
-    limits = {"time_limit": time_limit, "node_limit": node_limit}
-    request = request_for("alternatives", problem, gap=gap, key=key, progress=progress, **limits)
+    request = request_for("alternatives", problem, **options)
     count, differ_by = whole_number("count", count), whole_number("differ_by", differ_by)
     if count > (most := _MOST_NUMBERS // (problem.size + _NUMBERS_BESIDE_X)):
         raise ValueError(
@@ -50,7 +64,9 @@ def alternatives(
         )
     differ_by = min(differ_by, problem.size + 1)
     problem = problem.replace(names=None)
-    return with_shares(calls.ask(ranking.best_few, count, request, problem, count, differ_by))
+    return with_shares(
+        calls.ask(ranking.best_few, count, request, problem, count, differ_by, padded)
+    )
 
 
 def with_shares(found: Solution) -> Solution:

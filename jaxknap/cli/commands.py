@@ -11,9 +11,7 @@ import numpy as np
 from ..analysis import (
     Backtest,
     Evaluation,
-    alternatives,
     backtest,
-    explain,
     frontier,
     plot_backtest,
     plot_load,
@@ -26,6 +24,8 @@ from ..analysis import (
 from ..analysis.backtests import too_few_rows, too_short_histories
 from ..analysis.bins import figures_of_bins, without_pooling
 from ..analysis.evaluation import evaluate_by_deadline
+from ..analysis.explanations import explain_compactly
+from ..analysis.runners_up import best_answers
 from ..analysis.sweeps import limits_of
 from ..core import deadline
 from ..core.solution import Solution, Status
@@ -126,7 +126,7 @@ def _search_options(
     if line := too_few_rows(problem) or (options.observations and too_short_histories(problem)):
         warn(line)
     limits = {name: getattr(options, name) for name in ("gap", "time_limit", "node_limit")}
-    return limits | {"key": key}
+    return limits | {"key": key, "progress": None}
 
 
 def _draw_load(problem: Problem, x: np.ndarray, seed: int, ax: Any) -> None:
@@ -146,7 +146,7 @@ def run_solve(problem: Problem, options: Namespace, copies: Copies | None) -> Re
     if options.best is None:
         found = best = solve(problem, relaxation=solver, **search)
     else:
-        found = alternatives(problem, options.best, differ_by, **search)
+        found = best_answers(problem, options.best, differ_by, padded=False, **search)
         best = jax.tree.map(lambda column: column[0], found)
 
     def report() -> Report:
@@ -155,11 +155,12 @@ def run_solve(problem: Problem, options: Namespace, copies: Copies | None) -> Re
         if options.best is None:
             return report
         risks = np.full(max(int(np.sum(~np.isnan(found.value))), 1), np.nan)
-        risks[0] = report.record["overload_probability"]
+        risks[0] = float(report.record["overload_probability"] or 0)
         for rank in range(1, len(risks)):
             if deadline.has_passed() and not (problem.weights.exact and rank < _QUICK_RISKS):
                 break
-            risks[rank] = _figures(problem, found.x[rank], seed)[0].overload_probability
+            # NumPy would turn Ctrl-C during its own conversion into a ValueError.
+            risks[rank] = float(_figures(problem, found.x[rank], seed)[0].overload_probability)
         return with_alternatives(report, problem, found, risks, differ_by, _wants_data(options))
 
     return clock.report(report, found.status)
@@ -170,6 +171,10 @@ def _wants_data(options: Namespace) -> bool:
     return bool(options.json or (options.output and not is_picture(options.output)))
 
 
+def _wants_json(options: Namespace) -> bool:
+    return bool(options.json or (options.output or "").lower().endswith((".json", ".jsonl")))
+
+
 def run_frontier(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
     clock, search = Clock(options.time_limit), _search_options(problem, options)
     found = frontier(problem, options.lowest, options.highest, **search)
@@ -178,11 +183,11 @@ def run_frontier(problem: Problem, options: Namespace, copies: Copies | None) ->
 
 def run_explain(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
     clock = Clock(options.time_limit)
-    found = explain(problem, **_search_options(problem, options))
+    found = explain_compactly(problem, **_search_options(problem, options))
 
     def report() -> Report:
         best = _report(problem, found.solution, copies, options.seed, clock)
-        return with_flips(best, found, _wants_data(options))
+        return with_flips(best, found, _wants_data(options), _wants_json(options))
 
     return clock.report(report, found.status)
 

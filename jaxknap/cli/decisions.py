@@ -13,6 +13,9 @@ from ..core.text import item_names, text_table
 from ..problems import Problem
 from .reports import NO_TIME_FOR_RISKS, SHOWN, Report, labelled, percentage, shortened, status_cause
 
+_MOST_IN_FULL = 5000
+"""The flips of so many items take 125 MB of JSON, and a gigabyte to write."""
+
 
 def _text(table: dict[str, Any], total: int) -> str:
     lists = {name: list(map(shortened, table[name][:SHOWN])) for name in ("adds", "drops")}
@@ -100,13 +103,17 @@ def frontier_report(found: Frontier, with_data: bool) -> Report:
     return Report("\n".join(lines), record, table, status, partial(plot_frontier, found))
 
 
-def with_flips(best: Report, found: Explanation, with_data: bool) -> Report:
-    """The report of the best selection, and then each item's flip. Copies share a row."""
+def with_flips(best: Report, found: Explanation, with_data: bool, with_records: bool) -> Report:
+    """The report of the best selection, and then each item's flip. Copies share a row.
+
+    It has all rows of the table only `with_data`, and those of the JSON record only `with_records`.
+    """
     status, table = Status(int(np.max(found.status))), best.table
     record = best.record | {"items": [], "all_status": status.name.lower()}
     if with_data:
         table = found.table()
-        record["items"] = _flip_records(found, table)
+    if with_records:
+        record["items"] = _flip_records(found, dict(table))
     if np.isnan(found.solution.value):
         return best._replace(record=record, draw=partial(plot_flips, found))
     text = best.text.partition("\n\n")[0]
@@ -115,13 +122,10 @@ def with_flips(best: Report, found: Explanation, with_data: bool) -> Report:
     items = explanations.closest_first(found, merges_copies=True)
     heading = "What is lost if an item is treated the other way, and what else then changes:"
     lines = [text, "", heading, _text(explanations.readable(found, items[:SHOWN]), len(items))]
-    if (
-        with_data
-    ):  # CSV leaves what is not finite empty, which would not tell "none" from "not found"
-        table = {
-            **table,
-            "loss": ["inf" if loss == np.inf else loss for loss in found.loss.tolist()],
-        }
+    # CSV leaves what is not finite empty, which would not tell "none" from "not found".
+    if with_data:
+        losses = ["inf" if loss == np.inf else loss for loss in found.loss.tolist()]
+        table = {**table, "loss": losses}
     return Report("\n".join(lines), record, table, status, partial(plot_flips, found))
 
 
@@ -134,9 +138,10 @@ def _flip_records(found: Explanation, table: dict[str, Any]) -> list[dict[str, A
     table = table | columns | {"possible": (found.loss != np.inf).tolist()}
     records = _rows(table, [None] * len(found.loss), "flip")
     flips, written = Selections.of(found.flips), dict[int, int]()
+    is_shared = explanations.are_shared(flips, _MOST_IN_FULL)
     for item in np.flatnonzero(np.isfinite(found.loss)).tolist():
         first = written.setdefault(int(flips.source[item]), item)
-        if first == item:
+        if first == item or not is_shared:
             records[item]["flip"] = 1.0 * flips[item]
         else:
             swaps = (flips.swaps[k].tolist() for k in (first, item))

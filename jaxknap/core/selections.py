@@ -1,14 +1,15 @@
 """Many binary selections that are copies of a few, each with at most two items swapped."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 
-class Selections(eqx.Module, NDArrayOperatorsMixin):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Selections(NDArrayOperatorsMixin):
     """Reads as a boolean array with a row for each selection, but stores only the distinct ones.
 
     An index makes just its rows. Anything else, such as `np.asarray`, makes the whole array.
@@ -20,8 +21,6 @@ class Selections(eqx.Module, NDArrayOperatorsMixin):
     """For each selection, its row in `distinct`."""
     swaps: np.ndarray
     """For each selection, the two items that change places in that row. They may be the same."""
-
-    __eq__ = NDArrayOperatorsMixin.__eq__  # entry by entry, where a module would compare trees
 
     @classmethod
     def of(cls, rows: Any) -> "Selections":

@@ -259,15 +259,15 @@ def with_copies(each):
 
 
 def test_explain_takes_memory_by_distinct_items():
-    problem = with_copies(5000)
+    problem = with_copies(6000)
     jk.explain(with_copies(50))  # loads the kernels
     tracemalloc.start()
     found = jk.explain(problem, node_limit=50)
     table, text = found.table(), repr(found)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 100e6 < problem.size**2 and len(table["adds"]) == 15_000 and "14,940 more" in text
-    for item in (0, 4999, 5000, 9999, 14_999):
+    assert peak < 100e6 < problem.size**2 and len(table["adds"]) == 18_000 and "17,940 more" in text
+    for item in (0, 5999, 6000, 11_999, 17_999):
         flip = found.flips[item]
         assert flip[item] != found.solution.x[item]
         assert found.solution.value - problem.profit @ flip == found.loss[item]
@@ -276,7 +276,7 @@ def test_explain_takes_memory_by_distinct_items():
 def test_shared_flips_read_as_an_array(monkeypatch):
     problem = with_copies(7)
     plain = jk.explain(problem)
-    monkeypatch.setattr(explanations, "MANY_ITEMS", 0)
+    monkeypatch.setattr(explanations, "_MOST_FOR_ARRAY", 0)
     found = jk.explain(problem)
     flips, expected = found.flips, plain.flips
     assert type(expected) is np.ndarray and type(flips) is not np.ndarray
@@ -288,6 +288,7 @@ def test_shared_flips_read_as_an_array(monkeypatch):
         *(lambda a: a == found.solution.x, lambda a: a != found.solution.x, lambda a: 2.0 * a),
     ):
         np.testing.assert_array_equal(read(flips), read(expected))
+    np.testing.assert_array_equal(jax.tree.map(jax.numpy.asarray, found).flips, expected)
     np.testing.assert_equal(found.table(), plain.table())
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)).flips, expected)
 

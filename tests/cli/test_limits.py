@@ -1,13 +1,14 @@
 """The work around a search: options, destinations, and reports under a limit or Ctrl-C."""
 
 import itertools
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxknap as jk
-from jaxknap.analysis import explanations
+from jaxknap.analysis import frontiers
 from jaxknap.cli import clock, commands
 from jaxknap.cli import run as runner
 from tests.cases import WEIGHTS, approx, regular
@@ -31,6 +32,7 @@ def with_copies(run):  # noqa: F811
         ("1234.5", 1234.5, False),
         ("25,40", 25.4, True),
         ("1,234,567", 1234567, True),
+        ("570,570,270", 570570270, True),
     ],
 )
 def test_a_number_that_could_be_a_list_is_said(command, caplog, text, value, is_said):
@@ -39,9 +41,29 @@ def test_a_number_that_could_be_a_list_is_said(command, caplog, text, value, is_
     assert (f"read as the one number {value:.10g}" in caplog.text) == is_said
 
 
-@pytest.mark.parametrize("option", ["--capacity 570,570,270", "--limit count<=90,120,120"])
-def test_a_list_is_refused(command, option):
-    assert "looks like a list" in command(f"solve {CHANCE} {option}", 1 + ("cap" in option)).err
+def test_a_list_of_bins_is_refused(command):
+    assert "looks like a list" in command(f"pack {COPIES} --capacity 570,570,270", 2).err
+
+
+def test_a_limit_that_could_be_a_list_is_said_once(command, caplog):
+    command("solve items.csv --capacity 2000 --probability 97,5% --limit count<=2,5")
+    assert [record.message[:9] for record in caplog.records] == ["'2,5' is "]
+
+
+def test_far_more_alternatives_than_there_are(command):
+    Path("few.csv").write_text("mean,std,profit\n1,0,1\n2,0,3\n")
+    line = "solve few.csv --capacity 9 --penalty 1 --best"
+    command(f"{line} 2")  # loads the kernels
+    tracemalloc.start()
+    shown = command(f"{line} 30000000").out
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "There are no more." in shown and peak < 20e6
+
+
+def test_ctrl_c_in_the_last_stage_of_a_frontier_ends_the_command(command, monkeypatch):
+    monkeypatch.setattr(frontiers, "_objectives", once(frontiers._objectives))
+    assert "interrupted" in command("frontier items.csv --capacity 2000 --penalty 5", 130).out
 
 
 def test_an_option_that_is_given_twice(command, caplog):
@@ -148,7 +170,7 @@ def test_no_saving_by_pooling_is_claimed_from_the_luck_of_two_searches(command, 
 def test_shared_flips_are_written_once(command, monkeypatch):
     line = f"explain {COPIES} --capacity 430 --json"
     (whole,) = strict(command(line).out)
-    monkeypatch.setattr(explanations, "MANY_ITEMS", 0)
+    monkeypatch.setattr("jaxknap.cli.decisions._MOST_IN_FULL", 0)
     (short,) = strict(command(line).out)
     assert sum(each["flip"] is not None for each in short["items"]) <= 3
     for expected, each in zip(whole["items"], short["items"], strict=True):

@@ -43,9 +43,12 @@ class _Flips:
         self.value, self.bound = np.full(size, -np.inf), np.full(size, best.bound)
         self.status = np.full(size, _NOT_SEARCHED)
         self.stands_for = np.arange(size)
-        """For each item, the copy whose search it shares."""
+        """For each item, the copy whose search it shares: the first of its kind, if it needs one."""
         self.partner = np.arange(size)
-        """For each item, the copy that it swaps with in that search's selection."""
+        """For each item, the copy that it swaps with in that search's selection: the same one.
+
+        But in a kind that is partly taken, it is a copy on the other side in the best selection.
+        """
 
     def search_all(self, problem: Problem, budget: Budget) -> None:
         self._copies = Copies.of(problem)
@@ -107,21 +110,19 @@ class _Flips:
         )
         status[status == _NOT_SEARCHED] = stopped
         swaps = np.stack([items, self.partner], axis=1)
-        best_source, best_swap, top = 0, np.zeros(2, int), int(value.argmax())
+        best_source, top = 0, int(value.argmax())  # the first of its kind, which swaps nothing
         # Within the gap, or after a limit, a flip can beat the first selection. The two then trade
         # places: for the items that they treat differently, the first is the other way.
         if value[top] > best.value + FINEST_GAP * abs(best.value):
-            best_source, best_swap, most = source[top], swaps[top].copy(), value[top]
-            x = self.selections[best_source].copy()
-            x[best_swap] = x[best_swap[::-1]]
-            differ = x != best.x
+            best_source, most = source[top], value[top]
+            differ = self.selections[best_source] != best.x
             source[differ], swaps[differ], status[differ] = 0, 0, best.status
             value[differ], bound[differ] = best.value, best.bound
             best = best._replace(value=most, bound=max(best.bound, most))
         used, source = np.unique(np.append(best_source, source), return_inverse=True)
         distinct = np.array([self.selections[place] for place in used])
         return Answers(
-            Selections(distinct, source, np.vstack([best_swap, swaps])),
+            Selections(distinct, source, np.vstack([(0, 0), swaps])),
             np.append(best.value, value),
             np.append(best.bound, bound),
             np.append(best.status, status),

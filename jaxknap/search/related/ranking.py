@@ -22,7 +22,7 @@ _KINDS_PER_ANSWER = 20
 """Tuning: the partition starts with a search for each kind, which pays up to this many."""
 
 
-def best_few(problem: Problem, budget: Budget, count: int, distance: int) -> Answers:
+def best_few(problem: Problem, budget: Budget, count: int, distance: int, padded: bool) -> Answers:
     ranking = _Ranking(distance)
     with budget:
         copies, best = Copies.of(problem), solve_whole(problem, budget, 0.5 if count > 1 else 1)
@@ -34,7 +34,8 @@ def best_few(problem: Problem, budget: Budget, count: int, distance: int) -> Ans
     last = ranking.found[-1] if ranking.found else Found.nothing(problem.size)
     ended = last.status == Status.FAILED or budget.stopped is None
     rest = last.emptied(last.status if ended else budget.stopped or last.status)
-    return Answers.of([*ranking.found[:count], rest], count)
+    found = [*ranking.found, rest][:count]
+    return Answers.of(found, count if padded else None)
 
 
 class _Ranking:
