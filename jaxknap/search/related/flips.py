@@ -43,7 +43,7 @@ class _Flips:
         self.value, self.bound = np.full(size, -np.inf), np.full(size, best.bound)
         self.status = np.full(size, _NOT_SEARCHED)
         self.stands_for = np.arange(size)
-        """For each item, the copy whose search it shares: the first of its kind, if it needs one."""
+        """For each item, the copy whose search it shares: the first of its kind, or itself."""
         self.partner = np.arange(size)
         """For each item, the copy that it swaps with in that search's selection: the same one.
 
