@@ -60,18 +60,21 @@ def map_chunks(
     run = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
     gather = jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
+    def on_devices(part: np.ndarray) -> jax.Array:
+        return jax.make_array_from_callback(
+            part.shape, NamedSharding(mesh, split), part.__getitem__
+        )
+
     results = None
     silent = (jax.process_index() > 0 or None) if progress is None else not progress
     # The chunks have a mesh of their own, which one that the caller has set would contradict.
     with jax.set_mesh(None), tqdm(total=total, unit="problem", disable=silent, leave=False) as bar:
+        if mesh.is_multi_process:  # the first collective connects them, and waits only 30 seconds
+            jax.block_until_ready(gather(on_devices(np.zeros(mesh.size, np.int32))))
         for start in range(0, total, width):
             rows = np.minimum(np.arange(start, start + width), total - 1)
             kept = min(width, total - start)
-            parts = [column[rows] for column in columns]
-            chunk = [
-                jax.make_array_from_callback(p.shape, NamedSharding(mesh, split), p.__getitem__)
-                for p in parts
-            ]
+            chunk = [on_devices(column[rows]) for column in columns]
             # A device that waited for a slower one in a collective would abort after a minute.
             leaves, structure = jax.tree.flatten(jax.block_until_ready(run(chunk)))
             if mesh.is_multi_process:

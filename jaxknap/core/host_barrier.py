@@ -3,6 +3,9 @@
 A device that is done early would go on to the next collective, ours or the user's, and wait there.
 XLA aborts the process after a minute of that (JAX 0.10 to 0.12). So it waits in a host callback
 instead. Each device draws a ticket, all exchange their tickets, and none leaves while one is out.
+
+Between processes a collective may wait far longer, but not the first, which connects them. The
+exchange of tickets is that first one.
 """
 
 import secrets

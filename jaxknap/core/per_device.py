@@ -312,8 +312,7 @@ def _split_over(
                 break
         else:
             twins += (name,)
-    # Processes wait for each other only where they must. No short timeout applies between them.
-    partners = twins if jax.process_count() > 1 else (*call.partners, *free) * call.on_host
+    partners = (*call.partners, *free) if call.on_host else ()
     partners = tuple(name for name in partners if mesh.shape[name] > 1)
     return jax.shard_map(
         functools.partial(_members_p.bind, call=call._replace(twins=twins, partners=partners)),
