@@ -50,7 +50,7 @@ def _wait_for_all(_: Any, own: np.ndarray, tickets: np.ndarray, *after: Any) -> 
 def _samples(arrays: Sequence[Array]) -> list[Array]:
     """An entry of each. XLA orders a callback only by what it reads."""
     numbers = (each for each in arrays if not jnp.issubdtype(each.dtype, jax.dtypes.prng_key))
-    return [each.ravel()[:1] for each in numbers]
+    return [jnp.real(each.ravel()[:1]) for each in numbers]
 
 
 def in_step(

@@ -17,7 +17,7 @@ from ..core.fusion import totals
 from ..core.labels import labels_of
 from ..core.model import Model, Number
 from ..core.text import item_names
-from ..weights import Weights
+from ..weights import Scenarios, Weights
 from ..weights.base import Terms
 from .constraints import Constraint, bound_constraints
 
@@ -179,6 +179,8 @@ class Problem(Model):
         near the capacity; but under a penalty any item can be taken, so most must be like them.
         Profits keep their unit.
         """
+        if isinstance(self.weights, Scenarios):  # their searches scale whatever they square
+            return self
         fields = [(value, number.weight) for _, number, value in self.weights.walk()]
         sizes = [(np.abs(value), power) for value, power in fields if power]
         heaviest = max(float(size.max(initial=0)) ** (1 / power) for size, power in sizes)
