@@ -118,12 +118,6 @@ class Knapsack:
         dispersion = np.where(self.mean > 0, self.std * (self.std / self.mean), math.inf)
         return np.lexsort((-self.mean, -dispersion))
 
-    @property
-    def sure_factor(self) -> float:
-        """By Cantelli's inequality, any load fits that keeps so many deviations free."""
-        risk = self.instance.terms.risk
-        return 1.001 * math.sqrt((1 - risk) / max(risk, 1e-300))
-
     def indicator(self, members: Members) -> np.ndarray:
         x = np.zeros(len(self.mean))
         x[list(members)] = 1
@@ -168,8 +162,9 @@ class Knapsack:
         """For independent items, without the cost of the rule itself."""
         if isinstance(self.items, NormalItems):
             return self.items.plainly_fit(chosen)
-        load = self.mean[chosen].sum() + self.sure_factor * np.linalg.norm(self.std[chosen])
-        return bool(self.instance.terms.risk > 0 and load < 0.9999 * self.instance.terms.capacity)
+        terms = self.instance.terms
+        load = self.mean[chosen].sum() + terms.sure_factor * np.linalg.norm(self.std[chosen])
+        return bool(terms.risk > 0 and load < 0.9999 * terms.capacity)
 
     def _appraise_anew(self, members: Members) -> Appraisal:
         instance = self.items.instance

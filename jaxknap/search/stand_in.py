@@ -53,8 +53,7 @@ def offer_first(instance: Instance, search: Search) -> None:
     if instance.is_chance and (risk > 0 or weights.finite):
         if not weights.exact and weights.size > _MANY_ITEMS and deadline.exists():
             # The time may not suffice to judge any load but one that Cantelli's inequality admits.
-            factor = 1.001 * math.sqrt((1 - risk) / max(risk, 1e-300))
-            cautious = instance.terms._replace(risk=0.5, safety_factor=factor)
+            cautious = instance.terms._replace(risk=0.5, safety_factor=instance.terms.sure_factor)
             search.learn_from(_searched(stand_in._replace(terms=cautious), search, 1e-2, work / 3))
         _bisect(stand_in, search, work)
     else:

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -40,6 +41,11 @@ class Terms(NamedTuple):
     def asks_certainty(self) -> Any:
         """Whether the probability is 1, as against a safety factor whose risk rounds to 0."""
         return (self.risk <= 0) & (self.safety_factor == 0)
+
+    @property
+    def sure_factor(self) -> float:
+        """On the host: by Cantelli's inequality, any load fits with so many deviations free."""
+        return 1.001 * math.sqrt((1 - self.risk) / max(self.risk, 1e-300))
 
 
 class Verdict(NamedTuple):

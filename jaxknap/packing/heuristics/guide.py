@@ -55,4 +55,4 @@ def by_cantelli(guide: Guide, knapsack: Knapsack) -> Guide:
     """For skewed loads: one that admits only what `Knapsack` can accept from two moments."""
     traits = guide.traits.copy()
     traits[:, 2] = 0
-    return guide._replace(traits=traits, safety_factor=1.001 * knapsack.sure_factor)
+    return guide._replace(traits=traits, safety_factor=1.001 * knapsack.instance.terms.sure_factor)

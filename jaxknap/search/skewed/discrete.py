@@ -119,9 +119,8 @@ class DiscreteItems(SkewedItems):
 
     def _fits_by_limits(self, x: np.ndarray) -> bool | None:
         fits = super()._fits_by_limits(x)
-        if (
-            fits and x.any() and not self._faithful
-        ):  # each item was rounded down by less than a cell
+        if fits and x.any() and not self._faithful:
+            # Each item was rounded down by less than a cell.
             most_risk = self.series.most_risk(x, int(x.sum()))
             return True if most_risk <= self.instance.terms.risk else None
         return fits
