@@ -112,21 +112,28 @@ def _known(problem: Problem, result: Evaluation, alone: bool) -> Evaluation:
 def evaluate_by_deadline(problem: Problem, x: Any) -> tuple[Evaluation, bool]:
     """For one valid problem: `evaluate` in NumPy, and whether its figures are only rough.
 
-    They are if the deadline comes before the load is known to the tolerance. A discrete one is then
-    that of a coarse lattice, and a skewed one is taken to be normal.
+    They are if the deadline comes before the load is known to the tolerance. It is then taken to be
+    normal, unless it is discrete and there is time for a coarse lattice.
     """
     x, weights = np.asarray(x, np.float64), problem.weights.on_host()
     try:
         return _known(problem, _in_numpy(problem, x), alone=True), False
-    except (ValueError, deadline.Overdue):
+    except deadline.Overdue:
+        has_lattice = False
+    except ValueError:
         if not deadline.has_passed():
             raise
+        has_lattice = True
     found = _in_numpy(problem.replace(weights=weights.normal_fit()), x)  # type: ignore[attr-defined]
-    if not isinstance(weights, Discrete):
+    if not (has_lattice and isinstance(weights, Discrete)):
         return found, True
-    with in_numpy():
-        capacity, allowance = float(problem.capacity), problem.on_host().allowance(problem.single)
-        overload, risk, *_ = next(on_host.figures_of(weights.kinds(x), capacity, float(allowance)))
+    try:
+        with in_numpy():
+            allowance = float(problem.on_host().allowance(problem.single))
+            figures = on_host.figures_of(weights.kinds(x), float(problem.capacity), allowance)
+            overload, risk, *_ = next(figures)
+    except deadline.Overdue:
+        return found, True
     value = float(found.value) + problem.host_terms().penalty * (float(found.overload) - overload)
     changes: Any = {"value": value, "overload": overload}
     changes |= {"fit_probability": 1 - risk, "overload_probability": risk}

@@ -12,6 +12,7 @@ from scipy import stats
 
 import jaxknap as jk
 from jaxknap.weights.discrete import on_host
+from jaxknap.weights.discrete.kinds import kinds_of
 from tests.cases import KEY, approx
 
 
@@ -136,7 +137,7 @@ def test_the_limits_on_rounded_values_hold(monkeypatch):
         monkeypatch.setattr(on_host, "_GRIDS", (cells,))
         for _ in range(30):
             values = rng.lognormal(0, 1, (rng.integers(2, 9), 4))
-            kinds, _ = on_host.kinds_of(values, rng.dirichlet(np.ones(4), len(values)))
+            kinds, _ = kinds_of(values, rng.dirichlet(np.ones(4), len(values)))
             kinds[0] = kinds[0]._replace(copies=3)
             capacity = sum(kind.copies * rng.choice(kind.values) for kind in kinds) * 1.0001
             *rough, exact = on_host.figures_of(kinds, capacity, 0.0)

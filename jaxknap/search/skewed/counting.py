@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...weights.discrete.on_host import Kind
+from ...weights.discrete.kinds import Kind
 from ..compiled import CANDIDATE, EXHAUSTED, PAUSED, compiled, subroutine, summing
 from ..linear.core_program import Core
 from ..linear.side_constraints import fill_dense

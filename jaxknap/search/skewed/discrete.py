@@ -15,7 +15,7 @@ import numpy as np
 from ...weights.base import Verdict
 from ...weights.discrete import on_host
 from ...weights.discrete.figures import Figures
-from ...weights.discrete.on_host import SINGLE_ROUNDING
+from ...weights.discrete.kinds import SINGLE_ROUNDING, Kind, Outcomes, kinds_of, taken, unit_of
 from ...weights.discrete.weights import decides, first_that, verdict_on
 from .items import SkewedItems
 from .lattice_series import LatticeSeries, moments_of
@@ -34,38 +34,37 @@ class DiscreteItems(SkewedItems):
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         weights, terms = self.instance.weights, self.instance.terms
-        list_kinds = partial(on_host.kinds_of, weights.values, weights.probabilities)
+        list_kinds = partial(kinds_of, weights.values, weights.probabilities)
         self._kinds, self._kind = self._tables.get("kinds", (), list_kinds)
-        heaviest = math.fsum(self._kinds[k].values[-1] for k in self._kind)
+        outcomes = self._tables.get("outcomes", (), partial(Outcomes.of, self._kinds))
+        heaviest = math.fsum(outcomes.most[self._kind].tolist())
         reach = min(self.capacity, 2 * heaviest)
-        self._unit = unit = self._tables.get("unit", reach, partial(self._lattice_unit, reach))
+        find_unit = partial(self._lattice_unit, outcomes, reach)
+        self._unit = unit = self._tables.get("unit", reach, find_unit)
         # No load comes near a capacity beyond this, so the estimates may take it to lie here.
         self.capacity = min(self.capacity, 2 * heaviest + unit)
         self._last = math.floor(self.capacity / unit * (1 + _ROUNDING))
-        top, self._lighter, cut, lost, share = self._last + 1, [], [], [], 0.0
-        for values, probabilities, _ in self._kinds:
-            steps = np.minimum(np.floor(values / unit), top)
-            self._lighter.append(on_host.Kind(steps.astype(np.int64), probabilities))
-            rest, inside = np.maximum(values - steps * unit, 0), steps < top
-            cut.append(probabilities[~inside] @ rest[~inside])
-            lost.append(probabilities[inside] @ rest[inside])
-            share = max(share, (rest / np.maximum(values, 1e-300))[inside].max(initial=0))
-        self._cut, self._lost = np.array(cut)[self._kind], np.array(lost)[self._kind]
+        steps = np.minimum(np.floor(outcomes.values / unit), self._last + 1)
+        self._lighter = outcomes._replace(values=steps.astype(np.int64))
+        rest, inside = np.maximum(outcomes.values - steps * unit, 0), steps <= self._last
+        share = (rest / np.maximum(outcomes.values, 1e-300)).max(initial=0, where=inside)
+        self._cut = outcomes.expected(rest * ~inside)[self._kind]
+        self._lost = outcomes.expected(rest * inside)[self._kind]
         """Each item's mean weight that was cut off, and that was rounded away."""
         self._faithful = self._last * unit <= self.capacity * (1 - share - _ROUNDING)
         """Whether a load fits whenever the lighter one does."""
         mean, variance = moments_of(self._lighter, unit)[:, self._kind]
         return self.instance.profit - terms.penalty * self._cut * (1 - 1e-15), mean, variance
 
-    def _lattice_unit(self, reach: float) -> float:
+    def _lattice_unit(self, outcomes: Outcomes, reach: float) -> float:
         """The values' own, a hair smaller so that none falls short of its cell; or a grid's."""
-        values = np.concatenate([kind.values for kind in self._kinds])
+        values = outcomes.values
         entries = min(_MOST_ENTRIES, _ENTRIES_PER_SECOND * self._tables.seconds)
         cells = np.clip(entries / len(self._kinds), _FEWEST_CELLS, _MOST_CELLS)
         near = values[(values > 0) & (values <= reach * (1 + SINGLE_ROUNDING))]
         if not len(near):  # whatever weighs anything overloads alone
             return float(values[values > 0].min()) * (1 - _ROUNDING)
-        unit = on_host.unit_of(self._kinds, reach * (1 + SINGLE_ROUNDING), from_least=False)
+        unit = unit_of(outcomes, reach * (1 + SINGLE_ROUNDING), from_least=False)
         if reach >= unit * cells:
             # A few items are searched quickly on any grid, and a fine one costs more than that.
             return max(reach / min(cells, _FEWEST_CELLS * len(self._kind)), 1e-290)
@@ -78,18 +77,18 @@ class DiscreteItems(SkewedItems):
         build = partial(LatticeSeries, self._lighter, self._kind, *sizes)
         return self._tables.get("series", sizes, build)
 
-    def on_at_most(self, cells: int) -> tuple[list[on_host.Kind], float, int]:
+    def on_at_most(self, cells: int) -> tuple[list[Kind], float, int]:
         """The lighter kinds, rounded further down if need be; their unit; and the last cell."""
         merged = self._last // cells + 1
         last = self._last // merged
         # What was cut down must still overload under a constraint, but gain no weight otherwise.
         top = last + 1 if self.instance.is_chance else (self._last + 1) // merged
         kinds = []
-        for steps, probabilities, _ in self._lighter:
+        for steps, probabilities, _ in self._lighter.kinds():
             distinct, place = np.unique(
                 np.where(steps > self._last, top, steps // merged), False, True
             )
-            kinds.append(on_host.Kind(distinct, np.bincount(place, probabilities)))
+            kinds.append(Kind(distinct, np.bincount(place, probabilities)))
         return kinds, merged * self._unit, last
 
     def is_lumpy(self, value: float, gap: float) -> bool:
@@ -102,7 +101,7 @@ class DiscreteItems(SkewedItems):
         return bool(terms.penalty * series.room.tail @ sizes > max(gap, _LUMPY_GAP) * abs(value))
 
     def _figures(self, x: np.ndarray) -> Iterator[Figures]:
-        kinds, terms = on_host.taken(self._kinds, np.bincount(self._kind, x)), self.instance.terms
+        kinds, terms = taken(self._kinds, np.bincount(self._kind, x)), self.instance.terms
         return on_host.figures_of(kinds, terms.capacity, terms.allowance, self.instance.is_chance)
 
     def _fits(self, x: np.ndarray) -> Verdict:

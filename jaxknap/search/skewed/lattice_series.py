@@ -11,13 +11,14 @@ mean load, a fractional knapsack limits each band's size, and likewise each kept
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...core import deadline
-from ...weights.discrete.on_host import Kind, fast_length
+from ...weights.discrete.kinds import Outcomes
+from ...weights.discrete.on_host import fast_length
 from .series import Ceilings, Series, Sum
 
 _DAMPING = 13.0
@@ -32,20 +33,21 @@ _FEW_KINDS = 1000
 
 
 class LatticeSeries(Series):
-    """The values of the `kinds` are numbers of cells, and the capacity lies in cell `last`."""
+    """The values of the `outcomes` are numbers of cells, and the capacity lies in cell `last`."""
 
     alias = 1 / math.expm1(_DAMPING)
 
     def __init__(
         self,
-        kinds: Sequence[Kind],
+        outcomes: Outcomes,
         kind: np.ndarray,
         unit: float,
         capacity: float,
         last: int,
         deviation: float,
     ) -> None:
-        self.kind, self.moments, self._unit, self._last = kind, moments_of(kinds, unit), unit, last
+        self.kind, self._unit, self._last = kind, unit, last
+        kinds, self.moments = outcomes.kinds(), moments_of(outcomes, unit)
         cells = fast_length(last + 3 + int(min(_DEVIATIONS * deviation / unit, 4 * last + 16)))
         self.capacity, self.period = capacity, cells * unit
         turns = (_DAMPING + 2j * math.pi * np.arange(cells // 2 + 1)) / cells
@@ -120,10 +122,8 @@ class LatticeSeries(Series):
         return counts @ self._bands
 
 
-def moments_of(kinds: Sequence[Kind], unit: float) -> np.ndarray:
+def moments_of(outcomes: Outcomes, unit: float) -> np.ndarray:
     """A row of means and a row of variances, for kinds whose values are numbers of cells."""
-    means = [probabilities @ steps for steps, probabilities, _ in kinds]
-    variances = [
-        k.probabilities @ (k.values - mean) ** 2 for k, mean in zip(kinds, means, strict=True)
-    ]
+    means = outcomes.expected(outcomes.values)
+    variances = outcomes.expected((outcomes.values - outcomes.spread(means)) ** 2)
     return np.array([means, variances]) * [[unit], [unit**2]]

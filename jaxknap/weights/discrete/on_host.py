@@ -17,10 +17,9 @@ import numpy as np
 from ...core import deadline, interrupts
 from ...core.backend import in_numpy
 from ...core.blas import one_blas_thread
-from .figures import Figures, by_halves, common_unit
+from .figures import Figures, by_halves
+from .kinds import SINGLE_ROUNDING, Kind, Outcomes, unit_of
 
-SINGLE_ROUNDING = 2.4e-7
-"""Values may have come in float32, so a unit is looked for with this leeway."""
 _FFT_ROUNDING, _UNLIKELY = 4e-15, 1e-13
 
 # Tuning.
@@ -30,55 +29,8 @@ _MOST_CELLS, _GRIDS = 2**22, (2**14, 2**17, 2**20)
 _QUICK_PRODUCTS, _MOST_PRODUCTS = 1e6, 2e9
 """A convolution with more products than these goes by FFT."""
 _THREADED_PRODUCTS, _FAR_COARSER = 1e7, 4
-
-
-class Kind(NamedTuple):
-    """Items with one distribution."""
-
-    values: np.ndarray
-    """Those that can occur, each once, in rising order."""
-    probabilities: np.ndarray
-    copies: int = 1
-
-
-def kinds_of(values: np.ndarray, probabilities: np.ndarray) -> tuple[list[Kind], np.ndarray]:
-    """The different distributions among these rows, and each row's place among them."""
-    places: dict[bytes, int] = {}
-    by_row: dict[bytes, int] = {}
-    kinds: list[Kind] = []
-    place_of = []
-    for own, chances in zip(values, probabilities, strict=True):
-        possible = chances > 0
-        own, chances = own[possible], chances[possible]
-        if (row := own.tobytes() + chances.tobytes()) not in by_row:
-            distinct, where = np.unique(own, return_inverse=True)
-            merged = np.bincount(where, chances)
-            by_row[row] = places.setdefault(distinct.tobytes() + merged.tobytes(), len(kinds))
-            if by_row[row] == len(kinds):
-                kinds.append(Kind(distinct, merged / merged.sum()))
-        place_of.append(by_row[row])
-    return kinds, np.array(place_of)
-
-
-def taken(kinds: Sequence[Kind], counts: np.ndarray) -> list[Kind]:
-    """So many copies of each kind."""
-    return [kinds[k]._replace(copies=int(counts[k])) for k in np.flatnonzero(counts).tolist()]
-
-
-def unit_of(kinds: Sequence[Kind], most: float = math.inf, from_least: bool = True) -> float:
-    """The `common_unit` of the values up to `most`, counted from each kind's least or from 0."""
-    values = np.concatenate([kind.values for kind in kinds])
-    origins = np.concatenate([np.full(len(k.values), k.values[0] * from_least) for k in kinds])
-    with in_numpy():
-        unit = float(common_unit(values, origins, values - origins <= most, SINGLE_ROUNDING))
-    steps = (values - origins)[values - origins <= most]
-    if not unit > 1e-15 * steps.max():
-        return 0.0
-    # Multiples of 0.33333333 are taken for thirds, but are nearer to their own unit.
-    counts = np.rint(steps / unit)
-    fitted = float(steps.max() / max(counts.max(), 1))
-    old, new = (np.abs(steps - counts * each).max() for each in (unit, fitted))
-    return fitted if new < old / 100 else unit
+_FEW_KINDS = 500
+"""So many take a fraction of a second on the first lattice, and get it whatever the deadline."""
 
 
 def figures_of(
@@ -86,7 +38,8 @@ def figures_of(
 ) -> Iterator[Figures]:
     """For the sum of all these items. The last is the best that can be had by the deadline.
 
-    With `risk_only`, the expected overload may be rough.
+    With `risk_only`, the expected overload may be rough. For very many kinds, the deadline can
+    raise `Overdue` before the first.
     """
     least, most = (math.fsum(kind.copies * kind.values[end] for kind in kinds) for end in (0, -1))
     if most <= capacity or least > capacity + allowance or most == least:
@@ -99,10 +52,13 @@ def figures_of(
     if bits <= _QUICK_BITS:
         yield _listed(kinds, room, allowance)
         return
-    on_lattice = partial(_on_lattice, kinds, capacity, room, allowance, risk_only)
+    heed = interrupts.heed if len(kinds) <= _FEW_KINDS else deadline.heed
+    heed()
+    outcomes, copies = Outcomes.of(kinds), np.array([kind.copies for kind in kinds])
+    on_lattice = partial(_on_lattice, outcomes, copies, capacity, room, allowance, risk_only)
     reach = min(room + allowance, most - least)
-    first, *finer = _lattices(kinds, reach, bits, risk_only or deadline.exists())
-    yield on_lattice(*first, interrupts.heed)
+    first, *finer = _lattices(outcomes, reach, bits, risk_only or deadline.exists())
+    yield on_lattice(*first, heed)
     with contextlib.suppress(deadline.Overdue):
         for lattice in finer:
             deadline.heed()
@@ -113,10 +69,10 @@ def figures_of(
 
 
 def _lattices(
-    kinds: Sequence[Kind], reach: float, bits: float, coarse_first: bool
+    outcomes: Outcomes, reach: float, bits: float, coarse_first: bool
 ) -> list[tuple[float, float]]:
     """For each attempt, its unit, and the most products of a convolution without FFT."""
-    unit = unit_of(kinds, reach * (1 + SINGLE_ROUNDING))
+    unit = unit_of(outcomes, reach * (1 + SINGLE_ROUNDING))
     grids = [(max(reach, 1e-200) / cells, _QUICK_PRODUCTS) for cells in _GRIDS]
     if reach >= unit * _MOST_CELLS:
         return grids[: 1 if bits <= _MOST_BITS else None]
@@ -153,7 +109,8 @@ class _Part(NamedTuple):
 
 
 def _on_lattice(
-    kinds: Sequence[Kind],
+    outcomes: Outcomes,
+    copies: np.ndarray,
     capacity: float,
     room: float,
     allowance: float,
@@ -164,22 +121,19 @@ def _on_lattice(
 ) -> Figures:
     """For the loads above each kind's least value, which have this `room`. `tick` may stop it."""
     # No rounding takes a load back from so far beyond the capacity.
-    items = sum(kind.copies for kind in kinds)
-    end = math.floor((room + allowance) / unit + items / 2) + 2
-    end = min(end, sum(k.copies * round((k.values[-1] - k.values[0]) / unit) for k in kinds) + 1)
-    rounded, worst, share, squares, centre = [], 0.0, 0.0, 0.0, 0.0
-    for values, probabilities, copies in kinds:
-        steps = np.minimum(np.rint((values - values[0]) / unit), end)
-        residuals = (values - values[0] - steps * unit) / unit
-        missed = np.where(steps < end, residuals, 0)
-        rounded.append((steps.astype(np.int64), residuals))
-        worst += copies * np.abs(missed).max()
-        share = max(share, (np.abs(missed[1:]) * unit / np.abs(values[1:] + 1e-300)).max())
-        squares = squares + copies * np.ptp(missed) ** 2
-        centre = centre + copies * (missed @ probabilities)
+    end = math.floor((room + allowance) / unit + copies.sum() / 2) + 2
+    end = int(min(end, copies @ np.rint((outcomes.most - outcomes.least) / unit) + 1))
+    above_least = outcomes.values - outcomes.spread(outcomes.least)
+    steps = np.minimum(np.rint(above_least / unit), end).astype(np.int64)
+    residuals = (above_least - steps * unit) / unit
+    missed = np.where(steps < end, residuals, 0)
+    low, high = (side.reduceat(missed, outcomes.starts) for side in (np.minimum, np.maximum))
+    worst, squares = copies @ np.maximum(high, -low), copies @ (high - low) ** 2
+    centre = copies @ outcomes.expected(missed)
+    share = (np.abs(missed) * unit / (np.abs(outcomes.values) + 1e-300)).max()
     # Residuals that are a tiny share of each value are that share of a load. Many others mostly
     # cancel, by Hoeffding's inequality.
-    if share < 1e-3 and min(kind.values[0] for kind in kinds) >= 0:
+    if share < 1e-3 and outcomes.least.min() >= 0:
         worst = min(worst, 1.01 * share * (capacity + allowance) / unit)
     likely = abs(centre) + math.sqrt(squares * math.log(2 / _UNLIKELY) / 2)
     doubt, unlikely = (worst, 0.0) if worst <= likely else (likely, _UNLIKELY)
@@ -188,10 +142,11 @@ def _on_lattice(
     add = partial(_sum, end=end, products=products, tick=tick)
 
     def part_at(place: int) -> _Part:
-        kind = kinds[place]
-        return _times(_part_of(*rounded[place], kind.probabilities, end, tracked), kind.copies, add)
+        own = outcomes.span(place)
+        part = _part_of(steps[own], residuals[own], outcomes.probabilities[own], end, tracked)
+        return _times(part, int(copies[place]), add)
 
-    load = _total(part_at, range(len(kinds)), add)
+    load = _total(part_at, range(len(copies)), add)
     loads = np.arange(len(load.chances)) * unit
 
     def above(limit: float) -> float:
@@ -295,7 +250,7 @@ def distribution_of(kinds: Sequence[Kind], cells: int) -> tuple[np.ndarray, np.n
     least, most = (sum(kind.copies * kind.values[end] for kind in kinds) for end in (0, -1))
     if most == least:
         return np.array([float(least)]), np.ones(1), 0.0
-    unit, parts = max(unit_of(kinds), (most - least) / cells), []
+    unit, parts = max(unit_of(Outcomes.of(kinds)), (most - least) / cells), []
     add = partial(_sum, end=2**62, products=_QUICK_PRODUCTS, tick=interrupts.heed)
     for values, probabilities, copies in kinds:
         # Each value is shared between its two neighbours, which keeps the mean.

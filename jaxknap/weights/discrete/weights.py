@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core import fit
+from ...core import deadline, fit
 from ...core.arrays import (
     Numbers,
     is_traced,
@@ -27,6 +27,7 @@ from ..normal import Normal
 from . import compiled, on_host
 from .figures import TOLERANCE, Figures, common_unit
 from .histories import MOST_ENTRIES, Readings, Table, histories_in, listed_histories, table_of
+from .kinds import SINGLE_ROUNDING, Kind, kinds_of, taken
 
 _CELLS, _TRACED_CELLS = (2**12, 2**14, 2**16, 2**18), 2**14
 _GOOD_ENOUGH = 1e-12
@@ -185,16 +186,16 @@ class Discrete(Weights):
 
     def twins(self) -> np.ndarray:
         """They have one distribution, in whatever order it is written."""
-        return on_host.kinds_of(self.values, self.probabilities)[1]
+        return kinds_of(self.values, self.probabilities)[1]
 
-    def kinds(self, x: np.ndarray) -> list[on_host.Kind]:
+    def kinds(self, x: np.ndarray) -> list[Kind]:
         """In NumPy, the distributions in the load of `x`."""
         (chosen,) = np.nonzero(x)
         if not len(chosen):
             return []
         scaled = self.values[chosen] * x[chosen, None]
-        kinds, place_of = on_host.kinds_of(scaled, self.probabilities[chosen])
-        return on_host.taken(kinds, np.bincount(place_of))
+        kinds, place_of = kinds_of(scaled, self.probabilities[chosen])
+        return taken(kinds, np.bincount(place_of))
 
     def _figures(self, x: Array, capacity: Any, allowance: Any, enough: Callable) -> Figures:
         """In NumPy, the first figures that are good `enough`, or else the last."""
@@ -231,7 +232,10 @@ class Discrete(Weights):
 
     def risk_of(self, x: np.ndarray, terms: Terms) -> Risk:
         figures = on_host.figures_of(self.kinds(x), terms.capacity, terms.allowance, risk_only=True)
-        found = first_that(_has_exact_risk, figures)
+        try:
+            found = first_that(_has_exact_risk, figures)
+        except deadline.Overdue:
+            return Risk(0.5, 0.5)
         return Risk(found.probability, found.probability_error)
 
     def lenient(self, risk: Array, single: bool) -> Array:
@@ -327,5 +331,5 @@ def _cells_for(values: Numbers, probabilities: Numbers) -> int:
     span = (np.max(values, axis=-1, where=possible, initial=0) - least).clip(0).sum(axis=-1).max()
     listed, origins = values[possible], np.broadcast_to(least[..., None], values.shape)[possible]
     with in_numpy():  # without the padding, which can be most of a table
-        unit = common_unit(listed, origins, np.ones(len(listed), bool), on_host.SINGLE_ROUNDING)
+        unit = common_unit(listed, origins, np.ones(len(listed), bool), SINGLE_ROUNDING)
     return next((cells for cells in _CELLS if span <= unit * (cells - 3)), _CELLS[-1])
