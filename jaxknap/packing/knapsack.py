@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
+from ..core import deadline
 from ..core.backend import in_numpy
-from ..core.deadline import Overdue
 from ..problems import Problem
 from ..search import dispatch
 from ..search.instance import Instance
@@ -16,6 +16,7 @@ from ..search.linear.side_constraints import Csr, SideConstraints
 from ..search.normal.items import NormalItems
 from ..search.related.copies import Copies
 from ..search.related.restrictions import with_rows
+from ..search.skewed import SkewedItems
 from ..search.tree import Appraisal, Need
 from ..weights import Gaussian, MultivariateNormal, Scenarios
 from ..weights.base import Verdict
@@ -27,6 +28,7 @@ Members = tuple[int, ...]
 NEVER = Appraisal(-math.inf, -math.inf)
 _MOST_TOGETHER, _MOST_KNOWN = 2000, 200_000
 """Tuning: among more items, a bin's are judged by themselves; and how many bins are remembered."""
+_SMALL_BIN = 50
 
 
 class Knapsack:
@@ -175,11 +177,17 @@ class Knapsack:
             return Appraisal(profit := float(instance.profit[chosen].sum()), profit)
         if len(self.mean) <= _MOST_TOGETHER:
             return self.items.appraise(self.indicator(members), self._need)
+        # After the deadline, a first packing of so many items has no time for every exact load.
+        # Under a constraint small bins still get theirs, since some items fit in no other way.
+        is_dispensable = len(members) > _SMALL_BIN or not instance.is_chance
+        if isinstance(self.items, SkewedItems) and is_dispensable and deadline.has_passed():
+            moments = float(self.mean[chosen].sum()), float(np.linalg.norm(self.std[chosen]))
+            return self.items.by_moments(float(instance.profit[chosen].sum()), *moments)
         weights = instance.weights.map(lambda value, _: value[chosen])
         own = Instance(instance.profit[chosen], weights, instance.is_chance, instance.terms, None)
         if own.is_chance:
             try:
                 return own.profit_if(own.fits(x), x)
-            except Overdue:  # it may fit, but there is no time to tell
+            except deadline.Overdue:  # it may fit, but there is no time to tell
                 return own.profit_if(Verdict(False, True), x)
         return dispatch.prepare(own)[1].appraise(x, self._need)

@@ -115,8 +115,9 @@ class ChanceConstrained(Problem):
     @property
     def barred(self) -> Array:
         """The items that probability 1 rules out."""
-        applies = self.probability is not None and not self.weights.finite
-        return xp.asarray(applies and self.risk <= 0) & (self.weights.std > 0)
+        if self.probability is None or self.weights.finite:
+            return super().barred
+        return xp.asarray(self.risk <= 0) & (self.weights.std > 0)
 
     def canonical(self) -> Self:
         profit = self.expected_profit

@@ -14,7 +14,7 @@ from .compiled import working_time
 from .instance import Instance, Items, appraise_with_sides
 from .normal import handful
 from .normal.items import NormalItems
-from .tree import Search, Settings
+from .tree import Search, Settings, Stop
 
 
 class Method(NamedTuple):
@@ -27,6 +27,8 @@ class Method(NamedTuple):
 def _run_gaussian(items: NormalItems, search: Search) -> None:
     if len(items.profit) <= handful.MOST_ITEMS:
         handful.run(items, search)
+    elif not items.has_time_to_split():
+        raise Stop(Status.TIME_LIMIT)
     else:
         (independent if items.independent else correlated).run(items, search)
 

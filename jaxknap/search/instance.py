@@ -9,6 +9,7 @@ import numpy as np
 from ..core.backend import in_numpy
 from ..problems import Problem
 from ..weights.base import Terms, Verdict
+from .compiled import working_time
 from .linear.side_constraints import SideConstraints
 from .tree import Appraisal, Need
 
@@ -19,7 +20,15 @@ class Tables:
     def __init__(self, seconds: float = math.inf) -> None:
         self.seconds = seconds
         """The call's time limit, for tables that would take longer to build."""
+        self._started = working_time()
         self._last: dict[str, tuple[Any, Any]] = {}
+
+    @property
+    def seconds_left(self) -> float:
+        return self.seconds - (working_time() - self._started)
+
+    def has(self, name: str) -> bool:
+        return name in self._last
 
     def get(self, name: str, inputs: Any, build: Callable[[], Any]) -> Any:
         """The last table of this name, if it had the same `inputs` beside the weights."""

@@ -22,6 +22,8 @@ PER_ITEM_WEIGHT = Number(("item",), weight=1)
 Sampler = Callable[[Array, int], Array]
 """Maps a key and a count to that many draws of all items' weights, one a row."""
 
+_FIRST_ENTRIES = 16
+
 
 class Terms(NamedTuple):
     """What a problem asks of the load."""
@@ -130,7 +132,13 @@ class Weights(Model):
             for _, number, value in self.walk()
             if number.axes.count("item") == 1
         ]
-        return np.unique(np.hstack(rows) + 0.0, axis=0, return_inverse=True)[1].ravel()
+        # Long rows are slow to sort, and their first entries usually tell them all apart.
+        for width in (_FIRST_ENTRIES, None):
+            table = np.hstack([row[:, :width] for row in rows]) + 0.0
+            distinct, place = np.unique(table, axis=0, return_inverse=True)
+            if len(distinct) == self.size or all(row.shape[1] <= _FIRST_ENTRIES for row in rows):
+                break
+        return place.ravel()
 
     def over_batches(self, key: Array, function: Callable[[Array], Any]) -> Any:
         """`function` of each of several equal batches of rows that stand for the distribution."""

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..core import fit
 from ..core.arrays import Numbers, epsilon, is_traced, power_of_two, safe_sqrt
-from ..core.backend import matmul, xp
+from ..core.backend import matmul, uses_numpy, xp
 from ..core.model import Number
 from .base import PER_ITEM_WEIGHT, Sampler, Terms, Verdict, Weights, moment
 from .correlated import MultivariateNormal
@@ -76,6 +76,9 @@ class Scenarios(Weights):
         return np.sort(self.samples, axis=0)[-1 - int(terms.overloads)]
 
     def whole(self) -> Array:
+        # The first row usually shows that they are not.
+        if uses_numpy() and self.samples.ndim == 2 and not fit.is_whole(self.samples[0]).all():
+            return xp.asarray(False)
         return xp.all(fit.is_whole(self.samples), axis=(-2, -1))
 
     def overload(

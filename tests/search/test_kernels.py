@@ -50,7 +50,7 @@ def test_lost_rows_leave_every_selection_above_the_cutoff_and_few_others(least, 
         core = Core.of(sides, np.zeros(8, np.int8), sides.limits)
         if core is None or not len(core.free) or values.max() == -np.inf:
             continue
-        tree, found = chance._Tree(items, core, chance._guide(items, core, search)), []
+        tree, found = chance._Tree(items, core, chance._guide(items, core, search), search.tick), []
         cutoff, event = values.max() - 1 - 1e-9, lost_rows.PAUSED
         while event != lost_rows.EXHAUSTED:
             event, count = lost_rows.descend(tree._tables, tree._path, cutoff, 7)

@@ -18,8 +18,14 @@ def _traits(knapsack: Knapsack) -> tuple[int, np.ndarray]:
     weights = items.instance.weights
     if isinstance(items, NormalItems):
         barred = _LARGEST * ~items.allowed
-        columns = [items.mean / unit + barred, items.diagonal / unit / unit, items.factors / unit]
-        return NORMAL, np.column_stack(columns)
+        if items.has_time_to_split():
+            spread = [items.diagonal / unit / unit, items.factors / unit]
+        else:
+            # Each item's covariance with a bin's worth of others, drawn at random.
+            own, share = np.diagonal(weights.covariance), unit / max(items.mean.sum(), unit)
+            variance = own + share * (weights.covariance.sum(axis=1) - own)
+            spread = [np.maximum(variance, 0) / unit / unit]
+        return NORMAL, np.column_stack([items.mean / unit + barred, *spread])
     if isinstance(weights, Scenarios):
         return OBSERVED, np.asarray(weights.samples).T / unit
     with in_numpy():

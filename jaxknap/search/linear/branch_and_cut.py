@@ -227,8 +227,7 @@ class _Node:
             previous = relaxed.bound
             program.add(cut)
             self._keep(cut)
-            if core.is_large:
-                search.tick()
+            search.tick()
         search.work += 100_000
         return relaxed
 

@@ -1,6 +1,8 @@
 """One problem with normal weights as float64 NumPy arrays, and the exact value of a selection."""
 
 import math
+import time
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +18,9 @@ from .objective import Objective, plain_value_at
 _VARIANCE_ROUNDING, _MOST_TERMS = 4e-16, 400
 """A correlated variance is a sum whose terms cancel. It may be off by this share of the items'
 own, times their number."""
+_QUICK_SPLIT, _SPLIT_POWER, _GRACE = 1000, 2.8, 0.1
+"""Tuning: a full covariance of so many items is split whatever the time limit; how the time grows
+with their number; and the seconds by which it may pass the limit."""
 _PLAIN_ROOM, _FITS = 1e-10, Verdict(True, True)
 
 
@@ -32,15 +37,7 @@ class NormalItems:
         self.profit, self.mean = instance.profit, np.asarray(weights.mean)
         # Only a dense split is slow. Independent weights may also be a stand-in, which carries the
         # tables of the true weights and must not write to them.
-        tables = instance.tables if weights.dense else None
-        self.diagonal, self.factors = (tables or Tables()).get("split", (), weights.split)
-        self.independent = not self.factors.any() and self.diagonal.min() >= 0
-        self.variance = self.diagonal
-        if not self.independent:
-            joint = np.sum(self.factors**2, axis=1)
-            rounding = _VARIANCE_ROUNDING * min(len(joint) + 4, _MOST_TERMS) * joint
-            self.variance = np.maximum(self.diagonal + joint, 0)
-            self.diagonal = self.diagonal - rounding
+        self._tables = (instance.tables if weights.dense else None) or Tables()
         self.allowed = np.ones(len(self.mean), bool)
         """Probability 1 bars every uncertain item."""
         if terms.asks_certainty:
@@ -48,6 +45,40 @@ class NormalItems:
                 self.allowed = weights.std == 0
         capacity = terms.capacity + fit.BOUND_SHARE * terms.allowance
         self.objective = Objective(instance.is_chance, capacity, terms.safety_factor, terms.penalty)
+
+    @cached_property
+    def _split(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._tables.get("split", (), self.instance.weights.split)
+
+    @property
+    def factors(self) -> np.ndarray:
+        return self._split[1]
+
+    @cached_property
+    def independent(self) -> bool:
+        return bool(not self.factors.any() and self._split[0].min() >= 0)
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        return np.maximum(self._split[0] + np.sum(self.factors**2, axis=1), 0)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        joint = np.sum(self.factors**2, axis=1)
+        return self._split[0] - _VARIANCE_ROUNDING * min(len(joint) + 4, _MOST_TERMS) * joint
+
+    def has_time_to_split(self) -> bool:
+        """Nothing can stop an eigendecomposition, so its time is foretold from a small one's."""
+        tables, weights = self._tables, self.instance.weights
+        if weights.size <= _QUICK_SPLIT or tables.seconds == math.inf or tables.has("split"):
+            return True
+
+        def foretold() -> float:
+            started, size = time.monotonic(), _QUICK_SPLIT // 2
+            np.linalg.eigh(weights.covariance[:size, :size])
+            return (time.monotonic() - started) * (weights.size / size) ** _SPLIT_POWER
+
+        return bool(tables.get("split's seconds", (), foretold) <= tables.seconds_left + _GRACE)
 
     def appraise(self, x: np.ndarray, need: Need) -> Appraisal:
         if self.instance.is_chance:
@@ -62,7 +93,7 @@ class NormalItems:
 
     def plainly_fit(self, chosen: np.ndarray) -> bool:
         """Whether these items leave more room than any rounding, which spares the slower rule."""
-        if not self.independent or self.instance.terms.risk <= 0:
+        if not self.instance.weights.independent or self.instance.terms.risk <= 0:
             return False
         deviation = math.sqrt(self.variance[chosen].sum())
         load = self.mean[chosen].sum() + self.objective.safety_factor * deviation

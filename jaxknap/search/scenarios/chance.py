@@ -7,7 +7,7 @@ a few doubtful items fixed. Its bound says nothing until it ends, so `mean_load.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ from .items import ScenarioItems
 # Tuning: any values keep the search right.
 _SLICE = 60_000_000
 """How many rows, summed over nodes, are visited between two looks at the clock."""
+_BLOCK = 1_000_000
+"""And how many entries of a table are filled."""
 _NEIGHBOURS, _NEIGHBOUR_NODES = 28, 20_000
 """The free items of a search around the incumbent, and its nodes."""
 _BOUND_FROM, _BOUND_ENTRIES = 4, 500_000
@@ -65,7 +67,7 @@ def search_chance(items: ScenarioItems, search: Search) -> None:
 def _search_core(items: ScenarioItems, core: Core, search: Search) -> None:
     guide = _guide(items, core, search)
     _offer_greedy(items, core, guide, search)
-    tree, nodes = _Tree(items, core, guide), 1 + _SLICE // len(items.rows)
+    tree, nodes = _Tree(items, core, guide, search.tick), 1 + _SLICE // len(items.rows)
     bounds = _mean_load_bounds(items, core, guide, search)
     for turn in itertools.count():
         search.known_bound = min(search.known_bound, next(bounds, math.inf))
@@ -137,6 +139,8 @@ def _offer_greedy(items: ScenarioItems, core: Core, guide: _Guide, search: Searc
     x = core.selection(np.zeros(len(core.free)))
     loads, cost = items.rows @ x, np.maximum(guide.net_profit - guide.reduced_cost, 1e-300)
     for item in core.free[np.argsort(-(guide.net_profit / cost)[core.free])]:
+        if search.value > 0 and search.is_overdue():
+            break
         trial = loads + items.rows[:, item]
         if (
             guide.net_profit[item] > 0
@@ -157,7 +161,7 @@ def _look_around(
         fixed = np.where(search.x > 0, TAKEN, LEFT).astype(np.int8)
         fixed[core.free[np.argsort((rank + 10) * noise)[:_NEIGHBOURS]]] = FREE
         if (near := Core.of(core.sides, fixed, core.sides.limits)) is not None:
-            _Tree(items, near, guide).advance(search, _NEIGHBOUR_NODES)
+            _Tree(items, near, guide, search.tick).advance(search, _NEIGHBOUR_NODES)
 
 
 def _later_sums(values: np.ndarray) -> np.ndarray:
@@ -167,16 +171,34 @@ def _later_sums(values: np.ndarray) -> np.ndarray:
     return sums
 
 
+def _later_gains(
+    profit: np.ndarray, prices: np.ndarray, weights: np.ndarray, tick: Callable[[], None]
+) -> np.ndarray:
+    """`_later_sums` of each item's positive reduced cost, for each price and observation."""
+    sums = np.zeros((len(profit) + 1, len(prices), weights.shape[1]))
+    step = 1 + _BLOCK // sums[0].size
+    for end in range(len(profit), 0, -step):
+        tick()
+        own = slice(max(end - step, 0), end)
+        sums[own] = np.maximum(profit[own, None, None] - prices[:, None] * weights[own, None], 0)
+        backwards = sums[own.start : end + 1][::-1]
+        np.cumsum(backwards, axis=0, out=backwards)
+    return sums
+
+
 class _Tree:
     """The depth-first search of one core, which can be paused."""
 
-    def __init__(self, items: ScenarioItems, core: Core, guide: _Guide) -> None:
+    def __init__(
+        self, items: ScenarioItems, core: Core, guide: _Guide, tick: Callable[[], None]
+    ) -> None:
         stake = np.abs(guide.reduced_cost) + _VOLATILITY * guide.volatility
         self._order = order = core.free[np.argsort(-stake[core.free], kind="stable")]
         self._taken = taken = core.selection(np.zeros(len(order)))
-        weights, net = np.ascontiguousarray(items.rows[:, order].T), guide.net_profit[order]
+        tick()
+        weights, net = np.ascontiguousarray(items.rows.T[order]), guide.net_profit[order]
         prices = guide.price * lost_rows.PRICE_FACTORS
-        gains = np.maximum(net[:, None, None] - prices[:, None] * weights[:, None], 0)
+        later_gains = _later_gains(net, prices, weights, tick)
         negative = np.minimum(weights, 0)
         least_room = _later_sums(negative if negative.any() else negative[:0])
         entries, first_entries = _side_entries(core, order)
@@ -188,7 +210,7 @@ class _Tree:
         records["first_choice"][:-1] = guide.reduced_cost[order] > 0
         records["first_entry"] = first_entries
         self._tables = lost_rows.Tables(
-            records, weights, prices, _later_sums(gains), least_room, entries, items.overloads
+            records, weights, prices, later_gains, least_room, entries, items.overloads
         )
         levels = np.zeros(len(order) + 1, lost_rows.LEVEL)
         room = np.empty((len(order) + 1, len(items.rows)))

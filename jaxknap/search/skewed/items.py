@@ -91,18 +91,17 @@ class SkewedItems:
         try:
             return self._appraise_fully(x, need)
         except deadline.Overdue:
-            return self._appraise_by_moments(x)
+            with in_numpy():
+                mean, std = map(float, self.instance.weights.load(x))
+            return self.by_moments(float(self.instance.profit @ x), mean, std)
 
-    def _appraise_by_moments(self, x: np.ndarray) -> Appraisal:
-        """By Cantelli's inequality, or those of Scarf and Jensen."""
-        weights = self.instance.weights
-        with in_numpy():
-            mean, std = map(float, weights.load(x))
+    def by_moments(self, profit: float, mean: float, std: float) -> Appraisal:
+        """A selection with these totals, by Cantelli's inequality, or those of Scarf and Jensen."""
         if self.instance.is_chance:
-            return self.instance.profit_if(Verdict(self.surely_fits(mean, std**2), True), x)
+            return Appraisal(profit if self.surely_fits(mean, std**2) else -math.inf, profit)
         excess, terms = mean - self.instance.terms.capacity, self.instance.terms
         overloads = (math.hypot(std, excess) + excess) / 2, max(excess, 0.0)
-        return Appraisal(*(float(self.instance.profit @ x) - terms.penalty * o for o in overloads))
+        return Appraisal(*(profit - terms.penalty * overload for overload in overloads))
 
     def _appraise_fully(self, x: np.ndarray, need: Need) -> Appraisal:
         is_chance = self.instance.is_chance
