@@ -341,7 +341,4 @@ def _draw_discrete(problem: Any, x: np.ndarray, ax: "Axes") -> float:
             middles[some], heights[some], 0.9 * width or 0.01, color=colour, alpha=0.6, label=label
         )
     ax.set_ylabel("probability")
-    try:
-        return float(evaluate(problem, x).overload_probability)
-    except ValueError:  # the values have no common unit, and the picture's lattice proves nothing
-        return np.nan
+    return float(_evaluated(problem, x)[0].overload_probability)  # this lattice proves nothing

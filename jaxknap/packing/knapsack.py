@@ -29,6 +29,7 @@ NEVER = Appraisal(-math.inf, -math.inf)
 _MOST_TOGETHER, _MOST_KNOWN = 2000, 200_000
 """Tuning: among more items, a bin's are judged by themselves; and how many bins are remembered."""
 _SMALL_BIN = 50
+"""Tuning: the exact load of so many items takes milliseconds."""
 
 
 class Knapsack:

@@ -11,10 +11,11 @@ from ..core.solution import Solution, Status
 from ..weights import Discrete, Gaussian, Normal, Scenarios, Skewed, Weights
 from . import correlated, independent, scenarios, skewed, stand_in
 from .compiled import working_time
+from .correlated import short_of_time
 from .instance import Instance, Items, appraise_with_sides
 from .normal import handful
 from .normal.items import NormalItems
-from .tree import Search, Settings, Stop
+from .tree import Search, Settings
 
 
 class Method(NamedTuple):
@@ -28,7 +29,7 @@ def _run_gaussian(items: NormalItems, search: Search) -> None:
     if len(items.profit) <= handful.MOST_ITEMS:
         handful.run(items, search)
     elif not items.has_time_to_split():
-        raise Stop(Status.TIME_LIMIT)
+        short_of_time.run(items, search)
     else:
         (independent if items.independent else correlated).run(items, search)
 

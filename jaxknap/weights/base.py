@@ -23,6 +23,7 @@ Sampler = Callable[[Array, int], Array]
 """Maps a key and a count to that many draws of all items' weights, one a row."""
 
 _FIRST_ENTRIES = 16
+"""Tuning: how many of each item's numbers `twins` compares first."""
 
 
 class Terms(NamedTuple):

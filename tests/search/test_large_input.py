@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import jaxknap as jk
 from jaxknap.analysis.evaluation import evaluate_by_deadline
 from jaxknap.core import deadline
 from jaxknap.packing import knapsack
+from jaxknap.search.linear.core_program import Core
 from jaxknap.search.normal import items as normal_items
 from jaxknap.search.scenarios import chance
 from jaxknap.weights.discrete import on_host
@@ -21,7 +23,7 @@ def moments(size):
 
 
 @both_kinds
-def test_a_covariance_is_not_split_without_time_for_it(kind, monkeypatch):
+def test_a_covariance_is_not_split_without_time_for_it(kind, monkeypatch, caplog):
     mean, std, profit = moments(410)
     covariance = 0.5 ** np.abs(np.subtract.outer(*[np.arange(410)] * 2)) * np.outer(std, std)
     weights = jk.MultivariateNormal(mean, covariance)
@@ -32,10 +34,25 @@ def test_a_covariance_is_not_split_without_time_for_it(kind, monkeypatch):
     monkeypatch.setattr(jk.MultivariateNormal, "split", lambda _: pytest.fail("it was split"))
     found = jk.solve(problem, time_limit=100)
     assert found.status == jk.Status.TIME_LIMIT
-    assert 0.99 * reference <= found.value <= reference <= found.bound
+    assert 0.99 * reference <= found.value <= reference <= found.bound < 1.1 * reference
+    assert "only a heuristic runs" in caplog.text
     assert jk.evaluate(problem, found.x).value == approx(found.value)
     packing = jk.pack(problem.replace(capacity=problem.capacity / 4), bins=4, time_limit=0.5)
     assert packing.value > 0.9 * reference
+    # With so many rows, nothing is tried before the search.
+    groups = jk.Groups(np.arange(410) // 2, at_least=1, at_most=1)
+    grouped = problem.replace(constraints=(groups,), capacity=np.array(0.5 * mean.sum()))
+    monkeypatch.setattr(Core, "is_large", True)
+    found = jk.solve(grouped, time_limit=3)
+    assert 0.98 * jk.relax(grouped).value <= found.value <= found.bound
+
+
+def test_uncorrelated_items_do_not_count_against_the_split(monkeypatch):
+    mean, std, profit = moments(60)
+    monkeypatch.setattr(normal_items, "_QUICK_SPLIT", 20)
+    monkeypatch.setattr(normal_items, "_SPLIT_POWER", 30)
+    problem = pose("chance", jk.MultivariateNormal(mean, np.diag(std**2)), 1000, profit=profit)
+    assert jk.solve(problem, time_limit=100).status == jk.Status.OPTIMAL
 
 
 def test_many_discrete_kinds_are_taken_as_normal_after_the_deadline(monkeypatch):
@@ -49,6 +66,7 @@ def test_many_discrete_kinds_are_taken_as_normal_after_the_deadline(monkeypatch)
         assert evaluate_by_deadline(problem, x)[0].overload == approx(exact.overload)
         monkeypatch.setattr(on_host, "_FEW_KINDS", 39)
         found, is_rough = evaluate_by_deadline(problem, x)
+        assert jk.plot_load(problem, x, Figure().subplots()).patches
     assert is_rough and found.overload == approx(normal.overload) != exact.overload
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core import fit
 from ...core.backend import in_numpy
+from ...core.blas import one_blas_thread
 from ...weights.base import Verdict
 from ..gap import FINEST_GAP
 from ..instance import Instance, Tables
@@ -37,7 +38,7 @@ class NormalItems:
         self.profit, self.mean = instance.profit, np.asarray(weights.mean)
         # Only a dense split is slow. Independent weights may also be a stand-in, which carries the
         # tables of the true weights and must not write to them.
-        self._tables = (instance.tables if weights.dense else None) or Tables()
+        self.tables = (instance.tables if weights.dense else None) or Tables()
         self.allowed = np.ones(len(self.mean), bool)
         """Probability 1 bars every uncertain item."""
         if terms.asks_certainty:
@@ -48,7 +49,7 @@ class NormalItems:
 
     @cached_property
     def _split(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._tables.get("split", (), self.instance.weights.split)
+        return self.tables.get("split", (), self.instance.weights.split)
 
     @property
     def factors(self) -> np.ndarray:
@@ -68,17 +69,27 @@ class NormalItems:
         return self._split[0] - _VARIANCE_ROUNDING * min(len(joint) + 4, _MOST_TERMS) * joint
 
     def has_time_to_split(self) -> bool:
-        """Nothing can stop an eigendecomposition, so its time is foretold from a small one's."""
-        tables, weights = self._tables, self.instance.weights
-        if weights.size <= _QUICK_SPLIT or tables.seconds == math.inf or tables.has("split"):
+        """Nothing can stop the eigendecomposition of a full covariance, once it has begun."""
+        tables = self.tables
+        if not self.instance.weights.dense or tables.seconds == math.inf or tables.has("split"):
             return True
+        return self.seconds_to_split() <= max(tables.seconds_left, 0) + _GRACE
+
+    def seconds_to_split(self) -> float:
+        """For a full covariance, as foretold from a part of it. Only correlated items count."""
 
         def foretold() -> float:
-            started, size = time.monotonic(), _QUICK_SPLIT // 2
-            np.linalg.eigh(weights.covariance[:size, :size])
-            return (time.monotonic() - started) * (weights.size / size) ** _SPLIT_POWER
+            covariance = self.instance.weights.covariance
+            (correlated,) = np.nonzero(np.count_nonzero(covariance, axis=1) > 1)
+            if len(correlated) <= _QUICK_SPLIT:
+                return 0.0
+            part = correlated[: _QUICK_SPLIT // 2]
+            with one_blas_thread():  # whose own time no other process disturbs
+                started = time.thread_time()
+                np.linalg.eigh(covariance[np.ix_(part, part)])
+            return (time.thread_time() - started) * (len(correlated) / len(part)) ** _SPLIT_POWER
 
-        return bool(tables.get("split's seconds", (), foretold) <= tables.seconds_left + _GRACE)
+        return float(self.tables.get("seconds to split", (), foretold))
 
     def appraise(self, x: np.ndarray, need: Need) -> Appraisal:
         if self.instance.is_chance:

@@ -235,7 +235,7 @@ class Discrete(Weights):
         try:
             found = first_that(_has_exact_risk, figures)
         except deadline.Overdue:
-            return Risk(0.5, 0.5)
+            return Risk(0.5, 0.5)  # anything from 0 to 1
         return Risk(found.probability, found.probability_error)
 
     def lenient(self, risk: Array, single: bool) -> Array:
