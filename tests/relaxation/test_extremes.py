@@ -10,7 +10,7 @@ import pytest
 import jaxknap as jk
 from jaxknap.core.backend import in_numpy
 from jaxknap.relaxation.certificate import Point, certify
-from jaxknap.relaxation.newton.recourse_interior_point import _eased
+from jaxknap.relaxation.newton.recourse_candidates import _eased
 from jaxknap.relaxation.program import Program, rescaled
 from tests import cases
 from tests.cases import approx, both_kinds, pose
