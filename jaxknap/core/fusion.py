@@ -82,7 +82,7 @@ def together(tree: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     for shape in dict.fromkeys(map(jnp.shape, leaves)):
         places = [k for k, leaf in enumerate(leaves) if jnp.shape(leaf) == shape]
-        if len(places) > 1 and math.prod(shape):
+        if len(places) > 1 and 0 not in shape:
             # Padded, not broadcast: XLA keeps a division or a root out of a kernel that repeats it.
             padded = [_padded(jnp.asarray(leaves[k])) for k in places]
             for k, leaf in zip(places, _fold(padded, _either), strict=True):

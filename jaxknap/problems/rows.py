@@ -52,8 +52,8 @@ class Entries(NamedTuple):
 
     def normalised(self) -> "Entries":
         """Those of the rows divided by their units."""
-        sizes = together([size / self.unit for size in self[:4]])
-        return Entries(*sizes, xp.ones_like(self.unit), self.is_exact)
+        least, most, small = together([each / self.unit for each in self[:3]])
+        return Entries(least, most, small, self.size / self.unit, xp.ones_like(self.unit), self.is_exact)
 
 
 class Rows(NamedTuple):
@@ -163,8 +163,9 @@ class Rows(NamedTuple):
         of_usable = [of_all[0], lambda a: safe_divide(1, xp.abs(a))]
         of_usable += [lambda a: xp.minimum(a, 0), lambda a: xp.maximum(a, 0)]
         if self.are_few:
-            terms = [f(self.matrix) for f in of_all]
-            found = maxima_and_sums([], terms + [f(self.matrix) * usable[None] for f in of_usable])
+            # Apart from what depends on `usable`, the units let a batch share its matrix.
+            found = [*maxima_and_sums([], [f(self.matrix) for f in of_all])]
+            found += maxima_and_sums([], [f(self.matrix) * usable[None] for f in of_usable])
         else:
             found = [self.row_sums(f) for f in of_all]
             found += [self.with_entries(f).times(usable) for f in of_usable]
@@ -172,7 +173,7 @@ class Rows(NamedTuple):
         unit = power_of_two(size / xp.maximum(count, 1))
         small = xp.where(usable_count > 0, safe_divide(usable_count, inverses), unit)
         whole = (fractions == 0) & fit.is_whole(self.lower) & fit.is_whole(self.upper)
-        return together(Entries(least, most, small, size, unit, whole & (size <= 2.0**24)))
+        return Entries(least, most, small, size, unit, whole & (size <= 2.0**24))
 
     def normalised(self, usable: Array, entries: Entries) -> "Rows":
         """For solvers: the rows over the `usable` items, each divided by its unit.

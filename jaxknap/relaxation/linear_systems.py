@@ -93,20 +93,20 @@ def with_border(
     """
     solved, corner = inner(border), xp.diag(corner) if corner.ndim == 1 else corner
     schur = corner - xp.sum(border[:, None] * solved[None], axis=-1)
-    if len(border) == 2:  # by Cramer's rule, which needs no pivot
-        (a, b), (c, d) = schur
-        inverse = safe_divide(xp.array([[d, -b], [-c, a]]), a * d - b * c)
-
-        def solve_schur(right: Array) -> Array:
-            return xp.sum(inverse * right[None], axis=1)
-    else:
-        solve_schur = small_matrix_solver(schur)
+    solve_schur = _by_cramer(schur) if len(border) == 2 else small_matrix_solver(schur)
 
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
         rest = solve_schur(bottom - xp.sum(solved * top[None], axis=1))
         return inner(top[None])[0] - xp.sum(rest[:, None] * solved, axis=0), rest
 
     return solve
+
+
+def _by_cramer(matrix: Array) -> Callable[[Array], Array]:
+    """For two unknowns, where either pivot may be 0."""
+    (a, b), (c, d) = matrix
+    inverse = safe_divide(xp.array([[d, -b], [-c, a]]), a * d - b * c)
+    return lambda right: xp.sum(inverse * right[None], axis=1)
 
 
 def small_matrix_solver(matrix: Array) -> Callable[[Array], Array]:

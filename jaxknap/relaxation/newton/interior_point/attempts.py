@@ -10,6 +10,7 @@ its gap slowly, which lets residuals keep up. Nothing here enters a certificate.
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from jax import Array
 
 from ....core.arrays import by_precision, power_of_two, safe_divide
@@ -129,7 +130,11 @@ def with_interior(program: Program, sizes: Sizes) -> Program:
         )
     if rows is None:
         return program
-    share = by_precision(like, 3e-14, 1e-6)
+    share: Any = 1e-6
+    if like.dtype == np.float64:
+        # Room can be worth much beside a giant, so a second attempt has only what float32 data needs.
+        allowed = program.allowance.single * (program.allowance.rows + program.allowance.capacity)
+        share = xp.where(sizes.caution > 0, allowed, 3e-14)
     lower = rows.lower - share * (sizes.row_entries + xp.abs(rows.lower))
     upper = rows.upper + share * (sizes.row_entries + xp.abs(rows.upper))
     return program._replace(rows=rows._replace(**together({"lower": lower, "upper": upper})))

@@ -16,11 +16,11 @@ from ....core.arrays import by_precision, choose
 from ....core.backend import xp
 from ...certificate import Certified, accepted_gap, certify, gap_scale
 from ...program import Program
-from . import results
 from .attempts import MOST_STEPS, Sizes, in_attempts
 from .kkt import Blocks, KKTSystem, Review, Step
 from .kkt_solvers import Matrices, block_solver
 from .mehrotra import optimise
+from .results import merged, nothing_proven, point_of, polished, settled_point
 from .second_order_cone import ConePair, Vector
 from .variables import Active, Iterate, first_normal_iterate
 
@@ -37,7 +37,7 @@ class _Memory(NamedTuple):
 def solve_correlated(program: Program, most_steps: Any) -> tuple[Certified, Array]:
     """The optimum, and the number of steps taken."""
     program = program.without_idle_capacity()
-    return in_attempts(program, _attempt, results.nothing_proven(program), most_steps)
+    return in_attempts(program, _attempt, nothing_proven(program), most_steps)
 
 
 def _attempt(
@@ -57,8 +57,8 @@ def _attempt(
 
     memory = _Memory(best, start, Active.none(start), xp.full_like(problem.capacity, xp.inf))
     run = optimise(system_at, start._replace(cone=cone), memory, xp.minimum(most_steps, MOST_STEPS))
-    settled = results.settled_point(program, run.memory.nearest, run.memory.active)
-    best = results.polished(program, run.memory.best, settled)
+    settled = settled_point(program, run.memory.nearest, run.memory.active)
+    best = polished(program, run.memory.best, settled)
     return best, run.steps, best.gap <= accepted_gap(program)
 
 
@@ -66,7 +66,7 @@ class _ConicSystem(KKTSystem):
     def __init__(
         self, program: Program, aimed: Program, sizes: Sizes, it: Iterate, memory: _Memory
     ) -> None:
-        self.program, self.sizes, self.memory = program, sizes, memory
+        self.program, self.memory = program, memory
         problem, mean, x, t = aimed.problem, aimed.weights.mean, it.x, it.cone.primal.head
         _, prices = problem.prices_at(*it.dual.resources[:, 0])
         self.z = z = prices.slope
@@ -76,7 +76,7 @@ class _ConicSystem(KKTSystem):
         row_totals, (load,) = aimed.row_totals_and_sums(x, mean * x)
         excess = (load + z * t - problem.capacity)[None]
         super().__init__(
-            aimed, it, reduced_cost, row_totals, excess, np.array([not problem.is_chance])
+            aimed, sizes, it, reduced_cost, row_totals, excess, np.array([not problem.is_chance])
         )
 
         self.scaling = it.cone.scaling()
@@ -119,7 +119,7 @@ class _ConicSystem(KKTSystem):
         problem, gap, enough = program.problem, it.gap(), by_precision(it.x, 1e-10, 3e-6)
         sound = (gap > 0) & (it.cone.primal.determinant() > 0) & (it.cone.dual.determinant() > 0)
         # Near a perfect hedge, rounding spoils late iterates, so each one is certified.
-        best = results.merged(memory.best, self._certified(step))
+        best = merged(memory.best, self._certified(step))
         worth = xp.maximum(xp.abs(xp.sum(problem.expected_profit * it.x)), gap_scale(problem, it.x))
         distance = xp.maximum(gap, self._residuals_after(step)) / worth
         closer = sound & (distance < memory.distance)
@@ -146,5 +146,5 @@ class _ConicSystem(KKTSystem):
         it = step.iterate
         within = by_precision(it.x, 1e-9, 1e-5) if self.program.rows is None else 0.0
         is_near = xp.minimum(it.slack.lower, it.slack.upper) < within
-        point = results.point_of(self.program, it, xp.where(is_near, step.active.items, 0))
+        point = point_of(self.program, it, xp.where(is_near, step.active.items, 0))
         return certify(self.program, point, -it.cone.dual.body / it.cone.dual.head)

@@ -25,6 +25,7 @@ from jax import Array
 from ....core.backend import xp
 from ....core.fusion import together
 from ...program import Program
+from .attempts import Sizes
 from .variables import (
     LOWER,
     OVERLOAD,
@@ -81,6 +82,12 @@ class Review(NamedTuple):
     """For the next iteration's system."""
 
 
+class _Inverses(NamedTuple):
+    lower: Array
+    upper: Array
+    rows: Array
+
+
 class KKTSystem(abc.ABC):
     """The system at one iterate. A subclass evaluates its resources, and solves it."""
 
@@ -90,6 +97,7 @@ class KKTSystem(abc.ABC):
     def __init__(
         self,
         program: Program,
+        sizes: Sizes,
         it: Iterate,
         reduced_cost: Array,
         row_totals: Array,
@@ -99,7 +107,7 @@ class KKTSystem(abc.ABC):
     ) -> None:
         """At x: the Lagrangian's gradient without the box, A·x, g(x) − capacity, and any diagonal
         part of H beyond ε. `has_penalty` marks the resources that allow an overload."""
-        self.it, self.row_totals, self.excess = it, row_totals, excess
+        self.sizes, self.it, self.row_totals, self.excess = sizes, it, row_totals, excess
         (slack, dual, _), limits = it, row_limits(program.rows, it.x)
         self.has_limit, self.has_penalty = xp.isfinite(limits), has_penalty
         self.row_residual = xp.where(self.has_limit, row_slacks(limits, row_totals) - slack.rows, 0)
@@ -108,7 +116,7 @@ class KKTSystem(abc.ABC):
         self.pair_count = count + xp.sum(_both(self.has_limit.astype(it.x.dtype)))
 
         # Inverted once, because XLA would give each division a kernel of its own.
-        per_slack = Inequalities(1 / slack.lower, 1 / slack.upper, 1 / slack.rows, None)
+        per_slack = _Inverses(1 / slack.lower, 1 / slack.upper, 1 / slack.rows)
         box = dual.lower * per_slack.lower + dual.upper * per_slack.upper
         inverse = 1 / (box + program.smoothing_or_0 + curvature)
         self.per_slack, self.inverse, self.reduced_cost, self.row_residual = together(
@@ -117,7 +125,7 @@ class KKTSystem(abc.ABC):
         """`inverse` is 1 over the diagonal of the first block."""
         self.row_diagonal = 1 / _both(dual.rows * self.per_slack.rows)
         """C."""
-        self.resource_diagonal = sum(slack.resources[k] / dual.resources[k] for k in range(2))
+        self.resource_diagonal = _both(slack.resources / dual.resources)
         """E."""
 
     @abc.abstractmethod
@@ -144,11 +152,13 @@ class KKTSystem(abc.ABC):
         """Toward products of 0."""
         aim: Any = Inequalities(0.0, 0.0, 0.0, 0.0)  # type: ignore[arg-type]
         cone_change = self.it.cone and self.it.cone.dual.times(-1)
-        step = self._direction(aim, self.reduced_cost, -self.excess, cone_change, False)
+        step = self._direction(
+            aim, self.reduced_cost, self.row_residual, -self.excess, cone_change, False
+        )
         slack_change = together(step.slack)
         return step._replace(slack=slack_change, dual=Inequalities(*(-1 - a for a in slack_change)))
 
-    def corrector(self, predictor: Direction, target: Array) -> Direction:
+    def corrector(self, predictor: Direction, target: Array, centring: Array) -> Direction:
         """Toward products of `target`, less the `predictor`'s second-order terms."""
         slack, dual, cone = self.it
         pairs = zip(predictor.slack, predictor.dual, strict=True)
@@ -164,24 +174,31 @@ class KKTSystem(abc.ABC):
         )
         resources = -self.excess - _both(signs(items) * slack.resources * aim.resources)
         cone_change = cone and cone.corrector(predictor.cone, target)
-        step = self._direction(aim, items, resources, cone_change, True)
+        # An equality has room only as long as it is not met. If that room closed faster than the
+        # gap, its two duals would grow without limit. A first attempt has widened it instead.
+        rows = self.row_residual * xp.where(self.sizes.caution > 0, 1 - centring, 1)
+        step = self._direction(aim, items, rows, resources, cone_change, True)
         slack_change, dual_change, dx = together((step.slack, step.dual, step.x))
         return step._replace(slack=slack_change, dual=dual_change, x=dx)
 
     def _direction(
-        self, aim: Inequalities, items: Array, resources: Array, cone_change: Any, is_final: bool
+        self,
+        aim: Inequalities,
+        items: Array,
+        row_residual: Array,
+        resources: Array,
+        cone_change: Any,
+        is_final: bool,
     ) -> Direction:
         dual, per_slack, sign = self.it.dual, self.per_slack, signs(items)
         # What Δy would be if A·x stayed as it is.
-        drift = -_both(sign * dual.rows * (aim.rows - 1 - self.row_residual * per_slack.rows))
+        drift = -_both(sign * dual.rows * (aim.rows - 1 - row_residual * per_slack.rows))
         right = Blocks(items, -self.row_diagonal * drift, resources)
         (dx, dy, da), cone = self.solve(right, cone_change, is_final)
 
         d_totals = self.row_diagonal * (dy - drift)
         lower, upper = dx * per_slack.lower, -dx * per_slack.upper
-        rows = (
-            xp.where(self.has_limit, self.row_residual + sign * d_totals[None], 0) * per_slack.rows
-        )
+        rows = xp.where(self.has_limit, row_residual + sign * d_totals[None], 0) * per_slack.rows
         prices = xp.where(
             np.stack([np.ones_like(self.has_penalty), self.has_penalty]), sign * da[None], 0
         )

@@ -59,7 +59,7 @@ def predictor_corrector(system: KKTSystem) -> Step:
     to_boundary = xp.full_like(target, system.to_boundary(path.gap))
     centring, target, to_boundary = together((centring, target, to_boundary))
 
-    step = system.corrector(predictor, target)
+    step = system.corrector(predictor, target, centring)
     lengths = _lengths(system, _path_of(it, step, with_gap=False), to_boundary)
     longest = system.longest_step(step.x)
     primal, dual = together([xp.minimum(length, longest) for length in lengths])

@@ -82,7 +82,7 @@ class _RecourseSystem(KKTSystem):
     def __init__(
         self, program: Program, aimed: Program, sizes: Sizes, it: Iterate, memory: _Memory
     ) -> None:
-        self.program, self.sizes, self.memory = program, sizes, memory
+        self.program, self.memory = program, memory
         problem, x, (scenarios, _) = program.problem, it.x, observations(program)
         self.is_linear = program.weights.finite
         shares = it.prices / (it.prices + it.dual.resources[OVERLOAD])
@@ -111,7 +111,7 @@ class _RecourseSystem(KKTSystem):
             hessian = xp.where(cut.probability == 0, 0, hessian)  # ξ = 0 has nothing to round
         row_totals, loads = xp.split(matmul(self.matrix, x), [len(it.row_prices)])
         excess, has_penalty = loads - problem.capacity, np.ones(len(loads), bool)
-        super().__init__(aimed, it, reduced_cost, row_totals, excess, has_penalty)
+        super().__init__(aimed, sizes, it, reduced_cost, row_totals, excess, has_penalty)
         self.corner = xp.concatenate([self.row_diagonal, self.resource_diagonal])
         self._solve = saddle_solver(1 / self.inverse, hessian, self.matrix, self.corner)
 

@@ -26,11 +26,11 @@ from ....problems import Problem
 from ....problems.rows import share_tolerance
 from ...certificate import Certified, Point, accepted_gap, certify, gap_scale
 from ...program import Program
-from . import results
 from .attempts import MOST_STEPS, Sizes, in_attempts, sizes_of, with_interior
 from .kkt import Blocks, KKTSystem, Review, Step
 from .kkt_solvers import Matrices, block_solver, diagonal_solver
 from .mehrotra import Run, optimise
+from .results import either, merged, nothing_proven, point_of, settled_point, touching
 from .variables import OVERLOAD, SPARE, Iterate, first_normal_iterate
 
 _PATIENCE = 0.1
@@ -50,7 +50,7 @@ class Optimum(NamedTuple):
 def solve_independent(program: Program, disjoint: range, most_steps: int) -> tuple[Optimum, Array]:
     """The optimum, and the number of steps taken. No item is in two of the `disjoint` rows."""
     program = program.without_idle_capacity()
-    nothing = results.nothing_proven(program)
+    nothing = nothing_proven(program)
     return in_attempts(
         program, partial(_attempt, disjoint), Optimum(nothing, nothing.point), most_steps
     )
@@ -62,17 +62,17 @@ def _attempt(
     aimed = with_interior(program, sizes)
     run = run_smooth(aimed, (aimed.problem,), disjoint, sizes, most_steps)
     it = run.iterate
-    touching = results.touching(it, run.active, sizes)
-    point = results.point_of(program, it, xp.where(sizes.caution == 0, touching.items, 0))
+    on_limits = touching(it, run.active, sizes)
+    point = point_of(program, it, xp.where(sizes.caution == 0, on_limits.items, 0))
     # Where the deviation is 0, only the direction of the items that vanish proves optimality.
     # The certificate shortens it to its proper length.
     found = certify(program, point, it.x * by_precision(it.x, 2.0**400, 2.0**50))
-    settled = results.settled_point(program, it, results.either(run.active, touching))
-    merged = results.merged(best.certified, found)
+    settled = settled_point(program, it, either(run.active, on_limits))
+    both = merged(best.certified, found)
     is_better, solved = together(
-        (found.gap <= best.certified.gap, merged.gap <= accepted_gap(program))
+        (found.gap <= best.certified.gap, both.gap <= accepted_gap(program))
     )
-    return Optimum(merged, choose(is_better, settled, best.settled)), run.steps, solved
+    return Optimum(both, choose(is_better, settled, best.settled)), run.steps, solved
 
 
 def solve_smoothly(program: Program, most_steps: Any) -> tuple[Point, Array]:
@@ -81,7 +81,7 @@ def solve_smoothly(program: Program, most_steps: Any) -> tuple[Point, Array]:
     sizes = sizes_of(program, True, gap_scale(program.problem, xp.zeros_like(program.weights.mean)))
     aimed = with_interior(program, sizes)
     run = run_smooth(aimed, (aimed.problem,), range(0), sizes, most_steps)
-    return results.settled_point(program, run.iterate, run.active), run.steps
+    return settled_point(program, run.iterate, run.active), run.steps
 
 
 def run_smooth(
@@ -111,6 +111,8 @@ class _Load(NamedTuple):
     """√β/t."""
     yielding: Array
     """−t·dz/da: by how much g falls as the price rises."""
+    penalty: Array
+    """At most the expected penalty, and equal to it at the optimum."""
 
     @classmethod
     def of(cls, resource: Problem, duals: Array, mean: Array, variance: Array) -> "_Load":
@@ -118,12 +120,14 @@ class _Load(NamedTuple):
         t = xp.sqrt(variance)
         per_t = safe_divide(1, t)
         z_rate = prices.slope_rate / xp.maximum(prices.mean_rate, np.finfo(t.dtype).tiny)
+        penalty = prices.mean * (mean - resource.capacity) + prices.deviation * t
         return cls(
             excess=mean + prices.slope * t - resource.capacity,
             beta=prices.deviation * per_t,
             z_per_t=prices.slope * per_t,
             root=xp.sqrt(prices.deviation * per_t) * per_t,
             yielding=-z_rate * t,
+            penalty=xp.zeros_like(t) if resource.is_chance else penalty,
         )
 
 
@@ -138,7 +142,7 @@ class _SmoothSystem(KKTSystem):
         sizes: Sizes,
         it: Iterate,
     ) -> None:
-        self.program, self.resources, self.sizes = program, resources, sizes
+        self.program, self.resources = program, resources
         x, profit, count = it.x, program.problem.expected_profit, len(resources)
         means = [each.weights.mean for each in resources]
         products = [each.weights.covariance_times(x) for each in resources]
@@ -146,9 +150,10 @@ class _SmoothSystem(KKTSystem):
             x, xp.abs(profit * x), *(vector * x for vector in (*means, *products))
         )
         parts = zip(resources, it.dual.resources.T, moments[:count], moments[count:], strict=True)
-        loads, self.worth = together(
-            ([_Load.of(*part) for part in parts], xp.maximum(earned, sizes.least_worth))
-        )
+        loads = [_Load.of(*part) for part in parts]
+        worth = xp.maximum(earned, sum(load.penalty for load in loads) - earned)
+        loads, self.worth = together((loads, xp.maximum(worth, sizes.least_worth)))
+        """What the gap is measured against: the size of the profit, or of a larger loss."""
 
         reduced_cost = program.net_profit(it.row_prices) - program.smoothing_or_0 * x
         gradients, rank_ones = [], []
@@ -162,7 +167,9 @@ class _SmoothSystem(KKTSystem):
         if program.weights.independent:
             pairs = zip(loads, resources, strict=True)
             curvature = sum(load.beta * each.weights.std**2 for load, each in pairs)
-        super().__init__(program, it, reduced_cost, row_totals, excess, has_penalty, curvature)
+        super().__init__(
+            program, sizes, it, reduced_cost, row_totals, excess, has_penalty, curvature
+        )
 
         corner = [e + load.yielding for e, load in zip(self.resource_diagonal, loads, strict=True)]
         corner += [-xp.ones_like(earned)] * count

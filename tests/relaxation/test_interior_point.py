@@ -1,12 +1,16 @@
-"""Independent items with constraints, by the route that compiled code has alone."""
+"""The interior-point method on independent items: its safeguards, KKT solvers and resources."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxknap as jk
-from jaxknap.relaxation.newton import attempts, price_step, row_prices
+from jaxknap.core.backend import in_numpy, xp
+from jaxknap.relaxation.newton.interior_point import attempts, smooth
+from jaxknap.relaxation.program import rescaled
 from tests import cases
 from tests.cases import approx, both_kinds, by_clarabel, regular, with_constraints
 from tests.net.generator import case
@@ -14,14 +18,8 @@ from tests.net.relaxed import assert_relaxed
 from tests.net.truth import truth_of
 
 
-@pytest.fixture
-def alone(monkeypatch):
-    """In NumPy, but without the polish and the second method that only NumPy has."""
-    monkeypatch.setattr(row_prices, "uses_numpy", lambda: False)
-
-
 @pytest.mark.slow
-def test_the_net(alone):
+def test_the_net():
     left_open = 0
     for seed in range(200):
         each = case(seed, family=("normal", "certain")[seed % 4 == 3], constraints=True)
@@ -31,17 +29,17 @@ def test_the_net(alone):
     assert left_open <= 1
 
 
-def test_a_cautious_second_attempt_solves_what_the_first_leaves_open(alone, monkeypatch):
-    problems = [case(seed, family="normal", constraints=True).problem for seed in (225, 318, 401)]
+def test_a_cautious_second_attempt_solves_what_the_first_leaves_open(monkeypatch):
+    problems = [case(seed, family="normal", constraints=True).problem for seed in (336, 571, 932)]
     assert all(jk.relax(problem).ok for problem in problems)
     monkeypatch.setattr(attempts, "_CAUTION", 1e-300)
     assert not any(jk.relax(problem).ok for problem in problems)
 
 
-def test_the_barrier_waits_where_the_deviation_vanishes(alone, monkeypatch):
+def test_the_barrier_waits_where_the_deviation_vanishes(monkeypatch):
     problems = [case(seed, family="normal", constraints=True).problem for seed in (180, 230)]
     assert all(jk.relax(problem).ok for problem in problems)
-    monkeypatch.setattr(price_step, "_PATIENCE", 0)
+    monkeypatch.setattr(smooth, "_PATIENCE", 0)
     assert not all(jk.relax(problem).ok for problem in problems)
 
 
@@ -135,3 +133,97 @@ def test_float32_with_a_huge_amount_that_switches_a_row_off():
     found = jax.jit(jax.vmap(value))(big, least)
     assert found.ok.all()
     np.testing.assert_allclose(found.value, 137 - 430 * 3 / big, rtol=1e-4)
+
+
+def test_a_capacity_of_0_keeps_uncertain_items_that_need_none():
+    """At probability 1/2 only the means count. The row needs an item, and all of them vary."""
+    weights = jk.Normal([2.6645, 0.038, 0, 37.7, 0], [0.68, 0.018, 4.4, 3.7, 0.11])
+    rows = [jk.Limit(1, at_least=1)]
+    found = jk.relax(
+        jk.ChanceConstrained(weights, 0, 0.5, profit=[9, 2, 9, 8, 5], constraints=rows)
+    )
+    assert found.ok and found.value == approx(14)
+
+
+def test_a_giant_does_not_set_the_scale_of_the_gap():
+    for seed in (465, 729, 804, 1254):
+        each = case(
+            seed, family="normal", kind="recourse", size=5, constraints=True, dtype=np.float64
+        )
+        assert_relaxed(each, truth_of(each), jax.device_get(jk.relax(each.problem)))
+
+
+def several_resources(kinds, row_count):
+    """One problem for each kind, all in the units of the first, which has the rows."""
+    rng, size = np.random.default_rng([len(kinds), row_count]), 24
+    profit, problems = rng.uniform(1.5, 1.9, size), []
+    amounts = rng.integers(0, 4, (row_count, size)) * (rng.random((row_count, size)) < 0.5)
+    rows = [
+        jk.Limit(amounts, at_most=0.55 * amounts.sum(axis=1) + 1),
+        jk.Limit(1, at_least=8, at_most=8),
+    ]
+    for kind in kinds:
+        mean = np.append(rng.uniform(0.1, 1, size - 1), 1)
+        std = mean * rng.uniform(0.1, 0.6, size) * (rng.random(size) < 0.8)
+        problems.append(cases.pose(kind, jk.Normal(mean, std), 0.35 * mean.sum(), 3.0, 0.9, profit=profit))
+    return [with_constraints(problems[0], *rows), *problems[1:]], amounts
+
+
+def by_cutting_planes(problems, amounts):
+    """Clarabel on the cones, with tangents below each expected overload until they are exact."""
+    x, costs = cp.Variable(24, bounds=[0, 1]), cp.Variable(len(problems), nonneg=True)
+    rows = [amounts @ x <= 0.55 * amounts.sum(axis=1) + 1, cp.sum(x) == 8]
+    hosts = [each.on_host() for each in problems]
+
+    def margin(each, z):
+        return each.weights.mean @ x + z * cp.norm(cp.multiply(each.weights.std, x)) - each.capacity
+
+    rows += [margin(each, stats.norm.ppf(0.9)) <= 0 for each in hosts if each.is_chance]
+    for _ in range(40):
+        bound = cp.Problem(cp.Maximize(hosts[0].profit @ x - cp.sum(costs)), rows).solve(
+            cp.CLARABEL
+        )
+        value = hosts[0].profit @ x.value
+        for cost, each in zip(costs, hosts, strict=True):
+            if not each.is_chance:
+                std = np.linalg.norm(each.weights.std * x.value)
+                z = (each.capacity - each.weights.mean @ x.value) / std
+                tail, density = stats.norm.sf(z), stats.norm.pdf(z)
+                value -= each.penalty * std * (density - z * tail)
+                rows.append(cost >= each.penalty * tail * margin(each, density / tail))
+        if bound - value < 1e-7:
+            return bound, x.value
+    raise AssertionError
+
+
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("kinds", "row_count"),
+    [
+        (("chance", "chance"), 1),
+        (("chance", "recourse", "chance"), 12),
+        (("recourse", "chance"), 201),
+    ],
+)
+def test_several_resources_agree_with_clarabel_on_each_kkt_solver(kinds, row_count, compiled):
+    problems, amounts = several_resources(kinds, row_count)
+
+    def optimum(first, *others):
+        program, _ = rescaled(first)
+        sizes = attempts.sizes_of(program, True, xp.ones_like(first.capacity))
+        program = attempts.with_interior(program, sizes)
+        resources = [program.problem, *(each.canonical() for each in others)]
+        run = smooth.run_smooth(program, resources, range(0), sizes, 50)
+        return run.iterate.x, run.iterate.prices, run.done
+
+    if compiled:
+        x, prices, done = jax.jit(optimum)(*problems)
+    else:
+        with in_numpy():
+            x, prices, done = optimum(*(each.on_host() for each in problems))
+    bound, expected = by_cutting_planes(problems, amounts)
+    figures = [jk.evaluate(each, np.clip(x, 0, 1)) for each in problems]
+    profit = problems[0].profit @ x
+    assert done and profit - sum(profit - each.value for each in figures) == approx(bound, rel=1e-7)
+    np.testing.assert_allclose(x, expected, atol=1e-3)
+    assert np.count_nonzero(prices > 1e-3) >= 2
