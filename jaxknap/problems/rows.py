@@ -53,7 +53,9 @@ class Entries(NamedTuple):
     def normalised(self) -> "Entries":
         """Those of the rows divided by their units."""
         least, most, small = together([each / self.unit for each in self[:3]])
-        return Entries(least, most, small, self.size / self.unit, xp.ones_like(self.unit), self.is_exact)
+        return Entries(
+            least, most, small, self.size / self.unit, xp.ones_like(self.unit), self.is_exact
+        )
 
 
 class Rows(NamedTuple):

@@ -165,7 +165,9 @@ def several_resources(kinds, row_count):
     for kind in kinds:
         mean = np.append(rng.uniform(0.1, 1, size - 1), 1)
         std = mean * rng.uniform(0.1, 0.6, size) * (rng.random(size) < 0.8)
-        problems.append(cases.pose(kind, jk.Normal(mean, std), 0.35 * mean.sum(), 3.0, 0.9, profit=profit))
+        problems.append(
+            cases.pose(kind, jk.Normal(mean, std), 0.35 * mean.sum(), 3.0, 0.9, profit=profit)
+        )
     return [with_constraints(problems[0], *rows), *problems[1:]], amounts
 
 

@@ -180,19 +180,19 @@ class _SmoothSystem(KKTSystem):
             root = xp.full_like(x, xp.sqrt(loads[0].beta))
             inner = program.weights.shifted_solver(1 / self.inverse, root)
             self._solve = block_solver(inner, matrices)
-        self.dual_error, self.gains = self._dual_figures()
 
-    def _dual_figures(self) -> tuple[Array, Array]:
-        """What the dual residual may cost, and the items' part of the Lagrangian bound."""
-        slack, dual, reduced_cost = self.it.slack, self.it.dual, self.reduced_cost
-        # A choice within a sum would compile to a branch that is hard to predict.
-        rises = xp.clip(reduced_cost * np.finfo(reduced_cost.dtype).max, 0, 1)
-        distance = rises * slack.upper + (1 - rises) * slack.lower
-        unsmoothed = reduced_cost + self.program.smoothing_or_0 * slack.lower
-        return sums(
-            xp.abs(reduced_cost + dual.lower - dual.upper) * distance,
-            (unsmoothed + xp.abs(unsmoothed)) / 2,
+        # The most that the Lagrangian's tangent rises within the box. A choice within a sum would
+        # compile to a branch that is hard to predict, so r⁺ is written as (|r| + r)/2.
+        size, r = xp.abs(self.reduced_cost), self.reduced_cost
+        unsmoothed = r + program.smoothing_or_0 * x
+        rise, gains = sums(
+            (size + r) * it.slack.upper + (size - r) * x, xp.abs(unsmoothed) + unsmoothed
         )
+        self.rise, self.gains = rise / 2, gains / 2
+
+    def dual_error(self, gap: Array) -> Array:
+        """What the dual residual adds to the duality gap, beyond the complementarity `gap`."""
+        return xp.maximum(self.rise - gap, 0)
 
     def solve(self, right: Blocks, cone_change: None, is_final: bool) -> tuple[Blocks, None]:
         rows, count = len(right.rows), len(right.resources)
@@ -202,7 +202,8 @@ class _SmoothSystem(KKTSystem):
 
     def least_centring(self, gap: Array) -> Array:
         # A step only approximates t, so the gap waits for a dual residual that lags behind.
-        waiting = self.dual_error / gap * xp.minimum(self.dual_error / self.worth, _PATIENCE)
+        error = self.dual_error(gap)
+        waiting = error / gap * xp.minimum(error / self.worth, _PATIENCE)
         least = by_precision(gap, 1e-7, 1e-3) + self.sizes.caution
         return xp.maximum(least, xp.minimum(waiting, 0.9))
 
@@ -214,7 +215,7 @@ class _SmoothSystem(KKTSystem):
         # Near the penalty, a price has little left to move, and an error in the load costs as little.
         movable = xp.where(self.has_penalty, xp.minimum(*it.dual.resources), it.prices)
         primal_errors = (self.resource_residual * movable, self.row_residual * it.dual.rows)
-        error = (self.dual_error + xp.sum(xp.abs(xp.append(*primal_errors)))) / self.worth
+        error = (self.dual_error(step.gap) + xp.sum(xp.abs(xp.append(*primal_errors)))) / self.worth
         length = xp.minimum(step.primal_length, step.dual_length)
         next_gap = gap * (1 - length * (1 - step.centring))
         # This is far more than the value needs, but derivatives rest on which limits are active.
