@@ -2,7 +2,7 @@
 
     ⎡ K   Aᵀ  Bᵀ ⎤    K is a covariance plus a diagonal, which the weights factorise as suits them.
     ⎢ A  −C   0  ⎥    A holds the constraints' rows, and C ≥ 0 is diagonal.
-    ⎣ B   0   E  ⎦    B is two rows, for the load's mean and deviation, and E is diagonal.
+    ⎣ B   0   E  ⎦    B is a few rows, for each load's mean and deviation.
 
 A `Solve` maps each row of a matrix of right sides to its solution.
 """

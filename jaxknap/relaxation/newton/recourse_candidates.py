@@ -63,7 +63,7 @@ def nothing_found(program: Program) -> Found:
 def improved(
     program: Program, best: Found, point: RecoursePoint, settled: RecoursePoint, cut: Cut
 ) -> Found:
-    """With the value and the bound of this point, where they are better. The `cut` is the point's."""
+    """With this point's value and bound, where they are better. The `cut` is the point's."""
     shares, bound = _judged(program, point, cut), _bound(program, point, cut, best.shares.sure)
     if program.weights.finite and point.x.dtype == np.float32:
         eased = _judged(program, point._replace(x=_eased(program, point.x)), cut)

@@ -1,8 +1,8 @@
 """The fast route for a full covariance: solve for the doubtful items, with the rest held still.
 
 Few items are fractional at the optimum, about the root of their number. Those that are clearly in
-merge into one item, so the interior-point method factorises small matrices. The certificate judges
-the result on the whole problem, and if it stays open, the method runs on all items after all.
+merge into one item, so the smooth interior-point method factorises small matrices. The certificate
+judges the result on the whole problem. If its gap stays open, the conic method runs on all items.
 """
 
 import math

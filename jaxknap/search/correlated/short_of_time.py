@@ -1,4 +1,4 @@
-"""What takes the place of the search on a full covariance, if its split would pass the time limit."""
+"""What replaces the search on a full covariance, if its split would pass the time limit."""
 
 import math
 
@@ -8,8 +8,8 @@ from ...core.backend import in_numpy
 from ...core.solution import Status
 from ...core.text import warn
 from ...relaxation.fractional_knapsack import critical_price
-from .. import stand_in
 from ..normal.items import NormalItems
+from ..stand_in import offer_instead
 from ..tree import Search, Stop
 
 
@@ -30,5 +30,5 @@ def run(items: NormalItems, search: Search) -> None:
         "That would pass the time limit, so only a heuristic runs."
     )
     items.tables.get("advice", (), lambda: warn(advice))
-    stand_in.offer_instead(instance, search)
+    offer_instead(instance, search)
     raise Stop(Status.TIME_LIMIT)

@@ -6,7 +6,7 @@ and a subclass fills in the resources:
 | file | resources | KKT solver |
 |---|---|---|
 | `smooth.py` | normal, with a differentiable standard deviation | those of `kkt_solvers.py` |
-| `conic.py` | one that is normal and correlated, as a second-order cone | the covariance's factors |
+| `conic.py` | one correlated normal, as a second-order cone | the covariance's factors |
 | `recourse.py` | a penalty on scenarios, or on skewed weights | the normal equations |
 
 No iterate proves anything by itself: a certificate judges the result.

@@ -3,8 +3,8 @@
 It converges from any start in theory. In floating point, one that is far too large leaves duals
 whose rounding swamps the optimum, and one that is far too small stalls. An item that dwarfs the
 others may be taken in a tiny fraction, or whole if the rows or its profit ask for that. So a first
-attempt expects a tiny fraction, and if the gap stays open, a second does not. The second also closes
-its gap slowly, which lets residuals keep up. Nothing here enters a certificate.
+attempt expects a tiny fraction, and if the gap stays open, a second does not. The second also
+closes its gap slowly, which lets residuals keep up. Nothing here enters a certificate.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ _DWARFS = 64
 
 
 class Sizes(NamedTuple):
-    """The orders of magnitude expected at the optimum. The first four are 1 in an ordinary problem."""
+    """The orders of magnitude expected at the optimum. Ordinarily, the first four are 1."""
 
     x: Array
     profit: Array
@@ -53,7 +53,10 @@ def in_attempts(
     nothing: Best,
     most_steps: Any,
 ) -> tuple[Best, Array]:
-    """`attempt(program, sizes, best so far, steps left)` gives the best, its steps, and if that will do."""
+    """The best result, and the steps taken.
+
+    `attempt(program, sizes, best so far, steps left)` gives both, and whether its result will do.
+    """
 
     least_worth = gap_scale(program.problem, xp.zeros_like(program.weights.mean))
 
@@ -118,9 +121,9 @@ def _likely_fractions(program: Program) -> Array:
 def with_interior(program: Program, sizes: Sizes) -> Program:
     """Rows that give way by a little more than their rounding, and far less than their tolerance.
 
-    An equality, or a rule that pins an item, would leave no interior, and its duals would grow until
-    their rounding swamps the rest. So would a capacity of 0, whose prices a tiny one shares. In
-    float32 a capacity is a little smaller, since a load that is rounded past it would scale down x.
+    An equality, or a rule that pins an item, would leave no interior, and its duals would grow
+    until their rounding swamps the rest. So would a capacity of 0, whose prices a tiny one shares.
+    In float32 a capacity is a little smaller, since a load rounded past it would scale down x.
     """
     problem, rows, like = program.problem, program.rows, sizes.x
     if problem.is_chance:
@@ -132,7 +135,7 @@ def with_interior(program: Program, sizes: Sizes) -> Program:
         return program
     share: Any = 1e-6
     if like.dtype == np.float64:
-        # Room can be worth much beside a giant, so a second attempt has only what float32 data needs.
+        # Beside a giant, room is worth much. So a second attempt has only what float32 data needs.
         allowed = program.allowance.single * (program.allowance.rows + program.allowance.capacity)
         share = xp.where(sizes.caution > 0, allowed, 3e-14)
     lower = rows.lower - share * (sizes.row_entries + xp.abs(rows.lower))

@@ -31,7 +31,7 @@ class _Memory(NamedTuple):
     """The iterate to polish."""
     active: Active
     distance: Array
-    """Its distance from optimal: the larger of the gap and the residuals, relative to the profit."""
+    """The larger of its gap and its residuals, relative to the profit."""
 
 
 def solve_correlated(program: Program, most_steps: Any) -> tuple[Certified, Array]:

@@ -11,9 +11,9 @@ Jacobian of g, and H = ε·I + Σⱼ aⱼ·∇²gⱼ, Newton's method solves
     ⎢   A    −C    0  ⎥ ⎢ Δy ⎥ = ⎢ rows      ⎥     C = 1 / Σ dual/slack over a row's two limits
     ⎣   J     0   −E  ⎦ ⎣ Δa ⎦   ⎣ resources ⎦     E = Σ slack/dual over spare and overload
 
-See Nocedal and Wright, Numerical Optimization, section 19.3. Directions are relative changes, so the
-linearised complementarity of a pair reads Δslack/slack + Δdual/dual = aim − 1, where the aim is the
-wanted product as a share of the present one.
+See Nocedal and Wright, Numerical Optimization, section 19.3. Directions are relative changes, so
+the linearised complementarity of a pair reads Δslack/slack + Δdual/dual = aim − 1, where the aim is
+the wanted product as a share of the present one.
 """
 
 import abc
@@ -199,10 +199,8 @@ class KKTSystem(abc.ABC):
         d_totals = self.row_diagonal * (dy - drift)
         lower, upper = dx * per_slack.lower, -dx * per_slack.upper
         rows = xp.where(self.has_limit, row_residual + sign * d_totals[None], 0) * per_slack.rows
-        prices = xp.where(
-            np.stack([np.ones_like(self.has_penalty), self.has_penalty]), sign * da[None], 0
-        )
-        prices = prices / dual.resources
+        is_present = np.stack([np.ones_like(self.has_penalty), self.has_penalty])
+        prices = xp.where(is_present, sign * da[None], 0) / dual.resources
         return Direction(
             Inequalities(lower, upper, rows, aim.resources - 1 - prices),
             Inequalities(aim.lower - 1 - lower, aim.upper - 1 - upper, aim.rows - 1 - rows, prices),

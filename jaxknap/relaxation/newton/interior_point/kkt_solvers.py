@@ -66,7 +66,7 @@ def block_solver(inner: Solve, matrices: Matrices) -> KKTSolver:
 
 
 def _few_rows(inverse: Array, matrices: Matrices) -> KKTSolver:
-    """Row by row: in a batch, XLA's operations on small matrices cost more than passes over items."""
+    """Row by row: in a batch, XLA's small matrices cost more than passes over the items."""
     rows = [*(() if matrices.rows is None else matrices.rows.dense), *matrices.border]
     diagonal = [*matrices.row_diagonal, *matrices.border_diagonal]
     places = [(i, j) for i in range(len(rows)) for j in range(i + 1)]

@@ -1,9 +1,9 @@
 """A penalty on scenarios or on skewed weights, beside k linear rows.
 
 Each scenario is a resource with a linear load, and its share of the penalty: a linear program.
-Skewed weights have no resource in the KKT system. Their expected overload is a smooth convex term of
-the objective, whose gradient and Hessian come from `cuts.py`. Its kinks are rounded off by normal
-noise, which falls with the gap. Every iterate is certified.
+Skewed weights have no resource in the KKT system. Their expected overload is a smooth convex term
+of the objective, whose gradient and Hessian come from `cuts.py`. Its kinks are rounded off by
+normal noise, which falls with the gap. Every iterate is certified.
 """
 
 from typing import Any, NamedTuple
@@ -119,7 +119,7 @@ class _RecourseSystem(KKTSystem):
         bottom = xp.concatenate(right[1:])
         dx, duals = self._solve(right.items, bottom)
         if is_final and len(bottom):
-            # Without refinement, the solver's ridge would leave nearly parallel rows unmet for good.
+            # Unrefined, the solver's ridge would leave nearly parallel rows unmet for good.
             missed = bottom - matmul(self.matrix, dx) + self.corner * duals
             more_x, more_duals = self._solve(xp.zeros_like(dx), missed)
             dx, duals = dx + more_x, duals + more_duals
@@ -144,7 +144,7 @@ class _RecourseSystem(KKTSystem):
         return 0.99 if self.is_linear else 0.9
 
     def longest_step(self, dx: Array) -> Any:
-        """A skewed overload bends only near the capacity, so a step enters or crosses that zone slowly."""
+        """A skewed overload bends only near the capacity, so steps cross that zone slowly."""
         if self.is_linear:
             return 1.0
         weights, capacity = self.program.weights, self.program.problem.capacity

@@ -1,4 +1,4 @@
-"""From an iterate on one normal resource to a point for the certificate, and the best of several."""
+"""From an iterate on one normal resource to a certified point, and the best of several."""
 
 import numpy as np
 from jax import Array
@@ -30,8 +30,8 @@ def _worth_of_nothing(program: Program) -> Array:
 def touching(it: Iterate, active: Active, sizes: Sizes) -> Active:
     """The items and rows that lie on a limit, as far as the method resolves it.
 
-    The last predictor need not shrink a slack that only fills the room that `with_interior` gave, as
-    both slacks of an equality do. So it may not be `active`, and is then judged by its first size.
+    The last predictor need not shrink a slack that only fills the room of `with_interior`, as both
+    slacks of an equality do. So it may not be `active`, and is then judged by its first size.
     """
     within = by_precision(it.x, 1e-10, 3e-5)
     at_0 = it.x < within * xp.where(active.items < 0, 1, sizes.x / 2)

@@ -104,6 +104,6 @@ class ConePair(NamedTuple):
 
 
 def _exit_rate(constant: Array, half_linear: Array, square: Array) -> Array:
-    """1/α for the least α > 0 at which a determinant with these terms in α is 0; at most 0 if none."""
+    """1/α for the least positive root α of a determinant with these terms; at most 0 if none."""
     half = half_linear / constant
     return xp.sqrt(xp.maximum(half**2 - square / constant, 0)) - half

@@ -6,7 +6,7 @@ moves with a. The gradient and the Hessian of a·g are
 
     a·(μ + z·Σx/t)    and    β·Σ − β·(Σx)(Σx)ᵀ/t²,    with β = b/t, and b the price of t.
 
-So each resource adds two rows to the border of the KKT system: its gradient, and that rank-one term.
+So each resource adds two rows to the KKT system's border: its gradient, and that rank-one term.
 With independent items an iteration costs O(n·(k + 2K)²). They cannot hedge each other, so t is
 differentiable wherever x > 0, and needs no cone. With correlated items this method may stall near a
 perfect hedge, which `conic.py` does not.
@@ -212,7 +212,7 @@ class _SmoothSystem(KKTSystem):
 
     def review(self, step: Step) -> Review:
         program, sizes, it, gap = self.program, self.sizes, self.it, step.gap / self.worth
-        # Near the penalty, a price has little left to move, and an error in the load costs as little.
+        # Near the penalty, a price has little left to move, and a load's error costs as little.
         movable = xp.where(self.has_penalty, xp.minimum(*it.dual.resources), it.prices)
         primal_errors = (self.resource_residual * movable, self.row_residual * it.dual.rows)
         error = (self.dual_error(step.gap) + xp.sum(xp.abs(xp.append(*primal_errors)))) / self.worth
@@ -220,9 +220,8 @@ class _SmoothSystem(KKTSystem):
         next_gap = gap * (1 - length * (1 - step.centring))
         # This is far more than the value needs, but derivatives rest on which limits are active.
         # A second attempt is content with less.
-        enough = by_precision(gap, 1e-14, 1e-8) * xp.where(sizes.caution > 0, 1e3, 1).astype(
-            gap.dtype
-        )
+        enough = xp.full_like(gap, by_precision(gap, 1e-14, 1e-8))
+        enough = xp.where(sizes.caution > 0, 1e3 * enough, enough)
         # Short steps there only resolve the room that `with_interior` gave to a degenerate row.
         is_last = (next_gap < enough) | ((next_gap < by_precision(gap, 1e-12, 0)) & (length < 0.9))
         converged = (xp.maximum(gap, error) < by_precision(gap, 1e-8, 1e-3)) & is_last
@@ -237,7 +236,7 @@ class _SmoothSystem(KKTSystem):
             & (bound > sizes.below_all_values)
         )
         if program.rows is not None:
-            # Sooner or later, rounding makes a step miss the rows. Near the optimum that is the end.
+            # Sooner or later, rounding makes a step miss the rows. Near the optimum, that ends it.
             miss = step.primal_length * xp.abs(d_totals - step.direction.row_totals)
             allowed = share_tolerance(gap) / 8 * (sizes.row_entries + xp.abs(self.row_totals))
             accept = accept & ~((gap < by_precision(gap, 1e-9, 3e-5)) & xp.any(miss > allowed))

@@ -103,7 +103,7 @@ def row_slacks(limits: Array, totals: Array) -> Array:
 def first_iterate(
     program: Program, sizes: Sizes, reduced_cost: Array, slack: Array, dual: Array
 ) -> Iterate:
-    """With this `slack` and `dual` for the resources. Each product is a share of the expected profit."""
+    """With this `slack` and `dual` for the resources. The other products are about equal."""
     x, profit = sizes.x / 2, _FIRST_PRODUCT * sizes.profit
     limits = row_slack = row_dual = row_limits(program.rows, x)
     if program.rows is not None:
