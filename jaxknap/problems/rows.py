@@ -160,18 +160,29 @@ class Rows(NamedTuple):
     def entries(self, usable: Array) -> Entries:
         """Not differentiable."""
         usable = usable.astype(self.lower.dtype)
-        of_all = [lambda a: (a != 0).astype(a.dtype), xp.abs]
-        of_all.append(lambda a: (~fit.is_whole(a)).astype(a.dtype))
-        of_usable = [of_all[0], lambda a: safe_divide(1, xp.abs(a))]
-        of_usable += [lambda a: xp.minimum(a, 0), lambda a: xp.maximum(a, 0)]
-        if self.are_few:
-            # Apart from what depends on `usable`, the units let a batch share its matrix.
-            found = [*maxima_and_sums([], [f(self.matrix) for f in of_all])]
-            found += maxima_and_sums([], [f(self.matrix) * usable[None] for f in of_usable])
-        else:
-            found = [self.row_sums(f) for f in of_all]
-            found += [self.with_entries(f).times(usable) for f in of_usable]
-        count, size, fractions, usable_count, inverses, least, most = found
+
+        def sums_over(items: Any, *functions: Any) -> Sequence[Array]:
+            if self.are_few:
+                factor = 1 if items is None else items[None]
+                return maxima_and_sums([], [f(self.matrix) * factor for f in functions])
+            if items is None:
+                return [self.row_sums(f) for f in functions]
+            return [self.with_entries(f).times(items) for f in functions]
+
+        def is_nonzero(a: Array) -> Array:
+            return (a != 0).astype(a.dtype)
+
+        # Apart from what depends on `usable`, the units let a batch share its matrix.
+        count, size, fractions = sums_over(
+            None, is_nonzero, xp.abs, lambda a: (~fit.is_whole(a)).astype(a.dtype)
+        )
+        usable_count, inverses, least, most = sums_over(
+            usable,
+            is_nonzero,
+            lambda a: safe_divide(1, xp.abs(a)),
+            lambda a: xp.minimum(a, 0),
+            lambda a: xp.maximum(a, 0),
+        )
         unit = power_of_two(size / xp.maximum(count, 1))
         small = xp.where(usable_count > 0, safe_divide(usable_count, inverses), unit)
         whole = (fractions == 0) & fit.is_whole(self.lower) & fit.is_whole(self.upper)

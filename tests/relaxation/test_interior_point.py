@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxknap as jk
 from jaxknap.core.backend import in_numpy, xp
@@ -31,18 +31,21 @@ def test_the_net():
 
 def test_a_cautious_second_attempt_solves_what_the_first_leaves_open(monkeypatch):
     problems = [
-        case(seed, family="normal", constraints=True).problem for seed in (180, 336, 571, 932)
+        case(seed, family="normal", constraints=True).problem for seed in (180, 261, 318, 336, 932)
     ]
     assert all(jk.relax(problem).ok for problem in problems)
-    monkeypatch.setattr(attempts, "_CAUTION", 1e-300)
+    monkeypatch.setattr(attempts, "_CAUTION", 0)
     assert sum(bool(jk.relax(problem).ok) for problem in problems) <= 2
 
 
-def test_the_barrier_waits_where_the_deviation_vanishes(monkeypatch):
-    problems = [case(seed, family="normal", constraints=True).problem for seed in (180, 230)]
-    assert all(jk.relax(problem).ok for problem in problems)
+def test_the_gap_waits_where_the_deviation_vanishes(monkeypatch):
+    seeds = (180, 225, 230, 261, 318, 932)
+    problems = [case(seed, family="normal", constraints=True).problem for seed in seeds]
+    found = [jk.relax(problem) for problem in problems]
+    assert all(each.ok for each in found)
     monkeypatch.setattr(smooth, "_PATIENCE", 0)
-    assert not all(jk.relax(problem).ok for problem in problems)
+    hasty = [jk.relax(problem) for problem in problems]
+    assert sum(each.stats["steps"] for each in found) < sum(each.stats["steps"] for each in hasty)
 
 
 COST = np.random.default_rng(0).integers(1, 9, 24)
@@ -153,6 +156,37 @@ def test_a_giant_does_not_set_the_scale_of_the_gap():
             seed, family="normal", kind="recourse", size=5, constraints=True, dtype=np.float64
         )
         assert_relaxed(each, truth_of(each), jax.device_get(jk.relax(each.problem)))
+
+
+def degenerate(seed, count):
+    """Equalities and narrow ranges on pairs of items, around a feasible point."""
+    rng, amounts = np.random.default_rng(seed), np.zeros((count, 30))
+    inside, mean = rng.random(30), rng.uniform(1, 10, 30)
+    for row in amounts:
+        row[rng.choice(30, 2, replace=False)] = [[1, 1], [1, -1], rng.uniform(0, 2, 2)][
+            rng.integers(3)
+        ]
+    place, width = np.arange(count), rng.random(count)
+    width = np.select([place < 7, place < 30, place < 42], [0, 1e-3 * width, 0], width)
+    lower = np.where(place < 30, amounts @ inside - width, -np.inf)
+    rows = jk.Limit(amounts, at_least=lower, at_most=amounts @ inside + width)
+    profit = rng.uniform(-2, 10, 30)
+    problem = jk.ChanceConstrained(jk.Normal(mean, 0), 1.2 * mean @ inside, 0.9, profit=profit)
+    limits = np.concatenate([amounts @ inside + width, -lower[:30], [1.2 * mean @ inside]])
+    best = optimize.linprog(
+        -profit, np.vstack([amounts, -amounts[:30], mean]), limits, bounds=(0, 1)
+    )
+    return with_constraints(problem, rows), -best.fun
+
+
+@pytest.mark.slow
+def test_a_proximal_term_keeps_the_rows_met_at_a_degenerate_vertex(monkeypatch):
+    pairs = [degenerate(seed, 60 if seed % 4 else 210) for seed in range(100)]
+    for problem, optimum in pairs:
+        found = jk.relax(problem)
+        assert found.ok and found.value == approx(optimum, rel=1e-6)
+    monkeypatch.setattr(smooth, "_PROXIMAL", 0)
+    assert not all(jk.relax(problem).ok for problem, _ in pairs)
 
 
 def several_resources(kinds, row_count):

@@ -5,7 +5,7 @@ and a subclass fills in the resources:
 
 | file | resources | KKT solver |
 |---|---|---|
-| `smooth.py` | normal, with a differentiable standard deviation | those of `kkt_solvers.py` |
+| `smooth.py` | independent normal, or a covariance's working set | those of `kkt_solvers.py` |
 | `conic.py` | one correlated normal, as a second-order cone | the covariance's factors |
 | `recourse.py` | a penalty on scenarios, or on skewed weights | the normal equations |
 

@@ -46,6 +46,11 @@ class Sizes(NamedTuple):
     caution: Array
     """The least share of its gap that a step keeps."""
 
+    @property
+    def is_second(self) -> Array:
+        """Whether these are the sizes of a second attempt."""
+        return self.caution > 0
+
 
 def in_attempts(
     program: Program,
@@ -137,7 +142,7 @@ def with_interior(program: Program, sizes: Sizes) -> Program:
     if like.dtype == np.float64:
         # Beside a giant, room is worth much. So a second attempt has only what float32 data needs.
         allowed = program.allowance.single * (program.allowance.rows + program.allowance.capacity)
-        share = xp.where(sizes.caution > 0, allowed, 3e-14)
+        share = xp.where(sizes.is_second, allowed, 3e-14)
     lower = rows.lower - share * (sizes.row_entries + xp.abs(rows.lower))
     upper = rows.upper + share * (sizes.row_entries + xp.abs(rows.upper))
     return program._replace(rows=rows._replace(**together({"lower": lower, "upper": upper})))

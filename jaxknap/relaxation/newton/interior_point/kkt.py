@@ -27,10 +27,8 @@ from ....core.fusion import together
 from ...program import Program
 from .attempts import Sizes
 from .variables import (
-    LOWER,
     OVERLOAD,
     SPARE,
-    UPPER,
     Active,
     Inequalities,
     Iterate,
@@ -140,6 +138,10 @@ class KKTSystem(abc.ABC):
     def to_boundary(self, gap: Array) -> Any:
         """The share of its distance to the boundary that a step may go."""
 
+    def damps_rows(self) -> Any:
+        """Whether the rows' residuals fall only with the gap. Widened rows need not wait."""
+        return self.sizes.is_second
+
     def longest_step(self, dx: Array) -> Any:
         """The length up to which the linearisation is trusted."""
         return 1.0
@@ -175,8 +177,8 @@ class KKTSystem(abc.ABC):
         resources = -self.excess - _both(signs(items) * slack.resources * aim.resources)
         cone_change = cone and cone.corrector(predictor.cone, target)
         # An equality has room only as long as it is not met. If that room closed faster than the
-        # gap, its two duals would grow without limit. A first attempt has widened it instead.
-        rows = self.row_residual * xp.where(self.sizes.caution > 0, 1 - centring, 1)
+        # gap, its two duals would grow without limit.
+        rows = self.row_residual * xp.where(self.damps_rows(), 1 - centring, 1)
         step = self._direction(aim, items, rows, resources, cone_change, True)
         slack_change, dual_change, dx = together((step.slack, step.dual, step.x))
         return step._replace(slack=slack_change, dual=dual_change, x=dx)
@@ -217,4 +219,4 @@ def _aim_if_present(target: Array, product: Array, second_order: Array) -> Array
 
 def _both(table: Array) -> Array:
     """The sum of a table's two rows."""
-    return table[LOWER] + table[UPPER]
+    return table[0] + table[1]

@@ -91,22 +91,23 @@ class _Path(NamedTuple):
 
 
 def _path_of(it: Iterate, direction: Direction, with_gap: bool) -> _Path:
-    def terms(slack: Array, dual: Array, d_slack: Array, d_dual: Array) -> list[Array]:
+    def terms(slack: Array, dual: Array, d_slack: Array, d_dual: Array) -> _Path:
+        if not with_gap:
+            return _Path(-d_slack, -d_dual)
         product = slack * dual
-        gap = [product, product * d_slack, product * d_slack * d_dual]
-        return [-d_slack, -d_dual, *gap * with_gap]
+        return _Path(-d_slack, -d_dual, product, product * d_slack, product * d_slack * d_dual)
 
-    def merged(one: Any, other: Any) -> list[Array]:
-        pairs = enumerate(zip(one, other, strict=False))
-        return [xp.maximum(a, b) if place < 2 else a + b for place, (a, b) in pairs]
+    def merged(one: _Path, other: _Path) -> _Path:
+        rates = map(xp.maximum, one[:2], other[:2])
+        return _Path(*rates, *(map(xp.add, one[2:], other[2:]) if with_gap else ()))
 
-    def reduced(vectors: list[Array]) -> tuple[Array, ...]:
-        return maxima_and_sums(vectors[:2], vectors[2:])
+    def reduced(each: _Path) -> _Path:
+        return _Path(*maxima_and_sums(each[:2], each[2:] if with_gap else ()))
 
     lower, upper, rows, resources = zip(*it[:2], *direction[:2], strict=True)
-    box = merged(terms(*lower), terms(*upper))
-    path = merged(reduced(box), reduced(terms(*map(xp.append, rows, resources))))
-    return _Path(*(path if it.cone is None else merged(path, it.cone.path(direction.cone))))
+    box = reduced(merged(terms(*lower), terms(*upper)))
+    path = merged(box, reduced(terms(*map(xp.append, rows, resources))))
+    return path if it.cone is None else merged(path, _Path(*it.cone.path(direction.cone)))
 
 
 def _lengths(system: KKTSystem, path: _Path, to_boundary: Any) -> list[Array]:

@@ -18,7 +18,7 @@ from ...program import Program
 from ..cuts import least_noise, load_size
 from ..recourse_candidates import Found, finished, improved, nothing_found
 from ..recourse_program import RecoursePoint, cut_at, observations, reduced_costs, saddle_solver
-from .attempts import Sizes, in_attempts, with_interior
+from .attempts import Sizes, in_attempts
 from .kkt import Blocks, KKTSystem, Review, Step
 from .mehrotra import optimise
 from .results import on_bounds
@@ -53,10 +53,10 @@ def _enough(like: Array) -> float:
 def _attempt(
     program: Program, sizes: Sizes, best: Found, most_steps: Array
 ) -> tuple[Found, Array, Array]:
-    aimed, start = with_interior(program, sizes), _start(program, sizes)
+    start = _start(program, sizes)
 
     def system_at(it: Iterate, memory: _Memory) -> KKTSystem:
-        return _RecourseSystem(program, aimed, sizes, it, memory)
+        return _RecourseSystem(program, sizes, it, memory)
 
     memory = _Memory(best, xp.full_like(best.bound, _FIRST_NOISE), start.gap())
     run = optimise(system_at, start, memory, xp.minimum(most_steps, _MOST_STEPS))
@@ -75,13 +75,11 @@ def _start(program: Program, sizes: Sizes) -> Iterate:
     slack = xp.stack([xp.maximum(spare, 0) + pad, overload])
     dual = xp.stack([price, penalty - price])[:, None] * xp.ones_like(slack)
     reduced_cost = problem.expected_profit - price * xp.sum(scenarios, axis=0)
-    return first_iterate(program, sizes, reduced_cost, slack, dual)
+    return first_iterate(program, sizes, sizes.profit, reduced_cost, slack, dual)
 
 
 class _RecourseSystem(KKTSystem):
-    def __init__(
-        self, program: Program, aimed: Program, sizes: Sizes, it: Iterate, memory: _Memory
-    ) -> None:
+    def __init__(self, program: Program, sizes: Sizes, it: Iterate, memory: _Memory) -> None:
         self.program, self.memory = program, memory
         problem, x, (scenarios, _) = program.problem, it.x, observations(program)
         self.is_linear = program.weights.finite
@@ -111,7 +109,7 @@ class _RecourseSystem(KKTSystem):
             hessian = xp.where(cut.probability == 0, 0, hessian)  # ξ = 0 has nothing to round
         row_totals, loads = xp.split(matmul(self.matrix, x), [len(it.row_prices)])
         excess, has_penalty = loads - problem.capacity, np.ones(len(loads), bool)
-        super().__init__(aimed, sizes, it, reduced_cost, row_totals, excess, has_penalty)
+        super().__init__(program, sizes, it, reduced_cost, row_totals, excess, has_penalty)
         self.corner = xp.concatenate([self.row_diagonal, self.resource_diagonal])
         self._solve = saddle_solver(1 / self.inverse, hessian, self.matrix, self.corner)
 
@@ -139,6 +137,9 @@ class _RecourseSystem(KKTSystem):
     def least_centring(self, gap: Array) -> Array:
         least = xp.maximum(self.sizes.caution, 1e-3 if self.is_linear else 0.05)
         return xp.maximum(least, _PATIENCE * self._lag(gap) / gap)
+
+    def damps_rows(self) -> bool:
+        return True
 
     def to_boundary(self, gap: Array) -> float:
         return 0.99 if self.is_linear else 0.9

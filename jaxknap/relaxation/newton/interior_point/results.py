@@ -67,7 +67,12 @@ def settled_point(program: Program, it: Iterate, active: Active) -> Point:
     x, level, prices = point_of(program, it, active.items)
     if prices is not None:
         prices = xp.where(active.rows[0] | active.rows[1], prices, 0)
-    idle = ~active.resources[SPARE, 0] & problem.is_chance
+    # A penalty's price only fades as the capacity grows, and a vast one would magnify its remains.
+    idle = (
+        ~active.resources[SPARE, 0]
+        if problem.is_chance
+        else problem.capacity > program.ample_capacity()
+    )
     return Point(x, xp.where(idle, -problem.level_range, level), prices)
 
 

@@ -33,6 +33,8 @@ from .mehrotra import Run, optimise
 from .results import either, merged, nothing_proven, point_of, settled_point, touching
 from .variables import OVERLOAD, SPARE, Iterate, first_normal_iterate
 
+_PROXIMAL = 1e-4
+"""Tuning: the primal regularisation of a second attempt, as a share of an item's average worth."""
 _PATIENCE = 0.1
 """Tuning: the share of a large dual residual below which the gap does not fall."""
 
@@ -63,9 +65,9 @@ def _attempt(
     run = run_smooth(aimed, (aimed.problem,), disjoint, sizes, most_steps)
     it = run.iterate
     on_limits = touching(it, run.active, sizes)
-    point = point_of(program, it, xp.where(sizes.caution == 0, on_limits.items, 0))
+    point = point_of(program, it, xp.where(sizes.is_second, 0, on_limits.items))
     # Where the deviation is 0, only the direction of the items that vanish proves optimality.
-    # The certificate shortens it to its proper length.
+    # The certificate shortens it to length 1, so it is stretched as far as its square stays finite.
     found = certify(program, point, it.x * by_precision(it.x, 2.0**400, 2.0**50))
     settled = settled_point(program, it, either(run.active, on_limits))
     both = merged(best.certified, found)
@@ -167,6 +169,9 @@ class _SmoothSystem(KKTSystem):
         if program.weights.independent:
             pairs = zip(loads, resources, strict=True)
             curvature = sum(load.beta * each.weights.std**2 for load, each in pairs)
+        # At a degenerate vertex the Schur complement loses half of its digits, and steps then miss
+        # the rows. A proximal term limits its entries. It shortens steps, but moves no optimum.
+        curvature = curvature + xp.where(sizes.is_second, _PROXIMAL * self.worth / len(x), 0)
         super().__init__(
             program, sizes, it, reduced_cost, row_totals, excess, has_penalty, curvature
         )
@@ -221,7 +226,7 @@ class _SmoothSystem(KKTSystem):
         # This is far more than the value needs, but derivatives rest on which limits are active.
         # A second attempt is content with less.
         enough = xp.full_like(gap, by_precision(gap, 1e-14, 1e-8))
-        enough = xp.where(sizes.caution > 0, 1e3 * enough, enough)
+        enough = xp.where(sizes.is_second, 1e3 * enough, enough)
         # Short steps there only resolve the room that `with_interior` gave to a degenerate row.
         is_last = (next_gap < enough) | ((next_gap < by_precision(gap, 1e-12, 0)) & (length < 0.9))
         converged = (xp.maximum(gap, error) < by_precision(gap, 1e-8, 1e-3)) & is_last
@@ -242,5 +247,5 @@ class _SmoothSystem(KKTSystem):
             accept = accept & ~((gap < by_precision(gap, 1e-9, 3e-5)) & xp.any(miss > allowed))
         # Where the deviation vanishes, even a last short step can turn its gradient. So a second
         # attempt ends on the iterate whose residuals it has seen.
-        accept = accept & ~(converged & (sizes.caution > 0))
+        accept = accept & ~(converged & sizes.is_second)
         return Review(*together((accept, ~accept | converged)))

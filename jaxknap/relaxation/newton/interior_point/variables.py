@@ -22,7 +22,7 @@ from .attempts import Sizes
 LOWER, UPPER = range(2)
 SPARE, OVERLOAD = range(2)
 _FIRST_PRODUCT = 0.25
-"""Tuning: as a share of the largest expected profit."""
+"""Tuning, for normal weights: as a share of the largest expected profit."""
 
 
 class Inequalities(NamedTuple):
@@ -101,18 +101,18 @@ def row_slacks(limits: Array, totals: Array) -> Array:
 
 
 def first_iterate(
-    program: Program, sizes: Sizes, reduced_cost: Array, slack: Array, dual: Array
+    program: Program, sizes: Sizes, product: Array, reduced_cost: Array, slack: Array, dual: Array
 ) -> Iterate:
-    """With this `slack` and `dual` for the resources. The other products are about equal."""
-    x, profit = sizes.x / 2, _FIRST_PRODUCT * sizes.profit
+    """With this `slack` and `dual` for the resources. The other pairs have about this `product`."""
+    x = sizes.x / 2
     limits = row_slack = row_dual = row_limits(program.rows, x)
     if program.rows is not None:
         distance = xp.abs(row_slacks(limits, sizes.row_totals / 2))
         row_slack = xp.maximum(distance, sizes.rows[None])
-        row_dual = xp.where(xp.isfinite(limits), profit / row_slack, 0)
+        row_dual = xp.where(xp.isfinite(limits), product / row_slack, 0)
 
     def box_dual(wanted: Array, own_slack: Array) -> Array:
-        return (xp.clip(wanted * own_slack, 0, 2 * profit) + profit / 2) / own_slack
+        return (xp.clip(wanted * own_slack, 0, 2 * product) + product / 2) / own_slack
 
     lower, upper = box_dual(-reduced_cost, x), box_dual(reduced_cost, 1 - x)
     slacks = Inequalities(x, 1 - x, row_slack, slack)
@@ -134,4 +134,6 @@ def first_normal_iterate(program: Program, resources: Sequence[Problem], sizes: 
         columns.append(together((product / price, overload, price, rest)))
         reduced_cost = reduced_cost - columns[-1][2] * each.weights.mean
     spare, overload, price, rest = map(xp.stack, zip(*columns, strict=True))
-    return first_iterate(program, sizes, reduced_cost, table(spare, overload), table(price, rest))
+    return first_iterate(
+        program, sizes, product, reduced_cost, table(spare, overload), table(price, rest)
+    )
