@@ -81,7 +81,7 @@ def test_a_compiled_batch_agrees_with_clarabel_and_with_differences(system):
             limits[np.isfinite(limits)],
         )
         assert found.value[index] == approx(by_clarabel(problem, rows, limits), rel=1e-7)
-        expected = cases.slope(lambda budget: figures(budget)[0], budgets[index], 1.0)
+        expected = cases.slope(lambda budget: figures(budget)[0], budgets[index], 1.0, 1e-3)
         np.testing.assert_allclose(slopes[index], expected, rtol=1e-4, atol=1e-6)
 
 
