@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
+from jaxknap.relaxation.newton import row_prices
 from tests.cases import member, pose
 
 SIZE, STEP = 6, 1e-4
@@ -140,7 +141,8 @@ def test_the_duals_of_skewed_weights():
     assert_duals_without_jit(range(4), "gamma", "recourse")
 
 
-def test_the_duals_of_equalities_whose_slacks_never_shrink():
+def test_the_duals_of_the_method_that_jit_has_alone(monkeypatch):
+    monkeypatch.setattr(row_prices, "uses_numpy", lambda: False)
     assert_duals_without_jit(range(18, 26), "normal", "chance")
 
 
