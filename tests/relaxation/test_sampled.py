@@ -78,3 +78,11 @@ def test_lognormal_chance_against_the_quantile_of_one_item():
     assert 0.95 * best <= solution.x[0] <= best and solution.bound >= 30 * best
     assert gradient.capacity == approx(30 * best / 12, rel=0.1)
     assert gradient.weights.std[0] < 0 and gradient.probability < 0
+
+
+def test_an_iterate_that_leaves_room_grows_to_the_capacity():
+    # One row of four may overload, so the third heaviest decides: 4 + 10·x₂ = 10.
+    rows = [[4.0, 2.0], [4.0, 6.0], [4.0, 10.0], [4.0, 30.0]]
+    problem = jk.ChanceConstrained(jk.Scenarios(rows), 10.0, 0.75, profit=[5.0, 3.0])
+    solution = jk.relax(problem, jk.ArrowHurwicz(steps=0, start=[1.0, 0.5]), key=KEY)
+    assert solution.x == approx([1, 0.6]) and solution.value == approx(6.8)

@@ -58,7 +58,7 @@ def judge_recourse(problem: SimpleRecourse, x: Array, key: Array) -> Judged:
 
 
 def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
-    """`x` scaled down until it fits, and a certified bound, which need not be tight."""
+    """`x` grown or scaled down until it just fits, and a certified, perhaps loose, bound."""
     weights, risk = problem.weights, problem.risk
     profit = jnp.where(problem.barred, 0, problem.expected_profit)
     x = jnp.where(problem.barred, 0, x)
@@ -71,19 +71,27 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
 
     loads, marginal, ratios = weights.over_batches(key, observe).reshape(-1, 3).T
     count = len(loads)
-
-    ordered, fixed_risk = lax.stop_gradient((jnp.sort(loads), risk))
+    capacity, fixed_risk = lax.stop_gradient((problem.capacity, risk))
     if weights.exact:
-        quantile = ordered[count - 1 - problem.allowed_overloads(count).astype(int)]
+        allowed = lax.stop_gradient(problem.allowed_overloads(count))
     else:
         allowed = sure_overloads(fixed_risk, count)
+
+    # A noisy iterate may stop short of the capacity. Its fractional shares then take up the room.
+    step = _longest_step(*lax.stop_gradient((loads, marginal)), capacity, allowed)
+    step = jnp.where(jnp.sum(profit * fractional) > 0, step, 0)
+    x, loads = x + step * fractional, loads + step * marginal
+
+    ordered = lax.stop_gradient(jnp.sort(loads))
+    if weights.exact:
+        quantile = ordered[count - 1 - allowed.astype(int)]
+    else:
         observed = jnp.where(allowed >= 0, ordered[count - 1 - allowed.astype(int)], jnp.inf)
         mean, deviation = lax.stop_gradient(weights.load(x))
         cantelli = mean + deviation * safe_sqrt(safe_divide(1 - fixed_risk, fixed_risk))
         heaviest = lax.stop_gradient(jnp.sum(jnp.where(x > 0, weights.heaviest * x, 0)))
         cantelli = jnp.where(fixed_risk > 0, cantelli, jnp.inf)
         quantile = jnp.minimum(jnp.minimum(observed, cantelli), heaviest)
-    capacity = lax.stop_gradient(problem.capacity)
     fits = quantile <= capacity * by_precision(x, 1 + 1e-13, 1.0)
     factor = jnp.where(fits, 1, safe_divide(capacity, quantile) * (1 - 8 * epsilon(x)))
     heavy = lax.stop_gradient(problem)
@@ -104,7 +112,6 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
     value = with_tangent_of(value, value + price * slack)
 
     if isinstance(weights, Scenarios):
-        allowed = problem.allowed_overloads(count)
         bound = bound_on_rows(profit, weights.samples, problem.capacity, allowed, x)
     else:
         cut, extra = weights.cantelli_cut(risk, x)
@@ -112,6 +119,16 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
     bound = padded(bound)
     sure = 1.0 if weights.exact else CONFIDENCE
     return Judged(x, value, jnp.where(bound < value, value, bound), feasibility_confidence=sure)
+
+
+def _longest_step(loads: Array, slopes: Array, capacity: Array, allowed: Array) -> Array:
+    """The largest t in [0, 1] at which at most `allowed` of loads + t·slopes pass the capacity.
+
+    It is an order statistic of the draws' own longest steps, and so as sure as a quantile is.
+    """
+    room = capacity * (1 - 8 * epsilon(loads)) - loads
+    steps = jnp.where(room <= 0, 0, jnp.where(slopes > room, safe_divide(room, slopes), 1))
+    return jnp.where(allowed >= 0, jnp.sort(steps)[allowed.astype(int)], 0)
 
 
 def sure_overloads(risk: Any, count: Any) -> Any:
