@@ -147,7 +147,8 @@ def test_methods_do_not_import_each_others_insides():
         "relaxation": {"newton", "stochastic", "conic"},
     }
     for layer, folders in methods.items():
-        for path in (path for folder in folders for path in (root / layer / folder).glob("*.py")):
+        for path in (path for folder in folders for path in (root / layer / folder).rglob("*.py")):
+            level = len(path.relative_to(root / layer).parts)
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == 2 and "." in node.module:
+                if isinstance(node, ast.ImportFrom) and node.level == level and "." in node.module:
                     assert node.module.split(".")[0] not in folders, path

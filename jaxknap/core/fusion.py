@@ -18,6 +18,8 @@ from .backend import numpy_form
 
 Tree = TypeVar("Tree")
 _ROWS, _LANES, _REGISTERS = 8, 4, 10
+_SMALL, _SHORT = 64, 128
+"""Tuning: the entries of a small array, and those of a short vector."""
 
 
 def _fold(arrays: Sequence[Array], combine: Callable = lax.add) -> tuple[Array, ...]:
@@ -41,6 +43,8 @@ def totals(
     # Folding a few rows of whole vector registers onto each other lets the pass use them.
     combine = lax.max if largest else lax.add
     size = columns[0].shape[0]
+    if largest and size <= _SHORT:  # no order rounds a maximum, and one kernel compiles sooner
+        return _fold(terms(*columns), combine)
     width = math.ceil(size / (_ROWS * _LANES)) * _LANES
     padded = (jnp.pad(column, (0, -size % width)).reshape(-1, width) for column in columns)
     sums = _fold(terms(*padded), combine)
@@ -56,19 +60,34 @@ def sums(*vectors: Array) -> tuple[Array, ...]:
     return tuple(total for part in parts for total in _fold([vectors[k] for k in part]))
 
 
-@numpy_form(lambda *vectors: tuple(vector.max(initial=0) for vector in vectors))
-def maxima(*vectors: Array) -> tuple[Array, ...]:
-    """The largest entry of each of two or more vectors, or 0 if that is larger."""
-    return _fold(vectors, lax.max)
+def _plain_maxima_and_sums(largest: Sequence[np.ndarray], summed: Sequence[np.ndarray]) -> tuple:
+    return (*(a.max(axis=-1, initial=0) for a in largest), *(a.sum(axis=-1) for a in summed))
 
 
-@numpy_form(lambda scalars: scalars)
-def together(scalars: Tree) -> Tree:
-    """The same pytree of scalars, or of arrays of one shape, computed by one kernel."""
-    leaves, structure = jax.tree.flatten(scalars)
-    # Padded, not broadcast: XLA keeps a division or a root out of a kernel that would repeat it.
-    padded = [_padded(jnp.asarray(leaf)) for leaf in leaves]
-    return jax.tree.unflatten(structure, _fold(padded, _either))
+@numpy_form(_plain_maxima_and_sums)
+def maxima_and_sums(largest: Sequence[Array], summed: Sequence[Array]) -> tuple[Array, ...]:
+    """Along the last axis, in one kernel: the maxima of some arrays and 0, and the others' sums."""
+    arrays, operations = (*largest, *summed), [lax.max] * len(largest) + [lax.add] * len(summed)
+    zeros = tuple(np.zeros((), array.dtype) for array in arrays)
+
+    def combine(ones: Sequence[Array], others: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(f(a, b) for f, a, b in zip(operations, ones, others, strict=True))
+
+    return lax.reduce(arrays, zeros, combine, (arrays[0].ndim - 1,))
+
+
+@numpy_form(lambda tree: tree)
+def together(tree: Tree) -> Tree:
+    """The same pytree, with all of its arrays of one shape computed by one kernel."""
+    leaves, structure = jax.tree.flatten(tree)
+    for shape in dict.fromkeys(map(jnp.shape, leaves)):
+        places = [k for k, leaf in enumerate(leaves) if jnp.shape(leaf) == shape]
+        if len(places) > 1 and 0 not in shape:
+            # Padded, not broadcast: XLA keeps a division or a root out of a kernel that repeats it.
+            padded = [_padded(jnp.asarray(leaves[k])) for k in places]
+            for k, leaf in zip(places, _fold(padded, _either), strict=True):
+                leaves[k] = leaf
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _padded(leaf: Array) -> Array:
@@ -81,10 +100,13 @@ def _either(one: Array, other: Array) -> Array:
     return one | other if one.dtype == bool else one + other
 
 
-def _scalars_together(tree: Tree) -> Tree:
+def _small_together(tree: Tree) -> Tree:
+    """Large arrays are left alone, so that XLA can update them in place."""
     leaves, structure = jax.tree.flatten(tree)
-    scalars = iter(together([leaf for leaf in leaves if not jnp.ndim(leaf)]))
-    return jax.tree.unflatten(structure, [a if jnp.ndim(a) else next(scalars) for a in leaves])
+    small = iter(together([leaf for leaf in leaves if jnp.size(leaf) <= _SMALL]))
+    return jax.tree.unflatten(
+        structure, [next(small) if jnp.size(a) <= _SMALL else a for a in leaves]
+    )
 
 
 @numpy_form(lambda *loop: either_lax.while_loop(*loop))
@@ -98,9 +120,9 @@ def member_loop(go_on: Callable[[Tree], Any], advance: Callable[[Tree], Tree], s
     def step(state: tuple[Tree, Array]) -> tuple[Tree, Array]:
         old, active = state
         new = jax.tree.map(lambda a, b: jnp.where(active, a, b), advance(old), old)
-        return _scalars_together((new, go_on(new)))
+        return _small_together((new, go_on(new)))
 
-    first = _in_every_member(_scalars_together((start, go_on(start))))
+    first = _in_every_member(_small_together((start, go_on(start))))
     return lax.while_loop(lambda state: _in_any_member(state[1]), step, first)[0]
 
 

@@ -204,7 +204,7 @@ class Model(eqx.Module):
 
         if not vectors:
             return good
-        return good & (sum(totals(faults, *(value for _, value in vectors))) == 0)
+        return good & (sum(totals(faults, *(value for _, value in vectors), largest=True)) == 0)
 
     def _check_together(self) -> None:
         """Rules that concern more than one entry."""

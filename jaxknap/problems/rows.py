@@ -9,7 +9,7 @@ import numpy as np
 from ..core import fit
 from ..core.arrays import by_precision, power_of_two, safe_divide
 from ..core.backend import Array, lax, matmul, segment_sum, uses_numpy, xp
-from ..core.fusion import member_loop, sums
+from ..core.fusion import maxima_and_sums, member_loop, sums, together
 from .constraints import Constraint, Groups, Pattern
 
 MOST_DENSE_ROWS = 200
@@ -33,6 +33,29 @@ class Sparse(eqx.Module):
         matrix = sparse.csr_array((np.asarray(self.values, float), index), self.pattern.shape)
         matrix.eliminate_zeros()
         return matrix
+
+
+class Entries(NamedTuple):
+    """What solvers need to know of each row's entries."""
+
+    least: Array
+    most: Array
+    """With the one before: the range of the row's total over the usable items."""
+    small: Array
+    """The harmonic mean of their sizes, zeros aside; the unit if there are none."""
+    size: Array
+    """The sum of the sizes of all entries."""
+    unit: Array
+    """A power of two near the mean size of all entries, zeros aside."""
+    is_exact: Array
+    """Whether the row has only integers, and totals that float32 holds exactly."""
+
+    def normalised(self) -> "Entries":
+        """Those of the rows divided by their units."""
+        least, most, small = together([each / self.unit for each in self[:3]])
+        return Entries(
+            least, most, small, self.size / self.unit, xp.ones_like(self.unit), self.is_exact
+        )
 
 
 class Rows(NamedTuple):
@@ -127,80 +150,100 @@ class Rows(NamedTuple):
             return matmul(function(self.matrix), self.usable)
         return xp.sum(function(self.matrix), axis=1)
 
-    def normalised(self, usable: Array) -> tuple["Rows", Array]:
-        """For solvers: the rows over the `usable` items, each divided by its unit; and the units.
+    def totals_and_sizes(self, x: Array) -> tuple[Array, Array]:
+        """A·x and |A|·x."""
+        if not self.are_few:
+            return self.times(x), self.with_entries(xp.abs).times(x)
+        terms = self.matrix * self._of_usable(x)[None]
+        return maxima_and_sums([], [terms, xp.abs(terms)])
+
+    def entries(self, usable: Array) -> Entries:
+        """Not differentiable."""
+        usable = usable.astype(self.lower.dtype)
+
+        def sums_over(items: Any, *functions: Any) -> Sequence[Array]:
+            if self.are_few:
+                factor = 1 if items is None else items[None]
+                return maxima_and_sums([], [f(self.matrix) * factor for f in functions])
+            if items is None:
+                return [self.row_sums(f) for f in functions]
+            return [self.with_entries(f).times(items) for f in functions]
+
+        def is_nonzero(a: Array) -> Array:
+            return (a != 0).astype(a.dtype)
+
+        # Apart from what depends on `usable`, the units let a batch share its matrix.
+        count, size, fractions = sums_over(
+            None, is_nonzero, xp.abs, lambda a: (~fit.is_whole(a)).astype(a.dtype)
+        )
+        usable_count, inverses, least, most = sums_over(
+            usable,
+            is_nonzero,
+            lambda a: safe_divide(1, xp.abs(a)),
+            lambda a: xp.minimum(a, 0),
+            lambda a: xp.maximum(a, 0),
+        )
+        unit = power_of_two(size / xp.maximum(count, 1))
+        small = xp.where(usable_count > 0, safe_divide(usable_count, inverses), unit)
+        whole = (fractions == 0) & fit.is_whole(self.lower) & fit.is_whole(self.upper)
+        return Entries(least, most, small, size, unit, whole & (size <= 2.0**24))
+
+    def normalised(self, usable: Array, entries: Entries) -> "Rows":
+        """For solvers: the rows over the `usable` items, each divided by its unit.
 
         A limit that no selection can pass is dropped, so that it never has a price. A row with none
         left gets one out of reach, because interior-point methods need a limit on each.
         """
-        fixed = lax.stop_gradient(self)
-        count = fixed.row_sums(lambda a: (a != 0).astype(a.dtype))
-        unit = power_of_two(fixed.row_sums(xp.abs) / xp.maximum(count, 1))
-        usable = usable.astype(unit.dtype)
+        per_unit, usable = 1 / entries.unit, usable.astype(self.lower.dtype)
         if isinstance(self.matrix, Sparse):
-            rows = self.masked(1 / unit, usable)
+            rows = self.masked(per_unit, usable)
         else:
-            rows = self._replace(matrix=self.matrix * (1 / unit)[:, None], usable=usable)
-        least, most = (
-            lax.stop_gradient(rows).row_sums(lambda a, side=side: side(a, 0))
-            for side in (xp.minimum, xp.maximum)
-        )
-        lower, upper = (xp.where(xp.isfinite(s), s, 0) / unit for s in (self.lower, self.upper))
-        has_lower = xp.isfinite(self.lower) & (lower > least)
-        has_upper = xp.isfinite(self.upper) & (upper < most)
-        upper = xp.where(has_upper, upper, xp.where(has_lower, xp.inf, most + 1))
-        return rows._replace(lower=xp.where(has_lower, lower, -xp.inf), upper=upper), unit
+            rows = self._replace(matrix=self.matrix * per_unit[:, None], usable=usable)
+        has_lower, has_upper = self.lower > entries.least, self.upper < entries.most
+        lower, upper = (xp.where(xp.isfinite(s), s, 0) * per_unit for s in (self.lower, self.upper))
+        upper = xp.where(has_upper, upper, xp.where(has_lower, xp.inf, entries.most * per_unit + 1))
+        return rows._replace(lower=xp.where(has_lower, lower, -xp.inf), upper=upper)
 
-    def excess(self, x: Array) -> Array:
-        """By how much each row passes one of its limits, or 0."""
-        use = self.times(x)
-        return xp.maximum(xp.maximum(use - self.upper, self.lower - use), 0)
+    def excess(self, totals: Array) -> Array:
+        """By how much each of these totals passes one of its row's limits, or 0."""
+        return xp.maximum(xp.maximum(totals - self.upper, self.lower - totals), 0)
 
-    def small_amounts(self) -> Array:
-        """For each row, the harmonic mean of its entries' sizes, zeros aside; 1 if it has none."""
-        count = self.row_sums(lambda a: (a != 0).astype(a.dtype))
-        inverses = self.row_sums(lambda a: safe_divide(1, xp.abs(a)))
-        return xp.where(count > 0, safe_divide(count, inverses), 1)
+    def _range(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """The least and the most of each row's total, for x from `low` to `high`."""
+        if self.are_few:
+            ends = (self.dense * low[None], self.dense * high[None])
+            return maxima_and_sums([], [xp.minimum(*ends), xp.maximum(*ends)])
+        plus, minus = (self.with_entries(lambda a, s=s: xp.maximum(s * a, 0)) for s in (1, -1))
+        return plus.times(low) - minus.times(high), plus.times(high) - minus.times(low)
 
-    def shut_out(self, usable: Array) -> Array:
+    def shut_out(self, usable: Array, entries: Entries) -> Array:
         """The items of which these rows allow no share, as far as one row at a time shows it.
 
         A row that only just holds with each item at its better end holds all of them there.
         """
         high = usable.astype(self.lower.dtype)
+        per_size = safe_divide(1, entries.size)
 
         def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             # Tied to the loop's state, or XLA would store these matrices even if it never runs.
             rows, (low, high, rounds) = lax.optimization_barrier((self, state))
-            plus, minus = (rows.with_entries(lambda a, s=s: xp.maximum(s * a, 0)) for s in (1, -1))
             # An amount within the allowance for rounding holds no item back.
-            shares = rows.masked(safe_divide(1, rows.row_sums(xp.abs)), xp.ones_like(high))
+            shares = rows.masked(per_size, xp.ones_like(high))
             adds, frees = (
                 shares.with_entries(lambda a, s=s: (s * a > _FELT).astype(a.dtype)) for s in (1, -1)
             )
-            full = (plus.times(low) - minus.times(high) >= rows.upper).astype(low.dtype)
-            bare = (plus.times(high) - minus.times(low) <= rows.lower).astype(low.dtype)
+            least, most = rows._range(low, high)
+            full = (least >= rows.upper).astype(low.dtype)
+            bare = (most <= rows.lower).astype(low.dtype)
             out = (adds.cost(full) + frees.cost(bare) > 0) & (low < high)
             into = (frees.cost(full) + adds.cost(bare) > 0) & (low < high) & ~out
-            rounds = xp.where(xp.any(out | into), rounds - 1, 0)
-            return xp.where(into, high, low), xp.where(out, low, high), rounds
+            narrower = xp.where(into, high, low), xp.where(out, low, high)
+            changed = xp.sum((narrower[0] - low) + (high - narrower[1])) > 0
+            return *narrower, xp.where(changed, rounds - 1, 0)
 
-        least, most = (
-            self.with_entries(lambda a, side=side: side(a, 0)).times(high)
-            for side in (xp.minimum, xp.maximum)
-        )
-        just_holds = xp.any((least >= self.upper) | (most <= self.lower))
+        just_holds = xp.any((entries.least >= self.upper) | (entries.most <= self.lower))
         start = (0 * high, high, xp.where(just_holds, _MOST_ROUNDS, 0).astype(np.int32))
         return member_loop(lambda state: state[2] > 0, narrow, start)[1] == 0
-
-    def relative_allowance(self, single: Any) -> Array:
-        """The share of its size by which a selection may pass each row, as in `allowance`."""
-        whole = self.row_sums(lambda a: (~fit.is_whole(a)).astype(a.dtype)) == 0
-        whole = whole & fit.is_whole(self.lower) & fit.is_whole(self.upper)
-        # Whole numbers pass a whole limit by a unit or not at all.
-        exact = whole & (self.row_sums(xp.abs) <= 2.0**24)
-        shares = (fit.allowance(1.0, precision, False) for precision in (True, False))
-        return xp.where(exact, 0, xp.where(single, *shares)).astype(self.lower.dtype)
 
     def allowance(self, x: Array, single: Any) -> Array:
         """By how much each row may pass its limits at `x`, by the rule of `core/fit.py`.

@@ -18,8 +18,9 @@ from jax import Array
 
 from ..core.arrays import by_precision, epsilon, safe_divide, safe_sqrt
 from ..core.backend import lax, xp
-from ..core.fusion import together, totals
+from ..core.fusion import sums, together, totals
 from ..problems import Prices, Problem
+from ..weights import Gaussian
 from .program import Indefinite, Program
 
 
@@ -80,7 +81,7 @@ def gap_scale(problem: Problem, x: Array) -> Array:
     """
     weights = problem.weights
     terms = _scale_terms(problem, problem.expected_profit, weights.mean, weights.std, x)
-    return _scale_from(*map(xp.sum, terms))
+    return _scale_from(*sums(*terms))
 
 
 def _scale_terms(problem: Problem, v: Array, mean: Array, std: Array, x: Array) -> list[Array]:
@@ -94,8 +95,14 @@ def _scale_from(taken: Array, inverses: Array) -> Array:
 
 
 def shrunk(problem: Problem, x: Array, factor: Array) -> Array:
-    """`x` scaled by `factor`, but for items that weigh nothing."""
-    return xp.where(problem.weights.mean + problem.weights.std > 0, factor * x, x)
+    """`x` scaled by `factor`, but for items that need no capacity."""
+    return xp.where(_is_heavy(problem, problem.weights.mean, problem.weights.std), factor * x, x)
+
+
+def _is_heavy(problem: Problem, mean: Array, std: Array) -> Array:
+    """A normal load at the safety factor 0 fits by its mean alone."""
+    std_counts = problem.delta > 0 if isinstance(problem.weights, Gaussian) else True
+    return (mean > 0) | ((std > 0) & std_counts)
 
 
 def repair(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -119,8 +126,12 @@ def _lifted(indefinite: Indefinite | None, y: Array, pull: Array) -> Array:
 
 def _length(problem: Problem, y: Array, pull: Array, indefinite: Indefinite | None) -> Array:
     """‖Ry‖ from the lifted Σy, raised by what rounding may hide where correlated terms cancel."""
+    weights: Any = problem.weights
+    if not (weights.independent or weights.dense):
+        # With factors, `pull` is formed from Ry as it was rounded, whose squares cannot cancel.
+        return safe_sqrt(weights.load_variance(y))
     square = xp.sum(y * pull)
-    if not problem.weights.independent:
+    if weights.dense:
         lift = 0.0 if indefinite is None else indefinite.lift
         hidden = xp.sum((2 * epsilon(y) * problem.weights.std**2 + lift) * y**2)
         square = xp.maximum(square, 0) + lax.stop_gradient(hidden)
@@ -211,7 +222,7 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
         return _length(problem, y, pull, program.indefinite)
 
     def primal_terms(v: Array, mean: Array, std: Array, x: Array, column: Array) -> list[Array]:
-        heavy, pull = (mean > 0) | (std > 0), pull_from(column, std)
+        heavy, pull = _is_heavy(problem, mean, std), pull_from(column, std)
         earned = [xp.where(heavy, v * x, 0), xp.where(heavy, 0, v * x)]
         surplus = [] if problem.is_chance else [program.surplus(v, mean)]
         return [*earned, mean * x, x * pull, *_scale_terms(problem, v, mean, std, x), *surplus]
@@ -237,8 +248,8 @@ def certify(program: Program, point: Point, dual: Array | None = None) -> Certif
     if program.smoothing is not None:
         value = value - program.smoothing / 2 * xp.sum(shrunk(problem, x, shrink) ** 2)
     if program.rows is not None:
-        value = xp.where(program.rows_hold(shrunk(problem, x, shrink)), value, -xp.inf)
-        doubt = program.excess_worth(shrunk(problem, x, shrink), point.row_prices)
+        holds, doubt = program.judged_by_rows(shrunk(problem, x, shrink), point.row_prices)
+        value = xp.where(holds, value, -xp.inf)
     if dual is None:
         column = _lifted(program.indefinite, x, column)
         length = deviation if weights.independent else length_of(x, column)

@@ -2,12 +2,12 @@
 
     ⎡ K   Aᵀ  Bᵀ ⎤    K is a covariance plus a diagonal, which the weights factorise as suits them.
     ⎢ A  −C   0  ⎥    A holds the constraints' rows, and C ≥ 0 is diagonal.
-    ⎣ B   0   E  ⎦    B is two rows, for the load's mean and deviation, and E is diagonal.
+    ⎣ B   0   E  ⎦    B is a few rows, for each load's mean and deviation.
 
 A `Solve` maps each row of a matrix of right sides to its solution.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 from ..core.arrays import epsilon, safe_divide
 from ..core.backend import Array, matmul, uses_numpy, xp
 from ..core.bridge import call_for_each, shaped
+from ..core.fusion import together
 from ..core.triangular import solver_for
 from ..problems.rows import Rows, Sparse
 
@@ -86,13 +87,57 @@ def _factorised(inverse: Any, matrix: Sparse, give: Any) -> Solve:
 def with_border(
     inner: Solve, border: Array, corner: Array
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """Solves [[M, Bᵀ], [B, diag(corner)]] for one right side, given a solver for M."""
-    solved = inner(border)
-    (a, b), (c, d) = xp.diag(corner) - xp.sum(border[:, None] * solved[None], axis=-1)
-    inverse = safe_divide(xp.array([[d, -b], [-c, a]]), a * d - b * c)
+    """Solves [[M, Bᵀ], [B, corner]] for one right side, given a solver for M. B has few rows.
+
+    A `corner` with one axis is a diagonal.
+    """
+    solved, corner = inner(border), xp.diag(corner) if corner.ndim == 1 else corner
+    schur = corner - xp.sum(border[:, None] * solved[None], axis=-1)
+    solve_schur = _by_cramer(schur) if len(border) == 2 else small_matrix_solver(schur)
 
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-        rest = xp.sum(inverse * (bottom - xp.sum(solved * top[None], axis=1))[None], axis=1)
+        rest = solve_schur(bottom - xp.sum(solved * top[None], axis=1))
         return inner(top[None])[0] - xp.sum(rest[:, None] * solved, axis=0), rest
+
+    return solve
+
+
+def _by_cramer(matrix: Array) -> Callable[[Array], Array]:
+    """For two unknowns, where either pivot may be 0."""
+    (a, b), (c, d) = matrix
+    inverse = safe_divide(xp.array([[d, -b], [-c, a]]), a * d - b * c)
+    return lambda right: xp.sum(inverse * right[None], axis=1)
+
+
+def small_matrix_solver(matrix: Array) -> Callable[[Array], Array]:
+    """`small_solver`, for arrays."""
+    solve = small_solver({(i, j): matrix[i, j] for i in range(len(matrix)) for j in range(i + 1)})
+    return lambda right: xp.stack(solve(list(right)))
+
+
+def small_solver(lower: dict[tuple[int, int], Array]) -> Callable[[Sequence[Array]], list[Array]]:
+    """For a symmetric matrix that needs no pivoting, from its lower triangle, row by row.
+
+    The factors L·D·Lᵀ are found entry by entry, so that XLA puts them all into one kernel.
+    """
+    table, size = dict(lower), 1 + max(lower)[0]
+    for k in range(size):
+        table[k, k] = 1 / table[k, k]
+        for i in reversed(range(k + 1, size)):
+            factor = table[i, k] * table[k, k]
+            for j in range(k + 1, i + 1):
+                table[i, j] = table[i, j] - factor * table[j, k]
+            table[i, k] = factor
+    table = together(table)
+    below = [(i, j) for i, j in lower if j < i]
+
+    def solve(right: Sequence[Array]) -> list[Array]:
+        found = list(right)
+        for i, j in below:
+            found[i] = found[i] - table[i, j] * found[j]
+        found = [entry * table[k, k] for k, entry in enumerate(found)]
+        for i, j in reversed(below):
+            found[j] = found[j] - table[i, j] * found[i]
+        return together(found)
 
     return solve

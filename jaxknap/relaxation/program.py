@@ -7,8 +7,9 @@ from jax import Array
 from ..core import fit
 from ..core.arrays import by_precision, epsilon
 from ..core.backend import lax, xp
+from ..core.fusion import maxima_and_sums, sums
 from ..problems import Problem
-from ..problems.rows import Rows, share_tolerance, single_rows
+from ..problems.rows import Entries, Rows, share_tolerance, single_rows
 from ..weights import MultivariateNormal
 
 
@@ -39,12 +40,14 @@ class Program(NamedTuple):
     allowance: Any = None
     """An `Allowance`, if there are rows. Without them it is worth no more than rounding."""
     cut_down: Any = None
-    """If there are rows: 1 for each item whose profit was cut down because they shut it out."""
+    """If there are rows: marks the items whose profit was cut down because they shut them out."""
     indefinite: Indefinite | None = None
+    entries: Any = None
+    """The rows' `Entries`, if there are rows."""
 
     def admitted(self, x: Array) -> Array:
         """`x` without those items, of which even a share within the rows' tolerance would count."""
-        return x if self.rows is None else x * (1 - self.cut_down)
+        return x if self.rows is None else xp.where(self.cut_down, 0, x)
 
     @property
     def weights(self) -> Any:
@@ -79,18 +82,34 @@ class Program(NamedTuple):
         )
         return lax.stop_gradient(rounding + price * self.problem.capacity * self.allowance.capacity)
 
-    def rows_hold(self, x: Array) -> Array:
-        """Whether shares meet the rows as closely as a solver can."""
-        assert self.rows is not None
-        # One huge amount must not excuse a row that the other items break.
-        least = xp.minimum(self.rows.small_amounts(), 1)
-        size = xp.maximum(self.rows.with_entries(xp.abs).times(x), least)
-        share = share_tolerance(x) + 2 * (self.allowance.rows + self.allowance.capacity)
-        return xp.all(self.rows.excess(x) <= share * size)
+    def row_totals_and_sums(self, x: Array, *vectors: Array) -> tuple[Array, tuple[Array, ...]]:
+        """A·x and the sum of each vector, in few passes. Not differentiable."""
+        if self.rows is None or not self.rows.are_few:
+            return xp.zeros(0, x.dtype) if self.rows is None else self.rows.times(x), sums(*vectors)
+        found = sums(*vectors, *(row * x for row in self.rows.dense))
+        return xp.stack(found[len(vectors) :]), found[: len(vectors)]
 
-    def excess_worth(self, x: Array, row_prices: Any) -> Any:
-        """What `x` gains, at these prices, from the little by which it passes the rows."""
-        return 0.0 if self.rows is None else xp.sum(xp.abs(row_prices) * self.rows.excess(x))
+    def judged_by_rows(self, x: Array, row_prices: Any) -> tuple[Any, Any]:
+        """Whether `x` meets the rows as closely as a solver can; and what it gains, at these
+        prices, from the little by which it passes them."""
+        if self.rows is None:
+            return True, 0.0
+        totals, sizes = self.rows.totals_and_sizes(x)
+        excess = self.rows.excess(totals)
+        fails = ~(excess <= self._row_tolerance(sizes))
+        failures, gain = sums(fails.astype(x.dtype), xp.abs(row_prices) * excess)
+        return failures == 0, gain
+
+    def admits_nothing(self) -> Array:
+        """Whether x = 0 meets the rows as closely."""
+        assert self.rows is not None
+        zero = xp.zeros_like(self.rows.lower)
+        return xp.all(self.rows.excess(zero) <= self._row_tolerance(zero))
+
+    def _row_tolerance(self, sizes: Array) -> Array:
+        # One huge amount must not excuse a row that the other items break.
+        share = share_tolerance(sizes) + 2 * (self.allowance.rows + self.allowance.capacity)
+        return share * xp.maximum(sizes, xp.minimum(self.entries.small, 1))
 
     def gains(self, reduced_cost: Array, reach: Any = 1.0) -> Array:
         """For each item, the most of reduced_cost·x less the smoothing term, up to its `reach`."""
@@ -125,14 +144,22 @@ class Program(NamedTuple):
 
         Otherwise a vast one would multiply the rounding in its price.
         """
+        return self.with_capacity(xp.minimum(self.problem.capacity, self.ample_capacity() + 1))
+
+    def ample_capacity(self) -> Array:
+        """For normal or observed weights: from here on, the price of capacity is 0."""
         problem, weights = self.problem, self.weights
         if weights.finite:
-            ample = 2 * xp.max(xp.sum(xp.abs(weights.samples), axis=1))
-        else:
-            # Beyond 40 deviations the normal tail is less than the smallest float.
-            deviations = 2 * problem.delta if problem.is_chance else 40
-            ample = xp.sum(2 * weights.mean + deviations * weights.std)
-        return self.with_capacity(xp.minimum(problem.capacity, ample + 1))
+            return 2 * xp.max(xp.sum(xp.abs(weights.samples), axis=1))
+        # Beyond 40 deviations the normal tail is less than the smallest float.
+        deviations = 2 * problem.delta if problem.is_chance else 40
+        return xp.sum(2 * weights.mean + deviations * weights.std)
+
+
+def room_for_load(problem: Problem) -> Array:
+    """The capacity; but if that is 0, the lightest item's size."""
+    sizes = problem.weights.mean + problem.weights.std
+    return xp.where(problem.capacity > 0, problem.capacity, xp.min(xp.where(sizes > 0, sizes, 1)))
 
 
 class Units(NamedTuple):
@@ -157,19 +184,25 @@ def rescaled(
 
     `given` is the problem in the precision in which it came, which decides the allowance.
     """
-    rows = row_units = allowance = cut_down = None
+    rows = row_units = allowance = cut_down = entries = None
     given = problem if given is None else given
     if problem.row_count:
         rows = Rows.of(problem.constraints, problem.size, problem.dtype, sparse)
-        allowance = _allowance(given, lax.stop_gradient(rows), problem.capacity)
-        shut_out = lax.stop_gradient(rows).shut_out(~problem.barred)
-        problem, cut_down = _with_modest_profits(problem, shut_out)
         # A barred item loses money in canonical form, and must not help to meet a row either.
-        rows, row_units = rows.normalised(~problem.barred)
+        fixed, usable = lax.stop_gradient(rows), ~problem.barred
+        entries = fixed.entries(usable)
+        allowance = _allowance(given, entries, problem.capacity)
+        shut_out = fixed.shut_out(usable, entries)
+        problem, cut_down = _with_modest_profits(problem, shut_out)
+        rows, row_units, entries = (
+            rows.normalised(usable, entries),
+            entries.unit,
+            entries.normalised(),
+        )
     weight_unit, profit_unit = problem.units()
     problem = problem.replace(constraints=()).in_units(weight_unit, profit_unit).canonical()
     indefinite = _indefinite(problem.weights, given.weights)
-    program = Program(problem, None, rows, allowance, cut_down, indefinite)
+    program = Program(problem, None, rows, allowance, cut_down, indefinite, entries)
     return program, Units(weight_unit, profit_unit, row_units)
 
 
@@ -180,11 +213,14 @@ def _indefinite(weights: Any, given: Any) -> Indefinite | None:
     return Indefinite(lift, xp.sqrt(xp.sum(charged)))
 
 
-def _allowance(given: Problem, rows: Rows, like: Array) -> Allowance:
+def _allowance(given: Problem, entries: Entries, like: Array) -> Allowance:
     single = given.single or fit.is_single(like)
     capacity = xp.asarray(fit.allowance(float(given.is_chance), single, False), like.dtype)
     marks = single_rows(given.constraints) | single
-    return Allowance(capacity, rows.relative_allowance(marks), xp.asarray(marks.any(), like.dtype))
+    shares = xp.where(marks, *(fit.allowance(1.0, precision, False) for precision in (True, False)))
+    # Integers pass an integer limit by a unit or not at all.
+    rows = xp.where(entries.is_exact, 0, shares.astype(like.dtype))
+    return Allowance(capacity, rows, xp.asarray(marks.any(), like.dtype))
 
 
 def _with_modest_profits(problem: Problem, shut_out: Array) -> tuple[Problem, Array]:
@@ -194,8 +230,8 @@ def _with_modest_profits(problem: Problem, shut_out: Array) -> tuple[Problem, Ar
     Ordinary profits stay as they are, and so do the prices that they cause.
     """
     profit = problem.expected_profit
-    largest = lax.stop_gradient(xp.max(xp.where(shut_out, 0, profit)))
-    costs = lax.stop_gradient(xp.max(xp.where(shut_out, 0, -profit)))
+    others = lax.stop_gradient(xp.where(shut_out, 0, profit))
+    largest, costs = maxima_and_sums([others, -others], [])
     most = by_precision(profit, 4096, 16) * xp.where(largest > 0, largest, costs)
     cut = shut_out & (profit > most) & (most > 0)
-    return problem.replace(rate=None, profit=xp.where(cut, most, profit)), cut.astype(profit.dtype)
+    return problem.replace(rate=None, profit=xp.where(cut, most, profit)), cut

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
-from jaxknap.relaxation.newton import row_prices
 from tests.cases import member, pose
 
 SIZE, STEP = 6, 1e-4
@@ -141,8 +140,7 @@ def test_the_duals_of_skewed_weights():
     assert_duals_without_jit(range(4), "gamma", "recourse")
 
 
-def test_the_duals_of_the_method_that_jit_has_alone(monkeypatch):
-    monkeypatch.setattr(row_prices, "uses_numpy", lambda: False)
+def test_the_duals_of_equalities_whose_slacks_never_shrink():
     assert_duals_without_jit(range(18, 26), "normal", "chance")
 
 

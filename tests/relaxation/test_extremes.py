@@ -10,7 +10,7 @@ import pytest
 import jaxknap as jk
 from jaxknap.core.backend import in_numpy
 from jaxknap.relaxation.certificate import Point, certify
-from jaxknap.relaxation.newton.recourse_interior_point import _eased
+from jaxknap.relaxation.newton.recourse_candidates import _eased
 from jaxknap.relaxation.program import Program, rescaled
 from tests import cases
 from tests.cases import approx, both_kinds, pose
@@ -158,8 +158,9 @@ def test_an_unpolished_point_takes_no_share_of_a_barred_item():
     weights, profit = jk.Normal([7, 3, 1, 3], [1, 0, 0, 0]), np.array([4, 7, 4, 1])
     rows = [jk.Limit(1, at_least=1, at_most=2)]
     problem = jk.ChanceConstrained(weights, 7, 1, profit=profit, constraints=rows)
-    for steps in (1, 2, 3):
+    for steps in (3, 4):  # earlier iterates do not meet the row yet
         found = jk.relax(problem, jk.Newton(max_steps=steps))
+        assert found.status == jk.Status.NOT_CONVERGED
         assert found.x[0] == 0 and found.value == approx(found.x @ profit)
 
 

@@ -15,7 +15,7 @@ from ...core.arrays import by_precision, epsilon, safe_divide, with_tangent_of
 from ...core.backend import lax, matmul, xp
 from ...problems import Problem
 from ...weights import laplace
-from .attempts import room_for_load
+from ..program import room_for_load
 
 _FAR = 1e6
 """Beyond this many times all weight, no inversion is tried: its numbers might overflow."""

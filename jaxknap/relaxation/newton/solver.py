@@ -22,7 +22,7 @@ from ...core.fusion import member_loop
 from ...core.model import Number
 from ...core.solution import Solution, Status, status_if
 from ...problems import Problem
-from ...problems.rows import Sparse, disjoint_rows
+from ...problems.rows import disjoint_rows
 from ...weights import (
     FactorNormal,
     Gamma,
@@ -50,9 +50,7 @@ from ..solver import Solver
 from . import recourse_program
 from .best_response import BestResponse
 from .bracketing import bracketing_search
-from .interior_point import interior_point
-from .recourse_interior_point import recourse_interior_point
-from .row_prices import row_prices
+from .interior_point import solve_correlated, solve_independent, solve_recourse
 from .two_variable_newton import two_variable_newton
 from .working_set import working_set
 
@@ -171,10 +169,10 @@ def _normal(
         found, steps = _independent(fixed, partial(items_at, fixed), most_steps)
     elif program.rows is None:
         found, steps = working_set(fixed, most_steps)
-    elif problem.weights.independent and not isinstance(program.rows.matrix, Sparse):
-        (found, settled), steps = row_prices(fixed, disjoint, most_steps)
+    elif problem.weights.independent:
+        (found, settled), steps = solve_independent(fixed, disjoint, most_steps)
     else:
-        found, steps = interior_point(fixed, most_steps)
+        found, steps = solve_correlated(fixed, most_steps)
     at = found.point if settled is None else settled
     point = optimal_point(NORMAL, program, at)
     value, bound = optimal_values(NORMAL, program, at, found.value, found.bound)
@@ -199,7 +197,7 @@ def _normal(
 
 def _recourse(program: Program, most_steps: int) -> _Optimum:
     fixed = lax.stop_gradient(program)
-    found, steps = recourse_interior_point(fixed, most_steps)
+    found, steps = solve_recourse(fixed, most_steps)
     conditions = recourse_program.RECOURSE
     point = optimal_point(conditions, program, found.point)
     solved = found.gap(fixed) <= accepted_gap(fixed)

@@ -1,8 +1,8 @@
 """The fast route for a full covariance: solve for the doubtful items, with the rest held still.
 
 Few items are fractional at the optimum, about the root of their number. Those that are clearly in
-merge into one item, so the interior-point method factorises small matrices. The certificate judges
-the result on the whole problem, and if it stays open, the method runs on all items after all.
+merge into one item, so the smooth interior-point method factorises small matrices. The certificate
+judges the result on the whole problem. If its gap stays open, the conic method runs on all items.
 """
 
 import math
@@ -23,7 +23,7 @@ from ..certificate import (
     tolerance,
 )
 from ..program import Program
-from .interior_point import interior_point
+from .interior_point import solve_correlated, solve_smoothly
 
 _ROUNDS = 4
 
@@ -33,7 +33,7 @@ def working_set(program: Program, most_steps: int) -> tuple[Certified, Array]:
     problem = program.problem
     width = math.ceil(2.7 * math.sqrt(problem.size))
     if not program.weights.dense or 2.5 * width > problem.size:
-        return interior_point(program, most_steps)
+        return solve_correlated(program, most_steps)
     assert program.indefinite is not None
     lifted = 16 * safe_divide(xp.sum(program.indefinite.lift), xp.sum(program.weights.std**2))
     enough = xp.minimum(tolerance(problem.capacity) + lifted, accepted_gap(program))
@@ -48,7 +48,7 @@ def working_set(program: Program, most_steps: int) -> tuple[Certified, Array]:
     def whole(state: tuple[Certified, Array, Array]) -> tuple[Certified, Array, Array]:
         # Tied to the loop's state, or XLA would move the work out of the loop and always do it.
         held, state = lax.optimization_barrier((program, state))
-        other, more = interior_point(held, most_steps)
+        other, more = solve_correlated(held, most_steps)
         return choose(other.gap <= state[0].gap, other, state[0]), state[1] + more, xp.array(False)
 
     vertex, average, level = _first_guess(program)
@@ -98,6 +98,5 @@ def _solve_doubtful(
     # An empty merged item gets a profit, so that it settles at 1 like any other.
     profit = xp.append(problem.expected_profit[index], xp.where(merged.any(), gain, 1 + smoothing))
     small = problem.replace(weights=weights.condensed(index, merged), profit=profit)
-    found, steps = interior_point(Program(small, program.smoothing), most_steps)
-    x, level, _ = found.point
+    (x, level, _), steps = solve_smoothly(Program(small, program.smoothing), most_steps)
     return Point(with_entries(merged * x[-1], index, x[:-1]), level), steps

@@ -1,0 +1,19 @@
+"""Mehrotra's primal-dual interior-point method, for every relaxation but that of a lone capacity.
+
+`mehrotra.py` is the one driver. `kkt.py` states the Newton system that it solves in each iteration,
+and a subclass fills in the resources:
+
+| file | resources | KKT solver |
+|---|---|---|
+| `smooth.py` | independent normal, or a covariance's working set | those of `kkt_solvers.py` |
+| `conic.py` | one correlated normal, as a second-order cone | the covariance's factors |
+| `recourse.py` | a penalty on scenarios, or on skewed weights | the normal equations |
+
+No iterate proves anything by itself: a certificate judges the result.
+"""
+
+from .conic import solve_correlated
+from .recourse import solve_recourse
+from .smooth import solve_independent, solve_smoothly
+
+__all__ = ["solve_correlated", "solve_independent", "solve_recourse", "solve_smoothly"]

@@ -1,0 +1,195 @@
+"""A penalty on scenarios or on skewed weights, beside k linear rows.
+
+Each scenario is a resource with a linear load, and its share of the penalty: a linear program.
+Skewed weights have no resource in the KKT system. Their expected overload is a smooth convex term
+of the objective, whose gradient and Hessian come from `cuts.py`. Its kinks are rounded off by
+normal noise, which falls with the gap. Every iterate is certified.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ....core.arrays import by_precision
+from ....core.backend import matmul, xp
+from ...certificate import accepted_gap, gap_scale
+from ...program import Program
+from ..cuts import least_noise, load_size
+from ..recourse_candidates import Found, finished, improved, nothing_found
+from ..recourse_program import RecoursePoint, cut_at, observations, reduced_costs, saddle_solver
+from .attempts import Sizes, in_attempts
+from .kkt import Blocks, KKTSystem, Review, Step
+from .mehrotra import optimise
+from .results import on_bounds
+from .variables import LOWER, OVERLOAD, SPARE, UPPER, Active, Iterate, first_iterate
+
+_MOST_STEPS = 120
+_MOST_OVER = 10
+"""Tuning: how many times the expected profit a scenario's first overload may cost."""
+_FIRST_NOISE, _NOISE, _PATIENCE = 0.05, 0.05, 0.05
+"""Tuning for skewed weights: the first noise; and the shares of the gap below which the noise and
+the complementarity do not fall."""
+
+
+class _Memory(NamedTuple):
+    best: Found
+    noise: Array
+    """For skewed weights: see `skewed_cut`. It is a share of `load_size`."""
+    first_gap: Array
+
+
+def solve_recourse(program: Program, most_steps: int) -> tuple[Found, Array]:
+    """The optimum, and the number of steps taken. Value and bound include any smoothing term."""
+    if program.weights.finite:
+        program = program.without_idle_capacity()
+    return in_attempts(program, _attempt, nothing_found(program), most_steps)
+
+
+def _enough(like: Array) -> float:
+    return by_precision(like, 1e-11, 2e-6)
+
+
+def _attempt(
+    program: Program, sizes: Sizes, best: Found, most_steps: Array
+) -> tuple[Found, Array, Array]:
+    start = _start(program, sizes)
+
+    def system_at(it: Iterate, memory: _Memory) -> KKTSystem:
+        return _RecourseSystem(program, sizes, it, memory)
+
+    memory = _Memory(best, xp.full_like(best.bound, _FIRST_NOISE), start.gap())
+    run = optimise(system_at, start, memory, xp.minimum(most_steps, _MOST_STEPS))
+    best = finished(program, run.memory.best, 100 * _enough(start.x))
+    return best, run.steps, best.gap(program) <= accepted_gap(program)
+
+
+def _start(program: Program, sizes: Sizes) -> Iterate:
+    (scenarios, penalty), problem = observations(program), program.problem
+    # A penalty of 0 would leave a scenario's price no interior.
+    penalty = xp.maximum(penalty, by_precision(penalty, 1e-18, 1e-10))
+    spare, count = problem.capacity - matmul(scenarios, sizes.x / 2), max(len(scenarios), 1)
+    price = xp.minimum(penalty / 2, sizes.profit / sizes.weight / count)
+    pad = xp.maximum(xp.sum(xp.abs(spare)) / count, sizes.weight)
+    overload = xp.minimum(xp.maximum(-spare, 0) + pad, _MOST_OVER * sizes.profit / penalty)
+    slack = xp.stack([xp.maximum(spare, 0) + pad, overload])
+    dual = xp.stack([price, penalty - price])[:, None] * xp.ones_like(slack)
+    reduced_cost = problem.expected_profit - price * xp.sum(scenarios, axis=0)
+    return first_iterate(program, sizes, sizes.profit, reduced_cost, slack, dual)
+
+
+class _RecourseSystem(KKTSystem):
+    def __init__(self, program: Program, sizes: Sizes, it: Iterate, memory: _Memory) -> None:
+        self.program, self.memory = program, memory
+        problem, x, (scenarios, _) = program.problem, it.x, observations(program)
+        self.is_linear = program.weights.finite
+        shares = it.prices / (it.prices + it.dual.resources[OVERLOAD])
+        row_prices = None if program.rows is None else it.row_prices
+        self.point = point = RecoursePoint(xp.clip(x, 0, 1), shares, row_prices)
+        self.noise = xp.maximum(
+            memory.noise * load_size(problem, point.x), least_noise(problem, point.x)
+        )
+        self.cut = cut = cut_at(program, point, self.noise)
+
+        self.matrix = scenarios
+        if program.rows is not None:
+            self.matrix = xp.concatenate([program.rows.dense, scenarios])
+        duals = xp.concatenate([it.row_prices, it.prices])
+        reduced_cost = (
+            problem.expected_profit - program.smoothing_or_0 * x - matmul(duals, self.matrix)
+        )
+        hessian = None
+        if not self.is_linear:
+            # The bound charges a slope's error for each way that an item could move. This leaning
+            # makes both charges equal, which is their least.
+            reduced_cost = reduced_cost - problem.top_price * (
+                cut.weight - cut.weight_error * (1 - 2 * x)
+            )
+            hessian = problem.top_price * _definite(program, x, cut.hessian, self.noise)
+            hessian = xp.where(cut.probability == 0, 0, hessian)  # ξ = 0 has nothing to round
+        row_totals, loads = xp.split(matmul(self.matrix, x), [len(it.row_prices)])
+        excess, has_penalty = loads - problem.capacity, np.ones(len(loads), bool)
+        super().__init__(program, sizes, it, reduced_cost, row_totals, excess, has_penalty)
+        self.corner = xp.concatenate([self.row_diagonal, self.resource_diagonal])
+        self._solve = saddle_solver(1 / self.inverse, hessian, self.matrix, self.corner)
+
+    def solve(self, right: Blocks, cone_change: None, is_final: bool) -> tuple[Blocks, None]:
+        bottom = xp.concatenate(right[1:])
+        dx, duals = self._solve(right.items, bottom)
+        if is_final and len(bottom):
+            # Unrefined, the solver's ridge would leave nearly parallel rows unmet for good.
+            missed = bottom - matmul(self.matrix, dx) + self.corner * duals
+            more_x, more_duals = self._solve(xp.zeros_like(dx), missed)
+            dx, duals = dx + more_x, duals + more_duals
+        return Blocks(dx, *xp.split(duals, [len(right.rows)])), None
+
+    def _lag(self, gap: Array) -> Any:
+        """A step only approximates a smooth overload, which leaves this beyond the `gap`."""
+        if self.is_linear:
+            return 0.0
+        program, (slack, dual, _), x = self.program, self.it, self.point.x
+        reduced_cost = reduced_costs(program, self.point, self.cut)
+        lag = program.gains(reduced_cost) - (reduced_cost - program.smoothing_or_0 / 2 * x) * x
+        lag = lag - slack.lower * dual.lower - slack.upper * dual.upper
+        lag = xp.sum(lag - program.problem.top_price * self.cut.weight_error)
+        return xp.clip(xp.nan_to_num(lag), 0, 0.9 / _PATIENCE * gap)
+
+    def least_centring(self, gap: Array) -> Array:
+        least = xp.maximum(self.sizes.caution, 1e-3 if self.is_linear else 0.05)
+        return xp.maximum(least, _PATIENCE * self._lag(gap) / gap)
+
+    def damps_rows(self) -> bool:
+        return True
+
+    def to_boundary(self, gap: Array) -> float:
+        return 0.99 if self.is_linear else 0.9
+
+    def longest_step(self, dx: Array) -> Any:
+        """A skewed overload bends only near the capacity, so steps cross that zone slowly."""
+        if self.is_linear:
+            return 1.0
+        weights, capacity = self.program.weights, self.program.problem.capacity
+        mean, deviation = weights.load(self.it.x)
+        deviation, change = xp.hypot(deviation, self.noise), xp.sum(weights.mean * dx)
+        distance = xp.sign(change) * (capacity - mean)
+        allowed = xp.where(
+            distance < -3 * deviation, xp.inf, xp.maximum(distance - deviation, deviation)
+        )
+        return allowed / xp.abs(change)
+
+    def review(self, step: Step) -> Review:
+        program, memory, point, cut = self.program, self.memory, self.point, self.cut
+        problem, enough, gap = program.problem, _enough(point.x), step.iterate.gap()
+        best = improved(program, memory.best, point, _settled(point, step.active), cut)
+        overload = xp.sum(cut.weight * point.x) - cut.room
+        earned = xp.sum(problem.expected_profit * point.x) - problem.top_price * overload
+        worth = xp.maximum(xp.abs(earned), gap_scale(problem, point.x))
+        # The noise falls with the gap, and so hides no more than that; but while it is felt, each
+        # fall moves the optimum, so the next waits for x to catch up.
+        lag = self._lag(step.gap)
+        left = xp.maximum(gap, lag) / worth
+        felt = 8 * self.noise > program.weights.load(point.x)[1]
+        fall = xp.where(felt, xp.where(lag > 2 * step.gap, 1, 3), 8)
+        noise = xp.clip(_NOISE * left, memory.noise / fall, memory.noise)
+        sound = (gap > 1e-3 * enough * worth) & (gap < memory.first_gap / enough**2)
+        # What is left of a gap that the inversion's errors hold open, no step can close.
+        proven = best.gap(program)
+        spent = (left < enough) & (proven < accepted_gap(program) / 4)
+        done = ~sound | (proven < enough) | spent | (best.bound < self.sizes.below_all_values)
+        return Review(sound, done, _Memory(best, noise, memory.first_gap))
+
+
+def _settled(point: RecoursePoint, active: Active) -> RecoursePoint:
+    """With every active inequality exactly met, and no price on the others."""
+    x, shares, prices = point
+    if prices is not None:
+        prices = xp.where(active.rows[LOWER] | active.rows[UPPER], prices, 0)
+    shares = xp.where(active.resources[SPARE], xp.where(active.resources[OVERLOAD], shares, 1), 0)
+    return RecoursePoint(on_bounds(x, active.items), shares, prices)
+
+
+def _definite(program: Program, x: Array, hessian: Array, noise: Array) -> Array:
+    """Far from the capacity the Hessian is rounding alone. The ridge is a little more than that."""
+    _, deviation = program.weights.load(x)
+    size = program.weights.mean**2 + program.weights.std**2
+    return hessian + xp.diag(by_precision(x, 1e-8, 1e-4) * size / xp.hypot(deviation, noise))

@@ -1,0 +1,91 @@
+"""From an iterate on one normal resource to a certified point, and the best of several."""
+
+import numpy as np
+from jax import Array
+
+from ....core.arrays import by_precision, choose
+from ....core.backend import xp
+from ...certificate import Certified, Point, certify, gap_scale
+from ...optimality import polish
+from ...program import Program
+from .attempts import Sizes
+from .variables import SPARE, Active, Iterate
+
+
+def nothing_proven(program: Program) -> Certified:
+    """The empty selection, without a bound."""
+    zero = xp.zeros_like(program.problem.capacity)
+    nothing = Point(xp.zeros_like(program.weights.mean), zero)
+    if program.rows is not None:
+        nothing = nothing._replace(row_prices=xp.zeros_like(program.rows.lower))
+    scale = gap_scale(program.problem, nothing.x)
+    return Certified(nothing, zero + 1, _worth_of_nothing(program), zero + xp.inf, zero, scale)
+
+
+def _worth_of_nothing(program: Program) -> Array:
+    zero = xp.zeros_like(program.problem.capacity)
+    return zero if program.rows is None else xp.where(program.admits_nothing(), zero, -xp.inf)
+
+
+def touching(it: Iterate, active: Active, sizes: Sizes) -> Active:
+    """The items and rows that lie on a limit, as far as the method resolves it.
+
+    The last predictor need not shrink a slack that only fills the room of `with_interior`, as both
+    slacks of an equality do. So it may not be `active`, and is then judged by its first size.
+    """
+    within = by_precision(it.x, 1e-10, 3e-5)
+    at_0 = it.x < within * xp.where(active.items < 0, 1, sizes.x / 2)
+    items = xp.where(at_0, -1, xp.where(it.slack.upper < within, 1, 0)).astype(np.int8)
+    rows = active.rows
+    if sizes.rows is not None:
+        rows = it.slack.rows < within * xp.where(active.rows, 1, sizes.rows[None])
+    return Active(items, rows & (it.dual.rows > 0), active.resources)
+
+
+def either(one: Active, other: Active) -> Active:
+    """The inequalities that either marks."""
+    items = xp.where(one.items == 0, other.items, one.items)
+    return Active(items, one.rows | other.rows, one.resources | other.resources)
+
+
+def on_bounds(x: Array, items: Array) -> Array:
+    """`x` with the `Active.items` at exactly 0 and 1."""
+    return xp.where(items < 0, 0, xp.where(items > 0, 1, xp.clip(x, 0, 1)))
+
+
+def point_of(program: Program, it: Iterate, items: Array) -> Point:
+    """The iterate, with these `Active.items` on their bounds."""
+    problem = program.problem
+    level, _ = problem.prices_at(*it.dual.resources[:, 0])
+    level = xp.clip(level, -problem.level_range, problem.level_range)
+    return Point(on_bounds(it.x, items), level, None if program.rows is None else it.row_prices)
+
+
+def settled_point(program: Program, it: Iterate, active: Active) -> Point:
+    """The same, and without a price on any limit that is not active."""
+    problem = program.problem
+    x, level, prices = point_of(program, it, active.items)
+    if prices is not None:
+        prices = xp.where(active.rows[0] | active.rows[1], prices, 0)
+    # A penalty's price only fades as the capacity grows, and a vast one would magnify its remains.
+    idle = (
+        ~active.resources[SPARE, 0]
+        if problem.is_chance
+        else problem.capacity > program.ample_capacity()
+    )
+    return Point(x, xp.where(idle, -problem.level_range, level), prices)
+
+
+def polished(program: Program, best: Certified, settled: Point) -> Certified:
+    """What Newton steps make of a `settled_point`, unless the `best` so far is better."""
+    exact = certify(program, polish(program, settled))
+    take = exact.gap <= xp.maximum(best.gap, by_precision(exact.value, 1e-10, 2e-5))
+    return choose(take & (exact.value >= _worth_of_nothing(program)), exact, merged(best, exact))
+
+
+def merged(old: Certified, new: Certified) -> Certified:
+    """The better selection of the two, with the better bound."""
+    primal = choose(new.value - new.doubt > old.value - old.doubt, new, old)
+    dual = choose(new.bound < old.bound, new, old)
+    point = dual.point._replace(x=primal.point.x)
+    return primal._replace(point=point, bound=xp.maximum(dual.bound, primal.value))
