@@ -46,8 +46,10 @@ def solve_recourse(program: Program, most_steps: int) -> tuple[Found, Array]:
     return in_attempts(program, _attempt, nothing_found(program), most_steps)
 
 
-def _enough(like: Array) -> float:
-    return by_precision(like, 1e-11, 2e-6)
+def _enough(program: Program) -> float:
+    """The gap at which to stop. Smoothing asks for `x`, whose error can be 10⁵ times the gap."""
+    wants_x = program.smoothing is not None and program.weights.finite
+    return by_precision(program.weights.mean, 1e-14 if wants_x else 1e-11, 2e-6)
 
 
 def _attempt(
@@ -60,7 +62,7 @@ def _attempt(
 
     memory = _Memory(best, xp.full_like(best.bound, _FIRST_NOISE), start.gap())
     run = optimise(system_at, start, memory, xp.minimum(most_steps, _MOST_STEPS))
-    best = finished(program, run.memory.best, 100 * _enough(start.x))
+    best = finished(program, run.memory.best, 100 * _enough(program))
     return best, run.steps, best.gap(program) <= accepted_gap(program)
 
 
@@ -141,8 +143,11 @@ class _RecourseSystem(KKTSystem):
     def damps_rows(self) -> bool:
         return True
 
-    def to_boundary(self, gap: Array) -> float:
-        return 0.99 if self.is_linear else 0.9
+    def to_boundary(self, gap: Array) -> Any:
+        if not self.is_linear:
+            return 0.9
+        is_near = gap < by_precision(gap, 1e-6, 0) * self.memory.first_gap
+        return xp.where(is_near, 0.999, 0.99)
 
     def longest_step(self, dx: Array) -> Any:
         """A skewed overload bends only near the capacity, so steps cross that zone slowly."""
@@ -159,7 +164,7 @@ class _RecourseSystem(KKTSystem):
 
     def review(self, step: Step) -> Review:
         program, memory, point, cut = self.program, self.memory, self.point, self.cut
-        problem, enough, gap = program.problem, _enough(point.x), step.iterate.gap()
+        problem, enough, gap = program.problem, _enough(program), step.iterate.gap()
         best = improved(program, memory.best, point, _settled(point, step.active), cut)
         overload = xp.sum(cut.weight * point.x) - cut.room
         earned = xp.sum(problem.expected_profit * point.x) - problem.top_price * overload
