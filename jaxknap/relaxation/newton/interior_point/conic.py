@@ -108,6 +108,9 @@ class _ConicSystem(KKTSystem):
         dual = dual._replace(head=self.t_residual + self.z * da)
         return Blocks(dx, duals[:-2], duals[-1:]), ConePair(primal, dual)
 
+    def cone_corrector(self, predictor: ConePair, target: Array) -> Vector:
+        return self.it.cone.corrector(self.scaling, predictor, target)
+
     def least_centring(self, gap: Array) -> Array:
         return 1e-3 + self.sizes.caution
 

@@ -138,6 +138,10 @@ class KKTSystem(abc.ABC):
     def to_boundary(self, gap: Array) -> Any:
         """The share of its distance to the boundary that a step may go."""
 
+    def cone_corrector(self, predictor: Any, target: Array) -> Any:
+        """The corrector's `cone_change` for `solve`, if there is a cone."""
+        return None
+
     def damps_rows(self) -> Any:
         """Whether the rows' residuals fall only with the gap. Widened rows need not wait."""
         return self.sizes.is_second
@@ -162,7 +166,7 @@ class KKTSystem(abc.ABC):
 
     def corrector(self, predictor: Direction, target: Array, centring: Array) -> Direction:
         """Toward products of `target`, less the `predictor`'s second-order terms."""
-        slack, dual, cone = self.it
+        slack, dual, _ = self.it
         pairs = zip(predictor.slack, predictor.dual, strict=True)
         second_order = Inequalities(*(one * other for one, other in pairs))
         aim = Inequalities(
@@ -175,7 +179,7 @@ class KKTSystem(abc.ABC):
             (aim, self.reduced_cost + dual.lower * aim.lower - dual.upper * aim.upper)
         )
         resources = -self.excess - _both(signs(items) * slack.resources * aim.resources)
-        cone_change = cone and cone.corrector(predictor.cone, target)
+        cone_change = self.cone_corrector(predictor.cone, target)
         # An equality has room only as long as it is not met. If that room closed faster than the
         # gap, its two duals would grow without limit.
         rows = self.row_residual * xp.where(self.damps_rows(), 1 - centring, 1)

@@ -53,9 +53,10 @@ def block_solver(inner: Solve, matrices: Matrices) -> KKTSolver:
     """For any G, given a solver for it."""
     rows, row_diagonal, border, border_diagonal = matrices
     size, count = len(border[0]), len(row_diagonal)
+    padded = xp.stack(border)
     if rows is not None:
         inner = with_rows(inner, rows, row_diagonal)
-    padded = xp.pad(xp.stack(border), ((0, 0), (0, count)))
+        padded = xp.pad(padded, ((0, 0), (0, count)))
     bordered = with_border(inner, padded, -xp.stack(border_diagonal))
 
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:

@@ -19,17 +19,21 @@ class Vector(NamedTuple):
 
     def plus(self, factor: Array | float, other: "Vector") -> "Vector":
         """self + factor·other."""
-        return Vector(*(a + factor * b for a, b in zip(self, other, strict=True)))
+        return Vector(
+            self.head + factor * other.head,
+            self.body + factor * other.body,
+            self.image + factor * other.image,
+        )
 
     def times(self, factor: Array | float) -> "Vector":
-        return Vector(*(factor * a for a in self))
+        return Vector(factor * self.head, factor * self.body, factor * self.image)
 
     def mirrored(self) -> "Vector":
         return Vector(self.head, -self.body, -self.image)
 
     def cross(self, other: "Vector") -> Array:
         """The inner product of the two tails."""
-        return xp.sum(self.body * other.image)
+        return (self.body * other.image).sum()
 
     def dot(self, other: "Vector") -> Array:
         return self.head * other.head + self.cross(other)
@@ -83,9 +87,8 @@ class ConePair(NamedTuple):
         point = primal.plus(1, dual.mirrored()).times(1 / xp.sqrt(2 + 2 * primal.dot(dual)))
         return Scaling(point, xp.sqrt(primal_size / dual_size))
 
-    def corrector(self, predictor: "ConePair", target: Array) -> Vector:
+    def corrector(self, scaling: Scaling, predictor: "ConePair", target: Array) -> Vector:
         """The change of the dual, at a fixed primal, that aims at this complementarity."""
-        scaling = self.scaling()
         inverse = scaling.inverse()
         second_order = inverse.apply(predictor.primal).product(scaling.apply(predictor.dual))
         wanted = second_order.times(-1)._replace(head=target - second_order.head)
