@@ -78,7 +78,10 @@ class _Optimum(NamedTuple):
 
 
 class Newton(Solver):
-    """Solves the relaxation to rounding, in pure JAX, with implicit derivatives.
+    """Solves the relaxation to rounding, with implicit derivatives.
+
+    It is pure JAX, but for independent normal items with over 200 constraint rows, whose sparse
+    systems are factorised on the host.
 
     It takes both problems with normal weights, and recourse with any. `smoothing` ε subtracts
     (ε/2)·‖x‖² from the objective, so that more items are fractional and `x` has useful derivatives.
