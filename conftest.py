@@ -1,6 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import gc
+import sys
 from pathlib import Path
 
 import jax
@@ -23,6 +24,14 @@ def room_for_compiled_code():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def figures_of_examples(request):
+    """An example in a docstring leaves its figure open, and Matplotlib warns from twenty on."""
+    yield
+    if isinstance(request.node, pytest.DoctestItem) and "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.hookimpl(tryfirst=True)
