@@ -26,9 +26,9 @@ class Status(enum.IntEnum):
     TIME_LIMIT = 4
     """The search ran out of time. It gives its best selection, if any, and a valid bound."""
     NODE_LIMIT = 5
-    """Likewise, at the limit on nodes."""
+    """Stopped at `node_limit`. It gives its best selection, if any, and a valid bound."""
     INTERRUPTED = 6
-    """Likewise, after Ctrl-C."""
+    """Stopped by Ctrl-C. It gives its best selection, if any, and a valid bound."""
     FAILED = 7
     """No feasible selection was found; the numbers are NaN."""
     INVALID_INPUT = 8
@@ -43,14 +43,17 @@ class Status(enum.IntEnum):
 class Solution(eqx.Module):
     """A feasible selection `x`, its true `value`, and a `bound`: value ≤ optimum ≤ bound.
 
-    `status` holds a `Status` as an integer array, and `stats` the solver's own figures.
+    A batch's axes lead in every field.
     """
 
     x: Array
+    """Of shape (..., n): binary from `solve`, and from 0 to 1 from `relax`."""
     value: Array
     bound: Array
     status: Array
+    """A `Status`, as an integer array."""
     stats: dict[str, Any]
+    """The solver's own figures."""
 
     @property
     def ok(self) -> Array:

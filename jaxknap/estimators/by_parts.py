@@ -13,13 +13,22 @@ from .base import Estimator, excess
 class IntegrationByParts(Estimator):
     """Integrates along Σy, where y picks out one item, the pivot, or is x itself.
 
-    With the score S = (χ − μ)·y / (xᵀΣy) and the direction e = Σy / (xᵀΣy),
+    With ϑ = χ·x − c, the score S = (χ − μ)·y / (xᵀΣy) and the direction e = Σy / (xᵀΣy),
 
         ∇E[ϑ⁺] ≈ 1{ϑ ≥ 0}·((2ϑS − 1)·χ − ϑ²S·e)        ∇P ≈ 1{ϑ ≤ 0}·S·(χ − ϑ·e).
 
-    `pivot` is "all" (the least variance), "best" (the item that adds most deviation) or an item's
-    index, for which "best" stands in while that item adds none. `mirror` integrates on the side of
-    the capacity where the mean load is not, which keeps the variance bounded.
+    Args:
+        pivot: "all" (the default, with the least variance), "best" (the item that adds most to the
+            standard deviation) or an item's index, for which "best" stands in while that item adds
+            nothing.
+        mirror: whether to integrate on the side of the capacity where the mean load is not, which
+            keeps the variance bounded; true by default.
+
+    References:
+        Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", section III-A.
+
+        Andrieu, Cohen and Vázquez-Abad, "Stochastic programming with probability constraints",
+        2007.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])

@@ -24,9 +24,16 @@ _KERNELS: dict[str, Callable[[Array], Array]] = {
 class Convolution(Estimator):
     """With hₜ(y) = h(y/t)/t: ∇E[ϑ⁺] ≈ (1{ϑ ≥ 0} + hₜ(ϑ)·ϑ)·χ and ∇P ≈ −hₜ(ϑ)·χ.
 
-    The bias is O(t²), and any weights will do. `bandwidth` t is a weight, or an optax schedule of
-    weights; by default it is 0.75 of the load's deviation at x. `kernel` h is "epanechnikov",
-    "triangular", "cosine", "uniform" or "gaussian".
+    Here ϑ = χ·x − c. The bias is O(t²), and any weights will do.
+
+    Args:
+        bandwidth: t, a weight or an optax schedule of weights. By default it is 0.75 of the load's
+            standard deviation at x.
+        kernel: h: "epanechnikov" (the default), "triangular", "cosine", "uniform" or "gaussian".
+
+    References:
+        Ermoliev, Norkin and Wets, "The minimization of semicontinuous functions: mollifier
+        subgradients", 1995.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 32, 0.9, rate=[6, 5])

@@ -28,11 +28,22 @@ _SINGLE_SPACING = 2.0**-24
 
 
 class ChanceConstrained(Problem):
-    """Maximise v·x subject to P(χ·x ≤ capacity) ≥ probability.
+    """The chance-constrained knapsack problem: maximise v·x subject to P(χ·x ≤ c) ≥ p.
 
-    Give the reward as `rate` or as `profit`, and the requirement as `probability`, from 0.5 to 1,
-    or, with normal weights, as `safety_factor` = Φ⁻¹(probability). `constraints` is a list of
-    `Limit`, `Groups` and `Rules`.
+    Args:
+        weights: the items' distribution, such as `Normal`.
+        capacity: c, at least 0. An array is a batch.
+        probability: p, from 0.5 to 1. An array is a batch.
+        safety_factor: for normal weights, Φ⁻¹(p) in place of `probability`.
+        rate: the reward per unit of weight, so that v = rate · mean, of shape (..., n); or one for
+            all items.
+        profit: v itself, in place of `rate`.
+        names: a name for each item; none by default.
+        constraints: a list of `Limit`, `Groups` and `Rules`; none by default.
+
+    References:
+        Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", equations 2 and
+        3.
 
     >>> import jaxknap as jk
     >>> weights = jk.Normal([10, 20, 30], [1, 4, 3])

@@ -142,11 +142,15 @@ class _Sided(Constraint):
 class Limit(_Sided):
     """at_least ≤ amounts·x ≤ at_most: a budget, a number of slots, or any linear rows.
 
-    `amounts` is one number for all items, one for each, or a matrix with a row for each limit. A
-    SciPy sparse matrix stays sparse. `name` is what reports and `sweep` call it.
-
     A row without one of the limits has -inf or inf there. If `amounts` is a pandas frame, limits
     that are a mapping or a Series go by its rows' labels.
+
+    Args:
+        amounts: one number for all items, of shape (n,), or of shape (k, n) for k rows. A SciPy
+            sparse matrix stays sparse.
+        at_least: the lower limit, or one for each row; none by default.
+        at_most: the upper limit, or one for each row; none by default.
+        name: what reports and `sweep` call it.
 
     >>> import jaxknap as jk
     >>> budget = jk.Limit([30, 50, 20], at_most=60)
@@ -235,12 +239,16 @@ class Limit(_Sided):
 
 
 class Groups(_Sided):
-    """From `at_least` to `at_most` items of each group. `labels` has each item's group.
-
-    An item whose label is None, NaN or "" is in no group. `at_most=None` sets no upper limit.
+    """From `at_least` to `at_most` items of each group.
 
     A mapping or a pandas Series gives each label its own limit, and none to a label that it leaves
     out: `at_least={"keeper": 1, "back": 2}, at_most={"keeper": 1}`. An array is a batch of limits.
+
+    Args:
+        labels: each item's group. None, NaN and "" mean no group.
+        at_least: the fewest items of a group; 0 by default.
+        at_most: the most; 1 by default, and None for no limit.
+        name: what reports and `sweep` call it.
 
     >>> import jaxknap as jk
     >>> one_tent = jk.Groups(["tent", "tent", "stove"], at_least=1, at_most=1)

@@ -16,10 +16,20 @@ from .constraints import Constraint
 
 
 class SimpleRecourse(Problem):
-    """Maximise v·x − penalty · E[(χ·x − capacity)⁺].
+    """The knapsack problem with simple recourse: maximise v·x − d·E[(χ·x − c)⁺].
 
-    Give the reward as `rate` (per unit of weight, so v = rate · mean) or as `profit` (v itself).
-    `constraints` is a list of `Limit`, `Groups` and `Rules`.
+    Args:
+        weights: the items' distribution, such as `Normal`.
+        capacity: c, at least 0. An array is a batch.
+        penalty: d, the cost of a unit of overload, at least 0. An array is a batch.
+        rate: the reward per unit of weight, so that v = rate · mean, of shape (..., n); or one for
+            all items.
+        profit: v itself, in place of `rate`.
+        names: a name for each item; none by default.
+        constraints: a list of `Limit`, `Groups` and `Rules`; none by default.
+
+    References:
+        Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", equation 1.
 
     >>> import jaxknap as jk
     >>> weights = jk.Normal([10, 20, 30], [1, 4, 3])

@@ -13,9 +13,13 @@ Item = int | str
 
 
 class Rules(Constraint):
-    """Items to `take` or to `leave`, and pairs of items. Each item is an index or a name.
+    """Logical constraints on items, each of which is given by its index or its name.
 
-    `requires=[(a, b)]` allows a only with b, and `excludes=[(a, b)]` allows at most one of them.
+    Args:
+        take: items that must be taken.
+        leave: items that must be left.
+        requires: pairs (a, b), which allow a only with b.
+        excludes: pairs (a, b), of which at most one may be taken.
 
     >>> import jaxknap as jk
     >>> weights, names = jk.Normal([10, 20, 30], [1, 4, 3]), ["tent", "stove", "rope"]

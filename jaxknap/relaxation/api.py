@@ -25,11 +25,19 @@ _FEW_ITEMS, _FEW_NUMBERS = 20_000, 1_200_000
 
 
 def relax(problem: Problem, solver: Solver | None = None, *, key: Array | None = None) -> Solution:
-    """Solve the problem over x ∈ [0,1]ⁿ. Works under `jit`, `vmap` and differentiation.
+    """Solve the continuous relaxation, over x ∈ [0,1]ⁿ. Works under `jit`, `vmap` and `grad`.
 
-    The default solver is `Newton`. With weights that are not normal, a chance constraint goes to
-    `ArrowHurwicz`, which needs a `key`, and recourse goes to `StochasticGradient` if there is a
-    `key`. Leading axes on the fields or the key make a batch.
+    Args:
+        problem: one problem, or a batch along leading axes.
+        solver: `Newton` by default. With weights that are not normal, a chance constraint goes to
+            `ArrowHurwicz`, and recourse goes to `StochasticGradient` if there is a `key`.
+        key: a JAX random key, which the stochastic solvers need. Leading axes make a batch.
+
+    Returns:
+        A `Solution` with `x` of shape (..., n).
+
+    References:
+        Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", section III.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])

@@ -24,6 +24,10 @@ class MultivariateNormal(Gaussian):
 
     A matrix that is indefinite only by its printed digits gets a slightly larger diagonal.
 
+    Args:
+        mean: each item's mean weight, at least 0, of shape (..., n). Leading axes make a batch.
+        covariance: symmetric and positive semidefinite, of shape (..., n, n).
+
     >>> MultivariateNormal([10, 20], [[4, -3], [-3, 9]]).std.tolist()
     [2.0, 3.0]
     """
@@ -51,7 +55,16 @@ class MultivariateNormal(Gaussian):
     def from_factors(mean: Numbers, diagonal: Numbers, factors: Numbers) -> "FactorNormal":
         """Weights with covariance diag(`diagonal`) + `factors` @ `factors`.T, which is never built.
 
-        `diagonal` holds each item's own variance, and `factors` has a row for each item.
+        Args:
+            mean: each item's mean weight, of shape (..., n).
+            diagonal: each item's own variance, of shape (..., n).
+            factors: the loadings on r common factors, of shape (..., n, r).
+
+        Returns:
+            Correlated normal weights.
+
+        >>> MultivariateNormal.from_factors([10, 20], [9, 0], [[4], [2]]).std.tolist()
+        [5.0, 2.0]
         """
         return FactorNormal(mean, diagonal, factors)
 

@@ -15,7 +15,15 @@ _SMALL = 0.4
 
 
 class Gamma(Skewed):
-    """Independent gamma weights with the given `mean` and `std`.
+    """Independent gamma weights. Their load is found by inverting its Laplace transform.
+
+    Args:
+        mean: each item's mean weight, at least 0, of shape (..., n). Leading axes make a batch.
+        std: the standard deviations, at least 0, of shape (..., n); or one for all items.
+
+    References:
+        Abate and Whitt, "The Fourier-series method for inverting transforms of probability
+        distributions", 1992.
 
     >>> Gamma([10, 20], [5, 5]).sample(jax.random.key(0), 3).shape
     (3, 2)

@@ -50,7 +50,15 @@ _OUTLIERS = np.array([6.0, 8.0, 12.0])
 
 
 class LogNormal(Skewed):
-    """Independent log-normal weights. `mean` and `std` are the weight's, not its logarithm's.
+    """Independent log-normal weights. Their load is found by inverting its Laplace transform.
+
+    Args:
+        mean: each item's mean weight, not that of its logarithm, of shape (..., n).
+        std: the weights' standard deviations, of shape (..., n); or one for all items.
+
+    References:
+        Abate and Whitt, "The Fourier-series method for inverting transforms of probability
+        distributions", 1992.
 
     >>> LogNormal([10, 20], [5, 5]).sample(jax.random.key(0), 3).shape
     (3, 2)

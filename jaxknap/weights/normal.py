@@ -14,6 +14,10 @@ from .base import PER_ITEM_WEIGHT, Gaussian, Sampler
 class Normal(Gaussian):
     """Independent weights χᵢ ~ N(meanᵢ, stdᵢ²). An item with `std` 0 is certain.
 
+    Args:
+        mean: each item's mean weight, at least 0, of shape (..., n). Leading axes make a batch.
+        std: the standard deviations, at least 0, of shape (..., n); or one for all items.
+
     >>> Normal([10, 20], [1, 4]).size
     2
     """

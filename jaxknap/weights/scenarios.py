@@ -17,9 +17,12 @@ from .correlated import MultivariateNormal
 
 
 class Scenarios(Weights):
-    """The empirical distribution of `samples`: each row is one observation of all items.
+    """The empirical distribution of observed weights.
 
-    Rows are equally likely and are taken to be the whole truth, so results on them are exact.
+    Scenarios are equally likely and are taken to be the whole truth, so results on them are exact.
+
+    Args:
+        samples: S scenarios, each one observation of all items, of shape (..., S, n).
 
     >>> Scenarios([[9, 21], [11, 19]]).mean.tolist()
     [10.0, 20.0]

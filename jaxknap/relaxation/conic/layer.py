@@ -25,15 +25,21 @@ _ROWS, _LIMITS = Number(("row", "item"), low=-math.inf), Number(("row",), low=-m
 
 
 class ConicLayer(Solver):
-    """Solves `ChanceConstrained` as the paper's cone program, on the host.
+    """Solves `ChanceConstrained` as a second-order cone program (SOCP), on the host.
 
     cvxpy states the program, and Clarabel solves it. cvxpylayers only compiles it to matrices, once
     for each shape; where that would be too large, or its private parts have changed, cvxpy does so
     at each call. Derivatives are jaxknap's own, as `Newton`'s are. For a real `CvxpyLayer`, see
     `cvxpy_layer`.
 
-    It is far slower than `Newton`. `A @ x ≤ b` adds to the problem's constraints, and results are
-    differentiable in `A` and `b` too. If no selection is feasible, the status is `FAILED`.
+    It is far slower than `Newton`. If no selection is feasible, the status is `FAILED`.
+
+    Args:
+        A: of shape (k, n); none by default. `A @ x ≤ b` adds to the problem's constraints.
+        b: of shape (k,). Results are differentiable in `A` and `b` too.
+
+    References:
+        Lobo, Vandenberghe, Boyd and Lebret, "Applications of second-order cone programming", 1998.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])

@@ -36,12 +36,19 @@ def cvxpy_layer(
 ) -> Callable[[Problem], Array]:
     """A function from a problem like this one to its relaxed `x`, on a real `CvxpyLayer`.
 
-    `problem` is a `ChanceConstrained` with normal weights. It gives the shapes, and its own
-    constraints count. `constraints` maps the cvxpy variable x to a list of any convex constraints.
+    Args:
+        problem: a `ChanceConstrained` with normal weights. It gives the shapes, and its own
+            constraints count.
+        constraints: maps the cvxpy variable x to a list of convex constraints; none by default.
 
-    The function takes batches along leading axes, and works under `jax.grad` and `jax.vjp`.
-    cvxpylayers supports neither `jit`, `vmap` nor forward mode. An infeasible member raises a
-    ValueError. The result carries no certificate.
+    Returns:
+        The function. It takes batches along leading axes, and works under `jax.grad` and `jax.vjp`.
+        cvxpylayers supports neither `jit`, `vmap` nor forward mode. An infeasible member raises a
+        ValueError. The result carries no certificate.
+
+    References:
+        Agrawal, Amos, Barratt, Boyd, Diamond and Kolter, "Differentiable convex optimization
+        layers", 2019.
 
     >>> import cvxpy as cp, jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])

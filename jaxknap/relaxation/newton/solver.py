@@ -80,13 +80,19 @@ class _Optimum(NamedTuple):
 class Newton(Solver):
     """Solves the relaxation to rounding, with implicit derivatives.
 
-    It is pure JAX, but for independent normal items with over 200 constraint rows, whose sparse
-    systems are factorised on the host.
+    It takes both problems with normal weights, and recourse with scenarios, gamma or log-normal
+    ones. Independent normal items without constraints take Newton's method on two unknowns, and the
+    rest a primal-dual interior-point method. It is pure JAX, but for independent normal items with
+    over 200 constraint rows, whose sparse systems are factorised on the host.
 
-    It takes both problems with normal weights, and recourse with any. `smoothing` ε subtracts
-    (ε/2)·‖x‖² from the objective, so that more items are fractional and `x` has useful derivatives.
-    It is in units of profit. The value and the bound are still the unsmoothed problem's.
-    `max_steps` limits the passes over the items.
+    Args:
+        smoothing: ε, in units of profit; 0 by default. It subtracts (ε/2)·‖x‖² from the objective,
+            so that more items are fractional and `x` has useful derivatives. The value and the
+            bound are still the unsmoothed problem's.
+        max_steps: the most iterations; 10,000 by default.
+
+    References:
+        Mehrotra, "On the implementation of a primal-dual interior point method", 1992.
 
     >>> import jaxknap as jk
     >>> problem = jk.SimpleRecourse(jk.Normal([10, 20], [1, 4]), 25, penalty=10, rate=[6, 5])

@@ -29,10 +29,26 @@ _MULTIPLIER_PACE = 0.2
 class ArrowHurwicz(Stochastic):
     """x ← clip(x + εₖ·(r∘χ + λ·∇̂P), 0, 1) and λ ← max(0, λ − ρₖ·(1{χ·x ≤ c} − p)).
 
-    For `ChanceConstrained`. It takes the options of `StochasticGradient`, and
-    `multiplier_optimizer`, an optax optimiser for λ. Unless `plain` is set, the multiplier is the
-    price of a unit of load, steps act on its logarithm, and normal draws are shifted to the
-    capacity.
+    For `ChanceConstrained`. Unless `plain` is set, the multiplier is the shadow price of a unit of
+    load, steps act on its logarithm, and normal draws are shifted to the capacity.
+
+    Args:
+        estimator: gives ∇̂; `Convolution()` by default.
+        steps: how many steps to take; 5,000 by default.
+        samples: how many draws each step averages; 1 by default.
+        optimizer: an optax optimiser, such as `optax.sgd(schedule)`, in place of the default steps.
+        multiplier_optimizer: the same, for λ.
+        start: the first x, of shape (n,); or one number for all items.
+        iterate: which x to return: "best" by value (the default), "averaged" or "last".
+        history: whether to keep each step's x, value and multiplier in `stats["history"]`.
+        gap: stop once (bound − value)/abs(value) is this small. The result is `ok` only then.
+        plain: take the paper's update as printed, without scaling or safeguards.
+
+    References:
+        Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", section III-B.
+
+        Andrieu, Cohen and Vázquez-Abad, "Stochastic programming with probability constraints",
+        2007.
 
     >>> import jax, jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20], [1, 4]), 25, 0.9, rate=[6, 5])

@@ -17,14 +17,17 @@ class StochasticGradient(Stochastic):
 
     Args:
         estimator: gives ∇̂; `Convolution()` by default.
-        steps: how many steps to take.
-        samples: how many draws each step averages.
+        steps: how many steps to take; 500 by default.
+        samples: how many draws each step averages; 1 by default.
         optimizer: an optax optimiser, such as `optax.sgd(schedule)`, in place of the default steps.
-        start: the first x: one share for all items, or one for each.
-        iterate: which x to return: "best" by value, "averaged" or "last".
+        start: the first x, of shape (n,); or one number for all items.
+        iterate: which x to return: "best" by value (the default), "averaged" or "last".
         history: whether to keep each step's x, value and multiplier in `stats["history"]`.
         gap: stop once (bound − value)/abs(value) is this small. The result is `ok` only then.
         plain: take the paper's update as printed, without scaling or safeguards.
+
+    References:
+        Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", algorithm III.1.
 
     >>> import jax, jaxknap as jk
     >>> problem = jk.SimpleRecourse(jk.Normal([10, 20], [1, 4]), 25, penalty=10, rate=[6, 5])

@@ -35,11 +35,13 @@ _GOOD_ENOUGH = 1e-12
 
 
 class Discrete(Weights):
-    """Independent items, each a row of `values` with their `probabilities`.
+    """Independent items with a few possible weights each. Their load is found by convolution.
 
-    Values are at least 0, and a probability of 0 pads a row. Either array may be one row that all
-    items share. `cells` is the size of the lattice on which compiled code finds the load. By
-    default it suits the values, or is 16,384 if they are traced.
+    Args:
+        values: the weights, at least 0, of shape (..., n, m); or one row that all items share.
+        probabilities: likewise. Each row adds up to 1, and a probability of 0 pads it.
+        cells: the size of the lattice on which compiled code finds the load. By default it suits
+            the values, or is 16,384 if they are traced.
 
     >>> Discrete([0, 1], [[0.1, 0.9], [0.25, 0.75]]).mean.tolist()
     [0.9, 0.75]
@@ -71,7 +73,14 @@ class Discrete(Weights):
 
     @classmethod
     def from_histories(cls, histories: Iterable[Numbers] | Mapping[Any, Numbers]) -> "Discrete":
-        """From each item's own past weights, of any lengths. Their order matters to `backtest`.
+        """Weights in which each of an item's past weights is equally likely.
+
+        Args:
+            histories: a list or a mapping with each item's past weights, of any lengths. Their
+                order matters to `backtest`.
+
+        Returns:
+            `Discrete` weights.
 
         >>> Discrete.from_histories([[30, 45, 60], [20, 30]]).mean.tolist()
         [45.0, 25.0]
