@@ -5,6 +5,7 @@ lines below them. A `csv` block is the file that the line before it names.
 """
 
 import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -68,3 +69,19 @@ def test_the_api_page_has_every_public_name():
 def test_the_reference_has_just_the_public_names():
     text = (ROOT / "docs" / "reference.rst").read_text("utf-8")
     assert sorted(re.findall(r"^\.\. auto\w+:: (\w+)", text, re.M)) == sorted(jk.__all__)
+
+
+RESULTS = {"Backtest", "Evaluation", "Explanation", "Frontier", "Packing", "Sensitivity"}
+RESULTS |= {"Simulation", "Solution", "Status", "Sweep"}
+"""Users read these and do not build them, so their fields are described where they are declared."""
+
+
+@pytest.mark.parametrize("name", sorted(set(jk.__all__) - RESULTS))
+def test_a_docstring_has_the_arguments_the_result_and_an_example(name):
+    public = getattr(jk, name)
+    text = inspect.getdoc(public)
+    section = text.partition("\nArgs:\n")[2].partition("\n\n")[0]
+    listed = re.findall(r"\w+", " ".join(re.findall(r"^    (\S[^:]*):", section, re.M)))
+    assert sorted(listed) == sorted(inspect.signature(public).parameters)
+    assert "\n>>> " in text
+    assert "\nReturns:\n" in text or inspect.isclass(public) or name == "save"

@@ -79,13 +79,21 @@ class Backtest:
 def backtest(
     problem: Problem, folds: int = 5, *, gap: float = 1e-4, time_limit: float | None = 2.0
 ) -> Backtest:
-    """Choose on some of a problem's observations, and judge on the others.
+    """Cross-validation: choose on some of a problem's observations, and judge on the others.
 
-    The rows are cut into `folds` contiguous blocks, and each is held out in turn. That is done for
-    the rows themselves and for normal weights fitted to them. With `Discrete.from_histories`, each
-    item's own history is cut so. `gap` and `time_limit` are those of each search, and
-    Ctrl-C keeps the folds that are done. It does not foresee drift: weights that go on growing will
-    overload more often than it says.
+    The scenarios are cut into contiguous blocks, and each is held out in turn. That is done for the
+    scenarios themselves and for normal weights fitted to them. With `Discrete.from_histories`, each
+    item's own history is cut so. Ctrl-C keeps the folds that are done. It does not foresee drift:
+    weights that go on growing will overload more often than it says.
+
+    Args:
+        problem: one concrete problem, on `Scenarios` or on histories.
+        folds: how many blocks; 5 by default.
+        gap: the relative tolerance of each search; 1e-4 by default.
+        time_limit: seconds for each search; 2 by default.
+
+    Returns:
+        A `Backtest`.
 
     >>> import numpy as np, jaxknap as jk
     >>> rows = np.random.default_rng(0).lognormal(0, 0.8, (500, 12))

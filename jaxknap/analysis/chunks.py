@@ -35,6 +35,9 @@ def map_chunks(
         devices: by default, those of all processes.
         progress: whether to show a bar; by default, on a terminal.
 
+    Returns:
+        The results of `function`, as NumPy arrays with a first axis for the members.
+
     >>> import jaxknap as jk
     >>> def make(i):
     ...     return jk.SimpleRecourse(jk.Normal([10, 20], [1, 4]), 20 + i, penalty=10, rate=[6, 5])

@@ -68,7 +68,14 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
 
     With `Gamma` and `LogNormal` weights the figures are good to 1e-7. Where tails are too heavy for
     that, it raises a ValueError, or gives NaN if traced. `Discrete` weights are exact where their
-    values, times their shares, have a common unit. Others are good to 1e-3, or likewise refused.
+    values, times x, have a common unit. Others are good to 1e-3, or likewise refused.
+
+    Args:
+        problem: one problem, or a batch along leading axes.
+        x: the selection, from 0 to 1, of shape (..., n).
+
+    Returns:
+        An `Evaluation`.
 
     >>> import jaxknap as jk
     >>> problem = jk.SimpleRecourse(jk.Normal([10, 20], [3, 4]), 35, penalty=10, rate=[6, 5])

@@ -129,10 +129,18 @@ def explain(
 
     That `loss` is also how far the item's profit can move, down if it is taken and up if not,
     before the decision changes. It is known to within `gap` times the values that it compares.
+    `jit`, `vmap` and `grad` work as for `solve`.
 
-    The options are those of `solve`, and so are batches, `jit`, `vmap` and `grad`. The limits hold
-    for all of a problem's items together, and those that a limit leaves unproven have its status.
-    Without one, a long call logs how far it has come, unless `progress` is false.
+    Args:
+        problem: one problem, or a batch along leading axes.
+        gap: the relative tolerance, as for `solve`; 1e-6 by default.
+        time_limit: seconds for all of a problem's items together; none by default.
+        node_limit: nodes for all of a problem's items together; none by default.
+        key: as for `solve`.
+        progress: whether to show progress. By default, a long call without a limit logs it.
+
+    Returns:
+        An `Explanation`. Items that a limit leaves unproven have its status.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])

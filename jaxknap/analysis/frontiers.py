@@ -87,13 +87,22 @@ def frontier(
 ) -> Frontier:
     """Every selection that is the best for some probability from `lowest` to `highest`, with proof.
 
-    The problem's own probability or penalty has no say: the steps trade expected profit against
-    the probability of fit. With a penalty, `after_penalty` has what each would be worth under it.
+    The problem's own probability or penalty has no say: the steps trade expected profit against the
+    probability of fit. With a penalty, `after_penalty` has what each would be worth under it.
 
-    A `gap` thins the steps: at every probability, the first that meets it is within that share of
-    the best. The other options are those of `solve`, for the call as a whole. The number of steps
-    is not known beforehand, so this takes one concrete problem. Without a limit, a long call logs
-    how far it has come, unless `progress` is false.
+    Args:
+        problem: one concrete problem, since the number of steps is not known beforehand.
+        lowest: the least probability; 0.5 by default.
+        highest: the greatest; 0.999 by default.
+        gap: thins the steps: at every probability, the first that meets it is within this relative
+            tolerance of the best; 0 by default.
+        time_limit: seconds for the whole call; none by default.
+        node_limit: nodes for the whole call; none by default.
+        key: as for `solve`.
+        progress: whether to show progress. By default, a long call without a limit logs it.
+
+    Returns:
+        A `Frontier`.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])

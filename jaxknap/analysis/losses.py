@@ -21,10 +21,16 @@ from .evaluation import checked_selection, evaluate
 def regret(
     problem: Problem, x: Numbers, *, optimum: Solution | None = None, **options: Any
 ) -> Array:
-    """The binary optimum less the objective of `x`; inf if `x` is infeasible. One for each member.
+    """The binary optimum less the objective of `x`.
 
-    `optimum` is `solve(problem)`, which then need not run again. `options` go to `solve`, with
-    `gap=0` by default. The regret is NaN where that search did not close.
+    Args:
+        problem: one problem, or a batch along leading axes.
+        x: the selection, from 0 to 1, of shape (..., n).
+        optimum: `solve(problem)`, which then need not run again.
+        **options: for `solve`, with `gap=0` by default.
+
+    Returns:
+        The regret of each member: inf if `x` is infeasible, and NaN where the search did not close.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
@@ -74,15 +80,26 @@ def _fits(problem: ChanceConstrained, x: Array, risk: Array) -> Array:
 def spo_plus_loss(
     predicted: Problem, true: Problem, *, optimum: Solution | None = None, **options: Any
 ) -> Array:
-    """Elmachtoub and Grigas' SPO+ loss, for two problems that differ in their profits.
+    """The SPO+ loss, for two problems that differ in their profits.
 
     With f(v, x) the objective and x*(v) the optimal selection, it is
 
-        f(2v̂ − v, x*(2v̂ − v)) − f(2v̂ − v, x*(v)),
+        f(2v̂ − v, x*(2v̂ − v)) − f(2v̂ − v, x*(v)).
 
-    one for each member. It is convex in the predicted profits v̂, at least the regret, and has the
-    subgradient 2·(x*(2v̂ − v) − x*(v)). Only the profits of `predicted` are read. `optimum` is
-    `solve(true)`, which then need not run at every step; `options` are as for `regret`.
+    It is convex in the predicted profits v̂, at least the regret, and has the subgradient 2·(x*(2v̂
+    − v) − x*(v)).
+
+    Args:
+        predicted: a problem or a batch, of which only the profits v̂ are read.
+        true: the problem with the true profits v.
+        optimum: `solve(true)`, which then need not run at every step.
+        **options: for `solve`, with `gap=0` by default.
+
+    Returns:
+        The loss of each member.
+
+    References:
+        Elmachtoub and Grigas, "Smart 'Predict, then Optimize'", 2022.
 
     >>> import jaxknap as jk
     >>> def pose(profit):

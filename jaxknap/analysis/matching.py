@@ -18,9 +18,14 @@ from ..relaxation import Newton, relax
 
 
 def matching_probability(problem: SimpleRecourse) -> Array:
-    """The probability with which the relaxed optimum fits. Differentiable; needs normal weights.
+    """The probability with which the relaxed optimum fits. Differentiable.
 
-    A small penalty gives less than 0.5, which `ChanceConstrained` does not take.
+    Args:
+        problem: a `SimpleRecourse` with normal weights, or a batch.
+
+    Returns:
+        The probability. A small penalty gives less than 0.5, which `ChanceConstrained` does not
+        take.
 
     >>> import jaxknap as jk
     >>> round(float(jk.matching_probability(jk.cohn_barnhart(penalty=5))), 3)
@@ -37,7 +42,11 @@ def matching_probability(problem: SimpleRecourse) -> Array:
 def matching_penalty(problem: ChanceConstrained) -> Array:
     """The penalty whose `matching_probability` is this problem's. Differentiable too.
 
-    It is 0 if all profitable items fit often enough, and infinite at probability 1.
+    Args:
+        problem: a `ChanceConstrained` with normal weights, or a batch.
+
+    Returns:
+        The penalty: 0 if all profitable items fit often enough, and infinite at probability 1.
 
     >>> import jaxknap as jk
     >>> round(float(jk.matching_penalty(jk.cohn_barnhart(probability=0.6))), 2)

@@ -26,14 +26,25 @@ def alternatives(
     key: Array | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """The `count` best selections, with proof: a `Solution` with an axis for them, best first.
+    """The `count` best selections, with proof.
 
     Each is the best that differs from all before it in at least `differ_by` items, and its `bound`
-    holds for all that do. Selections that only swap copies of an item are one answer. If fewer
-    exist, the rest are `FAILED`. The axis comes after those of any batch.
+    holds for all that do. Selections that only swap copies of an item are one answer. `jit`, `vmap`
+    and `grad` work as for `solve`.
 
-    The other options are those of `solve`, and so are `jit`, `vmap` and `grad`. The limits hold for
-    all of a problem's answers together, and those that a limit leaves unproven have its status.
+    Args:
+        problem: one problem, or a batch along leading axes.
+        count: how many selections.
+        differ_by: the least Hamming distance between two of them; 1 by default.
+        gap: the relative tolerance, as for `solve`; 1e-6 by default.
+        time_limit: seconds for all of a problem's answers together; none by default.
+        node_limit: nodes for all of a problem's answers together; none by default.
+        key: as for `solve`.
+        progress: whether long runs show their progress; by default, on a terminal.
+
+    Returns:
+        A `Solution` with an axis for them, best first, after those of any batch. If fewer exist,
+        the rest are `FAILED`. Those that a limit leaves unproven have its status.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])

@@ -97,6 +97,14 @@ def sensitivity(
     With constraints, `constraint_prices` has each row's price: the derivative in its limit.
     `at_most_0`, `amounts_0` and the like are the derivatives in the fields of constraint 0.
 
+    Args:
+        problem: one problem, or a batch along leading axes.
+        solver: as for `relax`.
+        key: as for `relax`.
+
+    Returns:
+        A `Sensitivity`.
+
     >>> import jaxknap as jk
     >>> round(float(jk.sensitivity(jk.cohn_barnhart(penalty=5)).capacity), 2)
     1.99

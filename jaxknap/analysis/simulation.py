@@ -29,7 +29,16 @@ class Simulation(Evaluation):
 
 
 def simulate(problem: Problem, x: Numbers, *, key: Array, samples: int = 100_000) -> Simulation:
-    """The figures of `evaluate` from `samples` draws, for any weights and in bounded memory.
+    """The figures of `evaluate` by Monte Carlo simulation, for any weights and in bounded memory.
+
+    Args:
+        problem: one problem, or a batch along leading axes.
+        x: the selection, from 0 to 1, of shape (..., n).
+        key: a JAX random key.
+        samples: how many draws; 100,000 by default.
+
+    Returns:
+        A `Simulation`.
 
     >>> import jax, jaxknap as jk
     >>> problem = jk.SimpleRecourse(jk.Gamma([10, 20], [3, 4]), 35, penalty=10, rate=[6, 5])

@@ -95,14 +95,25 @@ def sweep(
     time_limit: float | None = None,
     **grid: Numbers,
 ) -> Sweep:
-    """Solve the relaxation at every point of a grid, given as one or two keywords with values.
+    """Solve the relaxation at every point of a grid over one or two parameters.
 
     The parameters are `capacity`; `penalty`, or `probability` or `safety_factor`; and `mean_scale`,
-    `std_scale` and `reward_scale`, which multiply those of all items, or of `item` (an index or a
-    name). A constraint's limit goes by its `name`, by `at_most_0` or `at_least_0` for constraint 0,
-    or by `limit` if there is only one. The limit of one label or row has that in brackets, as in
-    `**{"role[back]": [2, 3, 4]}`. With `binary`, each point also goes to `solve`, with `gap` and
-    `time_limit`.
+    `std_scale` and `reward_scale`, which multiply those of the items. A constraint's limit goes by
+    its `name`, by `at_most_0` or `at_least_0` for constraint 0, or by `limit` if there is only one.
+    The limit of one label or row has that in brackets, as in `**{"role[back]": [2, 3, 4]}`.
+
+    Args:
+        problem: one problem.
+        solver: as for `relax`.
+        key: as for `relax`.
+        item: the index or the name of the one item that the scales multiply; by default, all.
+        binary: whether each point also goes to `solve`; false by default.
+        gap: for `solve`; 1e-6 by default.
+        time_limit: seconds for each point's `solve`; none by default.
+        **grid: each parameter with its values.
+
+    Returns:
+        A `Sweep`.
 
     >>> import jaxknap as jk
     >>> result = jk.sweep(jk.cohn_barnhart(penalty=5), penalty=[3, 5], std_scale=[0, 1, 2])

@@ -225,7 +225,7 @@ def load(
     skip_incomplete: bool = False,
     profit: float | None = None,
 ) -> Problem:
-    """The problem in a table of items (text, xlsx, JSON, a data frame) or in an instance's file.
+    r"""The problem in a table of items (text, xlsx, JSON, a data frame) or in an instance's file.
 
     Args:
         path: a path, an open file, "-" for standard input, or a pandas or Polars data frame.
@@ -247,8 +247,11 @@ def load(
             reading, with a warning that counts them. Otherwise they are an error.
         profit: for all items, if the file has no rewards. The fewest bins need none: give 0.
 
+    Returns:
+        A `ChanceConstrained` or a `SimpleRecourse`.
+
     >>> import io, jaxknap as jk
-    >>> table = io.StringIO("name;mean;sd;value\\ntent;2,5;0,25;40\\nstove;1;0;15")
+    >>> table = io.StringIO("name;mean;sd;value\ntent;2,5;0,25;40\nstove;1;0;15")
     >>> jk.load(table, capacity=3, probability=0.9).weights.mean.tolist()
     [2.5, 1.0]
     """
@@ -279,14 +282,36 @@ def load(
 
 
 def load_all(path: Location, **options: Any) -> list[Problem]:
-    """Every problem in a file, in order. It takes the options of `load`."""
+    """Every problem in a file.
+
+    Args:
+        path: as for `load`.
+        **options: those of `load`.
+
+    Returns:
+        A list of the problems, in the file's order.
+
+    >>> import io, jaxknap as jk
+    >>> line = '{"mean": [2, 1], "std": [0.5, 0], "profit": [40, 15], "capacity": 3, "penalty": 9}'
+    >>> [problem.size for problem in jk.load_all(io.StringIO(f"[{line}, {line}]"))]
+    [2, 2]
+    """
     return [_problem(entry) for entry in entries(path, **options)]
 
 
 def cohn_barnhart(**requirement: Numbers) -> Problem:
     """The paper's instance of 15 items, reconstructed, with capacity 2000.
 
-    Give `penalty` (the paper's is 5), `probability` (0.6) or `safety_factor`.
+    Args:
+        **requirement: `penalty` (the paper's is 5), `probability` (0.6) or `safety_factor`; and
+            perhaps another `capacity`.
+
+    Returns:
+        A `SimpleRecourse` for a penalty, and otherwise a `ChanceConstrained`.
+
+    References:
+        Cohn and Barnhart, "The stochastic knapsack problem with random weights: a heuristic
+        approach to robust transportation planning", 1998.
 
     >>> import jaxknap as jk
     >>> float(jk.solve(jk.cohn_barnhart(probability=0.6)).value)

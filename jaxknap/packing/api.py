@@ -37,14 +37,29 @@ def pack(
 ) -> Packing:
     """Pack every item in the fewest bins, or the most value in at most `bins` of them, with proof.
 
-    Each bin is one such knapsack: the capacity, the probability or the penalty, and the constraints
-    hold for each that is used. `take` and `leave` say what must and must not be packed. An item
-    that must be packed and fits no bin is named in a ValueError. In a batch, or if traced, it is
-    named in a warning, and that member is `FAILED`.
+    These are bin packing and the multiple knapsack problem. The capacity, the probability or the
+    penalty, and the constraints hold for each bin that is used. `take` and `leave` say what must
+    and must not be packed. An item that must be packed and fits no bin is named in a ValueError. In
+    a batch, or if traced, it is named in a warning, and that member is `FAILED`.
 
-    The other options are those of `solve`, and so are `jit`, `vmap` and `grad`. Without any limit
-    it stops after 30 seconds, and `time_limit=math.inf` lifts that. More than 500 items may then
-    never be proven, and more than 10,000 are packed only to within 1% of the bound.
+    `jit`, `vmap` and `grad` work as for `solve`. More than 500 items may never be proven, and more
+    than 10,000 are packed only to within 1% of the bound.
+
+    Args:
+        problem: one bin's problem, or a batch along leading axes.
+        bins: how many bins there are; by default, the fewest that hold every item.
+        gap: the relative tolerance, as for `solve`; 1e-6 by default.
+        time_limit: seconds for each problem. Without any limit it is 30, which `math.inf` lifts.
+        node_limit: nodes for each problem; none by default.
+        key: as for `solve`.
+        progress: whether long runs show their progress; by default, on a terminal.
+
+    Returns:
+        A `Packing`.
+
+    References:
+        For column generation: Gilmore and Gomory, "A linear programming approach to the
+        cutting-stock problem", 1961.
 
     >>> import jaxknap as jk
     >>> weights = jk.Normal([10, 20, 30, 25], [1, 4, 3, 2])

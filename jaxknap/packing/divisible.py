@@ -41,11 +41,17 @@ class _Load(NamedTuple):
 
 
 def bins_needed(problem: Problem) -> Array:
-    """How many knapsacks all items need if they can be divided: a lower bound on any packing.
+    """How many bins all items need if they can be divided: a lower bound on any packing.
 
-    It takes a chance problem with independent `Normal` weights, and the probability holds for each
-    knapsack. The last counts by the share that it is full. Profits have no say, and of the
-    constraints only `leave` has. Works for batches, under `jit`, and with any derivatives.
+    The probability holds for each bin, and the last counts by the fraction that it is full. Works
+    under `jit`, and with any derivatives.
+
+    Args:
+        problem: a chance problem with independent `Normal` weights, or a batch. Profits have no
+            say, and of the constraints only `leave` has.
+
+    Returns:
+        The fractional number of bins, for each member of a batch.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([8] * 10, 1), 36, safety_factor=2, profit=0)

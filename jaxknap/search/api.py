@@ -47,6 +47,16 @@ def solve(
         samples: for weights of your own that can only be sampled, the fewest draws to search.
         progress: whether long runs show their progress; by default, on a terminal.
 
+    Returns:
+        A `Solution` with a binary `x` of shape (..., n).
+
+    References:
+        For branch-and-bound and dynamic programming over a core: Kellerer, Pferschy and Pisinger,
+        "Knapsack Problems", 2004.
+
+        For `relaxation=`: Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique
+        statique", section IV.
+
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
     >>> solution = jk.solve(problem)

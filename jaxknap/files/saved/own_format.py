@@ -44,7 +44,18 @@ _WEIGHTS: dict[str, Any] = {
 
 
 def save(problem: Problem, path: str | os.PathLike) -> None:
-    """Write a problem, or a batch of them, as JSON that `load` reads back exactly."""
+    """Write a problem as JSON that `load` reads back exactly.
+
+    Args:
+        problem: one concrete problem, or a batch.
+        path: the file to write.
+
+    >>> import tempfile, jaxknap as jk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jk.save(jk.cohn_barnhart(penalty=5), f"{folder}/problem.json")
+    ...     jk.load(f"{folder}/problem.json").size
+    15
+    """
     if isinstance(path, Problem):
         raise ValueError("save takes the problem first, then the path")
     require_problem(problem)
