@@ -52,6 +52,11 @@ def cpu_usage() -> np.ndarray:
     return np.loadtxt(public_file("cpu_usage.csv"), delimiter=",", skiprows=1)
 
 
+def memory_usage() -> np.ndarray:
+    """Of the same jobs, at the same times. It drifts."""
+    return np.loadtxt(public_file("memory_usage.csv"), delimiter=",", skiprows=1)
+
+
 class Known(NamedTuple):
     family: str
     problem: Any

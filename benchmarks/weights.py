@@ -9,7 +9,7 @@ import numpy as np
 import jaxknap as jk
 
 from . import rivals
-from .instances import cpu_usage, generated, records, run_parts
+from .instances import cpu_usage, generated, memory_usage, records, run_parts
 from .timing import show, timed_warm
 
 
@@ -123,12 +123,12 @@ def skewed() -> Iterator[tuple]:
         )
 
 
-def on_later_days(count: int = 60) -> Iterator[tuple]:
+def on_later_days(usage: np.ndarray, count: int = 60) -> Iterator[tuple]:
     """Choose among 30 jobs on five days, for a risk of 5%, and measure on the next five.
 
     Half of the problems pay a job its peak use, and half a random rate for its mean.
     """
-    usage, results = cpu_usage(), []
+    results = []
     for seed in range(count):
         rng = np.random.default_rng(seed)
         past, later = np.split(usage[:, rng.choice(97, 30, replace=False)], 2)
@@ -144,7 +144,7 @@ def on_later_days(count: int = 60) -> Iterator[tuple]:
         results.append([(later @ xs.T > capacity).mean(axis=0), xs @ profit / (xs[1] @ profit)])
     risks, profits = np.transpose(results, (1, 2, 0))
     for name, risk, profit in zip(
-        ("independent normals", "the rows", "the rows, as `backtest` advises"),
+        ("independent normals", "the scenarios", "the scenarios, as `backtest` advises"),
         risks,
         profits,
         strict=True,
@@ -167,9 +167,14 @@ if __name__ == "__main__":
         ),
         limit=lambda: show("After 10 s", ("rows", "bound above the value"), at_a_limit()),
         later=lambda: show(
-            "The next five days",
+            "The next five days of CPU use",
             ("chosen on", "mean risk", "worst", "above 5%", "profit"),
-            on_later_days(),
+            on_later_days(cpu_usage()),
+        ),
+        drift=lambda: show(
+            "The next five days of memory use",
+            ("chosen on", "mean risk", "worst", "above 5%", "profit"),
+            on_later_days(memory_usage()),
         ),
         skewed=lambda: show(
             "The skewed set, with 5 s each",
