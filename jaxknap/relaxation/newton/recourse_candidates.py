@@ -42,11 +42,13 @@ class Shares(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The best feasible shares, and the least bound with its multipliers."""
+    """The best feasible shares, the least bound, and the iterate nearest to the optimum."""
 
     shares: Shares
     point: RecoursePoint
     """With items and observations put on the limits that hold them, as derivatives need."""
+    point_gap: Array
+    """The gap between that iterate's own value and bound."""
     bound: Array
 
     def gap(self, program: Program) -> Array:
@@ -57,7 +59,7 @@ def nothing_found(program: Program) -> Found:
     x, zero = xp.zeros_like(program.weights.mean), xp.zeros_like(program.problem.capacity)
     prices = None if program.rows is None else xp.zeros_like(program.rows.lower)
     point = RecoursePoint(x, xp.zeros(len(observations(program)[0]), x.dtype), prices)
-    return Found(Shares(x, zero - xp.inf, zero, zero), point, zero + xp.inf)
+    return Found(Shares(x, zero - xp.inf, zero, zero), point, zero + xp.inf, zero + xp.inf)
 
 
 def improved(
@@ -68,10 +70,12 @@ def improved(
     if program.weights.finite and point.x.dtype == np.float32:
         eased = _judged(program, point._replace(x=_eased(program, point.x)), cut)
         shares = choose(eased.sure > shares.sure, eased, shares)
-    return Found(
-        choose(shares.sure > best.shares.sure, shares, best.shares),
-        *choose(bound < best.bound, (settled, bound), best[1:]),
-    )
+    # The least bound would not pick the point: where duals are not unique, the first may have it.
+    gap = bound - shares.sure
+    is_nearer = xp.where(best.point_gap < xp.inf, gap < best.point_gap, bound < xp.inf)
+    nearest, gap = choose(is_nearer, (settled, gap), (best.point, best.point_gap))
+    shares = choose(shares.sure > best.shares.sure, shares, best.shares)
+    return Found(shares, nearest, gap, xp.fmin(bound, best.bound))
 
 
 def _bound(program: Program, point: RecoursePoint, cut: Cut, value: Array) -> Array:
@@ -112,7 +116,7 @@ def finished(program: Program, best: Found, rounding: float) -> Found:
         cut = constant_cut(problem, certain_share(program, filled)[0])
         bound = xp.fmin(bound, dual_bound(program, filled, cut, shares.sure))
         point = choose(others[-1].sure >= shares.sure, filled, point)  # for the derivatives
-    return Found(shares, point, xp.maximum(bound, shares.value))
+    return Found(shares, point, best.point_gap, xp.maximum(bound, shares.value))
 
 
 def _certain_fill(program: Program, point: RecoursePoint) -> Array:

@@ -140,7 +140,8 @@ def with_interior(program: Program, sizes: Sizes) -> Program:
         return program
     share: Any = 1e-6
     if like.dtype == np.float64:
-        # Beside a giant, room is worth much. So a second attempt has only what float32 data needs.
+        # Beside an item that dwarfs the rest, even a slightly wider row changes the optimum. So a
+        # second attempt widens rows only if the data is float32.
         allowed = program.allowance.single * (program.allowance.rows + program.allowance.capacity)
         share = xp.where(sizes.is_second, allowed, 3e-14)
     lower = rows.lower - share * (sizes.row_entries + xp.abs(rows.lower))

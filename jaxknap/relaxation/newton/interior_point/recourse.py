@@ -21,7 +21,7 @@ from ..recourse_program import RecoursePoint, cut_at, observations, reduced_cost
 from .attempts import Sizes, in_attempts
 from .kkt import Blocks, KKTSystem, Review, Step
 from .mehrotra import optimise
-from .results import on_bounds
+from .results import near_bounds, on_bounds
 from .variables import LOWER, OVERLOAD, SPARE, UPPER, Active, Iterate, first_iterate
 
 _MOST_STEPS = 120
@@ -189,8 +189,9 @@ def _settled(point: RecoursePoint, active: Active) -> RecoursePoint:
     x, shares, prices = point
     if prices is not None:
         prices = xp.where(active.rows[LOWER] | active.rows[UPPER], prices, 0)
-    shares = xp.where(active.resources[SPARE], xp.where(active.resources[OVERLOAD], shares, 1), 0)
-    return RecoursePoint(on_bounds(x, active.items), shares, prices)
+    sides = xp.where(active.resources[SPARE], xp.where(active.resources[OVERLOAD], 0, 1), -1)
+    shares = on_bounds(shares, near_bounds(shares, sides))
+    return RecoursePoint(on_bounds(x, near_bounds(x, active.items)), shares, prices)
 
 
 def _definite(program: Program, x: Array, hessian: Array, noise: Array) -> Array:

@@ -11,6 +11,9 @@ from ...program import Program
 from .attempts import Sizes
 from .variables import SPARE, Active, Iterate
 
+_NO_TAIL = 40
+"""Beyond this many standard deviations, the normal tail is less than the smallest float."""
+
 
 def nothing_proven(program: Program) -> Certified:
     """The empty selection, without a bound."""
@@ -48,6 +51,15 @@ def either(one: Active, other: Active) -> Active:
     return Active(items, one.rows | other.rows, one.resources | other.resources)
 
 
+def near_bounds(x: Array, items: Array) -> Array:
+    """Those of the `Active.items` that are in fact near their bound.
+
+    Among tied optima, the predictor may still move an item far, and so mark one that is fractional.
+    """
+    distance = xp.where(items < 0, x, 1 - x)
+    return xp.where(distance < by_precision(x, 1e-4, 3e-2), items, xp.zeros_like(items))
+
+
 def on_bounds(x: Array, items: Array) -> Array:
     """`x` with the `Active.items` at exactly 0 and 1."""
     return xp.where(items < 0, 0, xp.where(items > 0, 1, xp.clip(x, 0, 1)))
@@ -67,13 +79,16 @@ def settled_point(program: Program, it: Iterate, active: Active) -> Point:
     x, level, prices = point_of(program, it, active.items)
     if prices is not None:
         prices = xp.where(active.rows[0] | active.rows[1], prices, 0)
-    # A penalty's price only fades as the capacity grows, and a vast one would magnify its remains.
-    idle = (
-        ~active.resources[SPARE, 0]
-        if problem.is_chance
-        else problem.capacity > program.ample_capacity()
-    )
-    return Point(x, xp.where(idle, -problem.level_range, level), prices)
+    end = problem.level_range
+    if problem.is_chance:
+        return Point(x, xp.where(active.resources[SPARE, 0], level, -end), prices)
+    # A load far from the capacity has the price 0, or the whole penalty, which iterates only near.
+    # Derivatives would take what is left for the sign of a capacity that binds.
+    mean, deviation = problem.weights.load(it.x)
+    far = _NO_TAIL * deviation + by_precision(x, 1e-6, 1e-3) * mean
+    is_overloaded = (mean - problem.capacity > far) & (level > 0)
+    level = xp.where(problem.capacity - mean > far, -end, xp.where(is_overloaded, end, level))
+    return Point(x, level, prices)
 
 
 def polished(program: Program, best: Certified, settled: Point) -> Certified:

@@ -30,7 +30,7 @@ from .attempts import MOST_STEPS, Sizes, in_attempts, sizes_of, with_interior
 from .kkt import Blocks, KKTSystem, Review, Step
 from .kkt_solvers import Matrices, block_solver, diagonal_solver
 from .mehrotra import Run, optimise
-from .results import either, merged, nothing_proven, point_of, settled_point, touching
+from .results import either, merged, near_bounds, nothing_proven, point_of, settled_point, touching
 from .variables import OVERLOAD, SPARE, Iterate, first_normal_iterate
 
 _PROXIMAL = 1e-4
@@ -69,7 +69,8 @@ def _attempt(
     # Where the deviation is 0, only the direction of the items that vanish proves optimality.
     # The certificate shortens it to length 1, so it is stretched as far as its square stays finite.
     found = certify(program, point, it.x * by_precision(it.x, 2.0**400, 2.0**50))
-    settled = settled_point(program, it, either(run.active, on_limits))
+    active = run.active._replace(items=near_bounds(it.x, run.active.items))
+    settled = settled_point(program, it, either(active, on_limits))
     both = merged(best.certified, found)
     is_better, solved = together(
         (found.gap <= best.certified.gap, both.gap <= accepted_gap(program))
