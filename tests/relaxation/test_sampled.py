@@ -86,3 +86,10 @@ def test_an_iterate_that_leaves_room_grows_to_the_capacity():
     problem = jk.ChanceConstrained(jk.Scenarios(rows), 10.0, 0.75, profit=[5.0, 3.0])
     solution = jk.relax(problem, jk.ArrowHurwicz(steps=0, start=[1.0, 0.5]), key=KEY)
     assert solution.x == approx([1, 0.6]) and solution.value == approx(6.8)
+
+
+def test_a_scenario_at_the_capacity_stops_no_growth_that_spares_it():
+    rows = [[10.0, 0.0], [10.0, 0.0], [4.0, 3.0], [4.0, 3.0]]
+    problem = jk.ChanceConstrained(jk.Scenarios(rows), 10.0, 0.75, profit=[5.0, 3.0])
+    solution = jk.relax(problem, jk.ArrowHurwicz(steps=0, start=[1.0, 0.5]), key=KEY)
+    assert solution.x == approx([1, 0.75])

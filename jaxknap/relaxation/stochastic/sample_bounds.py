@@ -58,7 +58,7 @@ def judge_recourse(problem: SimpleRecourse, x: Array, key: Array) -> Judged:
 
 
 def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
-    """`x` grown or scaled down until it just fits, and a certified, perhaps loose, bound."""
+    """`x` grown a little or scaled down so that it fits, and a certified, perhaps loose, bound."""
     weights, risk = problem.weights, problem.risk
     profit = jnp.where(problem.barred, 0, problem.expected_profit)
     x = jnp.where(problem.barred, 0, x)
@@ -67,9 +67,10 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
 
     def observe(rows: Array) -> Array:
         ratios = jnp.broadcast_to(weights.likelihood_ratios(rows), len(rows)).astype(x.dtype)
-        return jnp.column_stack([jnp.matmul(rows, both, precision="highest"), ratios])
+        sizes = jnp.matmul(jnp.abs(lax.stop_gradient(rows)), x + fractional, precision="highest")
+        return jnp.column_stack([jnp.matmul(rows, both, precision="highest"), ratios, sizes])
 
-    loads, marginal, ratios = weights.over_batches(key, observe).reshape(-1, 3).T
+    loads, marginal, ratios, sizes = weights.over_batches(key, observe).reshape(-1, 4).T
     count = len(loads)
     capacity, fixed_risk = lax.stop_gradient((problem.capacity, risk))
     if weights.exact:
@@ -78,7 +79,7 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
         allowed = sure_overloads(fixed_risk, count)
 
     # A noisy iterate may stop short of the capacity. Its fractional shares then take up the room.
-    step = _longest_step(*lax.stop_gradient((loads, marginal)), capacity, allowed)
+    step = _longest_step(*lax.stop_gradient((loads, marginal, sizes)), capacity, allowed)
     step = jnp.where(jnp.sum(profit * fractional) > 0, step, 0)
     x, loads = x + step * fractional, loads + step * marginal
 
@@ -121,13 +122,16 @@ def judge_chance(problem: ChanceConstrained, x: Array, key: Array) -> Judged:
     return Judged(x, value, jnp.where(bound < value, value, bound), feasibility_confidence=sure)
 
 
-def _longest_step(loads: Array, slopes: Array, capacity: Array, allowed: Array) -> Array:
+def _longest_step(
+    loads: Array, slopes: Array, sizes: Array, capacity: Array, allowed: Array
+) -> Array:
     """The largest t in [0, 1] at which at most `allowed` of loads + t·slopes pass the capacity.
 
-    It is an order statistic of the draws' own longest steps, and so as sure as a quantile is.
+    It is an order statistic of the draws' own longest steps, and so as sure as a quantile is. A
+    load that moves leaves room for its rounding, which goes by the `sizes` of its terms.
     """
-    room = capacity * (1 - 8 * epsilon(loads)) - loads
-    steps = jnp.where(room <= 0, 0, jnp.where(slopes > room, safe_divide(room, slopes), 1))
+    room = capacity - loads - jnp.where(slopes == 0, 0, 8 * epsilon(loads) * sizes)
+    steps = jnp.where(room < 0, 0, jnp.where(slopes > room, safe_divide(room, slopes), 1))
     return jnp.where(allowed >= 0, jnp.sort(steps)[allowed.astype(int)], 0)
 
 
