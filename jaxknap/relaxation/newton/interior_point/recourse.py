@@ -47,9 +47,8 @@ def solve_recourse(program: Program, most_steps: int) -> tuple[Found, Array]:
 
 
 def _enough(program: Program) -> float:
-    """The gap at which to stop. Smoothing asks for `x`, whose error can be 10⁵ times the gap."""
-    wants_x = program.smoothing is not None and program.weights.finite
-    return by_precision(program.weights.mean, 1e-14 if wants_x else 1e-11, 2e-6)
+    """The gap at which to stop. On scenarios, the error of `x` can be 10⁵ times as large."""
+    return by_precision(program.problem.capacity, 1e-14 if program.weights.finite else 1e-11, 2e-6)
 
 
 def _attempt(
@@ -88,9 +87,10 @@ class _RecourseSystem(KKTSystem):
         shares = it.prices / (it.prices + it.dual.resources[OVERLOAD])
         row_prices = None if program.rows is None else it.row_prices
         self.point = point = RecoursePoint(xp.clip(x, 0, 1), shares, row_prices)
-        self.noise = xp.maximum(
-            memory.noise * load_size(problem, point.x), least_noise(problem, point.x)
-        )
+        self.noise: Any = None
+        if not self.is_linear:
+            wanted = memory.noise * load_size(problem, point.x)
+            self.noise = xp.maximum(wanted, least_noise(problem, point.x))
         self.cut = cut = cut_at(program, point, self.noise)
 
         self.matrix = scenarios
@@ -169,13 +169,15 @@ class _RecourseSystem(KKTSystem):
         overload = xp.sum(cut.weight * point.x) - cut.room
         earned = xp.sum(problem.expected_profit * point.x) - problem.top_price * overload
         worth = xp.maximum(xp.abs(earned), gap_scale(problem, point.x))
-        # The noise falls with the gap, and so hides no more than that; but while it is felt, each
-        # fall moves the optimum, so the next waits for x to catch up.
         lag = self._lag(step.gap)
         left = xp.maximum(gap, lag) / worth
-        felt = 8 * self.noise > program.weights.load(point.x)[1]
-        fall = xp.where(felt, xp.where(lag > 2 * step.gap, 1, 3), 8)
-        noise = xp.clip(_NOISE * left, memory.noise / fall, memory.noise)
+        noise = memory.noise
+        if not self.is_linear:
+            # The noise falls with the gap, and so hides no more than that; but while it is felt,
+            # each fall moves the optimum, so the next waits for x to catch up.
+            felt = 8 * self.noise > program.weights.load(point.x)[1]
+            fall = xp.where(felt, xp.where(lag > 2 * step.gap, 1, 3), 8)
+            noise = xp.clip(_NOISE * left, noise / fall, noise)
         sound = (gap > 1e-3 * enough * worth) & (gap < memory.first_gap / enough**2)
         # What is left of a gap that the inversion's errors hold open, no step can close.
         proven = best.gap(program)
