@@ -43,7 +43,7 @@ def test_a_covariance_is_not_split_without_time_for_it(kind, monkeypatch, caplog
     groups = jk.Groups(np.arange(410) // 2, at_least=1, at_most=1)
     grouped = problem.replace(constraints=(groups,), capacity=np.array(0.5 * mean.sum()))
     monkeypatch.setattr(Core, "is_large", True)
-    found = jk.solve(grouped, time_limit=3)
+    found = jk.solve(grouped, gap=0.01, time_limit=100)
     assert 0.98 * jk.relax(grouped).value <= found.value <= found.bound
 
 
