@@ -12,6 +12,9 @@ from jax.scipy.special import ndtri
 from .backend import numpy_form, xp
 from .fusion import together
 
+NO_TAIL = 40
+"""Beyond this many standard deviations, the tail is less than the smallest float."""
+
 
 def _plain_tail(z: Any) -> Any:
     if np.ndim(z) == 0:

@@ -8,6 +8,7 @@ from ..core import fit
 from ..core.arrays import by_precision, epsilon
 from ..core.backend import lax, xp
 from ..core.fusion import maxima_and_sums, sums
+from ..core.normal import NO_TAIL
 from ..problems import Problem
 from ..problems.rows import Entries, Rows, share_tolerance, single_rows
 from ..weights import MultivariateNormal
@@ -144,16 +145,13 @@ class Program(NamedTuple):
 
         Otherwise a vast one would multiply the rounding in its price.
         """
-        return self.with_capacity(xp.minimum(self.problem.capacity, self.ample_capacity() + 1))
-
-    def ample_capacity(self) -> Array:
-        """For normal or observed weights: from here on, the price of capacity is 0."""
         problem, weights = self.problem, self.weights
         if weights.finite:
-            return 2 * xp.max(xp.sum(xp.abs(weights.samples), axis=1))
-        # Beyond 40 deviations the normal tail is less than the smallest float.
-        deviations = 2 * problem.delta if problem.is_chance else 40
-        return xp.sum(2 * weights.mean + deviations * weights.std)
+            ample = 2 * xp.max(xp.sum(xp.abs(weights.samples), axis=1))
+        else:
+            deviations = 2 * problem.delta if problem.is_chance else NO_TAIL
+            ample = xp.sum(2 * weights.mean + deviations * weights.std)
+        return self.with_capacity(xp.minimum(problem.capacity, ample + 1))
 
 
 def room_for_load(problem: Problem) -> Array:

@@ -5,14 +5,12 @@ from jax import Array
 
 from ....core.arrays import by_precision, choose
 from ....core.backend import xp
+from ....core.normal import NO_TAIL
 from ...certificate import Certified, Point, certify, gap_scale
 from ...optimality import polish
 from ...program import Program
 from .attempts import Sizes
 from .variables import SPARE, Active, Iterate
-
-_NO_TAIL = 40
-"""Beyond this many standard deviations, the normal tail is less than the smallest float."""
 
 
 def nothing_proven(program: Program) -> Certified:
@@ -85,7 +83,7 @@ def settled_point(program: Program, it: Iterate, active: Active) -> Point:
     # A load far from the capacity has the price 0, or the whole penalty, which iterates only near.
     # Derivatives would take what is left for the sign of a capacity that binds.
     mean, deviation = problem.weights.load(it.x)
-    far = _NO_TAIL * deviation + by_precision(x, 1e-6, 1e-3) * mean
+    far = NO_TAIL * deviation + by_precision(x, 1e-6, 1e-3) * mean
     is_overloaded = (mean - problem.capacity > far) & (level > 0)
     level = xp.where(problem.capacity - mean > far, -end, xp.where(is_overloaded, end, level))
     return Point(x, level, prices)
