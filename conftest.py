@@ -43,6 +43,11 @@ def pytest_runtest_setup(item):
     stash[LAST_WAS_UNOPTIMISED] = marked
 
 
+def pytest_make_parametrize_id(val):
+    """A workbook holds the time at which it was made, and all workers must name a test alike."""
+    return "zip" if isinstance(val, bytes) and val.startswith(b"PK\x03\x04") else None
+
+
 def pytest_collection_modifyitems(items):
     """Unoptimised tests go last, so that the others seldom lose what they have compiled."""
     items.sort(key=lambda item: "unoptimised" in item.fixturenames)
