@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -23,6 +24,11 @@ both_kinds = pytest.mark.parametrize("kind", KINDS)
 def approx(expected, **tolerances):
     """`pytest.approx`, which does not take JAX's arrays."""
     return pytest.approx(np.asarray(expected).tolist(), **tolerances)
+
+
+def on_cpus(count):
+    """The environment of a process with so many CPU devices, even on a machine with a GPU."""
+    return os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(count)}
 
 
 def records(name):

@@ -98,19 +98,25 @@ def _callback(on_host: Callable[..., np.ndarray], result: Any, *words: Array) ->
     """Call `on_host`, which on a CPU reads and writes XLA's own buffers.
 
     `pure_callback` copies large arguments on XLA's threads, and deadlocks if callbacks occupy them
-    all (seen with JAX 0.10). `buffer_callback` avoids that, but is experimental. If it is missing
-    or its signature has changed, `pure_callback` is the fallback.
+    all (seen with JAX 0.10). `buffer_callback` avoids that, but NumPy cannot read an accelerator's
+    buffers. The platform is known only at lowering: data may lie on the CPU beside a GPU.
     """
 
     def in_place(_: Any, out: Any, *buffers: Any) -> None:
         np.asarray(out)[...] = on_host(*(np.asarray(buffer).copy() for buffer in buffers))
 
-    if jax.default_backend() == "cpu":
-        with contextlib.suppress(ImportError, TypeError):
+    def with_copies(*words: Array) -> Array:
+        return jax.pure_callback(on_host, result, *words, vmap_method="expand_dims")
+
+    def with_buffers(*words: Array) -> Array:
+        try:
             from jax.experimental.buffer_callback import buffer_callback
 
             return buffer_callback(in_place, result, vmap_method="expand_dims")(*words)
-    return jax.pure_callback(on_host, result, *words, vmap_method="expand_dims")
+        except (ImportError, TypeError):  # it is experimental, and may move or change
+            return with_copies(*words)
+
+    return lax.platform_dependent(*words, cpu=with_buffers, default=with_copies)
 
 
 def call_for_batch(

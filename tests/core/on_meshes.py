@@ -7,6 +7,7 @@ import contextlib
 import functools
 import itertools
 import math
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -379,5 +380,5 @@ def test_map_chunks_while_another_mesh_is_set(kind):
 
 @pytest.mark.parametrize("how", ["vmap", "shard_map"])
 def test_the_bridge_that_accelerators_use(how, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setitem(sys.modules, "jax.experimental.buffer_callback", None)
     check(solved(gap=1e-7), chance, "Explicit", how, (2, 2))

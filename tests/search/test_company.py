@@ -22,11 +22,7 @@ ROOT = Path(__file__).resolve().parents[2]
 @pytest.mark.slow
 def test_threads_and_two_devices():
     command = [sys.executable, "-m", "tests.search.company"]
-    environment = {"JAX_NUM_CPU_DEVICES": "2"}
-    assert (
-        subprocess.check_output(command, cwd=ROOT, env=os.environ | environment, text=True)
-        == "done\n"
-    )
+    assert subprocess.check_output(command, cwd=ROOT, env=cases.on_cpus(2), text=True) == "done\n"
 
 
 def test_threads_that_need_highs():
@@ -114,13 +110,14 @@ def test_the_kernels_cache_follows_all_sources_and_survives_damage(tmp_path):
     assert run() == "2.00004 0\n"
 
 
-def test_the_bridge_that_accelerators_use_gives_the_same_results(monkeypatch):
-    problem = regular("chance", 11)
+@pytest.mark.parametrize("platform", ["cpu", None])
+def test_the_kind_of_callback_follows_the_data_and_not_the_default_device(platform, monkeypatch):
+    problem, device = regular("chance", 11), jax.devices(platform)[0]
     expected = [jk.solve(problem.replace(capacity=capacity)).value for capacity in (150.0, 250.0)]
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     run = jax.jit(jax.vmap(lambda capacity: jk.solve(problem.replace(capacity=capacity)).value))
-    capacities = np.array([150.0, 250.0])
-    assert "buffer" not in run.lower(capacities).as_text()
+    capacities = jax.device_put(np.array([150.0, 250.0]), device)
+    assert ("buffer" in run.lower(capacities).as_text()) == (device.platform == "cpu")
     np.testing.assert_array_equal(run(capacities), expected)
 
 
