@@ -70,11 +70,11 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
 @cholesky.defjvp
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     factor, inverse = cholesky(*primals)
-    inner = inverse @ (tangents[0] + tangents[0].T) @ inverse.T / 2
+    inner = matmul(matmul(inverse, tangents[0] + tangents[0].T), inverse.T) / 2
     lower = inner * (
         jnp.tri(len(inner), dtype=inner.dtype) - jnp.eye(len(inner), dtype=inner.dtype) / 2
     )
-    return (factor, inverse), (factor @ lower, -lower @ inverse)
+    return (factor, inverse), (matmul(factor, lower), -matmul(lower, inverse))
 
 
 def _eliminated(matrix: Array) -> Array:

@@ -93,18 +93,23 @@ def test_numpy_agrees_with_the_compiled_route_and_changes_no_input(kind):
 
 
 @pytest.mark.slow
-def test_certificates_ask_for_full_precision():
-    for kind, weights in (
-        ("chance", cases.factored),
-        ("recourse", cases.observed),
-        ("chance", cases.correlated),
-    ):
-        problem = cases.with_constraints(
-            regular(kind, 6, weights=weights), jk.Limit(np.arange(6), at_most=3)
-        )
-        text = jax.jit(lambda p: jk.evaluate(p, jk.relax(p).x)).lower(problem).as_text()
-        products = [line for line in text.splitlines() if "dot_general" in line]
-        assert products and all("HIGHEST" in line for line in products)
+@pytest.mark.parametrize(
+    ("kind", "weights"),
+    [("chance", cases.factored), ("recourse", cases.observed), ("chance", cases.correlated)],
+)
+def test_results_and_their_derivatives_ask_for_full_precision(kind, weights):
+    """By default a GPU multiplies float32 matrices with three digits."""
+
+    def figures(problem):
+        found = jk.relax(problem)
+        sampled = jk.simulate(problem, found.x, key=cases.KEY, samples=8)
+        return found.bound + jk.evaluate(problem, found.x).value + sampled.load_std
+
+    limit = jk.Limit(np.arange(6), at_most=3)
+    problem = cases.with_constraints(regular(kind, 6, weights=weights), limit)
+    text = jax.jit(jax.value_and_grad(figures)).lower(problem).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.polyak_sgd()])

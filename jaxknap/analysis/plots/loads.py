@@ -9,7 +9,7 @@ from jax import Array
 
 from ...core import deadline, normal
 from ...core.arrays import Numbers
-from ...core.backend import in_numpy
+from ...core.backend import in_numpy, matmul
 from ...packing import Packing
 from ...problems import Problem
 from ...relaxation.api import typed_key
@@ -145,7 +145,7 @@ def _sampled_loads(weights: Any, x: np.ndarray, key: Array) -> np.ndarray:
         )
         batches, batch_size = -(-wanted // batch_size), min(wanted, batch_size)
     keys = jax.random.split(key, batches)
-    return np.ravel(jax.lax.map(lambda key: weights.sample(key, batch_size) @ x, keys))
+    return np.ravel(jax.lax.map(lambda key: matmul(weights.sample(key, batch_size), x), keys))
 
 
 def _draw_normal(problem: Problem, x: np.ndarray, ax: "Axes") -> float:
