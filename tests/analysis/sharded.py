@@ -25,6 +25,7 @@ def bounds():
 if __name__ == "__main__":
     output, devices, *cluster = sys.argv[1:]
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", int(devices))
     if cluster:
         address = f"127.0.0.1:{cluster[0]}"

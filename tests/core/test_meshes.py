@@ -1,7 +1,6 @@
 """Batches on meshes. The number of devices is fixed when JAX starts, so those tests have a process
 of their own."""
 
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
-from tests.cases import paper
+from tests.cases import on_cpus, paper
 
 
 @pytest.mark.slow
@@ -29,7 +28,7 @@ def test_on_four_devices(chosen):
     quickly = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # as the fixture `unoptimised`
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", tests, "-k", chosen],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"} | ({} if chosen == "usual" else quickly),
+        env=on_cpus(4) | ({} if chosen == "usual" else quickly),
         capture_output=True,
         text=True,
     )
@@ -63,6 +62,6 @@ for given, spec in ((capacities[0], jax.P()), (capacities, jax.P("members"))):
 print(*jk.map_chunks(value, capacities))
 """
     flags = {"XLA_FLAGS": "--xla_cpu_collective_call_terminate_timeout_seconds=2"}
-    environment = os.environ | flags | {"JAX_NUM_CPU_DEVICES": "2"}
+    environment = on_cpus(2) | flags
     shown = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
     assert shown.split() == ["80.0", "190.0", "20.0", "30.0"]

@@ -45,6 +45,7 @@ def test_cholesky_under_nested_vmap_and_differentiation():
 
 def test_no_batched_lapack_call_reaches_the_cpu():
     solve = jax.jit(jax.vmap(lambda matrix: solver_for(matrix)(matrix)))
-    text = solve.lower(np.ones((64, 1, 1)) * np.eye(30)).compile().as_text()
+    matrices = jax.device_put(np.ones((64, 1, 1)) * np.eye(30), jax.devices("cpu")[0])
+    text = solve.lower(matrices).compile().as_text()
     calls = [line for line in text.splitlines() if 'custom_call_target="lapack' in line]
     assert calls and not any("[64," in line for line in calls)

@@ -4,7 +4,6 @@ Whether XLA moves a callback to a thread of its own depends on timing, and on it
 of the test's is as deaf to signals.
 """
 
-import os
 import signal
 import socket
 import subprocess
@@ -21,7 +20,7 @@ import jaxknap as jk
 from jaxknap.core import interrupts
 from jaxknap.search import batch, tree
 from jaxknap.search.paper.scheme import PaperScheme
-from tests.cases import paper, regular
+from tests.cases import on_cpus, paper, regular
 
 
 @pytest.fixture(autouse=True)
@@ -127,7 +126,7 @@ except KeyboardInterrupt:
     printed = subprocess.check_output(
         [sys.executable, "-c", program],
         cwd=Path(__file__).parents[2],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)},
+        env=on_cpus(devices),
         text=True,
         timeout=300,
     )
