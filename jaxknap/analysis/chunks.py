@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..core import memory
 from ..core.arrays import checked_integer
 from ..core.model import Model, leading_axes
 
@@ -31,7 +32,8 @@ def map_chunks(
         batch: a problem with one batch axis, or any pytree of such problems and arrays. Or, with
             `count`, a JAX function that makes member i from the index i.
         count: how many members to make.
-        chunk_size: how many members are in memory at a time, over all devices.
+        chunk_size: the most members in memory at a time, over all devices. Chunks are smaller if
+            they would take more than half of a device's memory.
         devices: by default, those of all processes.
         progress: whether to show a bar; by default, on a terminal.
 
@@ -56,26 +58,36 @@ def map_chunks(
         raise ValueError("count= goes with a function that makes members, not with a given batch")
 
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("members",))
-    width = -(-min(checked_integer("chunk_size", chunk_size), total) // mesh.size) * mesh.size
+    per_device = -(-min(checked_integer("chunk_size", chunk_size), total) // mesh.size)
     split = PartitionSpec("members")
+    sharding = NamedSharding(mesh, split)
     # Each device runs its own loops to their own end; only the results are gathered.
     each = jax.vmap(lambda row: function(assemble(row)))
     run = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
     gather = jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
     def on_devices(part: np.ndarray) -> jax.Array:
-        return jax.make_array_from_callback(
-            part.shape, NamedSharding(mesh, split), part.__getitem__
-        )
+        return jax.make_array_from_callback(part.shape, sharding, part.__getitem__)
+
+    def traced_for(per_device: int) -> Any:
+        shapes = [(per_device * mesh.size, *column.shape[1:]) for column in columns]
+        chunk = [
+            jax.ShapeDtypeStruct(shape, jax.typeof(column).dtype, sharding=sharding)
+            for shape, column in zip(shapes, columns, strict=True)
+        ]
+        return run.trace(chunk)
 
     results = None
     silent = (jax.process_index() > 0 or None) if progress is None else not progress
     # The chunks have their own mesh, which would conflict with one that the caller has set.
     with jax.set_mesh(None), tqdm(total=total, unit="problem", disable=silent, leave=False) as bar:
-        # The first collective connects the processes, and Gloo waits only 30 seconds for that (seen
-        # with JAX 0.10). So run one before any long solve.
+        megabytes = np.full(mesh.size, min(map(memory.megabytes_of, mesh.local_devices)), np.int32)
+        # All processes must choose the same chunks. This first collective also connects them, for
+        # which Gloo waits only 30 seconds (seen with JAX 0.10), so it precedes any long step.
         if mesh.is_multi_process:
-            jax.block_until_ready(gather(on_devices(np.zeros(mesh.size, np.int32))))
+            megabytes = np.asarray(gather(on_devices(megabytes)).addressable_data(0))
+        per_device = memory.fitting_count(traced_for, per_device, int(megabytes.min()) / 2)
+        width = per_device * mesh.size
         for start in range(0, total, width):
             rows = np.minimum(np.arange(start, start + width), total - 1)
             kept = min(width, total - start)

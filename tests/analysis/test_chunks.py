@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
+from jaxknap.core import memory
 from tests.analysis import sharded
 from tests.cases import KEY, paper
 
@@ -70,3 +71,33 @@ def test_a_given_batch_with_shared_fields_and_keys(capsys):
     assert "0/7" in capsys.readouterr().err
     with pytest.raises(ValueError, match="exactly one leading axis"):
         jk.map_chunks(jk.relax, paper("recourse"))
+
+
+@pytest.mark.parametrize("arrays", [1, 20])
+def test_chunks_shrink_to_fit_the_memory(arrays, monkeypatch, compilations):
+    """A member sorts arrays of 1 MB, and a chunk may take 50. With one array, its size decides,
+    and the chunk that is too large is never compiled. With twenty, the compiler's plan does."""
+    widths, place = [], jax.make_array_from_callback
+
+    def medians(number):
+        rows = [number * k + jax.numpy.arange(2.0**17)[::-1] for k in range(arrays)]
+        return sum(row[2**16] for row in jax.lax.sort(rows))
+
+    def placed(shape, *rest):
+        widths.append(shape[0])
+        return place(shape, *rest)
+
+    monkeypatch.setattr(memory, "megabytes_of", lambda device: 100)
+    monkeypatch.setattr(jax, "make_array_from_callback", placed)
+    found = jk.map_chunks(medians, np.arange(8.0))
+    assert found.tolist() == [arrays * 2**16 + i * sum(range(arrays)) for i in range(8)]
+    if arrays == 1:
+        assert max(widths) == 5 and len(compilations) == 1
+    else:
+        assert max(widths) <= 2
+
+
+def test_chunks_that_fit_compile_once(compilations):
+    numbers = np.arange(10.0)
+    assert jk.map_chunks(lambda x: 2 * x, numbers, chunk_size=4).tolist() == list(2 * numbers)
+    assert len(compilations) == 1 and memory.megabytes_of(jax.devices()[0]) > 100
