@@ -48,6 +48,41 @@ def test_the_gap_waits_where_the_deviation_vanishes(monkeypatch):
     assert sum(each.stats["steps"] for each in found) < sum(each.stats["steps"] for each in hasty)
 
 
+def only_just_active(limit, margin):
+    """A problem with a limit that cuts off its former optimum by `margin`, and that optimum."""
+    problem = with_constraints(regular("chance", 30), jk.Limit(1, at_most=29))
+    x = np.asarray(jk.relax(problem).x)
+    amounts = np.eye(30)[np.argmin(np.abs(x - 0.5))] if limit == "item" else np.arange(30.0)
+    return with_constraints(problem, jk.Limit(amounts, at_most=amounts @ x - margin)), x
+
+
+@pytest.mark.parametrize("limit", ["item", "row"])
+def test_a_limit_that_is_only_just_active_takes_few_steps(limit, monkeypatch):
+    problem, x = only_just_active(limit, 1e-7)
+    found = jk.relax(problem)
+    monkeypatch.setattr(smooth, "_NEAR", 0)
+    plain = jk.relax(problem)
+    assert found.ok and found.stats["steps"] <= plain.stats["steps"] - 3
+    np.testing.assert_allclose(found.x, x, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_float32_meets_nearly_dependent_equations():
+    """Integer rows around a selection that meets them. In a few, the duals reach thousands."""
+    rng, shape = np.random.default_rng(0), (20_000, 12)
+    mean, profit = np.float32(rng.integers(1, 20, (2, *shape)))
+    amounts = np.float32(rng.integers(-2, 9, (shape[0], 5, 12)))
+    totals = np.einsum("bki,bi->bk", amounts, np.float32(rng.random(shape) < 0.3))
+
+    def solved(mean, profit, amounts, totals):
+        rows = [jk.Limit(amounts, at_least=totals, at_most=totals)]
+        weights = jk.Normal(mean, mean / 5)
+        return jk.relax(jk.ChanceConstrained(weights, 250, 0.95, profit=profit, constraints=rows))
+
+    found = jax.jit(jax.vmap(solved))(mean, profit, amounts, totals)
+    assert not (found.status == jk.Status.FAILED).any() and found.ok.mean() > 0.99
+
+
 @pytest.mark.slow
 def test_float32_meets_three_equations_at_a_degenerate_vertex():
     mean = [12, 18, 1, 10, 1, 12, 2, 12, 3, 16, 12, 2]

@@ -104,7 +104,7 @@ def _dense_rows(inverse: Array, matrices: Matrices, disjoint: range) -> KKTSolve
     groups = rows.matrix[first:end]
     rest = xp.concatenate([others(rows.matrix) * rows.usable[None], border])
     usable = inverse * rows.usable
-    per_group = 1 / (matmul(groups**2, usable) + diagonal[first:end])
+    per_group = 1 / (matmul(usable, (groups**2).T) + diagonal[first:end])
     across = matmul(rest * usable[None], groups.T)
     schur = matmul(rest * inverse[None], rest.T)
     ridge = 8 * epsilon(inverse) * xp.diagonal(schur)

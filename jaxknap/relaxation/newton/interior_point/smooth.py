@@ -27,17 +27,28 @@ from ....problems.rows import feasibility_tolerance
 from ...certificate import Certified, Point, accepted_gap, certify, gap_scale
 from ...program import Program
 from .attempts import MAX_STEPS, Sizes, in_attempts, sizes_of, with_interior
-from .kkt import Blocks, KKTSystem, Review, Step
+from .kkt import Blocks, Direction, KKTSystem, Review, Step
 from .kkt_solvers import Matrices, block_solver, diagonal_solver
 from .mehrotra import Run, optimise
 from .results import at_limits, either, empty_result, merged, near_bounds, point_of, settled_point
-from .variables import OVERLOAD, SPARE, Iterate, first_normal_iterate, with_overload
+from .variables import OVERLOAD, SPARE, Inequalities, Iterate, first_normal_iterate, with_overload
 
-_PROXIMAL = (1e-4, 3e-2)
-"""Tuning, for float64 and float32: the primal regularisation of a second attempt, as a fraction of
+_PROXIMAL = (1e-4, 1.0)
+"""Tuning, for float64 and float32: the primal regularisation of a second attempt, as a multiple of
 an item's average profit."""
 _RESIDUAL_FRACTION = 0.1
 """Tuning: the fraction of a large dual residual below which the gap does not fall."""
+
+_GAP_PER_RESIDUAL, _MAX_HELD_GAP = 30, 0.3
+"""Tuning for a second attempt in float32: the relative gap stays above this multiple of the rows'
+largest residual, or above that cap."""
+_NEAR = 1e-6
+"""Tuning: the relative gap aimed at, below which `second_order` extends the predictor. Earlier,
+that costs steps on problems that are nearly linear."""
+_LEAST_FALL = 0.54
+"""Tuning: the predictor is extended to at most 1 over this. At 1/2, steps overshoot."""
+_LEAST_SLACK = 1e-7
+"""Tuning: a smaller slack is likely an equation's, which falls only because its residual does."""
 
 
 class Optimum(NamedTuple):
@@ -221,11 +232,41 @@ class _SmoothSystem(KKTSystem):
         dx, duals = self._solve(right.items, bottom)
         return Blocks(dx, duals[:rows], duals[rows : rows + count]), None
 
+    def second_order(self, predictor: Direction, target: Array) -> Inequalities:
+        """Near the optimum, each product where the first of a slack and its dual would reach 0.
+
+        The predictor's two relative changes sum to −1. For a limit that is only just active, both
+        are near −1/2, and Mehrotra's product lets the gap fall only sevenfold an iteration. The
+        longer predictor gives what repeating the corrector on that pair alone would converge to.
+        """
+        plain = super().second_order(predictor, target)
+        if target.dtype == np.float32:  # it stops before that slow phase
+            return plain
+        is_near = (target * self.pair_count < _NEAR * self.scale) & ~self.sizes.is_second
+
+        def extended(slack: Array, d_slack: Array, d_dual: Array) -> Array:
+            least = xp.where(is_near & (slack > _LEAST_SLACK), _LEAST_FALL, 1)
+            fastest = xp.clip(-xp.minimum(d_slack, d_dual), least, 1)
+            return d_slack * d_dual / (fastest * fastest)
+
+        lower, upper, rows = map(extended, self.it.slack[:3], predictor.slack, predictor.dual)
+        return Inequalities(lower, upper, rows, plain.resources)
+
+    def damps_rows(self) -> Any:
+        """In float32, `with_interior` widens the rows of both attempts."""
+        return self.it.x.dtype == np.float64 and self.sizes.is_second
+
     def min_centring(self, gap: Array) -> Array:
         # A step only approximates t, so the gap waits for a dual residual that falls slowly.
         error = self.dual_error(gap)
         waiting = error / gap * xp.minimum(error / self.scale, _RESIDUAL_FRACTION)
         least = by_precision(gap, 1e-7, 1e-3) + self.sizes.centring_floor
+        if gap.dtype == np.float32 and self.program.rows is not None:
+            # At a small gap, float32 cannot tell nearly dependent rows apart, and would never meet
+            # them. So a second attempt waits for the rows' residuals too.
+            unmet = xp.max(xp.abs(self.row_residual), initial=0)
+            wanted = xp.minimum(_GAP_PER_RESIDUAL * unmet, _MAX_HELD_GAP) * self.scale
+            least = xp.where(self.sizes.is_second, xp.clip(wanted / gap, least, 1), least)
         return xp.maximum(least, xp.minimum(waiting, 0.9))
 
     def to_boundary(self, gap: Array) -> Array:
