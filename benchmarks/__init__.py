@@ -1,4 +1,4 @@
-"""Speed and quality measurements. Run each as `python -m benchmarks.NAME`; all use float64."""
+"""Speed and quality measurements. Run each as `python -m benchmarks.NAME`; float64 is the default."""
 
 import jax
 

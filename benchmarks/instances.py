@@ -75,11 +75,18 @@ def generated(kind: str, *shape: int, seed: int = 0, weights: Any = jk.Normal) -
     return jk.SimpleRecourse(items, capacity, np.full(shape[:-1], 10.0), rate=rate)
 
 
-def with_limits(rows: int) -> Any:
-    """256 chance problems of 100 items, each with rows of its own that allow 0.3 of their sums."""
-    amounts = np.random.default_rng(1).uniform(1, 100, (256, rows, 100))
+def with_limits(rows: int, count: int = 256) -> Any:
+    """Chance problems of 100 items, each with rows of its own that allow 0.3 of their sums."""
+    amounts = np.random.default_rng(1).uniform(1, 100, (count, rows, 100))
     limits = jax.vmap(lambda own: jk.Limit(own, at_most=0.3 * own.sum(axis=1)))(amounts)
-    return generated("chance", 256, 100).replace(constraints=(limits,))
+    return generated("chance", count, 100).replace(constraints=(limits,))
+
+
+def with_groups(count: int = 256) -> Any:
+    """Chance problems of 100 items in groups of five, of which one may be taken."""
+    problem = generated("chance", count, 100)
+    groups = jax.vmap(lambda most: jk.Groups(np.arange(100) // 5, at_most=most))(np.ones(count))
+    return problem.replace(constraints=(groups,), capacity=problem.capacity / 2)
 
 
 def with_constraints(kind: str, size: int, family: str, seed: int = 0) -> Any:

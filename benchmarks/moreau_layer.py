@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-import jaxknap as jk
 from jaxknap.problems.rows import Rows
 
 from . import relax
-from .instances import generated, with_limits
+from .instances import generated, with_groups, with_limits
 from .timing import medians, show, timed
 
 
@@ -70,10 +69,12 @@ def _rows_of(problem: Any) -> Rows:
     return Rows.of(problem.constraints, problem.size, problem.dtype, sparse=False)
 
 
-def _grouped() -> Any:
-    problem = generated("chance", 256, 100)
-    groups = jax.vmap(lambda most: jk.Groups(np.arange(100) // 5, at_most=most))(np.ones(256))
-    return problem.replace(constraints=(groups,), capacity=problem.capacity / 2)
+def _over_devices(batch: Any) -> Any:
+    """With `JAX_NUM_CPU_DEVICES` set, each device gets a part of our batch."""
+    if jax.device_count() == 1:
+        return batch
+    mesh = jax.make_mesh((jax.device_count(),), ("members",))
+    return jax.device_put(batch, jax.NamedSharding(mesh, jax.P("members")))
 
 
 def against_moreau() -> Iterator[tuple]:
@@ -82,15 +83,16 @@ def against_moreau() -> Iterator[tuple]:
         "256 × 100": generated("chance", 256, 100),
         "256 × 100, one `Limit`": with_limits(1),
         "256 × 100, five rows": with_limits(5),
-        "256 × 100, 20 groups": _grouped(),
+        "256 × 100, 20 groups": with_groups(),
         "64 × 100, full covariance": generated("chance", 64, 100, weights=relax.full_covariance),
     }
     for name, problem in batches.items():
-        first, (values, _) = timed(relax.value_and_gradient, problem)
+        own = partial(relax.value_and_gradient, _over_devices(problem))
+        first, (values, _) = timed(own)
         rival = value_and_gradient(problem)
         its_first, (total, _) = timed(rival, problem)
         np.testing.assert_allclose(total, values.sum(), rtol=1e-6)
-        ours, theirs = medians(partial(relax.value_and_gradient, problem), partial(rival, problem))
+        ours, theirs = medians(own, partial(rival, problem))
         yield name, 1e3 * ours, theirs / ours, first, first / its_first
 
 
