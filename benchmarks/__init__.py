@@ -1,4 +1,4 @@
-"""Speed and quality measurements. Run each as `python -m benchmarks.NAME`; float64 is the default."""
+"""Speed and quality measurements, in float64. Run each as `python -m benchmarks.NAME`."""
 
 import jax
 
