@@ -17,7 +17,7 @@ from ..core.model import Model, Number
 from ..core.text import item_names
 from ..weights import Weights
 from .constraints import Constraint, bound_constraints
-from .resources import ChanceConstraint, Resource
+from .resources import BaseResource, ChanceConstraint
 
 
 class Problem(Model):
@@ -35,18 +35,18 @@ class Problem(Model):
     constraints: tuple[Constraint, ...]
     names: tuple[str, ...] | None = eqx.field(static=True)
 
-    numbers: ClassVar = Resource.numbers | {
+    numbers: ClassVar = BaseResource.numbers | {
         "rate": Number(("item",), low=-math.inf, weight=-1, profit=1),
         "profit": Number(("item",), low=-math.inf, profit=1),
     }
     parts: ClassVar = ("weights",)
-    resource_type: ClassVar[type[Resource]]
+    resource_type: ClassVar[type[BaseResource]]
     is_chance: ClassVar[bool] = False
     """Whether the load must fit with a given probability. It follows from `resource_type`."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls.is_chance = issubclass(getattr(cls, "resource_type", Resource), ChanceConstraint)
+        cls.is_chance = issubclass(getattr(cls, "resource_type", BaseResource), ChanceConstraint)
 
     def _set_items(
         self,
@@ -115,12 +115,12 @@ class Problem(Model):
         fields = {name: getattr(self, name) for name in kind.numbers}
         return kind.unchecked(weights=self.weights, **fields)
 
-    def with_resource(self, resource: Resource) -> Self:
+    def with_resource(self, resource: BaseResource) -> Self:
         """A copy with this in place of `resource`, which is of the same type."""
         return self.replace(**vars(resource))
 
     @property
-    def resources(self) -> tuple[Resource, ...]:
+    def resources(self) -> tuple[BaseResource, ...]:
         """All resources. The algorithms that are tuned for one take `resource` instead."""
         return (self.resource,)
 

@@ -23,7 +23,7 @@ from .stochastic.loop import defaults_for
 SAMPLING_SOLVERS: dict[str, Any] = {
     solver.__name__: solver for solver in (ArrowHurwicz, StochasticGradient)
 }
-"""The solvers that need nothing of the weights but samples, by `Resource.sampling_solver`."""
+"""The solvers that need nothing of the weights but samples, by `BaseResource.sampling_solver`."""
 _MAX_NUMPY_ITEMS = 20_000
 """Up to this many items, NumPy finishes long before XLA would have compiled."""
 _MAX_NUMPY_ENTRIES = 1_200_000

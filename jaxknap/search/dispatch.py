@@ -9,11 +9,11 @@ import numpy as np
 from ..core.solution import Solution, Status
 from ..problems import Problem
 from ..problems.resources import (
+    BaseResource,
     ChanceConstraint,
     ConvexConstraint,
     MeanStdResource,
     OverloadPenalty,
-    Resource,
 )
 from ..weights import Discrete, Gaussian, Normal, Scenarios, Skewed, Weights
 from . import correlated, independent, normal_approximation, scenarios, skewed
@@ -57,7 +57,7 @@ METHODS: dict[tuple[type, type], Method] = {
 """By risk measure and weights; the first match counts. The rest goes to `sample_average.py`."""
 
 
-def method_for(resource: Resource) -> Method | None:
+def method_for(resource: BaseResource) -> Method | None:
     for (measure, weights), method in METHODS.items():
         if issubclass(type(resource), measure) and issubclass(type(resource.weights), weights):
             return method

@@ -85,7 +85,7 @@ class Instance(NamedTuple):
         return self._replace(tables=Tables(seconds))
 
     def fits(self, x: np.ndarray) -> Verdict:
-        """`Resource.fits`, without recomputing the terms."""
+        """`BaseResource.fits`, without recomputing the terms."""
         with in_numpy():
             return self.weights.fits(x, self.terms)
 

@@ -2,14 +2,14 @@
 
 | file | holds |
 |---|---|
-| `base.py` | `Resource`: what every algorithm may ask |
+| `base.py` | `BaseResource`: what every algorithm may ask |
 | `mean_std.py` | `MeanStdResource`: the dual variables that the algorithms for normal weights use |
 | `chance.py` | `ChanceConstraint` |
 | `penalty.py` | `OverloadPenalty` |
 | `convex.py` | `ConvexConstraint`: any other convex risk measure, for the general algorithms |
 """
 
-from .base import Resource
+from .base import BaseResource
 from .chance import ChanceConstraint
 from .convex import ConvexConstraint
 from .mean_std import MeanStdResource, Multipliers
@@ -21,5 +21,5 @@ __all__ = [
     "MeanStdResource",
     "Multipliers",
     "OverloadPenalty",
-    "Resource",
+    "BaseResource",
 ]

@@ -22,7 +22,7 @@ class Cone(NamedTuple):
     capacity: Array
 
 
-class Resource(Model):
+class BaseResource(Model):
     """Random weights χ, a capacity c, and a risk measure on the load χ·x.
 
     The risk measure restricts the selections, or costs profit. The defaults here do neither.

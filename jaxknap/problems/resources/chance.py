@@ -10,7 +10,7 @@ from ...core.arrays import by_precision, epsilon, with_tangent_of
 from ...core.backend import lax, uses_numpy, xp
 from ...core.model import Number
 from ...weights.base import Terms, Verdict
-from .base import Cone, Resource
+from .base import BaseResource, Cone
 from .mean_std import MeanStdResource, Multipliers
 
 _SINGLE_SPACING = 2.0**-24
@@ -25,7 +25,7 @@ class ChanceConstraint(MeanStdResource):
     _risk: Array | None
     """1 − probability, kept in float32 only, where a probability near 1 would round to 1."""
 
-    numbers: ClassVar = Resource.numbers | {
+    numbers: ClassVar = BaseResource.numbers | {
         "probability": Number(low=0.5, high=1.0),
         "safety_factor": Number(),
         "_risk": Number(low=-np.inf),

@@ -10,10 +10,10 @@ from ...core.arrays import is_traced
 from ...core.backend import in_numpy, lax, matmul, xp
 from ...core.model import Number, leading_axes
 from ...weights.base import Terms, Verdict
-from .base import Resource
+from .base import BaseResource
 
 
-class ConvexConstraint(Resource):
+class ConvexConstraint(BaseResource):
     """ρ(χ·x) ≤ capacity, for a risk measure ρ that is convex in the load and 0 at a load of 0.
 
     A subclass declares its `numbers` and writes `measure`. The general algorithms then need only

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 from jax import Array
 
-from .base import Resource
+from .base import BaseResource
 
 
 class Multipliers(NamedTuple):
@@ -34,7 +34,7 @@ class Multipliers(NamedTuple):
     """The derivative of `slope` in the level."""
 
 
-class MeanStdResource(Resource):
+class MeanStdResource(BaseResource):
     """A resource with such a curve. Its methods expect the `canonical` form."""
 
     def canonical(self) -> Self:

@@ -9,7 +9,7 @@ from ...core.arrays import by_precision, epsilon
 from ...core.backend import xp
 from ...core.model import Number
 from ...weights.base import Terms
-from .base import Resource
+from .base import BaseResource
 from .mean_std import MeanStdResource, Multipliers
 
 
@@ -19,7 +19,7 @@ class OverloadPenalty(MeanStdResource):
     penalty: Array
     """d, the cost of one unit of overload."""
 
-    numbers: ClassVar = Resource.numbers | {"penalty": Number(weight=-1, profit=1)}
+    numbers: ClassVar = BaseResource.numbers | {"penalty": Number(weight=-1, profit=1)}
     has_cost: ClassVar[bool] = True
     sampling_solver: ClassVar = "StochasticGradient"
 

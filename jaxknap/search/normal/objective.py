@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ...core import fit
-from ...problems.resources import ChanceConstraint, Resource
+from ...problems.resources import BaseResource, ChanceConstraint
 from ...weights.base import Terms
 from ..compiled import compiled, interpreted, subroutine
 
@@ -39,7 +39,7 @@ class Objective(NamedTuple):
     """0 under a chance constraint."""
 
     @classmethod
-    def of(cls, resource: Resource, terms: Terms) -> "Objective":
+    def of(cls, resource: BaseResource, terms: Terms) -> "Objective":
         """For a batch, the three numbers are arrays: see `member_of`."""
         capacity = terms.capacity + fit.BOUND_FRACTION * terms.allowance
         is_chance = isinstance(resource, ChanceConstraint)
