@@ -42,9 +42,10 @@ _RESIDUAL_FRACTION = 0.1
 _GAP_PER_RESIDUAL, _MAX_HELD_GAP = 30, 0.3
 """Tuning for a second attempt in float32: the relative gap stays above this multiple of the rows'
 largest residual, or above that cap."""
-_NEAR = 1e-6
-"""Tuning: the relative gap aimed at, below which `second_order` extends the predictor. Earlier,
-that costs steps on problems that are nearly linear."""
+_EXTENDED_GAPS = (1e-10, 1e-5)
+"""While a step aims at a relative gap in this range, `second_order` extends the predictor. Earlier,
+that costs steps on nearly linear problems. Later, the errors of such long steps would hide which
+limits are active, and derivatives rest on that."""
 _LEAST_FALL = 0.54
 """Tuning: the predictor is extended to at most 1 over this. At 1/2, steps overshoot."""
 _LEAST_SLACK = 1e-7
@@ -236,13 +237,16 @@ class _SmoothSystem(KKTSystem):
         """Near the optimum, each product where the first of a slack and its dual would reach 0.
 
         The predictor's two relative changes sum to −1. For a limit that is only just active, both
-        are near −1/2, and Mehrotra's product lets the gap fall only sevenfold an iteration. The
-        longer predictor gives what repeating the corrector on that pair alone would converge to.
+        are near −1/2, and Mehrotra's product lets the gap fall only sevenfold an iteration.
+        Repeating the corrector on that pair alone would converge to the product used here, but for
+        the cap `_LEAST_FALL`.
         """
         plain = super().second_order(predictor, target)
         if target.dtype == np.float32:  # it stops before that slow phase
             return plain
-        is_near = (target * self.pair_count < _NEAR * self.scale) & ~self.sizes.is_second
+        aimed = target * self.pair_count
+        least_gap, most_gap = (gap * self.scale for gap in _EXTENDED_GAPS)
+        is_near = (aimed > least_gap) & (aimed < most_gap) & ~self.sizes.is_second
 
         def extended(slack: Array, d_slack: Array, d_dual: Array) -> Array:
             least = xp.where(is_near & (slack > _LEAST_SLACK), _LEAST_FALL, 1)
