@@ -32,8 +32,8 @@ def map_chunks(
         batch: a problem with one batch axis, or any pytree of such problems and arrays. Or, with
             `count`, a JAX function that makes member i from the index i.
         count: how many members to make.
-        chunk_size: the most members in memory at a time, over all devices. Chunks are smaller if
-            they would take more than half of a device's memory.
+        chunk_size: the most members in memory at a time, over all devices, rounded up to give each
+            the same number. Chunks are smaller if they might fill half of a device's memory.
         devices: by default, those of all processes.
         progress: whether to show a bar; by default, on a terminal.
 
@@ -81,7 +81,7 @@ def map_chunks(
     silent = (jax.process_index() > 0 or None) if progress is None else not progress
     # The chunks have their own mesh, which would conflict with one that the caller has set.
     with jax.set_mesh(None), tqdm(total=total, unit="problem", disable=silent, leave=False) as bar:
-        megabytes = np.full(mesh.size, min(map(memory.megabytes_of, mesh.local_devices)), np.int32)
+        megabytes = np.full(mesh.size, memory.megabytes_for_each(mesh.local_devices), np.int32)
         # All processes must choose the same chunks. This first collective also connects them, for
         # which Gloo waits only 30 seconds (seen with JAX 0.10), so it precedes any long step.
         if mesh.is_multi_process:

@@ -1,9 +1,10 @@
 """How much memory a device has, and how many members of a batch fit into it."""
 
 import contextlib
+import functools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,36 +16,42 @@ _COPIES = 8
 """So many of a program's largest array should fit before it is compiled."""
 
 
-def megabytes_of(device: Any) -> int:
-    """The memory that a device may use. CPU devices share the machine's, or its container's."""
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return limit // 2**20
+def megabytes_for_each(devices: Sequence[Any]) -> int:
+    """The memory that each of these local devices may use. CPU devices share the machine's."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in devices]
+    if min(limits):
+        return min(limits) // 2**20
     limit = _ASSUMED_BYTES
     with contextlib.suppress(AttributeError, ValueError):  # Windows has no `sysconf`
         limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with contextlib.suppress(OSError, ValueError):  # no container, or one without a limit
         limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return limit // jax.local_device_count(device.platform) // 2**20
+    return limit // len(devices) // 2**20
 
 
 def fitting_count(traced_for: Callable[[int], Any], count: int, megabytes: float) -> int:
-    """At most `count` members for a device, and so few that their program stays in `megabytes`.
+    """At most `count` members for a device, and so few that together they stay in `megabytes`.
 
     `traced_for` gives the traced program for a count. Only the compiler knows what that needs.
     But a GPU's compiler tries kernels on arrays of full size, and fails if those do not fit. So
     the largest array is checked first.
     """
+    traced_for = functools.cache(traced_for)
+
+    def by_largest_array(count: int) -> int:
+        return _COPIES * max(_array_sizes(traced_for(count).jaxpr.jaxpr), default=0)
+
+    def by_plan(count: int) -> int:
+        plan = traced_for(count).lower().compile().memory_analysis()
+        parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")
+        return sum(getattr(plan, part, 0) for part in parts)
+
     allowed = megabytes * 2**20
-    while count > 1:
-        traced = traced_for(count)
-        needed = _COPIES * max(_array_sizes(traced.jaxpr.jaxpr), default=0)
-        if needed <= allowed and (plan := traced.lower().compile().memory_analysis()):
-            needed = plan.argument_size_in_bytes + plan.output_size_in_bytes
-            needed += plan.temp_size_in_bytes
-        if needed <= allowed:
-            break
-        # Memory is nearly proportional to the count. The margin spares a further round.
-        count = max(int(0.9 * count * allowed / needed), 1)
+    for bytes_for in (by_largest_array, by_plan):
+        if count > 1 and (needed := bytes_for(count)) > allowed:
+            # What the members share would not shrink with their number.
+            per_member = max(needed - bytes_for(1), 1) / (count - 1)
+            count = min(max(int(allowed / per_member), 1), count)
     return count
 
 

@@ -73,26 +73,33 @@ def test_a_given_batch_with_shared_fields_and_keys(capsys):
         jk.map_chunks(jk.relax, paper("recourse"))
 
 
-@pytest.mark.parametrize("arrays", [1, 20])
-def test_chunks_shrink_to_fit_the_memory(arrays, monkeypatch, compilations):
-    """A member sorts arrays of 1 MB, and a chunk may take 50. With one array, its size decides,
-    and the chunk that is too large is never compiled. With twenty, the compiler's plan does."""
+def recorded_widths(monkeypatch):
+    """A list that gains the length of each chunk."""
     widths, place = [], jax.make_array_from_callback
-
-    def medians(number):
-        rows = [number * k + jax.numpy.arange(2.0**17)[::-1] for k in range(arrays)]
-        return sum(row[2**16] for row in jax.lax.sort(rows))
 
     def placed(shape, *rest):
         widths.append(shape[0])
         return place(shape, *rest)
 
-    monkeypatch.setattr(memory, "megabytes_of", lambda device: 100)
     monkeypatch.setattr(jax, "make_array_from_callback", placed)
+    return widths
+
+
+@pytest.mark.parametrize("arrays", [1, 20])
+def test_chunks_shrink_to_fit_the_memory(arrays, monkeypatch, compilations):
+    """A member sorts arrays of 1 MB, and a chunk may take 50. With one array, its size decides,
+    and the chunk that is too large is never compiled. With twenty, the compiler's plan does."""
+
+    def medians(number):
+        rows = [number * k + jax.numpy.arange(2.0**17)[::-1] for k in range(arrays)]
+        return sum(row[2**16] for row in jax.lax.sort(rows))
+
+    monkeypatch.setattr(memory, "megabytes_for_each", lambda devices: 100)
+    widths = recorded_widths(monkeypatch)
     found = jk.map_chunks(medians, np.arange(8.0))
     assert found.tolist() == [arrays * 2**16 + i * sum(range(arrays)) for i in range(8)]
     if arrays == 1:
-        assert max(widths) == 5 and len(compilations) == 1
+        assert max(widths) == 6 and len(compilations) == 1
     else:
         assert max(widths) <= 2
 
@@ -100,4 +107,14 @@ def test_chunks_shrink_to_fit_the_memory(arrays, monkeypatch, compilations):
 def test_chunks_that_fit_compile_once(compilations):
     numbers = np.arange(10.0)
     assert jk.map_chunks(lambda x: 2 * x, numbers, chunk_size=4).tolist() == list(2 * numbers)
-    assert len(compilations) == 1 and memory.megabytes_of(jax.devices()[0]) > 100
+    assert len(compilations) == 1 and memory.megabytes_for_each(jax.devices()) > 100
+
+
+def test_an_array_that_all_members_share_does_not_shrink_the_chunks(monkeypatch, compilations):
+    def risk(x):
+        return jax.numpy.sort(jax.numpy.sin(jax.numpy.arange(2.0**18)))[0] * x
+
+    monkeypatch.setattr(memory, "megabytes_for_each", lambda devices: 1)
+    widths = recorded_widths(monkeypatch)
+    np.testing.assert_allclose(jk.map_chunks(risk, np.arange(50.0)), -np.arange(50.0), rtol=1e-6)
+    assert widths == [50] and len(compilations) <= 2
