@@ -197,7 +197,7 @@ def test_the_cuts_for_normal_weights(kind, weights):
         variances = ((XS @ covariance) * XS).sum(axis=1)
         region, _ = random_region(rng, variances)
         local = NormalSeparator(items).within(region, np.zeros(9, np.int8), rng.random(9))
-        cuts = [*local.first_cuts(), *filter(None, [local.cut_at(rng.random(9))])]
+        cuts = [*local.first_cuts(), *local.cuts_at(rng.random(9))]
         inside = (variances >= region.low) & (variances <= region.high)
         assert_underestimates(cuts, items.profit, true_values(problem, XS), inside)
 
@@ -208,7 +208,7 @@ def test_benders_cuts_are_valid_everywhere_and_exact_at_their_point():
         rows = rng.normal(6, 4, (15, 9)) * rng.choice([1, 1, 1, 9], (15, 9))
         problem = jk.SimpleRecourse(jk.Scenarios(np.abs(rows) - 1), 25, 3, rate=1)
         cuts, values = BendersCuts(items_of(problem)), true_values(problem, XS)
-        cut = cuts.cut_at(XS[at := rng.integers(512)])
+        (cut,) = cuts.cuts_at(XS[at := rng.integers(512)])
         assert_underestimates([cut], cuts.profit, values, True)
         assert XS[at] @ (cuts.profit - cut.amounts) + cut.limit == pytest.approx(values[at])
 

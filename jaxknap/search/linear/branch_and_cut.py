@@ -200,8 +200,11 @@ class _Node:
             program.add(cut)
         return program
 
-    def _keep(self, cut: Cut) -> None:
-        self.cuts = (*self.cuts, cut)[-self.shared.separator.pool :]
+    def _add(self, program: Any, cuts: list[Cut]) -> None:
+        """Add these cuts to the program, and keep them for this node's children."""
+        for cut in cuts:
+            program.add(cut)
+        self.cuts = (*self.cuts, *cuts)[-self.shared.separator.pool :]
 
     def _relax(self, search: Search, core: Core, local: LocalCuts) -> Relaxed:
         """Solve the LP, with rounds of cuts for as long as they make progress."""
@@ -213,15 +216,19 @@ class _Node:
             self.bound = min(self.bound, relaxed.bound)
             self.guess = relaxed.x
             search.bound_node(self.bound)
-            cut = None if self.bound <= search.cutoff else local.cut_at(relaxed.x)
-            if cut is None or not (excess := _violation(cut, relaxed.x, relaxed.cost)):
+            if self.bound <= search.cutoff:
                 break
-            progress = excess if cut.has_theta else previous - relaxed.bound
-            if progress < _CUT_ABOVE * self._working_gap(search, core, relaxed):
+            cuts = [c for c in local.cuts_at(relaxed.x) if _violation(c, relaxed.x, relaxed.cost)]
+            progress = [
+                _violation(cut, relaxed.x, relaxed.cost)
+                if cut.has_theta
+                else previous - relaxed.bound
+                for cut in cuts
+            ]
+            if not cuts or max(progress) < _CUT_ABOVE * self._working_gap(search, core, relaxed):
                 break
             previous = relaxed.bound
-            program.add(cut)
-            self._keep(cut)
+            self._add(program, cuts)
             search.tick()
         search.count(work=100_000)
         return relaxed
@@ -322,11 +329,10 @@ class _Node:
                 x = program.candidate
                 incumbent = search.value
                 search.offer(x)
-                cut = local.cut_at(x)
-                if cut and _violation(cut, x, program.cost) and hash(x.tobytes()) not in seen:
+                cuts = [cut for cut in local.cuts_at(x) if _violation(cut, x, program.cost)]
+                if cuts and hash(x.tobytes()) not in seen:
                     seen.add(hash(x.tobytes()))
-                    program.add(cut)
-                    self._keep(cut)
+                    self._add(program, cuts)
                 elif search.value == incumbent and (overestimated := overestimated + 1) > patience:
                     return self._split_region(local, x, 0.0) or self._branch_on_item(core)
         return [] if trial else self._search_with_highs(search, core, local)
@@ -360,12 +366,9 @@ class _Node:
             search.coarsen(min(4 * allowance / (abs(bound) or math.inf), _HIGHS_GAP))
             if search.prunes(self.bound):
                 return []
-            cut = local.cut_at(x)
-            if (
-                cut is None
-                or _violation(cut, x, cost) <= 1e-7 * abs(cut.limit)
-                or x.tobytes() in seen
-            ):
+            cuts = [c for c in local.cuts_at(x) if _violation(c, x, cost) > 1e-7 * abs(c.limit)]
+            if not cuts or x.tobytes() in seen:
                 return self._split_region(local, x, 0.0) or self._branch_on_item(core)
             seen.add(x.tobytes())
-            program.add(cut)
+            for cut in cuts:
+                program.add(cut)

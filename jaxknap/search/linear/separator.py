@@ -12,8 +12,8 @@ class LocalCuts(Protocol):
 
     def first_cuts(self) -> list[Cut]: ...
 
-    def cut_at(self, x: np.ndarray) -> Cut | None:
-        """The strongest cut at `x`, or None if the first cuts are all that there are."""
+    def cuts_at(self, x: np.ndarray) -> list[Cut]:
+        """The strongest cuts at `x`, or none if the first cuts are all that there are."""
 
     def split(self, x: np.ndarray, tolerance: float) -> list[Any]:
         """Regions that cover this one, if the value of `x` is overestimated beyond `tolerance`."""
@@ -29,8 +29,10 @@ class Separator(Protocol):
     """An upper bound on θ over all selections."""
     pool: int
     """How many cuts an LP should hold."""
-    traits: np.ndarray | None
-    """A column for each item. Equal columns mean interchangeable items, side constraints apart."""
+
+    @property
+    def traits(self) -> np.ndarray | None:
+        """A column for each item. Equal ones mean interchangeable items, side constraints apart."""
 
     def fixings(self, region: Any, fixed: np.ndarray) -> np.ndarray:
         """`fixed`, with the free items fixed to 0 that no selection in `region` contains."""

@@ -89,9 +89,9 @@ class _LocalCuts(NamedTuple):
         near = None if self.guess is None else self._level(x)
         return [self._cut(x, level) for level in self.items.objective.first_levels(near)]
 
-    def cut_at(self, x: np.ndarray) -> Cut | None:
+    def cuts_at(self, x: np.ndarray) -> list[Cut]:
         exact = self.items.objective.has_one_plane and not self.items.factors.size
-        return None if exact else self._cut(x, self._level(x))
+        return [] if exact else [self._cut(x, self._level(x))]
 
     def split(self, x: np.ndarray, tolerance: float) -> list[Region]:
         items = self.items

@@ -56,8 +56,8 @@ class BendersCuts:
     def first_cuts(self) -> list[Cut]:
         return [self._cut(np.ones(len(self.scenarios)))]
 
-    def cut_at(self, x: np.ndarray) -> Cut:
-        return self._cut(1.0 * (self.scenarios @ x > self.capacity))
+    def cuts_at(self, x: np.ndarray) -> list[Cut]:
+        return [self._cut(1.0 * (self.scenarios @ x > self.capacity))]
 
     def split(self, x: np.ndarray, tolerance: float) -> list[None]:
         return []

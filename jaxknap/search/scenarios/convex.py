@@ -42,13 +42,13 @@ class ConvexItems:
         return self
 
     def first_cuts(self) -> list[Cut]:
-        return [self.cut_at(1.0 * (self.profit > 0))]
+        return self.cuts_at(1.0 * (self.profit > 0))
 
-    def cut_at(self, x: np.ndarray) -> Cut:
+    def cuts_at(self, x: np.ndarray) -> list[Cut]:
         with in_numpy():
             amounts, limit = self.instance.resource.cut(x)
         rounding = 1e-14 * float(np.abs(amounts) @ x)
-        return Cut(amounts, float(limit) + self.instance.terms.allowance + rounding, False)
+        return [Cut(amounts, float(limit) + self.instance.terms.allowance + rounding, False)]
 
     def split(self, x: np.ndarray, tolerance: float) -> list[None]:
         return []

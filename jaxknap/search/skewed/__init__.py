@@ -29,6 +29,7 @@ __all__ = [
     "DiscreteRecourseItems",
     "RecourseItems",
     "SkewedItems",
+    "SkewedSeparator",
     "run",
 ]
 

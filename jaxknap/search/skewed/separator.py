@@ -215,8 +215,8 @@ class _LocalCuts:
         constant = float((terms[kept] @ (1 - self.centre[kept])).real)
         return cuts + self.items.cuts(slopes, constant, self.remainder, high[:2])
 
-    def cut_at(self, x: np.ndarray) -> None:
-        return None
+    def cuts_at(self, x: np.ndarray) -> list[Cut]:
+        return []
 
     def split(self, x: np.ndarray, tolerance: float) -> list[Box]:
         """Halve the box along the axis that reduces the remainder most, if that is worthwhile."""
