@@ -61,6 +61,13 @@ def _tail_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     return z, -tangents[0] / density(z)
 
 
+def tail_factor(risk: Array) -> Array:
+    """The mean of the highest values, of probability `risk`: φ(z)/risk. It is 0 for a risk of 0."""
+    is_inside = (risk > 0) & (risk < 1)
+    risk = xp.where(is_inside, risk, 0.5)
+    return xp.where(is_inside, density(tail_quantile(risk)) / risk, 0)
+
+
 def overload(slack: Array, std: Array) -> tuple[Array, Array, Array]:
     """E[ϑ⁺], P(ϑ ≤ 0) and P(ϑ > 0) for ϑ ~ N(−slack, std²). `std` may be 0."""
     near = xp.abs(slack) < 39 * std

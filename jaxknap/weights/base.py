@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..core import fit
-from ..core.arrays import is_traced, safe_divide, safe_sqrt
+from ..core.arrays import epsilon, is_traced, safe_divide, safe_sqrt
 from ..core.backend import as_results, in_numpy, lax, segment_sum, uses_numpy, xp
 from ..core.model import Model, Number
 from ..core.programs import FrugalJit
@@ -117,6 +117,8 @@ class Weights(Model):
 
     has_safety_factor: ClassVar[bool] = False
     """Whether every load is normal, so that its p-quantile is its mean plus Φ⁻¹(p) `std`s."""
+    has_tail_mean: ClassVar[bool] = False
+    """Whether `tail_mean` is written."""
     has_lattice: ClassVar[bool] = False
     """Whether loads are computed on a lattice of the values' common unit.
 
@@ -185,6 +187,19 @@ class Weights(Model):
     def heaviest(self) -> Array:
         """Each item's largest possible weight."""
         return xp.where(self.std > 0, xp.inf, self.mean)
+
+    @property
+    def lightest(self) -> Array:
+        """Each item's least possible weight. The default suits weights that may be near 0."""
+        return xp.where(self.std > 0, 0, self.mean)
+
+    def split(self) -> tuple[np.ndarray, np.ndarray]:
+        """On the host, a large d and an n×k matrix F with Σ = diag(d) + FFᵀ up to rounding.
+
+        Any error is subtracted from d, even below 0, so that no selection's variance is overstated.
+        Subclasses with dependent items override this.
+        """
+        return np.asarray(self.std, np.float64) ** 2, np.zeros((self.size, 0))
 
     def quantiles(self, terms: Terms) -> np.ndarray:
         """On the host, the least capacity at which each item alone meets a chance constraint."""
@@ -270,6 +285,34 @@ class Weights(Model):
         raise ValueError(
             f"{type(self).__name__} weights have no closed form for the load: use jk.simulate"
         )
+
+    def shortfall(self, x: Array, demand: Array, allowance: Any) -> tuple[Array, Array, Array]:
+        """The expected shortfall, and the probabilities that the load covers `demand` and does not.
+
+        A load still covers it if it is short by less than `allowance`. The default suits weights
+        that are never negative, and uses (c − G)⁺ = (G − c)⁺ − (G − c).
+        """
+        least = demand - allowance
+        overload, short, covers = self.overload(x, least)
+        expected = overload - (xp.sum(self.mean * x) - least) + allowance * short
+        is_sure = xp.sum(self.lightest * x) >= least
+        figures = (xp.maximum(expected, 0), covers, short)
+        expected, covers, short = map(functools.partial(xp.where, is_sure), (0, 1, 0), figures)
+        return expected, covers, short
+
+    def covers(self, x: Array, terms: Terms) -> Verdict:
+        """Whether the load of `x` reaches `terms.capacity` with the probability asked for."""
+        least = terms.capacity - terms.allowance
+        is_sure = xp.sum(self.lightest * x) >= least
+        # It covers with a probability of at least p unless it exceeds `least` with less than p.
+        below = (1 - terms.risk) * (1 - 4 * epsilon(x))
+        too_seldom = self.fits(x, terms._replace(capacity=least, allowance=0.0, risk=below))
+        may_fail = xp.asarray(terms.risk > 0)
+        return Verdict(*(is_sure | (may_fail & ~each) for each in too_seldom[::-1]))
+
+    def tail_mean(self, x: Array, risk: Array, sign: int) -> Array:
+        """The CVaR: the mean of the highest loads, of probability `risk`; the lowest for −1."""
+        raise NotImplementedError(f"{type(self).__name__} weights have no known CVaR")
 
     def why_unknown(self, like: Array, is_alone: bool) -> str | None:
         """The error message for an `overload` that is NaN in the precision of `like`.

@@ -18,6 +18,7 @@ class Gaussian(Weights):
     dense: ClassVar[bool] = False
     """Whether `shifted_solver` takes cubic time, so that solvers should use `condensed`."""
     has_safety_factor: ClassVar[bool] = True
+    has_tail_mean: ClassVar[bool] = True
 
     def require_normal(self, user: str, advice: str) -> None:
         pass
@@ -39,6 +40,17 @@ class Gaussian(Weights):
         expected, fits, over = normal.overload(capacity - mean, std)
         sure = (std == 0) & (mean - capacity <= allowance)
         return expected, xp.where(sure, 1, fits), xp.where(sure, 0, over)
+
+    def shortfall(self, x: Array, demand: Array, allowance: Any) -> tuple[Array, Array, Array]:
+        mean, std = self.load(x)
+        expected, covers, short = normal.overload(mean - demand, std)
+        sure = (std == 0) & (demand - mean <= allowance)
+        return expected, xp.where(sure, 1, covers), xp.where(sure, 0, short)
+
+    def tail_mean(self, x: Array, risk: Array, sign: int) -> Array:
+        mean, std = self.load(x)
+        finite = mean + sign * normal.tail_factor(risk) * std
+        return xp.where((risk <= 0) & self.takes_uncertain(x), sign * xp.inf, finite)
 
     def fits(self, x: Array, terms: Terms) -> Verdict:
         std = xp.sqrt(xp.maximum(self.load_variance(x), 0))
@@ -63,13 +75,6 @@ class Gaussian(Weights):
     @abc.abstractmethod
     def roots(self) -> tuple[Array, Array]:
         """Differentiably, r and an n×`rank` matrix F with Σ = diag(r²) + FFᵀ."""
-
-    @abc.abstractmethod
-    def split(self) -> tuple[np.ndarray, np.ndarray]:
-        """On the host, a large d and an n×k matrix F with Σ = diag(d) + FFᵀ up to rounding.
-
-        Any error is subtracted from d, even below 0, so that no selection's variance is overstated.
-        """
 
     @property
     @abc.abstractmethod

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import jax
-import numpy as np
 from jax import Array
 
 from ..core.arrays import Numbers
@@ -45,9 +44,6 @@ class Normal(Gaussian):
 
     def roots(self) -> tuple[Array, Array]:
         return self.std, self.std[:, None][:, :0]
-
-    def split(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.asarray(self.std, np.float64) ** 2, np.zeros((self.size, 0))
 
     @property
     def rank(self) -> int:

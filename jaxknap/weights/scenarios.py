@@ -31,6 +31,7 @@ class Scenarios(Weights):
 
     numbers: ClassVar = {"samples": Number(("row", "item"), low=-math.inf, weight=1)}
     finite: ClassVar[bool] = True
+    has_tail_mean: ClassVar[bool] = True
 
     def __init__(self, samples: Numbers) -> None:
         (self.samples,) = self._accept(samples=samples)
@@ -86,6 +87,10 @@ class Scenarios(Weights):
         centred = self.samples - self.mean[None]
         return matmul(matmul(centred, x), centred) / len(centred)
 
+    def split(self) -> tuple[np.ndarray, np.ndarray]:
+        centred = np.asarray(self.samples, np.float64) - self.mean
+        return np.zeros(self.size), centred.T / math.sqrt(len(centred))
+
     def quantiles(self, terms: Terms) -> np.ndarray:
         return np.sort(self.samples, axis=0)[-1 - int(terms.overloads)]
 
@@ -107,6 +112,24 @@ class Scenarios(Weights):
         over = matmul(self.samples, x) - terms.capacity > terms.allowance
         fits = over.sum().astype(x.dtype) <= terms.overloads
         return Verdict(fits, fits)
+
+    def _negated(self) -> "Scenarios":
+        return self.replace(samples=-self.samples)
+
+    def shortfall(self, x: Array, demand: Array, allowance: Any) -> tuple[Array, Array, Array]:
+        return self._negated().overload(x, -demand, allowance)
+
+    def covers(self, x: Array, terms: Terms) -> Verdict:
+        return self._negated().fits(x, terms._replace(capacity=-terms.capacity))
+
+    def tail_mean(self, x: Array, risk: Array, sign: int) -> Array:
+        worst_first = -xp.sort(-sign * matmul(self.samples, x))
+        return sign * xp.sum(self.tail_weights(risk) * worst_first)
+
+    def tail_weights(self, risk: Any) -> Array:
+        """Each scenario's part in the CVaR, from the worst on. One may count in part."""
+        count = xp.maximum(risk * len(self.samples), 1)
+        return xp.clip(count - xp.arange(len(self.samples), dtype=self.dtype), 0, 1) / count
 
 
 def _mean_or_zero(numpy: Any, samples: Any) -> Any:

@@ -172,6 +172,10 @@ class Discrete(Weights):
     def heaviest(self) -> Array:
         return xp.max(xp.where(self.probabilities > 0, self.values, 0), axis=-1)
 
+    @property
+    def lightest(self) -> Array:
+        return xp.min(xp.where(self.probabilities > 0, self.values, xp.inf), axis=-1)
+
     def quantiles(self, terms: Terms) -> np.ndarray:
         order = np.argsort(-self.values, axis=1)
         values, pmf = (np.take_along_axis(a, order, 1) for a in (self.values, self._pmf))
