@@ -1,7 +1,8 @@
 """The knapsack problem with random weights: certified, differentiable and fast.
 
-Describe the weights (`Normal`, …) and the problem (`SimpleRecourse` or `ChanceConstrained`), then
-`solve` it over binary x, or `relax` it to fractions. Only the names below are public.
+Describe the weights (`Normal`, …) and the problem (`SimpleRecourse`, `ChanceConstrained` or
+`Knapsack`), then `solve` it over binary x, or `relax` it to fractions. Only the names below are
+public.
 """
 
 from .analysis import (
@@ -38,7 +39,7 @@ from .core.solution import Solution, Status
 from .estimators import Convolution, IntegrationByParts, Pathwise
 from .files import cohn_barnhart, load, load_all, save
 from .packing import Packing, bins_needed, pack
-from .problems import ChanceConstrained, Groups, Limit, Rules, SimpleRecourse
+from .problems import ChanceConstrained, Groups, Knapsack, Limit, Resource, Rules, SimpleRecourse
 from .relaxation import ArrowHurwicz, ConicLayer, Newton, StochasticGradient, cvxpy_layer, relax
 from .search import solve
 from .weights import Discrete, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
@@ -58,6 +59,7 @@ __all__ = [
     "Gamma",
     "Groups",
     "IntegrationByParts",
+    "Knapsack",
     "Limit",
     "LogNormal",
     "MultivariateNormal",
@@ -65,6 +67,7 @@ __all__ = [
     "Normal",
     "Packing",
     "Pathwise",
+    "Resource",
     "Rules",
     "Scenarios",
     "Sensitivity",

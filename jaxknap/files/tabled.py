@@ -7,7 +7,7 @@ import numpy as np
 from ..core.arrays import to_array
 from ..core.text import item_names
 from ..problems import Problem
-from ..problems.constraints import bound_constraints
+from ..problems.knapsack import bound_constraints
 from .assembly import DiscreteFields, assemble
 from .items import constraint_options
 from .items.copies import Copies, with_copies, with_quantities

@@ -1,45 +1,40 @@
-"""A problem: an objective, its resources, and linear side constraints."""
+"""A problem with a resource of its own, which the tuned algorithms take."""
 
-import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
 from ..core.arrays import Numbers, is_ordinary, power_of_two
 from ..core.backend import lax, xp
 from ..core.fusion import totals
-from ..core.labels import labels_of
-from ..core.model import Model, Number
-from ..core.text import item_names
+from ..core.model import Number
 from ..weights import Weights
-from .constraints import Constraint, bound_constraints
-from .resources import BaseResource, ChanceConstraint
+from .constraints import Constraint
+from .knapsack import BaseProblem
+from .resources import BaseResource, ChanceConstraint, MeanStdResource, Resource
 
 
-class Problem(Model):
-    """Maximise the items' expected profit less the costs of the `resources`, subject to those and
-    to the linear `constraints`.
+class Problem(BaseProblem):
+    """A subclass states a problem whose first resource is its own.
 
-    A subclass states a problem with one resource. It holds that resource's fields as its own, so
-    that they are the problem's leaves, as in `jax.grad(f)(problem).capacity`.
+    It holds that resource's fields as its own, so that they are the problem's leaves, as in
+    `jax.grad(f)(problem).capacity`.
     """
 
     weights: Weights
     capacity: Array
     rate: Array | None
     profit: Array | None
-    constraints: tuple[Constraint, ...]
-    names: tuple[str, ...] | None = eqx.field(static=True)
 
     numbers: ClassVar = BaseResource.numbers | {
         "rate": Number(("item",), low=-math.inf, weight=-1, profit=1),
         "profit": Number(("item",), low=-math.inf, profit=1),
     }
     parts: ClassVar = ("weights",)
+    own_name: ClassVar = "capacity"
     resource_type: ClassVar[type[BaseResource]]
     is_chance: ClassVar[bool] = False
     """Whether the load must fit with a given probability. It follows from `resource_type`."""
@@ -54,7 +49,7 @@ class Problem(Model):
         rate: Numbers,
         profit: Numbers,
         names: Sequence[str] | None,
-        constraints: Sequence[Constraint] | None,
+        constraints: Sequence[Constraint | Resource] | None,
         **scalars: Numbers,
     ) -> list[Array]:
         """Set the shared fields, and return the checked `scalars` other than the capacity."""
@@ -71,42 +66,8 @@ class Problem(Model):
         reward, self.capacity, *rest = self._accept(weights, **given, **scalars)
         self.weights = weights
         self.rate, self.profit = (None, reward) if rate is None else (reward, None)
-        self.names = None if names is None else tuple(map(str, names))
-        if self.names is not None and len(self.names) != weights.size:
-            raise ValueError(f"names has {len(self.names)} entries for {weights.size} items")
-        self.constraints = bound_constraints(constraints, weights.size, self.names)
-        labels = self.pandas_labels + labels_of("names", names, ("item",))
-        labels += [label for each in self.constraints for label in each.pandas_labels]
-        self._remember_labels(labels, self.names)
+        self._set_constraints(constraints, names, weights.size)
         return rest
-
-    def walk_all(self) -> Iterator[tuple[str, Number, Any]]:
-        yield from self.walk()
-        for position, constraint in enumerate(self.constraints):
-            for name, number, value in constraint.walk():
-                yield f"{name}_{position}", number, value
-
-    def map(self, function: Callable[[Any, Number], Any]) -> Self:
-        mapped = super().map(function)
-        if not self.constraints:
-            return mapped
-        return mapped.replace(constraints=tuple(each.map(function) for each in self.constraints))
-
-    def check(self) -> None:
-        super().check()
-        for constraint in self.constraints:
-            constraint.check()
-
-    def valid(self) -> Array:
-        good = super().valid()
-        for constraint in self.constraints:
-            good = good & constraint.valid()
-        return good
-
-    def sanitised(self) -> tuple[Self, Array]:
-        sanitised, valid = super().sanitised()
-        pairs = zip(sanitised.constraints, self.as_arrays().constraints, strict=True)
-        return sanitised.replace(constraints=tuple(a.with_amounts_of(b) for a, b in pairs)), valid
 
     @property
     def resource(self) -> Any:
@@ -120,24 +81,16 @@ class Problem(Model):
         return self.replace(**vars(resource))
 
     @property
-    def resources(self) -> tuple[BaseResource, ...]:
-        """All resources. The algorithms that are tuned for one take `resource` instead."""
-        return (self.resource,)
+    def resources(self) -> tuple[Resource, ...]:
+        """The problem's own resource, named "capacity", and those among its `constraints`."""
+        if not issubclass(self.resource_type, MeanStdResource):
+            raise ValueError(f"a {self.resource_type.__name__} cannot be one of several resources")
+        return (Resource.of(self.resource, self.own_name), *self.listed_resources)
 
     @property
     def constrained(self) -> bool:
         """`is_chance`, under its name in earlier releases."""
         return self.is_chance
-
-    @property
-    def row_count(self) -> int:
-        """How many linear rows the constraints stand for."""
-        return sum(constraint.row_count for constraint in self.constraints)
-
-    def row_names(self) -> list[str]:
-        """What reports call each of those rows."""
-        names = item_names(self.names, self.size)
-        return [row for i, each in enumerate(self.constraints) for row in each.row_names(names, i)]
 
     @property
     def expected_profit(self) -> Array:
@@ -195,8 +148,8 @@ class Problem(Model):
 
     @property
     def barred(self) -> Array:
-        """A mask of the items that some resource rules out, even as a fraction."""
-        return functools.reduce(xp.logical_or, (each.barred for each in self.resources))
+        """A mask of the items that its own resource rules out, even as a fraction."""
+        return self.resource.barred
 
     @property
     def delta(self) -> Array:
@@ -209,6 +162,4 @@ class Problem(Model):
         return self.with_resource(self.resource.canonical()).replace(rate=None, profit=profit)
 
     def objective(self, x: Array) -> Array:
-        """The expected profit of `x`, less any expected penalty."""
-        costs = sum(each.expected_cost(x) for each in self.resources)
-        return xp.sum(self.expected_profit * x) - costs
+        return super().objective(x) - self.resource.expected_cost(x)

@@ -3,21 +3,17 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
-import numpy as np
 from jax import Array
 
-from ..core import fit
 from ..core.arrays import (
     Numbers,
-    is_traced,
-    place,
-    to_array,
 )
 from ..weights import Weights
 from ..weights.base import Verdict
 from .base import Problem
 from .constraints import Constraint
-from .resources import ChanceConstraint
+from .resources.chance import ChanceConstraint, as_counted, stored_risk
+from .resources.resource import Resource
 
 
 class ChanceConstrained(Problem):
@@ -32,7 +28,7 @@ class ChanceConstrained(Problem):
             all items.
         profit: v itself, in place of `rate`.
         names: a name for each item; none by default.
-        constraints: a list of `Limit`, `Groups` and `Rules`; none by default.
+        constraints: a list of `Limit`, `Groups`, `Rules` and further `Resource`s; none by default.
 
     References:
         Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", equations 2 and
@@ -62,7 +58,7 @@ class ChanceConstrained(Problem):
         rate: Numbers = None,
         profit: Numbers = None,
         names: Sequence[str] | None = None,
-        constraints: Sequence[Constraint] | None = None,
+        constraints: Sequence[Constraint | Resource] | None = None,
     ) -> None:
         if (probability is None) == (safety_factor is None):
             raise ValueError("give exactly one of probability= and safety_factor=")
@@ -78,16 +74,11 @@ class ChanceConstrained(Problem):
                     f"give probability= with {type(weights).__name__}"
                 )
         else:
-            widened = fit.is_single(probability) and not is_traced(probability)
-            if widened and isinstance(weights, Weights) and weights.finite:
-                # Overloads are counted exactly, so float32's 0.99 must not become 0.99000001.
-                probability = np.asarray(probability).astype(str).astype(float)
+            probability = as_counted(probability, weights)
             (self.probability,) = self._set_items(
                 *items, capacity=capacity, probability=probability
             )
-            if self.dtype == np.float32:
-                risk = to_array("probability", 1 - to_array("probability", probability))
-                self._risk = place(risk, self.dtype)
+            self._risk = stored_risk(probability, self.dtype)
 
     if TYPE_CHECKING:
 

@@ -176,6 +176,11 @@ class Limit(_Sided):
         at_most: Numbers = None,
         name: str | None = None,
     ) -> None:
+        if isinstance(amounts, Model):
+            raise ValueError(
+                f"a Limit takes certain amounts, not {type(amounts).__name__} weights: "
+                "use jk.Resource(weights, at_most=..., probability=...)"
+            )
         self.pattern = None
         given = amounts
         if hasattr(amounts, "tocoo"):
@@ -364,25 +369,3 @@ def as_list(name: str, values: Any) -> list[Any]:
         value.item() if isinstance(value, np.generic | Array) and not value.ndim else value
         for value in values
     ]
-
-
-def bound_constraints(
-    constraints: Any, size: int, names: Sequence[str] | None
-) -> tuple[Constraint, ...]:
-    """What a user gave as `constraints=`, checked against the items."""
-    if constraints is None or isinstance(constraints, Constraint):
-        constraints = [] if constraints is None else [constraints]
-    if not isinstance(constraints, list | tuple):
-        raise ValueError(f"constraints must be a list, not {constraints!r:.60}")
-    bound = []
-    for position, constraint in enumerate(constraints):
-        if not isinstance(constraint, Constraint):
-            raise ValueError(
-                f"constraint {position} must be a jk.Limit, jk.Groups or jk.Rules, "
-                f"not {constraint!r:.60}"
-            )
-        try:
-            bound.append(constraint.bound_to(size, names))
-        except ValueError as error:
-            raise ValueError(f"constraint {position}: {error}") from None
-    return tuple(bound)

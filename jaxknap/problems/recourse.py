@@ -10,6 +10,7 @@ from ..weights import Weights
 from .base import Problem
 from .constraints import Constraint
 from .resources import OverloadPenalty
+from .resources.resource import Resource
 
 
 class SimpleRecourse(Problem):
@@ -23,7 +24,7 @@ class SimpleRecourse(Problem):
             all items.
         profit: v itself, in place of `rate`.
         names: a name for each item; none by default.
-        constraints: a list of `Limit`, `Groups` and `Rules`; none by default.
+        constraints: a list of `Limit`, `Groups`, `Rules` and further `Resource`s; none by default.
 
     References:
         Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", equation 1.
@@ -49,7 +50,7 @@ class SimpleRecourse(Problem):
         rate: Numbers = None,
         profit: Numbers = None,
         names: Sequence[str] | None = None,
-        constraints: Sequence[Constraint] | None = None,
+        constraints: Sequence[Constraint | Resource] | None = None,
     ) -> None:
         (self.penalty,) = self._set_items(
             weights, rate, profit, names, constraints, capacity=capacity, penalty=penalty

@@ -12,7 +12,7 @@ from ..core.arrays import is_traced
 from ..core.backend import as_results, in_numpy
 from ..core.model import over_batch
 from ..core.solution import Solution, Status
-from ..problems import Problem
+from ..problems import BaseProblem, Knapsack, Problem
 from ..problems.resources import ConvexConstraint
 from .cutting_planes import CuttingPlanes
 from .newton import Newton
@@ -63,7 +63,7 @@ def relax(problem: Problem, solver: Solver | None = None, *, key: Array | None =
     return solution
 
 
-def is_small(problem: Problem, *more: Any) -> bool:
+def is_small(problem: BaseProblem, *more: Any) -> bool:
     """Whether this is one concrete problem that is not worth a compilation."""
     if is_traced((problem, more)) or problem.batch_shape or problem.size > _MAX_NUMPY_ITEMS:
         return False
@@ -77,8 +77,20 @@ def relax_in_numpy(problem: Problem, solver: Solver) -> Solution:
         return solver.run(problem, None)
 
 
+def is_general(problem: object) -> bool:
+    """Whether this is a `Knapsack`, or has further resources among its constraints."""
+    if isinstance(problem, Problem):
+        return bool(problem.listed_resources)
+    return isinstance(problem, Knapsack)
+
+
 def require_problem(problem: object) -> None:
-    """Raise a ValueError unless this is a problem."""
+    """Raise a ValueError unless this is a problem with just its own resource."""
+    if is_general(problem):
+        raise ValueError(
+            "only jk.solve and jk.evaluate take a jk.Knapsack, or a jk.Resource among the "
+            "constraints: this needs a jk.SimpleRecourse or a jk.ChanceConstrained without one"
+        )
     if not isinstance(problem, Problem):
         raise ValueError(
             f"expected a jk.SimpleRecourse or a jk.ChanceConstrained, not {type(problem).__name__}"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ...core.names import folded, plain_id
 from ...core.text import warn
-from ...problems import Groups, Limit, Rules
+from ...problems import Groups, Limit, Resource, Rules
 from ...problems.constraints import Constraint
 from ..cells.numerals import one_number
 
@@ -96,6 +96,8 @@ def build(
             entry = _from_comparison(entry, further)
         elif isinstance(entry, Rules):
             entry = entry.renamed(known.item_for)
+        elif isinstance(entry, Resource):
+            raise ValueError("load takes no jk.Resource: state a jk.Knapsack from what it loads")
         built.append(entry)
     built = [
         _by_label(each, by_label[each], further[f"@{each}"], entries)

@@ -7,6 +7,8 @@
 | `chance.py` | `ChanceConstraint` |
 | `penalty.py` | `OverloadPenalty` |
 | `convex.py` | `ConvexConstraint`: any other convex risk measure, for the general algorithms |
+| `resource.py` | `Resource`: the public statement of one of several resources, on either side |
+| `requirement.py` | `Requirement`: whether a selection meets that, and what it costs |
 """
 
 from .base import BaseResource
@@ -14,6 +16,8 @@ from .chance import ChanceConstraint
 from .convex import ConvexConstraint
 from .mean_std import MeanStdResource, Multipliers
 from .penalty import OverloadPenalty
+from .requirement import Requirement
+from .resource import Resource
 
 __all__ = [
     "ChanceConstraint",
@@ -21,5 +25,7 @@ __all__ = [
     "MeanStdResource",
     "Multipliers",
     "OverloadPenalty",
+    "Requirement",
+    "Resource",
     "BaseResource",
 ]

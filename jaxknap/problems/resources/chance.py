@@ -6,15 +6,39 @@ import numpy as np
 from jax import Array
 
 from ...core import fit, normal
-from ...core.arrays import by_precision, epsilon, with_tangent_of
+from ...core.arrays import (
+    Numbers,
+    by_precision,
+    epsilon,
+    is_traced,
+    place,
+    to_array,
+    with_tangent_of,
+)
 from ...core.backend import lax, uses_numpy, xp
 from ...core.model import Number
+from ...weights import Weights
 from ...weights.base import Terms, Verdict
 from .base import BaseResource, Cone
 from .mean_std import MeanStdResource, Multipliers
 
 _SINGLE_SPACING = 2.0**-24
 """The distance between float32 probabilities."""
+
+
+def as_counted(probability: Numbers, weights: Any) -> Numbers:
+    """Where overloads are counted exactly, float32's 0.99 must not become 0.99000001."""
+    is_rounded = fit.is_single(probability) and not is_traced(probability)
+    if is_rounded and isinstance(weights, Weights) and weights.finite:
+        return np.asarray(probability).astype(str).astype(float)
+    return probability
+
+
+def stored_risk(probability: Numbers, dtype: np.dtype) -> Array | None:
+    """The field `_risk` that goes with this probability."""
+    if dtype != np.float32:
+        return None
+    return place(to_array("probability", 1 - to_array("probability", probability)), dtype)
 
 
 class ChanceConstraint(MeanStdResource):

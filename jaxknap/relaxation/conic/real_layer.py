@@ -14,6 +14,7 @@ from ...core import programs
 from ...core.arrays import is_traced
 from ...core.model import over_batch
 from ...problems import Problem
+from ..api import is_general, require_problem
 from ..program import rescaled
 from .cone_program import Parameters, as_upper_limits, cone_constraints, shapes_for
 
@@ -144,6 +145,8 @@ def _require_feasible(
 
 
 def _shapes_of(problem: Any) -> Parameters:
+    if is_general(problem):
+        require_problem(problem)
     if not (isinstance(problem, Problem) and problem.resource.has_cone):
         raise ValueError(
             "cvxpy_layer needs a ChanceConstrained with normal weights, the problem that is a "
