@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -14,17 +16,47 @@ from ..core.arrays import Numbers, is_traced, to_array
 from ..core.backend import as_results, in_numpy, lax, xp
 from ..core.labels import labels_of, require_same_order
 from ..core.model import Number, describe, over_batch
-from ..problems import Problem
+from ..problems import BaseProblem, Knapsack, Problem
 from ..problems.rows import Rows, feasibility_tolerance, single_rows
-from ..relaxation.api import is_small, require_problem
+from ..relaxation.api import is_general, is_small, require_problem
+from ..weights import Weights
+from ..weights.base import Terms
 
 _FRACTION = Number(("item",), high=1.0)
 _RANGE_TOLERANCE = 1e-3
 """How far outside [0, 1] an entry of x may be, so that finite differences work at 0 and 1."""
 
 
+class Load(eqx.Module):
+    """The figures of one resource. For `at_least`, the overload is the shortfall."""
+
+    load: Array
+    load_std: Array
+    overload: Array
+    fit_probability: Array
+    overload_probability: Array
+    cvar: Array | None
+    """None unless the resource limits it."""
+    _holds: Array
+    """1 or 0. As a float it lets `jax.jacobian` take a whole `Evaluation`."""
+
+    @property
+    def holds(self) -> Array:
+        """Whether the selection meets the resource, as `solve` decides it. True for a penalty."""
+        return self._holds == 1
+
+    def __repr__(self) -> str:
+        names = [field.name for field in dataclasses.fields(self)][
+            : -2 if self.cvar is None else -1
+        ]
+        figures = (f"{name}={describe(getattr(self, name))}" for name in names)
+        return f"Load({', '.join(figures)}, holds={self.holds})"
+
+
 class Evaluation(eqx.Module):
     """The figures of one selection. A batch's axes lead in every field.
+
+    The load's figures are those of the first resource, or NaN if there is none.
 
     Attributes:
         value: the expected profit, less any expected penalty, whether or not the selection is
@@ -36,6 +68,9 @@ class Evaluation(eqx.Module):
         overload_probability: 1 − `fit_probability`, accurate when it is tiny.
         constraint_use: A·x for each row of the constraints; None if there are none.
         constraint_excess: the violation of each row, or 0 where it holds; None likewise.
+        resources: for each resource, its `load`, `load_std`, `overload`, `fit_probability` and
+            `overload_probability`; its `cvar` if it limits that; and whether it `holds`. For
+            `at_least`, the overload is the shortfall. None in a `Simulation`.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
@@ -53,10 +88,20 @@ class Evaluation(eqx.Module):
 
     constraint_use: Array | None = eqx.field(default=None, kw_only=True)
     constraint_excess: Array | None = eqx.field(default=None, kw_only=True)
+    resources: tuple[Load, ...] | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def feasible(self) -> Any:
+        """Whether all resources and all linear constraints hold."""
+        if self.resources is None:
+            raise ValueError("samples cannot show that a selection is feasible: use jk.evaluate")
+        return functools.reduce(
+            operator.and_, (r.holds for r in self.resources), self.constraints_hold
+        )
 
     @property
     def constraints_hold(self) -> Any:
-        """Whether all of the problem's `constraints` hold. The capacity is not one of them."""
+        """Whether all linear constraints hold. Resources are not among them."""
         if self.constraint_excess is None:
             return np.ones(np.shape(self.value), bool)[()]
         return (self.constraint_excess == 0).all(axis=-1)
@@ -70,10 +115,12 @@ class Evaluation(eqx.Module):
         if self.constraint_use is not None:
             lines.append(f"constraint_use={describe(self.constraint_use)}")
             lines.append(f"constraints_hold={self.constraints_hold}")
+        if len(resources := self.resources or ()) > 1:
+            lines += [f"resources[{k}]={each!r}" for k, each in enumerate(resources)]
         return f"{type(self).__name__}(\n" + "".join(f"  {line},\n" for line in lines) + ")"
 
 
-def evaluate(problem: Problem, x: Numbers) -> Evaluation:
+def evaluate(problem: Problem | Knapsack, x: Numbers) -> Evaluation:
     """The value, load and risk of a selection, without sampling. Differentiable in both arguments.
 
     With `Gamma` and `LogNormal` weights the figures are good to 1e-7. Where tails are too heavy for
@@ -95,10 +142,13 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
     >>> round(float(jk.evaluate(problem, [1, 1]).fit_probability), 4)
     0.8413
     """
-    x = checked_selection(problem, x)
+    if not is_general(problem):
+        require_problem(problem)
+    x = _checked(problem, x)
     is_one_concrete = x.ndim == 1 and not (is_traced((problem, x)) or problem.batch_shape)
-    suits_numpy = problem.weights.has_lattice or is_small(problem, x)
-    if problem.weights.is_built_in and is_one_concrete and suits_numpy:
+    weights = _all_weights(problem)
+    suits_numpy = any(each.has_lattice for each in weights) or is_small(problem, x)
+    if all(each.is_built_in for each in weights) and is_one_concrete and suits_numpy:
         problem.check()
         return _require_computed(problem, _in_numpy(problem, x), is_one_concrete)
     return _require_computed(
@@ -108,21 +158,26 @@ def evaluate(problem: Problem, x: Numbers) -> Evaluation:
     )
 
 
-def _in_numpy(problem: Problem, x: Any) -> Evaluation:
+def _all_weights(problem: Any) -> list[Weights]:
+    return [each.weights for each in (problem.resources if is_general(problem) else [problem])]
+
+
+def _in_numpy(problem: BaseProblem, x: Any) -> Evaluation:
     with in_numpy():
-        found = _figures(
-            problem.on_host(), x, problem.resource.single, single_rows(problem.constraints)
-        )
+        found = _figures(problem.on_host(), x, problem)
     return as_results(found, problem.dtype)
 
 
-def _require_computed(problem: Problem, result: Evaluation, is_one_concrete: bool) -> Evaluation:
+def _require_computed(
+    problem: BaseProblem, result: Evaluation, is_one_concrete: bool
+) -> Evaluation:
     """Return `result`, or raise a ValueError if a concrete figure could not be computed."""
     if is_traced(result):
         return result
-    is_unknown = np.isnan(result.overload) | np.isnan(result.fit_probability)
-    if is_unknown.any() and (reason := problem.weights.why_unknown(result.load, is_one_concrete)):
-        raise ValueError(reason)
+    for weights, each in zip(_all_weights(problem), result.resources or (), strict=True):
+        is_unknown = np.isnan(each.overload) | np.isnan(each.fit_probability)
+        if is_unknown.any() and (reason := weights.why_unknown(each.load, is_one_concrete)):
+            raise ValueError(reason)
     return result
 
 
@@ -163,6 +218,10 @@ def evaluate_by_deadline(problem: Problem, x: Any) -> tuple[Evaluation, bool]:
 def checked_selection(problem: Problem, x: Numbers) -> Any:
     """`x` as an array, checked to have an entry in [0, 1] for each of the problem's items."""
     require_problem(problem)
+    return _checked(problem, x)
+
+
+def _checked(problem: BaseProblem, x: Numbers) -> Any:
     if labels := labels_of("x", x, ("item",)):
         require_same_order(problem.pandas_labels + labels, problem.names)
     x = to_array("x", x)
@@ -174,14 +233,14 @@ def checked_selection(problem: Problem, x: Numbers) -> Any:
     return x
 
 
-def raise_if_invalid(problem: Problem, result: Any) -> Any:
+def raise_if_invalid(problem: BaseProblem, result: Any) -> Any:
     """Return `result`, or raise if it is NaN because a concrete problem was made invalid."""
     if not is_traced(result.load) and np.isnan(result.load).any():
         problem.check()
     return result
 
 
-def sanitised_member(problem: Problem, x: Array) -> tuple[Problem, Array, Array]:
+def sanitised_member(problem: Any, x: Array) -> tuple[Any, Array, Array]:
     """One batch member and its selection, or dummies if they are invalid; and their validity."""
     problem, valid = problem.sanitised()
     x = xp.asarray(x, problem.dtype)
@@ -189,11 +248,11 @@ def sanitised_member(problem: Problem, x: Array) -> tuple[Problem, Array, Array]
     return problem, xp.where(valid, x, 0), valid
 
 
-def constraint_figures(problem: Problem, x: Array, single: np.ndarray) -> dict[str, Any]:
+def constraint_figures(problem: BaseProblem, x: Array, single: np.ndarray) -> dict[str, Any]:
     """The constraints' fields of an `Evaluation`. `single` marks the rows given in float32."""
     if not problem.row_count:
         return {}
-    rows = Rows.of(problem.constraints, problem.size, x.dtype)
+    rows = Rows.of(problem.linear_constraints, problem.size, x.dtype)
     use = rows.times(x)
     constant_rows = lax.stop_gradient(rows)
     excess = xp.maximum(use - rows.upper, rows.lower - use)
@@ -212,11 +271,23 @@ def constraint_figures(problem: Problem, x: Array, single: np.ndarray) -> dict[s
     return {"constraint_use": use, "constraint_excess": xp.where(excess > allowed, excess, 0)}
 
 
-def _figures(problem: Problem, x: Array, single: bool, rows_single: np.ndarray) -> Evaluation:
-    """The `Evaluation` of one valid member. `single` says that its numbers were float32."""
-    allowance = problem.resource.allowance(single)
+def _figures(problem: Any, x: Array, given: Any) -> Evaluation:
+    """The `Evaluation` of one valid member. The precision it was `given` in sets tolerances."""
+    single = single_rows(given.linear_constraints)
+    if is_general(problem):
+        value, loads = _of_resources(problem, x, given)
+    else:
+        value, loads = _of_own_resource(problem, x, given)
+        single = single | given.resource.single
+    first = jax.tree.leaves(loads[0])[:5] if loads else [value * xp.nan] * 5
+    return Evaluation(value, *first, **constraint_figures(problem, x, single), resources=loads)
+
+
+def _of_own_resource(problem: Problem, x: Array, given: Problem) -> tuple[Array, tuple[Load, ...]]:
+    weights = problem.weights
+    allowance = problem.resource.allowance(given.resource.single)
     weight_unit, profit_unit = problem.units()
-    if problem.weights.has_lattice:
+    if weights.has_lattice:
         weight_unit = xp.ones_like(weight_unit)
     scaled = problem.in_units(weight_unit, profit_unit)
     overload, fit, over = scaled.weights.overload(x, scaled.capacity, allowance / weight_unit)
@@ -224,15 +295,47 @@ def _figures(problem: Problem, x: Array, single: bool, rows_single: np.ndarray) 
     load, load_std, overload = (
         weight_unit * figure for figure in (*scaled.weights.load(x), overload)
     )
-    rows = constraint_figures(problem, x, rows_single | single)
-    return Evaluation(profit_unit * value, load, load_std, overload, fit, over, **rows)
+    if problem.is_chance:
+        terms = given.resource.terms()
+        terms = terms._replace(capacity=scaled.capacity, allowance=allowance / weight_unit)
+        holds = _meets_probability(*lax.stop_gradient((scaled.weights, x, terms, over)))
+    else:
+        holds = given.resource.fits(x).surely
+    figures = Load(load, load_std, overload, fit, over, None, xp.asarray(holds, x.dtype))
+    return profit_unit * value, (figures,)
+
+
+def _meets_probability(weights: Weights, x: Array, terms: Terms, risk: Array) -> Any:
+    """`Weights.fits`, but by the known `risk` where that would invert a transform again."""
+    if weights.exact:
+        return weights.fits(x, terms).surely
+    heaviest = xp.sum(xp.where(x > 0, weights.heaviest, 0) * x)
+    return xp.where(
+        terms.risk > 0, risk <= terms.risk, heaviest <= terms.capacity + terms.allowance
+    )
+
+
+def _of_resources(
+    problem: BaseProblem, x: Array, given: BaseProblem
+) -> tuple[Array, tuple[Load, ...]]:
+    value = xp.sum(problem.expected_profit * x)
+    loads = []
+    for resource, as_given in zip(problem.resources, given.resources, strict=True):
+        asked = resource.requirement(as_given)
+        overload, fit, over = asked.overload(x)
+        value = value - asked.terms.penalty * overload
+        load, load_std, overload = (asked.unit * a for a in (*asked.weights.load(x), overload))
+        cvar = asked.unit * asked.cvar(x) if asked.measure == "cvar" else None
+        holds = xp.asarray(asked.fits(x).surely, x.dtype)
+        loads.append(Load(load, load_std, overload, fit, over, cvar, holds))
+    return value, tuple(loads)
 
 
 @programs.jit
-def _evaluate(problem: Problem, x: Array) -> Evaluation:
-    def member(given: Problem, x: Array) -> Evaluation:
+def _evaluate(problem: BaseProblem, x: Array) -> Evaluation:
+    def member(given: BaseProblem, x: Array) -> Evaluation:
         problem, x, valid = sanitised_member(given, x)
-        found = _figures(problem, x, given.resource.single, single_rows(given.constraints))
+        found = _figures(problem, x, given)
         return jax.tree.map(lambda figure: xp.where(valid, figure, xp.nan), found)
 
     return over_batch(member, problem, (x, 1))
