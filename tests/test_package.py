@@ -143,14 +143,18 @@ def test_imports_point_up_the_layers():
 def test_methods_do_not_import_each_others_insides():
     root = Path(jk.__file__).parent
     methods = {
-        "search": {"independent", "correlated", "scenarios", "skewed"},
+        "search": {"independent", "correlated", "scenarios", "several", "skewed"},
         "relaxation": {"newton", "stochastic", "conic"},
     }
     for layer, folders in methods.items():
         for path in (path for folder in folders for path in (root / layer / folder).rglob("*.py")):
             level = len(path.relative_to(root / layer).parts)
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == level and "." in node.module:
+                if (
+                    isinstance(node, ast.ImportFrom)
+                    and node.level == level
+                    and "." in (node.module or "")
+                ):
                     assert node.module.split(".")[0] not in folders, path
 
 

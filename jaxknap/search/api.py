@@ -11,17 +11,17 @@ from jax import Array
 from ..core.arrays import checked_integer, is_traced
 from ..core.solution import Solution
 from ..core.text import has_terminal
-from ..problems import Problem
+from ..problems import BaseProblem, Knapsack, Problem, with_own_resource
 from ..problems.resources import MeanStdResource
 from ..relaxation import Solver
-from ..relaxation.api import chosen_solver, require_problem, typed_key
+from ..relaxation.api import chosen_solver, is_general, require_problem, typed_key
 
 if TYPE_CHECKING:
     from .request import Request
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | Knapsack,
     *,
     gap: float = 1e-6,
     time_limit: float | None = None,
@@ -63,8 +63,14 @@ def solve(
     >>> solution.x.tolist(), float(solution.value), float(solution.bound)
     ([1.0, 0.0, 1.0], 180.0, 180.0)
     """
-    from . import concrete, dispatch, sample_average, traced  # these load Numba
+    from . import dispatch, sample_average  # these load Numba
 
+    if isinstance(problem, Knapsack):
+        problem = with_own_resource(problem) or problem
+    if isinstance(problem, Knapsack) or is_general(problem):
+        _require_searchable(problem, relaxation)
+        request = checked_request(problem, gap, time_limit, node_limit, None, progress)
+        return _searched(request, problem.replace(names=None), None, None)
     require_problem(problem)
     problem.resource.check_solvable()
     request = checked_request(problem, gap, time_limit, node_limit, key, progress)
@@ -81,6 +87,25 @@ def solve(
         )
 
     solver_key = typed_key(key, key_needed_by) if request.estimating else solver_key
+    return _searched(request, problem, relaxation, solver_key)
+
+
+def _require_searchable(problem: BaseProblem, relaxation: Solver | None) -> None:
+    if relaxation is not None:
+        raise ValueError("relaxation= takes a problem with one resource, limited by at_most")
+    for resource in problem.resources:
+        if not resource.weights.is_built_in:
+            raise ValueError(
+                f"a jk.Resource cannot be solved on {type(resource.weights).__name__} weights: "
+                "give it jk.Scenarios(weights.sample(key, count))"
+            )
+
+
+def _searched(
+    request: "Request", problem: Any, relaxation: Solver | None, solver_key: Array | None
+) -> Solution:
+    from . import concrete, traced
+
     if is_traced((problem, relaxation, solver_key)):
         return traced.solve_traced(request, problem, relaxation, solver_key)
     problem.check()
@@ -114,7 +139,7 @@ def request_for(caller: str, problem: Problem, **options: Any) -> "Request":
 
 
 def checked_request(
-    problem: Problem,
+    problem: Any,
     gap: float,
     time_limit: float | None,
     node_limit: int | None,

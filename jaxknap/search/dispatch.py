@@ -15,11 +15,12 @@ from ..problems.resources import (
     MeanStdResource,
     OverloadPenalty,
 )
+from ..relaxation.api import is_general
 from ..weights import Discrete, Gaussian, Normal, Scenarios, Skewed, Weights
-from . import correlated, independent, normal_approximation, scenarios, skewed
+from . import correlated, independent, normal_approximation, scenarios, several, skewed
 from .compiled import working_time
 from .correlated import short_of_time
-from .instance import Instance, Items, new_search
+from .instance import Instance, Items, Requirements, new_search
 from .normal import handful
 from .normal.items import NormalItems
 from .tree import Search, Settings
@@ -55,6 +56,7 @@ METHODS: dict[tuple[type, type], Method] = {
     (OverloadPenalty, Discrete): Method(skewed.DiscreteRecourseItems, skewed.run, 20),
 }
 """By risk measure and weights; the first match counts. The rest goes to `sample_average.py`."""
+_SEVERAL = Method(several.SeveralItems, several.run)
 
 
 def method_for(resource: BaseResource) -> Method | None:
@@ -66,11 +68,13 @@ def method_for(resource: BaseResource) -> Method | None:
 
 def is_plain_normal(problem: Problem) -> bool:
     """Whether the kernels for independent normal items can take this problem's arrays directly."""
-    return type(problem.weights) is Normal and not problem.row_count
+    return not is_general(problem) and type(problem.weights) is Normal and not problem.row_count
 
 
 def prepare(instance: Instance) -> tuple[Method, Items]:
     """The method for an instance, and its items."""
+    if isinstance(instance.resource, Requirements):
+        return _SEVERAL, several.SeveralItems(instance)
     if (certain := instance.weights.certain_equivalent(instance.terms)) is not None:
         instance = instance.with_weights(Normal.unchecked(mean=certain, std=0 * certain))
     method = method_for(instance.resource)

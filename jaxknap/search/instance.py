@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..core.backend import in_numpy
-from ..problems import Problem
-from ..problems.resources import ChanceConstraint
+from ..problems import BaseProblem
+from ..problems.resources import ChanceConstraint, Requirement
+from ..relaxation.api import is_general
 from ..weights import Weights
 from ..weights.base import Terms, Verdict
 from .appraisal import Accuracy, Appraisal
@@ -44,28 +45,47 @@ class Tables:
         return self._last[name][1]
 
 
+class Requirements(NamedTuple):
+    """Any number of resources, in place of an instance's one."""
+
+    members: tuple[Requirement, ...]
+
+    @classmethod
+    def of(cls, problem: BaseProblem) -> "Requirements":
+        with in_numpy():
+            found = [resource.requirement() for resource in problem.resources]
+        return cls(tuple(a._replace(terms=Terms(*map(float, a.terms))) for a in found))
+
+    @property
+    def has_cost(self) -> bool:
+        return any(asked.measure == "penalty" for asked in self.members)
+
+
 class Instance(NamedTuple):
     profit: np.ndarray
     resource: Any
-    """The problem's resource, holding float64 NumPy arrays."""
-    terms: Terms
-    """Its numbers and tolerances as floats, which a heuristic may change."""
+    """The problem's resource, holding float64 NumPy arrays; or its `Requirements`."""
+    terms: Any
+    """That one resource's `Terms` as floats, which a heuristic may change."""
     sides: SideConstraints | None
     tables: Tables | None = None
 
     @classmethod
-    def of(cls, problem: Problem, terms: Terms | None = None) -> "Instance":
+    def of(cls, problem: Any, terms: Terms | None = None) -> "Instance":
         """Convert a problem that holds NumPy arrays, in the precision in which they were given.
 
         `terms` are its `host_terms`, if the caller already has them.
         """
-        if (ordinary := problem.in_ordinary_units()) is not problem:
+        general = is_general(problem)
+        if not general and (ordinary := problem.in_ordinary_units()) is not problem:
             problem = ordinary
             terms = None
         host = problem.on_host()
         with in_numpy():
             sides = SideConstraints.of(problem) if problem.row_count else None
             profit = np.array(host.expected_profit)
+        if general:
+            return cls(profit, Requirements.of(problem), None, sides)
         return cls(profit, host.resource, terms or problem.resource.host_terms(), sides)
 
     @property

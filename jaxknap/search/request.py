@@ -8,6 +8,7 @@ import numpy as np
 from ..core.solution import Solution, Status
 from ..problems import Problem
 from ..relaxation import Solver
+from ..relaxation.api import is_general
 from ..relaxation.stochastic.sample_bounds import CONFIDENCE
 from .tree import Settings
 
@@ -43,7 +44,7 @@ def with_confidence(
     A result is an estimate if the limits of `Request.settings_for` stopped the search, or if its
     bound is statistical.
     """
-    if problem.weights.exact:
+    if is_general(problem) or problem.weights.exact:
         return found
     sampled_bound = solver is not None and solver.random and problem.resource.has_cost
     confidence = {

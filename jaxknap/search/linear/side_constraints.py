@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core import fit
 from ...core.backend import in_numpy
-from ...problems import Problem
+from ...problems import BaseProblem
 from ...problems.rows import Rows, Sparse, single_rows
 from ..compiled import compiled
 
@@ -73,10 +73,12 @@ class SideConstraints(NamedTuple):
         return cls(Csr.of(nothing, nothing, nothing, 0), Ranges(nothing, nothing), nothing > 0)
 
     @classmethod
-    def of(cls, problem: Problem) -> "SideConstraints":
-        single = single_rows(problem.constraints)
+    def of(cls, problem: BaseProblem) -> "SideConstraints":
+        single = single_rows(problem.linear_constraints)
         with in_numpy():
-            rows = Rows.of(problem.on_host().constraints, problem.size, np.float64, sparse=True)
+            rows = Rows.of(
+                problem.on_host().linear_constraints, problem.size, np.float64, sparse=True
+            )
             is_integer = rows.row_sums(lambda a: 1.0 * ~fit.is_integer(a)) == 0
             is_integer &= rows.row_sums(np.abs) < 2.0**53
             # Taking all items gives the largest allowance; an integer row's may be up to 2⁻¹⁰.
