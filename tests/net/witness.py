@@ -25,6 +25,8 @@ from jaxknap.search.linear.side_constraints import FREE, TAKEN
 from jaxknap.search.normal.objective import COUNTED, VARIANCE
 from jaxknap.search.normal.region import Region
 from jaxknap.search.paper.scheme import Fixing
+from jaxknap.search.several.normal_cuts import SecantCuts
+from jaxknap.search.several.separator import SeveralItems
 from jaxknap.search.skewed.separator import Box
 from jaxknap.search.tree import Search
 
@@ -76,13 +78,21 @@ def _holds(node, x, leeway):
     separator, region = node.shared.separator, node.region
     use = node.shared.sides.matrix.to_scipy(len(x)) @ x
     inside = _agrees(node.fixed, x) and _inside(node.limits.lower, use, node.limits.upper, 0)
+    if isinstance(separator, SeveralItems):
+        pairs = zip(separator.handlers, region.each, strict=True)
+        return inside and all(_in_region(*pair, x, leeway) for pair in pairs)
+    return inside and _in_region(separator, region, x, leeway)
+
+
+def _in_region(separator, region, x, leeway):
+    if isinstance(separator, SecantCuts):
+        return _inside(region.low, separator.variance @ x, region.high, leeway)
     if isinstance(region, Region):
-        return inside and _inside(
-            region.low, _modelled_variance(separator.items, x), region.high, leeway
-        )
+        return _inside(region.low, _modelled_variance(separator.items, x), region.high, leeway)
     if isinstance(region, Box):
-        return inside and _inside(region.low, separator.moments @ x, region.high, leeway)
-    return inside
+        moments = getattr(separator, "_separator", separator).moments
+        return _inside(region.low, moments @ x, region.high, leeway)
+    return True
 
 
 def _modelled_variance(items, x):

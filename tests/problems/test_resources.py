@@ -1,0 +1,215 @@
+"""`Resource` and `Knapsack` as users meet them. `tests/net/test_mixes.py` checks the optima."""
+
+import inspect
+import io
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxknap as jk
+from jaxknap.search.several import separator
+from tests import cases
+from tests.cases import KEY, approx, regular
+
+CPU, MEMORY = jk.Normal([10, 20, 30], [1, 4, 3]), jk.Normal([8, 30, 40], 2)
+PROFIT = np.array([60.0, 100, 120])
+LIMITED = jk.Resource(MEMORY, at_most=64, probability=0.99, name="memory")
+
+
+def both():
+    return jk.ChanceConstrained(CPU, 70, 0.9, profit=PROFIT, constraints=[LIMITED])
+
+
+def knapsack():
+    return jk.Knapsack(PROFIT, [jk.Resource(CPU, at_most=70, probability=0.9), LIMITED])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jk.Resource([1, 2], at_most=1, cvar=0.9), "for certain amounts, use jk.Limit"),
+        (lambda: jk.Resource(CPU, probability=0.9), "exactly one of at_most= and at_least="),
+        (lambda: jk.Resource(CPU, at_most=9, at_least=1, penalty=1), "state two resources"),
+        (lambda: jk.Resource(CPU, at_most=9), "exactly one of probability="),
+        (lambda: jk.Resource(CPU, at_most=9, cvar=0.9, penalty=1), "exactly one of probability="),
+        (lambda: jk.Resource(CPU, at_most=9, cvar=95), "for 95%, write 0.95"),
+        (lambda: jk.Resource(CPU, at_least=-1, penalty=1), "at_least must be finite and at least"),
+        (lambda: jk.Resource(jk.Gamma([1], 1), at_most=9, cvar=0.9), "jk.Scenarios.weights.sample"),
+        (lambda: jk.Limit(CPU, at_most=9), "use jk.Resource"),
+        (lambda: jk.Knapsack([1, 2], [LIMITED]), "but there are 3 items"),
+        (lambda: jk.Knapsack(1, [LIMITED, LIMITED]), "two resources have the name 'memory'"),
+        (
+            lambda: jk.SimpleRecourse(jk.Normal([1], 1), 1, 1, rate=1, constraints=[LIMITED]),
+            "constraint 0: memory has weights for 3 items, but there are 1",
+        ),
+        (lambda: jk.solve(both(), relaxation=jk.Newton()), "relaxation= takes a problem with one"),
+    ],
+)
+def test_bad_input_is_named(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
+
+
+def test_labels_that_pair_items_differently_are_refused():
+    weights = jk.Normal(pd.Series([1.0, 2], ["b", "a"]), 1)
+    resource = jk.Resource(weights, at_most=2, probability=0.9)
+    with pytest.raises(ValueError, match="different pandas indexes"):
+        jk.Knapsack(pd.Series([1.0, 2], ["a", "b"]), [resource])
+
+
+def test_a_problems_own_capacity_is_its_first_resource():
+    own, memory = both().resources
+    assert (own.name, own.at_most, own.probability, memory.name) == ("capacity", 70, 0.9, "memory")
+    for problem in (both(), knapsack()):
+        assert jk.solve(problem).x.tolist() == [1, 0, 1]
+        found = jk.evaluate(problem, [1, 1, 1])
+        assert [bool(each.holds) for each in found.resources] == [True, False]
+        assert (
+            found.load == 60 and not found.feasible and "resources[1]=Load(load=78" in repr(found)
+        )
+
+
+@pytest.mark.parametrize("weights", cases.WEIGHTS)
+def test_one_resource_is_feasible_as_solve_says(weights):
+    problem = regular("chance", 5, weights=cases.WEIGHTS[weights])
+    x = jk.solve(problem).x
+    assert jk.evaluate(problem, x).feasible and not jk.evaluate(problem, np.ones(5)).feasible
+    assert jk.evaluate(regular("recourse", 5, weights=cases.WEIGHTS[weights]), np.ones(5)).feasible
+
+
+@cases.both_kinds
+def test_a_knapsack_of_one_resource_gets_the_tuned_search(kind):
+    own = regular(kind, 60)
+    found, expected = jk.solve(jk.Knapsack(own.expected_profit, own.resources)), jk.solve(own)
+    assert found.value == approx(expected.value) and found.stats == expected.stats
+
+
+def test_copies_share_a_variable(monkeypatch):
+    """Thirty each of three kinds of jobs."""
+    cpu, memory, profit = np.repeat([[3, 5, 8], [9, 4, 7], [5.1, 4.3, 7.9]], 30, axis=1)
+    resources = [
+        jk.Resource(jk.Normal(mean, mean / 4), at_most=limit, probability=0.99)
+        for mean, limit in ((cpu, 201), (memory, 263))
+    ]
+    counts = np.stack(np.meshgrid(*[np.arange(31)] * 3), -1).reshape(-1, 3)
+    needs = [
+        counts @ mean[::30] + stats.norm.ppf(0.99) * np.sqrt(counts @ mean[::30] ** 2) / 4
+        for mean in (cpu, memory)
+    ]
+    best = (counts @ profit[::30])[(needs[0] <= 201) & (needs[1] <= 263)].max()
+    found = jk.solve(jk.Knapsack(profit, resources), node_limit=2000)
+    assert found.ok and found.value == approx(best)
+    monkeypatch.setattr(separator, "_MANY_COPIES", 2)
+    assert not jk.solve(jk.Knapsack(profit, resources), node_limit=2000).ok
+
+
+@pytest.mark.parametrize("index", range(3))
+def test_public_conic_problems(index):
+    record = cases.records("conic.jsonl")[index]
+    rows = zip(record["mean"], record["std"], record["capacity"], strict=True)
+    resources = [
+        jk.Resource(jk.Normal(mean, std), at_most=limit, safety_factor=record["safety_factor"])
+        for mean, std, limit in rows
+    ]
+    found = jk.solve(jk.Knapsack(record["profit"], resources))
+    assert found.ok and found.value == record["optimum"]
+
+
+def supplied(demand, penalty=4.0):
+    shortfall = jk.Resource(CPU, at_least=demand, penalty=penalty)
+    return jk.Knapsack(-PROFIT / 4, [shortfall, LIMITED, jk.Limit(1, at_least=1)])
+
+
+def test_a_batch_and_its_members_agree():
+    demands = np.array([5.0, 25, 45])
+    batch = jk.solve(supplied(demands))
+    assert batch.x.tolist() == [jk.solve(supplied(each)).x.tolist() for each in demands]
+    assert len(np.unique(batch.x, axis=0)) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_under_jit_vmap_and_grad(dtype):
+    def value(demand):
+        problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), supplied(demand))
+        found = jk.solve(problem)
+        return found.value, found.status
+
+    demands = np.array([25, 45, -1], dtype)
+    (values, status), slopes = jax.jit(jax.vmap(jax.value_and_grad(value, has_aux=True)))(demands)
+    assert status.tolist() == [0, 0, jk.Status.INVALID_INPUT] and values.dtype == dtype
+    for demand, found, slope in zip((25, 45), values, slopes, strict=False):
+        below, above = (jk.solve(supplied(demand + step)).value for step in (-1e-4, 1e-4))
+        assert [found, slope] == approx([(below + above) / 2, (above - below) / 2e-4], rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weights", [jk.Normal, cases.observed])
+def test_the_figures_have_derivatives_in_every_number(weights):
+    supply = weights(np.array([10.0, 20, 30]), np.array([1.0, 4, 3]))
+    resources = [
+        jk.Resource(supply, at_least=38.3, penalty=3),
+        jk.Resource(supply, at_least=20, cvar=0.83),
+    ]
+    problem = jk.Knapsack(PROFIT, resources)
+
+    @jax.jit
+    def figures(problem):
+        found = jk.evaluate(problem, np.array([0.9, 0.2, 0.8]))
+        return jnp.stack([found.value, found.overload, found.resources[1].cvar])
+
+    direction = cases.direction_for(problem)
+    slopes = jax.jvp(figures, (problem,), (direction,))[1]
+    np.testing.assert_allclose(slopes, cases.slope(figures, problem, direction), rtol=1e-6)
+
+
+X = np.ones(3)
+OTHERS = {
+    "alternatives": lambda p: jk.alternatives(p, 2),
+    "backtest": jk.backtest,
+    "bins_needed": jk.bins_needed,
+    "cvxpy_layer": jk.cvxpy_layer,
+    "explain": jk.explain,
+    "frontier": jk.frontier,
+    "load": lambda p: jk.load(
+        io.StringIO("mean,std,profit,quantity\n1,1,1,1\n1,1,1,2\n1,1,1,1"),
+        capacity=1,
+        penalty=1,
+        constraints=list(p.constraints),
+    ),
+    "matching_penalty": jk.matching_penalty,
+    "matching_probability": lambda p: jk.matching_probability(
+        jk.SimpleRecourse(CPU, 70, 9, rate=1, constraints=p.constraints)
+    ),
+    "pack": jk.pack,
+    "plot_load": lambda p: jk.plot_load(p, X),
+    "plot_packing": lambda p: jk.plot_packing(p, jk.pack(both().replace(constraints=()))),
+    "regret": lambda p: jk.regret(p, X),
+    "relax": jk.relax,
+    "save": lambda p: jk.save(p, "never_written.json"),
+    "sensitivity": jk.sensitivity,
+    "simulate": lambda p: jk.simulate(p, X, key=KEY),
+    "spo_plus_loss": lambda p: jk.spo_plus_loss(p, p),
+    "sweep": lambda p: jk.sweep(p, capacity=[1, 2]),
+}
+
+
+@pytest.mark.parametrize("make", [both, knapsack])
+@pytest.mark.parametrize("name", OTHERS)
+def test_no_other_function_ignores_a_resource(name, make):
+    with pytest.raises(ValueError, match="jk.Resource|not Knapsack"):
+        OTHERS[name](make())
+
+
+def test_that_list_has_every_function_of_a_problem():
+    functions = {name: getattr(jk, name) for name in jk.__all__ if name[0].islower()}
+    takers = {
+        name
+        for name, function in functions.items()
+        if {"problem", "predicted"} & inspect.signature(function).parameters.keys()
+    }
+    assert takers - OTHERS.keys() == {"solve", "evaluate"}
