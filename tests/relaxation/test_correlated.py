@@ -116,3 +116,11 @@ def test_what_passes_only_beside_a_vast_variance_is_named(caplog):
     jk.MultivariateNormal([1, 1, 1], [[1, -1, 0], [-1, 1, 0], [0, 0, 0]])
     jk.MultivariateNormal(np.zeros((0, 3)), np.zeros((0, 3, 3)))
     assert not caplog.text
+
+
+def test_a_gap_that_no_further_round_would_close_ends_the_working_set():
+    """Its first round leaves a gap just above 1e-9. All rounds and the cone take 56 steps."""
+    problem = regular("chance", 100, 529, correlated)
+    found = jk.relax(problem)
+    assert found.ok and found.stats["steps"] < 20
+    assert found.value == approx(by_clarabel(problem), rel=1e-7)

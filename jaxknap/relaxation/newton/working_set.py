@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ...core.arrays import choose, safe_divide
+from ...core.arrays import by_precision, choose, safe_divide
 from ...core.backend import lax, with_entries, xp
 from ...core.fusion import member_loop
 from ..certificate import (
@@ -23,7 +23,6 @@ from ..certificate import (
     certify,
     exposure,
     reduced_costs,
-    tolerance,
 )
 from ..program import Program
 from .interior_point import solve_correlated, solve_once
@@ -58,7 +57,9 @@ def working_set(program: Program, max_steps: int) -> tuple[Certified, Array]:
     assert program.indefinite is not None
     # The lift that makes the covariance semidefinite leaves a gap, which no round can close.
     lifted = 16 * safe_divide(xp.sum(program.indefinite.lift), xp.sum(program.weights.std**2))
-    target_gap = xp.minimum(tolerance(problem.capacity) + lifted, accepted_gap(program))
+    # On the right working set, the last step's second-order error can leave a gap of a few 1e-9.
+    # A further round would only repeat that solve.
+    target_gap = xp.minimum(by_precision(lifted, 2e-8, 1e-4) + lifted, accepted_gap(program))
 
     def refine(last: _Round) -> _Round:
         point, steps = _solve_restricted(program, last.found.point, last.around, width, max_steps)
