@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from scipy import sparse
 
+from jaxknap.core.backend import in_numpy
 from jaxknap.problems.rows import Rows
 
 
@@ -104,9 +105,8 @@ def _scip_knapsack(model: Any, problem: Any, cone: bool) -> tuple[list[Any], Any
             float(value) * item for value, item in zip(values, x, strict=True)
         )
 
-    capacity, _, _, delta, _, penalty = host.resource.host_terms()
-    if host.constraints:
-        rows = Rows.of(host.constraints, host.size, float, sparse=True)
+    if host.row_count:
+        rows = Rows.of(host.linear_constraints, host.size, float, sparse=True)
         matrix = rows.matrix.to_scipy()
         for index, (lower, upper) in enumerate(np.stack([rows.lower, rows.upper], 1).tolist()):
             span = slice(*matrix.indptr[index : index + 2])
@@ -114,19 +114,27 @@ def _scip_knapsack(model: Any, problem: Any, cone: bool) -> tuple[list[Any], Any
             use = pyscipopt.quicksum(amount * x[item] for amount, item in pairs)
             sides = (side if math.isfinite(side) else None for side in (lower, upper))
             model.addCons(pyscipopt.ExprCons(use, *sides))
-    mean, deviation, cost = model.addVar(), model.addVar(), model.addVar()
-    model.addCons(mean == total(host.weights.mean))
-    terms = zip((host.weights.std**2).tolist(), x, strict=True)
-    variance = pyscipopt.quicksum(v * item * item if cone else v * item for v, item in terms)
-    model.addCons(variance <= deviation * deviation)
-    if problem.is_chance:
-        model.addCons(mean + delta * deviation <= capacity)
-    else:
+    value = total(host.expected_profit)
+    for resource in host.resources:
+        with in_numpy():
+            asked = resource.requirement()
+        weights, limit = resource.weights, float(resource.limit)
+        mean, deviation = model.addVar(), model.addVar()
+        model.addCons(mean == total(weights.mean))
+        terms = [(v, item) for v, item in zip((weights.std**2).tolist(), x, strict=True) if v]
+        variance = pyscipopt.quicksum(v * item * item if cone else v * item for v, item in terms)
+        model.addCons(variance <= deviation * deviation)
+        excess = asked.sign * (mean - limit)
+        if resource.penalty is None:
+            model.addCons(excess + float(asked.terms.safety_factor) * deviation <= 0)
+            continue
+        cost, penalty = model.addVar(), float(resource.penalty)
         for z in np.linspace(-4, 4, 256):
             a, b = penalty * math.erfc(z / math.sqrt(2)) / 2, penalty * NormalDist().pdf(z)
-            model.addCons(cost >= a * (mean - capacity) + b * deviation)
-        model.addCons(cost >= penalty * (mean - capacity))
-    return x, total(host.expected_profit) - cost
+            model.addCons(cost >= a * excess + b * deviation)
+        model.addCons(cost >= penalty * excess)
+        value -= cost
+    return x, value
 
 
 def _scip_model(gap: float, seconds: float) -> Any:

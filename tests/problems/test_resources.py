@@ -107,6 +107,7 @@ def test_copies_share_a_variable(monkeypatch):
     assert not jk.solve(jk.Knapsack(profit, resources), node_limit=2000).ok
 
 
+@cases.needs_data
 @pytest.mark.parametrize("index", range(3))
 def test_public_conic_problems(index):
     record = cases.records("conic.jsonl")[index]
