@@ -86,7 +86,7 @@ def map_chunks(
         # which Gloo waits only 30 seconds (seen with JAX 0.10), so it precedes any long step.
         if mesh.is_multi_process:
             megabytes = np.asarray(gather(on_devices(megabytes)).addressable_data(0))
-        per_device = memory.fitting_count(traced_for, per_device, int(megabytes.min()) / 2)
+        per_device = memory.fitting_count(traced_for, per_device, int(megabytes.min()))
         width = per_device * mesh.size
         for start in range(0, total, width):
             rows = np.minimum(np.arange(start, start + width), total - 1)

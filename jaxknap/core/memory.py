@@ -30,7 +30,7 @@ def megabytes_for_each(devices: Sequence[Any]) -> int:
 
 
 def fitting_count(traced_for: Callable[[int], Any], count: int, megabytes: float) -> int:
-    """At most `count` members for a device, and so few that together they stay in `megabytes`.
+    """At most `count` members for a device, and so few that they take half of its memory.
 
     `traced_for` gives the traced program for a count. Only the compiler knows what that needs.
     But a GPU's compiler tries kernels on arrays of full size, and fails if those do not fit. So
@@ -46,12 +46,15 @@ def fitting_count(traced_for: Callable[[int], Any], count: int, megabytes: float
         parts = ("argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes")
         return sum(getattr(plan, part, 0) for part in parts)
 
-    allowed = megabytes * 2**20
+    allowed = megabytes * 2**20 / 2
     for bytes_for in (by_largest_array, by_plan):
         if count > 1 and (needed := bytes_for(count)) > allowed:
-            # What the members share would not shrink with their number.
-            per_member = max(needed - bytes_for(1), 1) / (count - 1)
-            count = min(max(int(allowed / per_member), 1), count)
+            # What the members share would not shrink with their number, but leaves them less.
+            shared = bytes_for(1)
+            left = 2 * allowed - shared if bytes_for is by_plan else 0
+            per_member = max(needed - shared, 1) / (count - 1)
+            room = left if 0 < left < allowed else allowed
+            count = min(max(int(room / per_member), 1), count)
     return count
 
 

@@ -2,6 +2,7 @@ import os
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -118,3 +119,12 @@ def test_an_array_that_all_members_share_does_not_shrink_the_chunks(monkeypatch,
     widths = recorded_widths(monkeypatch)
     np.testing.assert_allclose(jk.map_chunks(risk, np.arange(50.0)), -np.arange(50.0), rtol=1e-6)
     assert widths == [50] and len(compilations) <= 2
+
+
+def test_members_get_no_more_than_the_shared_arrays_leave():
+    def traced_for(count):
+        plan = SimpleNamespace(temp_size_in_bytes=(800 + 10 * count) * 2**20)
+        compiled = SimpleNamespace(compile=lambda: SimpleNamespace(memory_analysis=lambda: plan))
+        return SimpleNamespace(jaxpr=jax.make_jaxpr(abs)(1), lower=lambda: compiled)
+
+    assert memory.fitting_count(traced_for, 100, 1000) == 19
