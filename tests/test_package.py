@@ -63,7 +63,8 @@ def interface():
         if thing is jk.Status:
             yield from (f"Status.{status.name} = {status.value}" for status in thing)
         elif thing in RESULTS:
-            yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
+            fields = (field.name for field in dataclasses.fields(thing))
+            yield from (f"{name}.{field}" for field in fields if not field.startswith("_"))
         else:
             yield name + signature(thing.__init__ if inspect.isclass(thing) else thing)
         for method in METHODS.get(name, "").split():

@@ -25,6 +25,7 @@ from ..weights.base import Terms
 _FRACTION = Number(("item",), high=1.0)
 _RANGE_TOLERANCE = 1e-3
 """How far outside [0, 1] an entry of x may be, so that finite differences work at 0 and 1."""
+_OF_A_LOAD = ("load", "load_std", "overload", "fit_probability", "overload_probability")
 
 
 class Load(eqx.Module):
@@ -46,9 +47,7 @@ class Load(eqx.Module):
         return self._holds == 1
 
     def __repr__(self) -> str:
-        names = [field.name for field in dataclasses.fields(self)][
-            : -2 if self.cvar is None else -1
-        ]
+        names = _OF_A_LOAD + ("cvar",) * (self.cvar is not None)
         figures = (f"{name}={describe(getattr(self, name))}" for name in names)
         return f"Load({', '.join(figures)}, holds={self.holds})"
 
@@ -56,7 +55,8 @@ class Load(eqx.Module):
 class Evaluation(eqx.Module):
     """The figures of one selection. A batch's axes lead in every field.
 
-    The load's figures are those of the first resource, or NaN if there is none.
+    The load's figures are those of the first resource, or NaN if there is none. `resources` has
+    those of each, and `feasible` says whether everything holds.
 
     Attributes:
         value: the expected profit, less any expected penalty, whether or not the selection is
@@ -68,9 +68,6 @@ class Evaluation(eqx.Module):
         overload_probability: 1 − `fit_probability`, accurate when it is tiny.
         constraint_use: A·x for each row of the constraints; None if there are none.
         constraint_excess: the violation of each row, or 0 where it holds; None likewise.
-        resources: for each resource, its `load`, `load_std`, `overload`, `fit_probability` and
-            `overload_probability`; its `cvar` if it limits that; and whether it `holds`. For
-            `at_least`, the overload is the shortfall. None in a `Simulation`.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
@@ -88,13 +85,27 @@ class Evaluation(eqx.Module):
 
     constraint_use: Array | None = eqx.field(default=None, kw_only=True)
     constraint_excess: Array | None = eqx.field(default=None, kw_only=True)
-    resources: tuple[Load, ...] | None = eqx.field(default=None, kw_only=True)
+    _holds: Array | None = eqx.field(default=None, kw_only=True)
+    """As in `Load`, for a problem with just its own resource."""
+    _loads: tuple[Load, ...] | None = eqx.field(default=None, kw_only=True)
+    """For any other problem."""
+
+    @property
+    def resources(self) -> tuple[Load, ...]:
+        """For each resource: the five figures of its load, its `cvar`, and whether it `holds`.
+
+        For `at_least`, the overload is the shortfall.
+        """
+        if self._loads is not None:
+            return self._loads
+        if self._holds is None:
+            raise AttributeError("samples cannot show that a resource holds: use jk.evaluate")
+        figures = {name: getattr(self, name) for name in _OF_A_LOAD}
+        return (Load(**figures, cvar=None, _holds=self._holds),)
 
     @property
     def feasible(self) -> Any:
         """Whether all resources and all linear constraints hold."""
-        if self.resources is None:
-            raise ValueError("samples cannot show that a selection is feasible: use jk.evaluate")
         return functools.reduce(
             operator.and_, (r.holds for r in self.resources), self.constraints_hold
         )
@@ -115,7 +126,7 @@ class Evaluation(eqx.Module):
         if self.constraint_use is not None:
             lines.append(f"constraint_use={describe(self.constraint_use)}")
             lines.append(f"constraints_hold={self.constraints_hold}")
-        if len(resources := self.resources or ()) > 1:
+        if len(resources := self._loads or ()) > 1:
             lines += [f"resources[{k}]={each!r}" for k, each in enumerate(resources)]
         return f"{type(self).__name__}(\n" + "".join(f"  {line},\n" for line in lines) + ")"
 
@@ -174,7 +185,7 @@ def _require_computed(
     """Return `result`, or raise a ValueError if a concrete figure could not be computed."""
     if is_traced(result):
         return result
-    for weights, each in zip(_all_weights(problem), result.resources or (), strict=True):
+    for weights, each in zip(_all_weights(problem), result.resources, strict=True):
         is_unknown = np.isnan(each.overload) | np.isnan(each.fit_probability)
         if is_unknown.any() and (reason := weights.why_unknown(each.load, is_one_concrete)):
             raise ValueError(reason)
@@ -276,14 +287,18 @@ def _figures(problem: Any, x: Array, given: Any) -> Evaluation:
     single = single_rows(given.linear_constraints)
     if is_general(problem):
         value, loads = _of_resources(problem, x, given)
+        first = loads[0] if loads else None
+        kept: dict[str, Any] = {"_loads": loads}
     else:
-        value, loads = _of_own_resource(problem, x, given)
+        value, first = _of_own_resource(problem, x, given)
         single = single | given.resource.single
-    first = jax.tree.leaves(loads[0])[:5] if loads else [value * xp.nan] * 5
-    return Evaluation(value, *first, **constraint_figures(problem, x, single), resources=loads)
+        kept = {"_holds": first._holds}
+    unknown = xp.full_like(value, xp.nan)
+    figures = {name: getattr(first, name, unknown) for name in _OF_A_LOAD}
+    return Evaluation(value, **figures, **constraint_figures(problem, x, single), **kept)
 
 
-def _of_own_resource(problem: Problem, x: Array, given: Problem) -> tuple[Array, tuple[Load, ...]]:
+def _of_own_resource(problem: Problem, x: Array, given: Problem) -> tuple[Array, Load]:
     weights = problem.weights
     allowance = problem.resource.allowance(given.resource.single)
     weight_unit, profit_unit = problem.units()
@@ -302,7 +317,7 @@ def _of_own_resource(problem: Problem, x: Array, given: Problem) -> tuple[Array,
     else:
         holds = given.resource.fits(x).surely
     figures = Load(load, load_std, overload, fit, over, None, xp.asarray(holds, x.dtype))
-    return profit_unit * value, (figures,)
+    return profit_unit * value, figures
 
 
 def _meets_probability(weights: Weights, x: Array, terms: Terms, risk: Array) -> Any:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
@@ -28,6 +29,8 @@ class Problem(BaseProblem):
     capacity: Array
     rate: Array | None
     profit: Array | None
+    constraints: tuple[Any, ...]
+    names: tuple[str, ...] | None = eqx.field(static=True)
 
     numbers: ClassVar = BaseResource.numbers | {
         "rate": Number(("item",), low=-math.inf, weight=-1, profit=1),

@@ -92,4 +92,6 @@ class ChanceConstrained(Problem):
 
     def fits(self, x: Array) -> Verdict:
         """Whether the load of `x` fits with the probability asked for. Not differentiable."""
+        if self.listed_resources:
+            raise ValueError("with a further jk.Resource, use jk.evaluate(problem, x).feasible")
         return self.resource.fits(x)

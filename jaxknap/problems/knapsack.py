@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -22,9 +22,10 @@ from .resources import Resource
 class BaseProblem(Model):
     """Maximise the items' expected profit less any penalties, subject to the `constraints`."""
 
-    constraints: tuple[Any, ...]
-    """Linear constraints and resources, as they were given."""
-    names: tuple[str, ...] | None = eqx.field(static=True)
+    if TYPE_CHECKING:  # subclasses declare these, so that their own numbers are the first leaves
+        constraints: tuple[Any, ...]
+        """Linear constraints and resources, as they were given."""
+        names: tuple[str, ...] | None
 
     own_name: ClassVar[str | None] = None
     """The name of the resource that a problem holds in its own fields, if it has one."""
@@ -138,6 +139,8 @@ class Knapsack(BaseProblem):
     """
 
     profit: Array
+    constraints: tuple[Any, ...]
+    names: tuple[str, ...] | None = eqx.field(static=True)
 
     numbers: ClassVar = {"profit": Number(("item",), low=-math.inf, profit=1)}
 
@@ -148,8 +151,9 @@ class Knapsack(BaseProblem):
         *,
         names: Sequence[str] | None = None,
     ) -> None:
-        resources = [each for each in _listed(constraints) if isinstance(each, Resource)]
-        (self.profit,) = self._accept(resources[0].weights if resources else None, profit=profit)
+        weights = [each.weights for each in _listed(constraints) if isinstance(each, Resource)]
+        widest = max(weights, key=lambda each: precision_of(*jax.tree.leaves(each)), default=None)
+        (self.profit,) = self._accept(widest, profit=profit)
         self._set_constraints(constraints, names, self.size)
 
     @property

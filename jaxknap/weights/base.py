@@ -304,11 +304,15 @@ class Weights(Model):
         """Whether the load of `x` reaches `terms.capacity` with the probability asked for."""
         least = terms.capacity - terms.allowance
         is_sure = xp.sum(self.lightest * x) >= least
-        # It covers with a probability of at least p unless it exceeds `least` with less than p.
-        below = (1 - terms.risk) * (1 - 4 * epsilon(x))
-        too_seldom = self.fits(x, terms._replace(capacity=least, allowance=0.0, risk=below))
-        may_fail = xp.asarray(terms.risk > 0)
-        return Verdict(*(is_sure | (may_fail & ~each) for each in too_seldom[::-1]))
+        # It falls short too often if it exceeds `least` with a probability below p. That is near 1,
+        # so its rounding is allowed for, but never by a noticeable part of the risk.
+        below_p = (1 - terms.risk) * (1 - xp.minimum(4 * epsilon(x), terms.risk / 1000))
+        fails = self.fits(x, terms._replace(capacity=least, allowance=0.0, risk=below_p))
+        may_fall_short = xp.asarray(terms.risk > 0)
+        return Verdict(
+            surely=is_sure | (may_fall_short & ~fails.possibly),
+            possibly=is_sure | (may_fall_short & ~fails.surely),
+        )
 
     def tail_mean(self, x: Array, risk: Array, sign: int) -> Array:
         """The CVaR: the mean of the highest loads, of probability `risk`; the lowest for −1."""

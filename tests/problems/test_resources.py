@@ -46,6 +46,7 @@ def knapsack():
             lambda: jk.SimpleRecourse(jk.Normal([1], 1), 1, 1, rate=1, constraints=[LIMITED]),
             "constraint 0: memory has weights for 3 items, but there are 1",
         ),
+        (lambda: both().fits(X), "use jk.evaluate"),
         (lambda: jk.solve(both(), relaxation=jk.Newton()), "relaxation= takes a problem with one"),
     ],
 )
@@ -86,6 +87,38 @@ def test_a_knapsack_of_one_resource_gets_the_tuned_search(kind):
     own = regular(kind, 60)
     found, expected = jk.solve(jk.Knapsack(own.expected_profit, own.resources)), jk.solve(own)
     assert found.value == approx(expected.value) and found.stats == expected.stats
+
+
+def test_leaves_keep_their_released_order():
+    problem = cases.with_constraints(regular("recourse", 3), jk.Limit([7, 8, 9], at_most=5))
+    paths = [path[0].name for path, _ in jax.tree.leaves_with_path(problem)]
+    assert list(dict.fromkeys(paths)) == ["weights", "capacity", "rate", "constraints", "penalty"]
+    assert all(np.ndim(v) == 0 for v in vars(jk.evaluate(regular("chance", 3), X)).values())
+
+
+def test_profits_keep_the_widest_precision_of_any_resource():
+    narrow = jk.Resource(jk.Normal(np.float32([1, 1, 1]), 0), at_most=1, probability=0.9)
+    for resources in ([narrow, LIMITED], [LIMITED, narrow]):
+        assert jk.solve(jk.Knapsack([1e8, 1e8 + 1, 1e8 + 2], resources), gap=0).value == 1e8 + 2
+
+
+@pytest.mark.slow
+def test_float32_tells_small_risks_of_falling_short_apart():
+    risks = np.array([0.6e-6, 1.4e-6])[:, None, None]
+    weights = jk.Discrete(np.float32([[0, 5]]), np.float32(np.dstack([risks, 1 - risks])))
+    problem = jk.Knapsack(-1, [jk.Resource(weights, at_least=5, probability=0.999999)])
+    assert jk.evaluate(problem, [1]).feasible.tolist() == [True, False]
+
+
+def test_a_demand_that_is_surely_met_costs_nothing():
+    weights = jk.Discrete([[3, 8], [2, 7]], [[0.3, 0.7]] * 2)
+    found = jk.solve(jk.Knapsack([-1, -2], [jk.Resource(weights, at_least=3, penalty=1e9)]))
+    assert found.ok and found.value == -1
+
+
+def test_without_a_resource_the_value_has_derivatives():
+    slopes = jax.jacrev(lambda x: jk.evaluate(jk.Knapsack(PROFIT), x))(X)
+    assert slopes.value.tolist() == PROFIT.tolist()
 
 
 def test_copies_share_a_variable(monkeypatch):

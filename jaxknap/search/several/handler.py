@@ -68,7 +68,9 @@ class Handler:
     def cut(self, share: float, amounts: np.ndarray, constant: float) -> Cut:
         """The cut for this lower bound on the risk: amounts·x + constant − share·sign·limit.
 
-        A constraint holds only if its risk is at most 0. A penalty is charged on its risk.
+        `share` is the factor on the load in that bound: 1 for a constraint, and for a penalty the
+        probability of the outcomes that it counts. A constraint holds only if its risk is at most
+        0, and a penalty is charged on its risk.
         """
         terms = self.terms
         limit = share * self.asked.sign * terms.capacity - constant

@@ -86,7 +86,7 @@ class PolymatroidCuts(NormalCuts):
         super().__init__(asked, profit)
         self.pool = (8 if asked.measure == "penalty" else 3) + min(3 * self.factors.shape[1], 60)
         (uncertain,) = np.nonzero(self.variance)
-        self._order = uncertain[np.argsort(-(profit / (self.size + 1e-300))[uncertain])]
+        self._order = uncertain[np.argsort(-profit[uncertain] / self.size[uncertain])]
         """The items with a variance of their own, those likeliest to be taken first."""
 
     def within(self, region: None, fixed: np.ndarray, guess: np.ndarray | None) -> "_Fixed":

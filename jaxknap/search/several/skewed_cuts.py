@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.backend import in_numpy
 from ...problems.resources import ChanceConstraint, OverloadPenalty, Requirement
 from .. import skewed
 from ..appraisal import Accuracy, Appraisal
@@ -26,6 +27,8 @@ class SeriesCuts(Handler):
     def __init__(self, asked: Requirement, items: skewed.SkewedItems) -> None:
         super().__init__(asked, items.instance.profit)
         self._items = items
+        with in_numpy():
+            self._lightest = np.asarray(asked.weights.lightest)
         self.finest_gap = items.finest_gap
         self._per_unit_short = asked.terms.penalty * (asked.sign < 0)
         # Discrete items move the penalty that is sure to be paid into their profits.
@@ -49,9 +52,12 @@ class SeriesCuts(Handler):
         return self._separator.traits
 
     def appraise(self, x: np.ndarray, need: Accuracy) -> Appraisal:
+        if self.asked.sign < 0 and self._lightest @ x >= self.terms.capacity:
+            return Appraisal(0.0, 0.0)  # the terms below would only cancel
         others = float(self.profit @ x)
         others += self._per_unit_short * (self.terms.capacity - float(self.mean @ x))
-        return Appraisal(*(a - others for a in self._items.appraise(x, Accuracy(gap=need.gap))))
+        found = self._items.appraise(x, Accuracy(gap=need.gap))
+        return Appraisal(*(min(each - others, 0.0) for each in found))
 
     def fixings(self, region: Any, fixed: np.ndarray) -> np.ndarray:
         fixed = np.where(~self._items.possible & (fixed == FREE), LEFT, fixed)
