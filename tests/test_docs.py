@@ -92,5 +92,6 @@ def test_the_docstring_of_a_result_has_its_fields_and_an_example(name):
     result = getattr(jk, name)
     text = inspect.getdoc(result)
     section = text.partition("\nAttributes:\n")[2].partition("\n\n")[0]
-    assert re.findall(r"^    (\w+):", section, re.M) == list(inspect.get_annotations(result))
+    public = [field for field in inspect.get_annotations(result) if not field.startswith("_")]
+    assert re.findall(r"^    (\w+):", section, re.M) == public
     assert "\n>>> " in text
