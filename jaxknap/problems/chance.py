@@ -28,7 +28,7 @@ class ChanceConstrained(Problem):
             all items.
         profit: v itself, in place of `rate`.
         names: a name for each item; none by default.
-        constraints: a list of `Limit`, `Groups`, `Rules` and further `Resource`s; none by default.
+        constraints: a list of `Limit`, `Groups`, `Rules` and `Resource`; none by default.
 
     References:
         Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", equations 2 and
