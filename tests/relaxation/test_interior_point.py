@@ -48,41 +48,14 @@ def test_the_gap_waits_where_the_deviation_vanishes(monkeypatch):
     assert sum(each.stats["steps"] for each in found) < sum(each.stats["steps"] for each in hasty)
 
 
-def only_just_active(limit, margin):
-    """A problem with a limit that cuts off its former optimum by `margin`, and that optimum."""
-    problem = with_constraints(regular("chance", 30), jk.Limit(1, at_most=29))
-    x = np.asarray(jk.relax(problem).x)
-    amounts = np.eye(30)[np.argmin(np.abs(x - 0.5))] if limit == "item" else np.arange(30.0)
-    return with_constraints(problem, jk.Limit(amounts, at_most=amounts @ x - margin)), x
-
-
-@pytest.mark.parametrize("limit", ["item", "row"])
-def test_a_limit_that_is_only_just_active_takes_few_steps(limit, monkeypatch):
-    problem, x = only_just_active(limit, 1e-7)
-    found = jk.relax(problem)
-    monkeypatch.setattr(smooth, "_EXTENDED_GAPS", (0, 0))
-    plain = jk.relax(problem)
-    assert found.ok and found.stats["steps"] <= plain.stats["steps"] - 3
-    assert found.value == approx(plain.value, rel=1e-12)
-    # At a degenerate optimum, either way finds x only to about the root of its gap.
-    assert max(np.abs(each.x - x).max() for each in (found, plain)) < 1e-5
-
-
-def test_a_limit_that_is_only_just_slack_has_no_shadow_price(monkeypatch):
-    def misjudged():
-        count = 0
-        for seed in range(10, 22):
-            problem = with_constraints(regular("chance", 30, seed), jk.Limit(1, at_most=29))
-            amounts = np.random.default_rng(seed).uniform(1, 100, 30)
-            used = amounts @ jk.relax(problem).x
-            for margin in (-1e-6, 1e-6):
-                limited = with_constraints(problem, jk.Limit(amounts, at_most=used + margin))
-                count += (jk.relax(limited).stats["constraint_prices"][-1] > 0) != (margin < 0)
-        return count
-
-    assert misjudged() == 0
-    monkeypatch.setattr(smooth, "_EXTENDED_GAPS", (0, 1e-5))
-    assert misjudged() > 0
+def test_a_limit_that_is_only_just_slack_has_no_shadow_price():
+    for seed in range(10, 22):
+        problem = with_constraints(regular("chance", 30, seed), jk.Limit(1, at_most=29))
+        amounts = np.random.default_rng(seed).uniform(1, 100, 30)
+        used = amounts @ jk.relax(problem).x
+        for margin in (-1e-6, 1e-6):
+            limited = with_constraints(problem, jk.Limit(amounts, at_most=used + margin))
+            assert (jk.relax(limited).stats["constraint_prices"][-1] > 0) == (margin < 0)
 
 
 @pytest.mark.slow

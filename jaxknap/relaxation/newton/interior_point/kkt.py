@@ -151,10 +151,6 @@ class KKTSystem(abc.ABC):
         """The corrector's `cone_change` for `solve`, if there is a cone."""
         return None
 
-    def second_order(self, predictor: Direction, target: Array) -> Inequalities:
-        """The corrector's estimate of Δslack·Δdual. Mehrotra's is the predictor's product."""
-        return Inequalities(*map(xp.multiply, predictor.slack, predictor.dual))
-
     def damps_rows(self) -> Any:
         """Whether the rows' residuals fall only with the gap. Widened rows need not wait."""
         return self.sizes.is_second
@@ -180,7 +176,8 @@ class KKTSystem(abc.ABC):
     def corrector(self, predictor: Direction, target: Array, centring: Array) -> Direction:
         """Toward products of `target`, less the `predictor`'s second-order terms."""
         slack, dual, _ = self.it
-        second_order = self.second_order(predictor, target)
+        pairs = zip(predictor.slack, predictor.dual, strict=True)
+        second_order = Inequalities(*(one * other for one, other in pairs))
         aim = Inequalities(
             target * self.reciprocal.lower / dual.lower - second_order.lower,
             target * self.reciprocal.upper / dual.upper - second_order.upper,

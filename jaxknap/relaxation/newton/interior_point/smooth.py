@@ -27,11 +27,11 @@ from ....problems.rows import feasibility_tolerance
 from ...certificate import Certified, Point, accepted_gap, certify, gap_scale
 from ...program import Program
 from .attempts import MAX_STEPS, Sizes, in_attempts, sizes_of, with_interior
-from .kkt import Blocks, Direction, KKTSystem, Review, Step
+from .kkt import Blocks, KKTSystem, Review, Step
 from .kkt_solvers import Matrices, block_solver, diagonal_solver
 from .mehrotra import Run, optimise
 from .results import at_limits, either, empty_result, merged, near_bounds, point_of, settled_point
-from .variables import OVERLOAD, SPARE, Inequalities, Iterate, first_normal_iterate, with_overload
+from .variables import OVERLOAD, SPARE, Iterate, first_normal_iterate, with_overload
 
 _PROXIMAL = (1e-4, 1.0)
 """Tuning, for float64 and float32: the primal regularisation of a second attempt, as a multiple of
@@ -42,14 +42,6 @@ _RESIDUAL_FRACTION = 0.1
 _GAP_PER_RESIDUAL, _MAX_HELD_GAP = 30, 0.3
 """Tuning for a second attempt in float32: the relative gap stays above this multiple of the rows'
 largest residual, or above that cap."""
-_EXTENDED_GAPS = (1e-10, 1e-5)
-"""While a step aims at a relative gap in this range, `second_order` extends the predictor. Earlier,
-that costs steps on nearly linear problems. Later, the errors of such long steps would hide which
-limits are active, and derivatives rest on that."""
-_LEAST_FALL = 0.54
-"""Tuning: the predictor is extended to at most 1 over this. At 1/2, steps overshoot."""
-_LEAST_SLACK = 1e-7
-"""Tuning: a smaller slack is likely an equation's, which falls only because its residual does."""
 
 
 class Optimum(NamedTuple):
@@ -232,29 +224,6 @@ class _SmoothSystem(KKTSystem):
         bottom = xp.concatenate([right.rows, right.resources, xp.zeros_like(right.resources)])
         dx, duals = self._solve(right.items, bottom)
         return Blocks(dx, duals[:rows], duals[rows : rows + count]), None
-
-    def second_order(self, predictor: Direction, target: Array) -> Inequalities:
-        """Near the optimum, each product where the first of a slack and its dual would reach 0.
-
-        The predictor's two relative changes sum to −1. For a limit that is only just active, both
-        are near −1/2, and Mehrotra's product lets the gap fall only sevenfold an iteration.
-        Repeating the corrector on that pair alone would converge to the product used here, but for
-        the cap `_LEAST_FALL`.
-        """
-        plain = super().second_order(predictor, target)
-        if target.dtype == np.float32:  # it stops before that slow phase
-            return plain
-        aimed = target * self.pair_count
-        least_gap, most_gap = (gap * self.scale for gap in _EXTENDED_GAPS)
-        is_near = (aimed > least_gap) & (aimed < most_gap) & ~self.sizes.is_second
-
-        def extended(slack: Array, d_slack: Array, d_dual: Array) -> Array:
-            least = xp.where(is_near & (slack > _LEAST_SLACK), _LEAST_FALL, 1)
-            fastest = xp.clip(-xp.minimum(d_slack, d_dual), least, 1)
-            return d_slack * d_dual / (fastest * fastest)
-
-        lower, upper, rows = map(extended, self.it.slack[:3], predictor.slack, predictor.dual)
-        return Inequalities(lower, upper, rows, plain.resources)
 
     def damps_rows(self) -> Any:
         """In float32, `with_interior` widens the rows of both attempts."""
