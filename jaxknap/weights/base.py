@@ -256,6 +256,10 @@ class Weights(Model):
         """The mean and the standard deviation of the load χ·x."""
         return xp.sum(self.mean * x), safe_sqrt(xp.sum(x * self.covariance_times(x)))
 
+    def std_rounding(self, x: Array) -> Any:
+        """How far rounding can move the load's standard deviation, beyond its own last digits."""
+        return 0.0
+
     def loads_of_bins(self, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
         """In NumPy, the mean and the standard deviation of each bin's load."""
         return bins.totals(self.mean), np.sqrt(np.maximum(self._variances_of_bins(bins), 0))
@@ -314,8 +318,11 @@ class Weights(Model):
             possibly=is_sure | (may_fall_short & ~fails.surely),
         )
 
-    def tail_mean(self, x: Array, risk: Array, sign: int) -> Array:
-        """The CVaR: the mean of the highest loads, of probability `risk`; the lowest for −1."""
+    def tail_mean(self, x: Array, risk: Array, sign: int) -> tuple[Array, Any]:
+        """The CVaR, and a bound on its error beyond rounding.
+
+        It is the mean of the highest loads, of probability `risk`; or for the sign −1, the lowest.
+        """
         raise NotImplementedError(f"{type(self).__name__} weights have no known CVaR")
 
     def why_unknown(self, like: Array, is_alone: bool) -> str | None:

@@ -110,6 +110,10 @@ class MultivariateNormal(Gaussian):
     def covariance_times(self, x: Array) -> Array:
         return matmul(self.covariance, x)
 
+    def std_rounding(self, x: Array) -> Any:
+        """The terms of a variance can cancel."""
+        return epsilon(x) ** 0.5 * xp.sum(self.std * x)
+
     def sampler(self) -> Sampler:
         factors = self._root()
 

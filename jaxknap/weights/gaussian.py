@@ -36,21 +36,24 @@ class Gaussian(Weights):
     def overload(
         self, x: Array, capacity: Array, allowance: Any = 0.0
     ) -> tuple[Array, Array, Array]:
-        mean, std = self.load(x)
-        expected, fits, over = normal.overload(capacity - mean, std)
-        sure = (std == 0) & (mean - capacity <= allowance)
-        return expected, xp.where(sure, 1, fits), xp.where(sure, 0, over)
+        return self._beyond(x, capacity, allowance, 1)
 
     def shortfall(self, x: Array, demand: Array, allowance: Any) -> tuple[Array, Array, Array]:
-        mean, std = self.load(x)
-        expected, covers, short = normal.overload(mean - demand, std)
-        sure = (std == 0) & (demand - mean <= allowance)
-        return expected, xp.where(sure, 1, covers), xp.where(sure, 0, short)
+        return self._beyond(x, demand, allowance, -1)
 
-    def tail_mean(self, x: Array, risk: Array, sign: int) -> Array:
+    def _beyond(
+        self, x: Array, limit: Array, allowance: Any, sign: int
+    ) -> tuple[Array, Array, Array]:
+        mean, std = self.load(x)
+        slack = limit - mean if sign > 0 else mean - limit
+        expected, holds, fails = normal.overload(slack, std)
+        sure = (std == 0) & (-slack <= allowance)
+        return expected, xp.where(sure, 1, holds), xp.where(sure, 0, fails)
+
+    def tail_mean(self, x: Array, risk: Array, sign: int) -> tuple[Array, Any]:
         mean, std = self.load(x)
         finite = mean + sign * normal.tail_factor(risk) * std
-        return xp.where((risk <= 0) & self.takes_uncertain(x), sign * xp.inf, finite)
+        return xp.where((risk <= 0) & self.takes_uncertain(x), sign * xp.inf, finite), 0.0
 
     def fits(self, x: Array, terms: Terms) -> Verdict:
         std = xp.sqrt(xp.maximum(self.load_variance(x), 0))

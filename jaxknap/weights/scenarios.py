@@ -10,6 +10,7 @@ from jax import Array
 from ..core import fit
 from ..core.arrays import Numbers, epsilon, is_traced, power_of_two, safe_sqrt
 from ..core.backend import matmul, uses_numpy, xp
+from ..core.labels import Labels
 from ..core.model import Number
 from .base import PER_ITEM_WEIGHT, Bins, Sampler, Terms, Verdict, Weights, moment
 from .correlated import MultivariateNormal
@@ -35,6 +36,9 @@ class Scenarios(Weights):
 
     def __init__(self, samples: Numbers) -> None:
         (self.samples,) = self._accept(samples=samples)
+        if hasattr(samples, "iloc"):  # a `Joint` pairs scenarios by these
+            rows = Labels("samples", samples.index, False, "scenario")  # type: ignore[union-attr]
+            self._keep_labels([*self.pandas_labels, rows])
         if not is_traced(self.samples):
             self._check_together()
 
@@ -122,9 +126,9 @@ class Scenarios(Weights):
     def covers(self, x: Array, terms: Terms) -> Verdict:
         return self._negated().fits(x, terms._replace(capacity=-terms.capacity))
 
-    def tail_mean(self, x: Array, risk: Array, sign: int) -> Array:
+    def tail_mean(self, x: Array, risk: Array, sign: int) -> tuple[Array, Any]:
         worst_first = -xp.sort(-sign * matmul(self.samples, x))
-        return sign * xp.sum(self.tail_weights(risk) * worst_first)
+        return sign * xp.sum(self.tail_weights(risk) * worst_first), 0.0
 
     def tail_weights(self, risk: Any) -> Array:
         """Each scenario's part in the CVaR, from the worst on. One may count in part."""

@@ -22,7 +22,7 @@ import numpy as np
 from ..core import deadline
 from ..core.arrays import Numbers, epsilon, is_traced, safe_divide
 from ..core.backend import Array, lax, uses_numpy, xp
-from . import laplace
+from . import laplace, tail_mean
 from .base import PER_ITEM_WEIGHT, Risk, Sampler, Terms, Verdict, Weights
 from .normal import Normal
 
@@ -72,6 +72,7 @@ class Skewed(Weights):
     numbers: ClassVar = {"mean": PER_ITEM_WEIGHT, "std": PER_ITEM_WEIGHT}
     independent: ClassVar[bool] = True
     exact: ClassVar[bool] = False
+    has_tail_mean: ClassVar[bool] = True
 
     def __init__(self, mean: Numbers, std: Numbers) -> None:
         self.mean, self.std = self._accept(mean=mean, std=std)
@@ -154,6 +155,9 @@ class Skewed(Weights):
             allowed & (found.probability + found.probability_error <= terms.risk),
             allowed & (found.probability - found.probability_error <= terms.risk),
         )
+
+    def tail_mean(self, x: Array, risk: Array, sign: int) -> tuple[Array, Any]:
+        return tail_mean.by_bisection(self, x, risk, sign)
 
     def risk_of(self, x: Any, terms: Terms) -> Risk:
         try:

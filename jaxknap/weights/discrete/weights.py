@@ -23,6 +23,7 @@ from ...core.backend import Array, in_numpy, lax, uses_numpy, xp
 from ...core.custom_rules import with_jvp
 from ...core.labels import labels_of
 from ...core.model import Number
+from .. import tail_mean
 from ..base import Risk, Sampler, Terms, Verdict, Weights, moment
 from ..normal import Normal
 from . import compiled, on_host
@@ -66,6 +67,7 @@ class Discrete(Weights):
     }
     independent: ClassVar[bool] = True
     exact: ClassVar[bool] = False
+    has_tail_mean: ClassVar[bool] = True
     has_lattice: ClassVar[bool] = True
     finite: ClassVar[bool] = True
 
@@ -253,11 +255,7 @@ class Discrete(Weights):
     ) -> tuple[Array, Array, Array]:
         """A result and its derivatives are NaN where its error may exceed `TOLERANCE`."""
         load_std = lax.stop_gradient(self.load(x)[1])
-
-        def enough(found: Overload) -> bool:
-            return found.expected_error <= _GOOD_ENOUGH * load_std and _has_exact_risk(found)
-
-        expected, over, *errors = self._figures(x, capacity, allowance, enough)
+        expected, over, *errors = self.overload_with_errors(x, capacity, allowance)
         known = (
             xp.where(error <= TOLERANCE * size, 1, xp.nan).astype(x.dtype)
             for error, size in zip(errors, (load_std, 1), strict=True)
@@ -267,11 +265,21 @@ class Discrete(Weights):
         )
         return expected, 1 - over, over
 
+    def overload_with_errors(self, x: Array, capacity: Array, allowance: Any = 0.0) -> Overload:
+        def enough(found: Overload) -> bool:
+            is_small = found.expected_error <= _GOOD_ENOUGH * self.load(x)[1]
+            return is_small and _has_exact_risk(found)
+
+        return self._figures(x, capacity, allowance, enough)
+
     def fits(self, x: Array, terms: Terms) -> Verdict:
         found = self._figures(x, terms.capacity, terms.allowance, partial(decides, terms.risk))
         # The probability of the heaviest load may be too small for a float, but it is not 0.
         sure = xp.sum(self.heaviest * x) <= terms.capacity + terms.allowance
         return Verdict(*(xp.where(terms.risk > 0, a, sure) for a in verdict_on(found, terms.risk)))
+
+    def tail_mean(self, x: Array, risk: Array, sign: int) -> tuple[Array, Any]:
+        return tail_mean.by_bisection(self, x, risk, sign)
 
     def risk_of(self, x: np.ndarray, terms: Terms) -> Risk:
         figures = on_host.figures_of(self.kinds(x), terms.capacity, terms.allowance, risk_only=True)
