@@ -39,7 +39,16 @@ from .core.solution import Solution, Status
 from .estimators import Convolution, IntegrationByParts, Pathwise
 from .files import cohn_barnhart, load, load_all, save
 from .packing import Packing, bins_needed, pack
-from .problems import ChanceConstrained, Groups, Knapsack, Limit, Resource, Rules, SimpleRecourse
+from .problems import (
+    ChanceConstrained,
+    Groups,
+    Joint,
+    Knapsack,
+    Limit,
+    Resource,
+    Rules,
+    SimpleRecourse,
+)
 from .relaxation import ArrowHurwicz, ConicLayer, Newton, StochasticGradient, cvxpy_layer, relax
 from .search import solve
 from .weights import Discrete, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios
@@ -59,6 +68,7 @@ __all__ = [
     "Gamma",
     "Groups",
     "IntegrationByParts",
+    "Joint",
     "Knapsack",
     "Limit",
     "LogNormal",

@@ -47,6 +47,7 @@ METHODS = {
     "StochasticGradient": "init step finish",
     "Sweep": "table to_csv",
 }
+PROPERTIES = ("resources", "feasible")
 RESULTS = (jk.Backtest, jk.Evaluation, jk.Sensitivity, jk.Simulation, jk.Solution, jk.Sweep)
 RESULTS += (jk.Explanation, jk.Frontier, jk.Packing)
 
@@ -65,6 +66,7 @@ def interface():
         elif thing in RESULTS:
             fields = (field.name for field in dataclasses.fields(thing))
             yield from (f"{name}.{field}" for field in fields if not field.startswith("_"))
+            yield from (f"{name}.{each}" for each in vars(thing) if each in PROPERTIES)
         else:
             yield name + signature(thing.__init__ if inspect.isclass(thing) else thing)
         for method in METHODS.get(name, "").split():

@@ -20,7 +20,7 @@ class Labels(NamedTuple):
     """A pandas index, or the list of a Polars frame's columns."""
     of_series: bool
     axis: str = "item"
-    """Either "item" or "batch"."""
+    """Either "item", "batch" or "scenario"."""
 
     @property
     def texts(self) -> list[str]:
@@ -73,7 +73,7 @@ def require_same_order(labels: Sequence[Labels], names: Sequence[str] | None = N
     `names` are the items' own, which count as labels too.
     """
     for first, other in itertools.combinations(labels, 2):
-        if first.axis == other.axis and _disagree(first, other):
+        if first.axis == other.axis != "scenario" and _disagree(first, other):
             raise ValueError(
                 f"{first.argument} and {other.argument} have different pandas indexes: "
                 f"{difference(first.axis, first.index, other.index)}. {_ALIGN}"
@@ -167,6 +167,46 @@ def _contradicts(labels: Labels, names: Sequence[str]) -> bool:
     if _are_numbers(texts) or _are_numbers(ids):
         return set(texts) == set(ids)
     return _agreement(ids, texts) is False
+
+
+def paired_order(
+    names: Sequence[str], counts: Sequence[int], labels: Sequence[Any]
+) -> list[np.ndarray | None]:
+    """For each table of scenarios, its rows in the order of the first one that has labels.
+
+    `labels` has a pandas index, a list or None for each. The result is None for a table that is in
+    order, or has no labels. Raises a ValueError unless each scenario is in all tables.
+    """
+    for name, count in zip(names, counts, strict=True):
+        if count != counts[0]:
+            raise ValueError(
+                f"the scenarios are not paired: {names[0]} has {counts[0]:,}, and {name} "
+                f"has {count:,}. Keep those that were observed for all resources"
+            )
+    # Generated row numbers count as labels only beside those that sorting or filtering left.
+    stated = [each for each in labels if each is not None and not is_default(each)]
+    if not all(are_row_numbers(each) for each in stated):
+        labels = [None if each is None or is_default(each) else each for each in labels]
+    labelled = [k for k, each in enumerate(labels) if each is not None]
+    orders: list[np.ndarray | None] = [None] * len(names)
+    for k in labelled[1:]:
+        first = labels[labelled[0]]
+        if _are_equal(first, labels[k]):
+            continue
+        pair = f"{names[labelled[0]]} and {names[k]}"
+        position = {label: row for row, label in enumerate(labels[k])}
+        if absent := [label for label in first if label not in position]:
+            raise ValueError(
+                f"the scenarios of {pair} are not paired: only the first has the label "
+                f"{absent[0]!r}. Keep those that were observed for both, or remove the labels to "
+                "pair them by position"
+            )
+        if min(len(position), len(set(first))) < len(first):
+            raise ValueError(
+                f"the scenarios of {pair} cannot be paired: labels repeat, in different orders"
+            )
+        orders[k] = np.array([position[label] for label in first])
+    return orders
 
 
 def refuse_masked(name: str, value: Any) -> None:

@@ -47,11 +47,11 @@ def fitting_count(traced_for: Callable[[int], Any], count: int, megabytes: float
         return sum(getattr(plan, part, 0) for part in parts)
 
     allowed = megabytes * 2**20 / 2
-    for bytes_for in (by_largest_array, by_plan):
+    for bytes_for, is_exact in ((by_largest_array, False), (by_plan, True)):
         if count > 1 and (needed := bytes_for(count)) > allowed:
             # What the members share would not shrink with their number, but leaves them less.
             shared = bytes_for(1)
-            left = 2 * allowed - shared if bytes_for is by_plan else 0
+            left = 2 * allowed - shared if is_exact else 0
             per_member = max(needed - shared, 1) / (count - 1)
             room = left if 0 < left < allowed else allowed
             count = min(max(int(room / per_member), 1), count)

@@ -1,16 +1,20 @@
 """Text for people: names that cannot act as markup, and aligned tables."""
 
+import contextlib
+import contextvars
 import html
 import logging
+import math
 import sys
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 Columns = Mapping[str, Sequence[Any] | Any]
 """A table as heading → values, the form that `pandas.DataFrame` takes."""
 
 SHOWN_ROWS = 60
+_SAID: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
 _DIRECTION_CODES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
 
@@ -28,7 +32,25 @@ def printable(text: str) -> str:
 
 def warn(message: str) -> None:
     """Through `logging`, which prints it on standard error unless the program says otherwise."""
+    if (said := _SAID.get()) is not None:
+        if message in said:
+            return
+        said.add(message)
     logging.getLogger("jaxknap").warning("%s", printable(message))
+
+
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For a block that reads the same input several times."""
+    token = _SAID.set(set())
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
+
+
+def percentage(risk: float) -> str:
+    return "?" if math.isnan(risk) else f"{100 * risk:.4g}%"
 
 
 def has_terminal() -> bool:

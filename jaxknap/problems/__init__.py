@@ -3,21 +3,27 @@
 from .base import Problem
 from .chance import ChanceConstrained
 from .constraints import Groups, Limit
-from .conversion import with_own_resource
-from .knapsack import BaseProblem, Knapsack
+from .conversion import as_knapsack, load_alone, require_one_resource, require_problem, specialised
+from .general import BaseProblem
+from .knapsack import Knapsack
 from .recourse import SimpleRecourse
-from .resources import Resource
+from .resources import Joint, Resource
 from .rules import Rules
 
 __all__ = [
     "BaseProblem",
     "ChanceConstrained",
     "Groups",
+    "Joint",
     "Knapsack",
     "Limit",
     "Problem",
     "Resource",
     "Rules",
     "SimpleRecourse",
-    "with_own_resource",
+    "as_knapsack",
+    "load_alone",
+    "require_one_resource",
+    "require_problem",
+    "specialised",
 ]

@@ -1,7 +1,7 @@
 """A problem with a resource of its own, which the tuned algorithms take."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -14,8 +14,8 @@ from ..core.fusion import totals
 from ..core.model import Number
 from ..weights import Weights
 from .constraints import Constraint
-from .knapsack import BaseProblem
-from .resources import BaseResource, ChanceConstraint, MeanStdResource, Resource
+from .general import BaseProblem
+from .resources import BaseResource, ChanceConstraint, Joint, MeanStdResource, Resource
 
 
 class Problem(BaseProblem):
@@ -52,7 +52,7 @@ class Problem(BaseProblem):
         rate: Numbers,
         profit: Numbers,
         names: Sequence[str] | None,
-        constraints: Sequence[Constraint | Resource] | None,
+        constraints: Sequence[Constraint | Resource | Joint] | None,
         **scalars: Numbers,
     ) -> list[Array]:
         """Set the shared fields, and return the checked `scalars` other than the capacity."""
@@ -89,6 +89,20 @@ class Problem(BaseProblem):
         if not issubclass(self.resource_type, MeanStdResource):
             raise ValueError(f"a {self.resource_type.__name__} cannot be one of several resources")
         return (Resource.of(self.resource, self.own_name), *self.listed_resources)
+
+    def with_resources(self, resources: Iterable[Resource]) -> Self:
+        """The first must have a measure that this kind of problem states."""
+        own, *others = resources
+        fields = {name: getattr(own, name, own.at_most) for name in self.resource_type.numbers}
+        return super().with_resources(others).replace(weights=own.weights, **fields)
+
+    @property
+    def is_general(self) -> bool:
+        return bool(self.constraints) and bool(self.listed_resources)
+
+    @property
+    def has_cost(self) -> bool:
+        return self.resource_type.has_cost or super().has_cost
 
     @property
     def constrained(self) -> bool:

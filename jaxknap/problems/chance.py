@@ -12,8 +12,8 @@ from ..weights import Weights
 from ..weights.base import Verdict
 from .base import Problem
 from .constraints import Constraint
+from .resources import Joint, Resource
 from .resources.chance import ChanceConstraint, as_counted, stored_risk
-from .resources.resource import Resource
 
 
 class ChanceConstrained(Problem):
@@ -28,7 +28,7 @@ class ChanceConstrained(Problem):
             all items.
         profit: v itself, in place of `rate`.
         names: a name for each item; none by default.
-        constraints: a list of `Limit`, `Groups`, `Rules` and `Resource`; none by default.
+        constraints: a list of `Limit`, `Groups`, `Rules`, `Resource` and `Joint`; none by default.
 
     References:
         Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", equations 2 and
@@ -58,7 +58,7 @@ class ChanceConstrained(Problem):
         rate: Numbers = None,
         profit: Numbers = None,
         names: Sequence[str] | None = None,
-        constraints: Sequence[Constraint | Resource] | None = None,
+        constraints: Sequence[Constraint | Resource | Joint] | None = None,
     ) -> None:
         if (probability is None) == (safety_factor is None):
             raise ValueError("give exactly one of probability= and safety_factor=")

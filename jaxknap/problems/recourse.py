@@ -9,8 +9,7 @@ from ..core.arrays import Numbers
 from ..weights import Weights
 from .base import Problem
 from .constraints import Constraint
-from .resources import OverloadPenalty
-from .resources.resource import Resource
+from .resources import Joint, OverloadPenalty, Resource
 
 
 class SimpleRecourse(Problem):
@@ -24,7 +23,7 @@ class SimpleRecourse(Problem):
             all items.
         profit: v itself, in place of `rate`.
         names: a name for each item; none by default.
-        constraints: a list of `Limit`, `Groups`, `Rules` and `Resource`; none by default.
+        constraints: a list of `Limit`, `Groups`, `Rules`, `Resource` and `Joint`; none by default.
 
     References:
         Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", equation 1.
@@ -50,7 +49,7 @@ class SimpleRecourse(Problem):
         rate: Numbers = None,
         profit: Numbers = None,
         names: Sequence[str] | None = None,
-        constraints: Sequence[Constraint | Resource] | None = None,
+        constraints: Sequence[Constraint | Resource | Joint] | None = None,
     ) -> None:
         (self.penalty,) = self._set_items(
             weights, rate, profit, names, constraints, capacity=capacity, penalty=penalty

@@ -1,7 +1,6 @@
 """`Resource` and `Knapsack` as users meet them. `tests/net/test_mixes.py` checks the optima."""
 
-import inspect
-import io
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from scipy import stats
 import jaxknap as jk
 from jaxknap.search.several import separator
 from tests import cases
-from tests.cases import KEY, approx, regular
+from tests.cases import approx, regular
 
 CPU, MEMORY = jk.Normal([10, 20, 30], [1, 4, 3]), jk.Normal([8, 30, 40], 2)
 PROFIT = np.array([60.0, 100, 120])
@@ -28,17 +27,37 @@ def knapsack():
     return jk.Knapsack(PROFIT, [jk.Resource(CPU, at_most=70, probability=0.9), LIMITED])
 
 
+def observed(count, size=3, **measure):
+    return jk.Resource(jk.Scenarios(np.ones((count, size))), at_most=2, **measure)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
         (lambda: jk.Resource([1, 2], at_most=1, cvar=0.9), "for certain amounts, use jk.Limit"),
         (lambda: jk.Resource(CPU, probability=0.9), "exactly one of at_most= and at_least="),
         (lambda: jk.Resource(CPU, at_most=9, at_least=1, penalty=1), "state two resources"),
-        (lambda: jk.Resource(CPU, at_most=9), "exactly one of probability="),
+        (lambda: jk.Knapsack(1, [jk.Resource(CPU, at_most=9)]), "exactly one of probability="),
         (lambda: jk.Resource(CPU, at_most=9, cvar=0.9, penalty=1), "exactly one of probability="),
         (lambda: jk.Resource(CPU, at_most=9, cvar=95), "for 95%, write 0.95"),
         (lambda: jk.Resource(CPU, at_least=-1, penalty=1), "at_least must be finite and at least"),
-        (lambda: jk.Resource(jk.Gamma([1], 1), at_most=9, cvar=0.9), "jk.Scenarios.weights.sample"),
+        (lambda: jk.Joint([jk.Resource(CPU, at_most=9)], 0.9), "sample them, as jk.Scenarios"),
+        (
+            lambda: jk.Joint([observed(4), observed(5)], 0.9),
+            "resource 0 has 4, and resource 1 has 5",
+        ),
+        (
+            lambda: jk.Joint([observed(4), observed(4, 2)], 0.9),
+            "weights for 2 items, but resource 0",
+        ),
+        (lambda: jk.Joint([observed(4, cvar=0.9)], 0.9), "has its own cvar="),
+        (lambda: jk.Joint([], 0.9), "needs a list of jk.Resource"),
+        (lambda: jk.Joint([observed(4)], 95), "for 95%, write 0.95"),
+        (
+            lambda: jk.Knapsack(1, [jk.Joint([observed(4)], 1, name="memory"), LIMITED]),
+            "two resources",
+        ),
+        (lambda: jk.frontier(both(), resource="disk"), "names 'capacity', 'memory', not 'disk'"),
         (lambda: jk.Limit(CPU, at_most=9), "use jk.Resource"),
         (lambda: jk.Knapsack([1, 2], [LIMITED]), "but there are 3 items"),
         (lambda: jk.Knapsack(1, [LIMITED, LIMITED]), "two resources have the name 'memory'"),
@@ -108,6 +127,17 @@ def test_float32_tells_small_risks_of_falling_short_apart():
     weights = jk.Discrete(np.float32([[0, 5]]), np.float32(np.dstack([risks, 1 - risks])))
     problem = jk.Knapsack(-1, [jk.Resource(weights, at_least=5, probability=0.999999)])
     assert jk.evaluate(problem, [1]).feasible.tolist() == [True, False]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_cvar_of_nearly_normal_log_normal_weights(sign):
+    for s, level in itertools.product([0.003, 0.01, 0.03], [0.5, 0.9, 0.95, 0.99, 0.999]):
+        mean = np.exp(s * s / 2)
+        weights = jk.LogNormal([mean], [mean * np.sqrt(np.expm1(s * s))])
+        side = {"at_most" if sign > 0 else "at_least": 1.0}
+        problem = jk.Knapsack([1.0], [jk.Resource(weights, cvar=level, **side)])
+        exact = mean * stats.norm.cdf(sign * s - stats.norm.ppf(level)) / (1 - level)
+        assert jk.evaluate(problem, [1.0]).resources[0].cvar == pytest.approx(exact, rel=1e-7)
 
 
 def test_a_demand_that_is_surely_met_costs_nothing():
@@ -202,48 +232,46 @@ def test_the_figures_have_derivatives_in_every_number(weights):
 
 
 X = np.ones(3)
-OTHERS = {
-    "alternatives": lambda p: jk.alternatives(p, 2),
-    "backtest": jk.backtest,
-    "bins_needed": jk.bins_needed,
-    "cvxpy_layer": jk.cvxpy_layer,
-    "explain": jk.explain,
-    "frontier": jk.frontier,
-    "load": lambda p: jk.load(
-        io.StringIO("mean,std,profit,quantity\n1,1,1,1\n1,1,1,2\n1,1,1,1"),
-        capacity=1,
-        penalty=1,
-        constraints=list(p.constraints),
-    ),
-    "matching_penalty": jk.matching_penalty,
-    "matching_probability": lambda p: jk.matching_probability(
-        jk.SimpleRecourse(CPU, 70, 9, rate=1, constraints=p.constraints)
-    ),
-    "pack": jk.pack,
-    "plot_load": lambda p: jk.plot_load(p, X),
-    "plot_packing": lambda p: jk.plot_packing(p, jk.pack(both().replace(constraints=()))),
-    "regret": lambda p: jk.regret(p, X),
-    "relax": jk.relax,
-    "save": lambda p: jk.save(p, "never_written.json"),
-    "sensitivity": jk.sensitivity,
-    "simulate": lambda p: jk.simulate(p, X, key=KEY),
-    "spo_plus_loss": lambda p: jk.spo_plus_loss(p, p),
-    "sweep": lambda p: jk.sweep(p, capacity=[1, 2]),
-}
 
 
-@pytest.mark.parametrize("make", [both, knapsack])
-@pytest.mark.parametrize("name", OTHERS)
-def test_no_other_function_ignores_a_resource(name, make):
-    with pytest.raises(ValueError, match="jk.Resource|not Knapsack"):
-        OTHERS[name](make())
+def test_scenarios_are_paired_by_their_labels():
+    days = pd.date_range("2026-01-01", periods=4)
+    cpu = pd.DataFrame([[9.0], [1], [1], [1]], days)
+    memory = pd.DataFrame([[9.0], [1], [1], [1]], days)
+
+    def jointly(*frames):
+        members = [jk.Resource(jk.Scenarios(each), at_most=5) for each in frames]
+        found = jk.evaluate(jk.Knapsack(1, [jk.Joint(members, 0.75)]), [1])
+        assert found.feasible == (found.resources[0].joint_probability >= 0.75)
+        return found.resources[1].joint_probability
+
+    assert jointly(cpu, memory[::-1]) == jointly(cpu, memory.to_numpy()) == 0.75
+    assert jointly(cpu, memory[::-1].to_numpy()) == 0.5
+    assert jointly(cpu, memory[::-1].reset_index(drop=True)) == 0.5
+    assert jointly(cpu.reset_index(drop=True), memory.reset_index(drop=True)[::-1]) == 0.75
+    with pytest.raises(ValueError, match="only the first has the label Timestamp.'2026-01-01"):
+        jointly(cpu, memory.shift(1, "D"))
+    with pytest.raises(ValueError, match="only the first has the label 0"):
+        jointly(cpu.reset_index(drop=True)[:-1], memory.reset_index(drop=True)[1:])
+    with pytest.raises(ValueError, match="labels repeat"):
+        jointly(cpu.set_axis(list("aabb")), memory.set_axis(list("abab")))
 
 
-def test_that_list_has_every_function_of_a_problem():
-    functions = {name: getattr(jk, name) for name in jk.__all__ if name[0].islower()}
-    takers = {
-        name
-        for name, function in functions.items()
-        if {"problem", "predicted"} & inspect.signature(function).parameters.keys()
-    }
-    assert takers - OTHERS.keys() == {"solve", "evaluate"}
+def cluster(record):
+    usage = (
+        np.loadtxt(cases.DATA / f"{name}_usage.csv", delimiter=",", skiprows=1)
+        for name in ("cpu", "memory")
+    )
+    members = [
+        jk.Resource(jk.Scenarios(rows[: record["rows"], record["columns"]]), at_most=limit)
+        for rows, limit in zip(usage, record["capacity"], strict=True)
+    ]
+    return jk.Knapsack(record["profit"], [jk.Joint(members, record["probability"])])
+
+
+@cases.needs_data
+@pytest.mark.parametrize("index", [1, 6, 11])
+def test_public_joint_problems(index):
+    record = cases.records("cluster.jsonl")[index]
+    found = jk.solve(cluster(record))
+    assert found.ok and found.value == record["best_known"]

@@ -8,24 +8,28 @@
 | `penalty.py` | `OverloadPenalty` |
 | `convex.py` | `ConvexConstraint`: any other convex risk measure, for the general algorithms |
 | `resource.py` | `Resource`: the public statement of one of several resources, on either side |
-| `requirement.py` | `Requirement`: whether a selection meets that, and what it costs |
+| `joint.py` | `Joint`: one probability for several of those |
+| `requirement.py` | `Requirement` and `Requirements`: what a selection meets, and its cost |
 """
 
 from .base import BaseResource
 from .chance import ChanceConstraint
 from .convex import ConvexConstraint
+from .joint import Joint
 from .mean_std import MeanStdResource, Multipliers
 from .penalty import OverloadPenalty
-from .requirement import Requirement
+from .requirement import Requirement, Requirements
 from .resource import Resource
 
 __all__ = [
     "ChanceConstraint",
     "ConvexConstraint",
+    "Joint",
     "MeanStdResource",
     "Multipliers",
     "OverloadPenalty",
     "Requirement",
+    "Requirements",
     "Resource",
     "BaseResource",
 ]

@@ -99,10 +99,6 @@ class BaseResource(Model):
         """What the load of `x` takes from the objective."""
         return 0.0
 
-    def without_cost(self) -> Self:
-        """The same restriction, at no cost: for asking only whether a selection exists."""
-        return self
-
     def _computable(self) -> Self:
         """This resource in the precision in which the current back end works."""
         return self.on_host() if uses_numpy() else lax.stop_gradient(self).as_arrays()

@@ -162,7 +162,9 @@ class ChanceConstraint(MeanStdResource):
 
     def with_interior(self, margin: float, least: float) -> Self:
         capacity = self.capacity * (1 - margin)
-        return self.replace(capacity=xp.where(capacity > 0, capacity, least))
+        demand = self.capacity * (1 - 3 * margin - least)
+        widened = xp.where(capacity < 0, demand, least)
+        return self.replace(capacity=xp.where(capacity > 0, capacity, widened))
 
     def cost_bound(self, multipliers: Multipliers, mean: Array, std: Array) -> Array:
         return xp.zeros_like(std)

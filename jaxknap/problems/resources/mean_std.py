@@ -101,7 +101,7 @@ class MeanStdResource(BaseResource):
 
     def with_interior(self, margin: float, least: float) -> Self:
         """The same with a strictly feasible point: a hard capacity loses this relative `margin`,
-        and one of 0 becomes `least`."""
+        and one of 0 becomes `least`. A negative one, which is a demand, is eased."""
         return self
 
     @abc.abstractmethod

@@ -1,6 +1,6 @@
 """Simple recourse: any load is allowed, and its expected overload costs d·E[(χ·x − c)⁺]."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -33,9 +33,6 @@ class OverloadPenalty(MeanStdResource):
     def expected_cost(self, x: Array) -> Array:
         overload, _, _ = self.weights.overload(x, self.capacity)
         return self.cost_of(overload)
-
-    def without_cost(self) -> Self:
-        return self.replace(penalty=0 * self.penalty)
 
     @property
     def level_range(self) -> float:
@@ -98,7 +95,7 @@ class OverloadPenalty(MeanStdResource):
         # A load far from the capacity has the dual 0, or the whole penalty. An iterate's small
         # leftover dual would make the derivatives treat the capacity as binding.
         mean, std = self.weights.load(x)
-        far = normal.NO_TAIL * std + by_precision(x, 1e-6, 1e-3) * mean
+        far = normal.NO_TAIL * std + by_precision(x, 1e-6, 1e-3) * xp.abs(mean)
         is_overloaded = (mean - self.capacity > far) & (level > 0)
         end = self.level_range
         return xp.where(self.capacity - mean > far, -end, xp.where(is_overloaded, end, level))

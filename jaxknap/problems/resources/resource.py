@@ -7,7 +7,7 @@ import equinox as eqx
 from jax import Array
 
 from ...core import normal
-from ...core.arrays import Numbers, power_of_two
+from ...core.arrays import Numbers, power_of_two, with_tangent_of
 from ...core.backend import lax, uses_numpy, xp
 from ...core.model import Model, Number
 from ...weights import Weights
@@ -17,14 +17,15 @@ from .chance import ChanceConstraint, as_counted, stored_risk
 from .penalty import OverloadPenalty
 from .requirement import Requirement
 
-_MEASURES = ("probability", "safety_factor", "cvar", "penalty")
+MEASURES = ("probability", "safety_factor", "cvar", "penalty")
+_ONE_MEASURE = "give exactly one of probability=, safety_factor=, cvar= and penalty="
 
 
 class Resource(Model):
     """A random total G = χ·x, a limit c on one side of it, and a measure of the risk to pass that.
 
     Give one of `at_most` and `at_least`, and one of the four measures. Each number may be an array,
-    which makes a batch. Resources are independent of each other.
+    which makes a batch. Each resource is judged by itself; a member of a `Joint` has no measure.
 
     Args:
         weights: what each item adds to the total, such as `Normal` or `Scenarios`.
@@ -32,8 +33,7 @@ class Resource(Model):
         at_least: c as a demand to be covered, at least 0.
         probability: the limit holds with at least this probability, from 0.5 to 1.
         safety_factor: the mean of G is within the limit by so many standard deviations.
-        cvar: a level α from 0 to 1. The mean of the worst 1 − α of G is within the limit. This
-            needs normal weights or scenarios.
+        cvar: a level α from 0 to 1. The mean of the worst 1 − α of G is within the limit.
         penalty: the limit may be passed, at this cost for each expected unit beyond it.
         name: what reports call it.
 
@@ -97,17 +97,17 @@ class Resource(Model):
             as_counted(cvar, weights),
             penalty,
         )
-        if sum(each is not None for each in asked) != 1:
-            raise ValueError("give exactly one of probability=, safety_factor=, cvar= and penalty=")
+        if sum(each is not None for each in asked) > 1:
+            raise ValueError(_ONE_MEASURE)
         if cvar is not None and not weights.has_tail_mean:
             raise ValueError(
-                f"cvar= needs normal weights or scenarios, not {type(weights).__name__}: "
+                f"{type(weights).__name__} weights have no known CVaR: "
                 "give it jk.Scenarios(weights.sample(key, count))"
             )
         fields = {
             "at_most": at_most,
             "at_least": at_least,
-            **dict(zip(_MEASURES, asked, strict=True)),
+            **dict(zip(MEASURES, asked, strict=True)),
         }
         given = {field: value for field, value in fields.items() if value is not None}
         accepted = dict(zip(given, self._accept(weights, **given), strict=True))
@@ -127,23 +127,40 @@ class Resource(Model):
         )
 
     def bound_to(self, size: int, names: Sequence[str] | None) -> Self:
+        self.require_size(size)
+        if self.measure is None:
+            raise ValueError(f"{_ONE_MEASURE}, or put the resource into a jk.Joint")
+        return self
+
+    def require_size(self, size: int) -> None:
         if self.size != size:
             raise ValueError(
                 f"{self.name or 'it'} has weights for {self.size} items, but there are {size}"
             )
-        return self
+
+    @property
+    def side(self) -> str:
+        """The name of the limit's field."""
+        return "at_least" if self.at_most is None else "at_most"
 
     @property
     def limit(self) -> Array:
         """`at_most` or `at_least`, whichever is set."""
-        limit = self.at_least if self.at_most is None else self.at_most
-        assert limit is not None
-        return limit
+        return getattr(self, self.side)
 
     @property
-    def measure(self) -> str:
-        """The name of the risk measure's field."""
-        return next(field for field in _MEASURES if getattr(self, field) is not None)
+    def measure(self) -> Any:
+        """The name of the risk measure's field; None for a member of a `Joint`."""
+        return next((field for field in MEASURES if getattr(self, field) is not None), None)
+
+    def asking(self, measure: str, value: Any) -> Self:
+        """An unchecked copy with this measure in place of its own."""
+        return self.replace(**dict.fromkeys((*MEASURES, "_risk")) | {measure: value})
+
+    @property
+    def risk(self) -> Array:
+        """1 less the probability or the CVaR's level, with the digits that float32 would lose."""
+        return self._as_chance().risk
 
     def _as_chance(self) -> ChanceConstraint:
         """A chance constraint with this limit and risk. A penalty's has a safety factor of 0."""
@@ -157,7 +174,7 @@ class Resource(Model):
 
     def requirement(self, given: "Resource | None" = None) -> Requirement:
         """The `Requirement` of one valid batch member. It is differentiable in the limit, the
-        weights, a penalty and a CVaR's level.
+        weights, a penalty, a CVaR's level and the safety factor.
 
         `given` is this resource in the precision in which it came, which sets the tolerances.
         """
@@ -176,9 +193,12 @@ class Resource(Model):
             weights = weights.in_units(unit, 1.0)
         terms = terms._replace(capacity=own.limit / unit, allowance=terms.allowance / unit)
         if own.cvar is not None:
-            risk = own._as_chance().risk
+            risk = own.risk
             terms = terms._replace(risk=risk, safety_factor=normal.tail_factor(risk))
-        if own.penalty is not None:
+        elif own.penalty is None:
+            factor = with_tangent_of(terms.safety_factor, own._as_chance().delta)
+            terms = terms._replace(safety_factor=factor)
+        else:
             terms = Terms(terms.capacity, terms.allowance, 1.0, 0.0, 0.0, own.penalty * unit)
         sign = -1 if self.at_most is None else 1
         return Requirement(weights, sign, self.measure, terms, lax.stop_gradient(unit))
