@@ -10,7 +10,7 @@ from tests.cases import selections
 
 FAMILIES = ("normal", "certain", "covariance", "factors", "scenarios", "discrete", "gamma")
 MEASURES = ("probability", "safety_factor", "cvar", "penalty")
-PAIRS = [(f, m) for f in FAMILIES for m in MEASURES if m != "cvar" or f in FAMILIES[:5]]
+PAIRS = [(f, m) for f in FAMILIES for m in MEASURES]
 _TIE = 1e-11
 """Integer data meets limits exactly. Anything else is far less likely to come this near."""
 
@@ -43,17 +43,26 @@ class Law(NamedTuple):
         return np.where(varies, expected, sure[0]), np.where(varies, risk, sure[1])
 
     def cvar(self, level, sign):
-        if self.outcomes is None:
+        if self.outcomes is not None:
+            loads = sign * self.outcomes
+            if level == 1:
+                return sign * loads.max(axis=1)
+            order = np.argsort(-loads, axis=1)
+            within = np.minimum(np.cumsum(self.chances[order], axis=1), 1 - level)
+            parts = np.diff(within, axis=1, prepend=0)
+            return sign * (parts * np.take_along_axis(loads, order, 1)).sum(axis=1) / (1 - level)
+        if self.scale is None:
             factor = stats.norm.pdf(stats.norm.ppf(level)) / (1 - level) if level < 1 else np.inf
             return self.mean + sign * np.where(self.std > 0, factor, 0) * self.std
-        loads = sign * self.outcomes
         if level == 1:
-            return sign * loads.max(axis=1)
-        above = np.maximum(loads[:, :, None] - loads[:, None], 0).mean(axis=1)
-        return sign * (loads + above / (1 - level)).min(axis=1)
+            return np.where(self.std > 0, np.inf if sign > 0 else 0, self.mean)
+        shape = np.where(self.std > 0, self.std, 1) ** 2 / self.scale**2
+        edge = stats.gamma.ppf(level if sign > 0 else 1 - level, shape)
+        biased = (stats.gamma.sf if sign > 0 else stats.gamma.cdf)(edge, shape + 1)
+        return self.mean * biased / (1 - level)
 
 
-def _weights(rng, family, xs, kind_of):
+def _weights(rng, family, xs, kind_of, count=None):
     """Weights for items of these kinds, and their law."""
     size = len(kind_of)
     mean = (rng.integers(1, 12, size) * (rng.random(size) < 0.85))[kind_of].astype(float)
@@ -73,7 +82,7 @@ def _weights(rng, family, xs, kind_of):
             xs @ mean, np.sqrt(xs @ mean * scale), scale
         )
     if family == "scenarios":
-        rows = rng.integers(-3, 4, (rng.choice([1, 4, 10, 20]), size)) * (std > 0) + mean
+        rows = rng.integers(-3, 4, (count or rng.choice([1, 4, 10, 20]), size)) * (std > 0) + mean
         rows += np.ceil(np.maximum(-rows.mean(axis=0), 0))
         weights, outcomes, chances = (
             jk.Scenarios(rows),
@@ -137,16 +146,40 @@ def stated(rng, xs, family, measure, sign, kind_of=None, unit=1.0):
     )
 
 
+def joint(rng, xs, kind_of):
+    """One to three resources on paired scenarios, as one `Stated` without figures of a load."""
+    count = rng.choice([1, 4, 10, 20, 50])
+    members = []
+    violated = False
+    for _ in range(rng.choice([1, 2, 2, 3])):
+        weights, law = _weights(rng, "scenarios", xs, kind_of, count)
+        sign, unit = rng.choice([1, 1, -1]), rng.choice([1, 1, 0.1, 2.0**-60, 1e30])
+        limit = np.round(law.mean[-1] * (rng.uniform(0.1, 0.5) + 0.35 * (sign > 0)))
+        unit = unit if limit else 1  # a limit of 0 allows nothing for loads that cancel
+        side = {"at_most" if sign > 0 else "at_least": limit * unit}
+        members.append(jk.Resource(jk.Scenarios(weights.samples * unit), **side))
+        violated = violated | (sign * (law.outcomes - limit) > 0)
+    probability = rng.choice([0.5, 0.75, 0.9, 1])
+    risk = violated.mean(axis=1)
+    holds = risk <= (1 - probability) * (1 + _TIE)
+    return Stated(jk.Joint(members, probability), None, None, risk, None, holds, 0.0)
+
+
 class Mix(NamedTuple):
     problem: Any
     selections: np.ndarray
     resources: list[Stated]
     values: np.ndarray
     """−inf where a selection is infeasible."""
+    within_limits: np.ndarray
+    """Marks the selections that meet the linear constraints."""
 
 
-def mix(seed, size=None, pairs=PAIRS):
-    """Up to three resources on either side, some linear constraints, and at times equal items."""
+def mix(seed, size=None, pairs=PAIRS, joints=0.2):
+    """Up to three resources on either side, some linear constraints, and at times equal items.
+
+    With the probability `joints`, a `Joint` joins them.
+    """
     rng = np.random.default_rng(seed)
     size = size or int(rng.integers(1, 10))
     xs = np.asarray(selections(size), float)
@@ -162,6 +195,8 @@ def mix(seed, size=None, pairs=PAIRS):
         )
         for _ in range(rng.choice([0, 1, 2, 2, 2, 3, 3, 3]))
     ]
+    if rng.random() < joints:
+        resources.insert(rng.integers(len(resources) + 1), joint(rng, xs, kind_of))
     profit = (rng.integers(0, 20, size) - rng.choice([0, 0, 5, 21]))[kind_of] * 1.0
     profit = profit + rng.choice([0, 1]) * rng.random(size)[kind_of]
     holds = np.ones(len(xs), bool)
@@ -174,11 +209,12 @@ def mix(seed, size=None, pairs=PAIRS):
             rng.integers(len(constraints) + 1), jk.Limit(amounts, at_least=low, at_most=high)
         )
         holds = (xs @ amounts >= low) & (xs @ amounts <= high)
+    within_limits = holds
     for each in resources:
         holds = holds & each.holds
     values = np.where(holds, xs @ profit - sum(each.cost for each in resources), -np.inf)
     problem = _with_first_as_own(profit, constraints) if seed % 3 == 0 else None
-    return Mix(problem or jk.Knapsack(profit, constraints), xs, resources, values)
+    return Mix(problem or jk.Knapsack(profit, constraints), xs, resources, values, within_limits)
 
 
 def _with_first_as_own(profit, constraints):

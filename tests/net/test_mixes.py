@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
-from jaxknap.search.several import separator
+from jaxknap.search.several import counting, separator
 from tests.cases import selections
 from tests.net.mixes import PAIRS, mix, stated
 from tests.net.witness import Witness, watching
@@ -63,7 +63,21 @@ def test_any_mix(seeds):
 def test_each_kind_of_cuts_for_independent_items(seeds, many, monkeypatch):
     """With sixteen items, regions are split."""
     monkeypatch.setattr(separator, "_MANY_COPIES", many)
-    check(seeds, size=16, pairs=NORMAL)
+    check(seeds, size=16, pairs=NORMAL, joints=0)
+
+
+@pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 500), marks=net)], ids=str)
+@pytest.mark.parametrize("setting", ["usual", "handing over", "few scenarios", "by cuts"])
+def test_probabilities_on_scenarios(seeds, setting, monkeypatch):
+    changes = {
+        "usual": {},
+        "handing over": {"_NODES": 7, "_NODES_WHEN_STALE": 2},
+        "few scenarios": {"_NODES": 30, "_SOLVED": 1, "_SEARCHED": 1, "_MAX_REJECTED": 1},
+        "by cuts": {"_MAX_ENTRIES": 0},
+    }
+    for name, value in changes[setting].items():
+        monkeypatch.setattr(counting, name, value)
+    check(seeds, size=11, pairs=[("scenarios", "probability")], joints=0.8)
 
 
 def assert_figures(found, truth, at, tolerance):

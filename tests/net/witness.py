@@ -25,6 +25,7 @@ from jaxknap.search.linear.side_constraints import FREE, TAKEN
 from jaxknap.search.normal.objective import COUNTED, VARIANCE
 from jaxknap.search.normal.region import Region
 from jaxknap.search.paper.scheme import Fixing
+from jaxknap.search.several import counting
 from jaxknap.search.several.normal_cuts import SecantCuts
 from jaxknap.search.several.separator import SeveralItems
 from jaxknap.search.skewed.separator import Box
@@ -73,7 +74,7 @@ def _holds(node, x, leeway):
             and region.min_count <= own.sum() <= region.max_count
             and _inside(region.low, _modelled_variance(node.all_items, x), region.high, leeway)
         )
-    if isinstance(node, Fixing):
+    if isinstance(node, Fixing | counting._Node):
         return _agrees(node.fixed, x)
     separator, region = node.shared.separator, node.region
     use = node.shared.sides.matrix.to_scipy(len(x)) @ x

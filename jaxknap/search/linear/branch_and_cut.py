@@ -156,7 +156,7 @@ class _Node:
             return []
         relaxed = self._relax(search, core, local)
         if (lns := self.shared.lns) is not None and self.bound > search.cutoff:
-            lns.learn(core, relaxed)
+            lns.learn(core, relaxed.reduced_cost)
             lns.take_turns(search)
         if search.prunes(self.bound):
             return []
@@ -218,13 +218,10 @@ class _Node:
             search.bound_node(self.bound)
             if self.bound <= search.cutoff:
                 break
-            cuts = [c for c in local.cuts_at(relaxed.x) if _violation(c, relaxed.x, relaxed.cost)]
-            progress = [
-                _violation(cut, relaxed.x, relaxed.cost)
-                if cut.has_theta
-                else previous - relaxed.bound
-                for cut in cuts
-            ]
+            found = [(c, _violation(c, relaxed.x, relaxed.cost)) for c in local.cuts_at(relaxed.x)]
+            cuts = [cut for cut, excess in found if excess]
+            gain = previous - relaxed.bound
+            progress = [excess if cut.has_theta else gain for cut, excess in found if excess]
             if not cuts or max(progress) < _CUT_ABOVE * self._working_gap(search, core, relaxed):
                 break
             previous = relaxed.bound

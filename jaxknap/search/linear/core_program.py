@@ -171,21 +171,8 @@ class CoreProgram:
         self._is_integer = np.concatenate(
             [np.ones(size, bool), [False], integer_rows, np.zeros(pool, bool)]
         )
-        self._tableau = dual_simplex.Tableau(
-            matrix=matrix,
-            objective=np.append(column_profit / self._unit, -1.0),
-            lower=lower,
-            upper=upper,
-            body=np.empty_like(matrix),
-            reduced=np.empty(size + 1),
-            basic=np.empty(count + pool, np.int64),
-            nonbasic=np.empty(size + 1, np.int64),
-            value=np.zeros_like(lower),
-            cost=np.zeros_like(lower),
-            ratio=np.empty(size + 1),
-            candidates=np.empty(size + 1, np.int64),
-            counters=np.array([(count, 0, 0)], dual_simplex.COUNTERS),
-        )
+        objective = np.append(column_profit / self._unit, -1.0)
+        self._tableau = dual_simplex.Tableau.of(matrix, objective, lower, upper, count)
         self._tree: depth_first.Tree | None = None
         dual_simplex.reset(self._tableau)
 

@@ -52,6 +52,33 @@ class Tableau(NamedTuple):
     """Scratch space for the columns in the ratio test."""
     counters: np.ndarray
 
+    @classmethod
+    def of(
+        cls,
+        matrix: np.ndarray,
+        objective: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        rows: int,
+    ) -> "Tableau":
+        """With the first `rows` of the matrix in use. `reset` then gives it a basis."""
+        size = len(objective)
+        return cls(
+            matrix=matrix,
+            objective=objective,
+            lower=lower,
+            upper=upper,
+            body=np.empty_like(matrix),
+            reduced=np.empty(size),
+            basic=np.empty(len(matrix), np.int64),
+            nonbasic=np.empty(size, np.int64),
+            value=np.zeros_like(lower),
+            cost=np.zeros_like(lower),
+            ratio=np.empty(size),
+            candidates=np.empty(size, np.int64),
+            counters=np.array([(rows, 0, 0)], COUNTERS),
+        )
+
 
 @compiled
 def reset(t: Tableau) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 from ...core.solution import Status
 from ..compiled import compiled, working_time
 from ..tree import Search
-from .core_program import Core, Relaxed
+from .core_program import Core
 from .side_constraints import FREE, LEFT, TAKEN, Csr, Ranges
 
 # Tuning.
@@ -127,12 +127,12 @@ class Neighbourhoods:
         self._links = None
         self._has_reduced_costs = False
 
-    def learn(self, core: Core, relaxed: Relaxed) -> None:
+    def learn(self, core: Core, reduced_cost: np.ndarray) -> None:
         """Take the `merit` from the reduced costs of the first LP that is solved."""
         if not self._has_reduced_costs:
             self.merit = np.where(core.fixed == TAKEN, np.inf, -np.inf)
             self._has_reduced_costs = True
-            self.merit[core.free] = relaxed.reduced_cost
+            self.merit[core.free] = reduced_cost
 
     def take_turns(self, search: Search) -> None:
         """Search the neighbourhoods that are due. The longer they fail, the rarer they get."""

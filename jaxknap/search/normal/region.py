@@ -3,6 +3,13 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from ..linear.side_constraints import LEFT, TAKEN
+
+VARIANCE_ROUNDING = 1e-12
+"""Intervals of the variance are widened by this relative amount, so that no selection is lost."""
+
 
 class Secant(NamedTuple):
     """The line S = intercept + slope·V through two points of √V."""
@@ -70,6 +77,24 @@ class Region(NamedTuple):
         centre = min(max(centre, left + half), right - half)
         cuts = [cut for cut in (centre - half, centre + half) if left + half < cut < right - half]
         return self.cut_at(*(cut * cut for cut in cuts))
+
+    def narrowed(self, variance: np.ndarray, fixed: np.ndarray) -> "Region | None":
+        """For independent items, whose variances only add: the part that these fixings allow."""
+        low = max(self.low, float(variance @ (fixed == TAKEN)) * (1 - VARIANCE_ROUNDING))
+        high = min(self.high, float(variance @ (fixed != LEFT)) * (1 + VARIANCE_ROUNDING))
+        return None if low > high else self._replace(low=low, high=high)
+
+    def split(self, variance: float, error: float, cost: float, tolerance: float) -> list["Region"]:
+        """Pieces that lessen the secant's `error` at this variance; none if that is not worth it.
+
+        Each unit of the error overestimates the value by `cost`.
+        """
+        if error <= 1e-13 * math.sqrt(variance) or not cost * error > tolerance:
+            return []
+        pieces = (
+            self.around(variance, 0.4 * tolerance / cost) if tolerance else self.cut_at(variance)
+        )
+        return pieces if len(pieces) > 1 else []
 
     def by_count(self, count: float) -> list["Region"]:
         """Branch on a fractional number of items. Returns no region if it is an integer."""

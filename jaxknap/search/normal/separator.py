@@ -52,13 +52,8 @@ class NormalSeparator:
         self, region: Region, fixed: np.ndarray, guess: np.ndarray | None
     ) -> "_LocalCuts | None":
         items = self.items
-        if items.independent:  # variances only add
-            low = max(region.low, float(items.variance @ (fixed == TAKEN)) * (1 - 1e-12))
-            high = min(region.high, float(items.variance @ (fixed != LEFT)) * (1 + 1e-12))
-            if low > high:
-                return None
-            region = region._replace(low=low, high=high)
-        return _LocalCuts(items, region, guess)
+        narrowed = region.narrowed(items.variance, fixed) if items.independent else region
+        return None if narrowed is None else _LocalCuts(items, narrowed, guess)
 
 
 class _LocalCuts(NamedTuple):
@@ -105,11 +100,4 @@ class _LocalCuts(NamedTuple):
             float(items.mean @ x),
             math.sqrt(variance),
         )
-        if error <= 1e-13 * math.sqrt(variance) or not std_dual * error > tolerance:
-            return []
-        pieces = (
-            region.around(variance, 0.4 * tolerance / std_dual)
-            if tolerance
-            else region.cut_at(variance)
-        )
-        return pieces if len(pieces) > 1 else []
+        return region.split(variance, error, std_dual, tolerance)

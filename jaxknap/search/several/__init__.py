@@ -8,11 +8,14 @@
 | `skewed_cuts.py` | skewed and discrete weights |
 | `separator.py` | all resources together: a selection's value, and their cuts |
 | `approximation.py` | a first incumbent where cuts are weak |
+| `counting.py` | the search that takes over if all resources are chance constraints on scenarios |
+| `scenario_bounds.py`, `counting_kernels.py` | its bounds, and its inner loops |
 
 No rule here assumes that the empty selection is feasible, or a subset of a feasible one.
 """
 
 from ..tree import Search
+from . import counting
 from .approximation import offer_approximations
 from .separator import SeveralItems
 
@@ -20,6 +23,8 @@ __all__ = ["SeveralItems", "run"]
 
 
 def run(items: SeveralItems, search: Search) -> None:
+    if counting.applies(items):
+        return counting.run(items, search)
     if search.settings.nodes and not all(handler.has_tight_cuts for handler in items.handlers):
         offer_approximations(items, search)
     items.run(search)

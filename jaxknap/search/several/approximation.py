@@ -15,10 +15,10 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ...problems.resources import Requirement
+from ...problems.resources import Requirement, Requirements
 from ...weights import Normal
 from ..appraisal import Accuracy
-from ..instance import Requirements, new_search
+from ..instance import new_search
 from ..tree import Search
 from .handler import Handler
 from .separator import SeveralItems
@@ -35,12 +35,13 @@ _GAP = 1e-4
 
 def offer_approximations(items: SeveralItems, search: Search) -> None:
     handlers = items.handlers
-    varied = np.array([not h.has_tight_cuts and h.asked.measure == "probability" for h in handlers])
+    varied = np.array([not h.has_tight_cuts and h.asked.measure != "penalty" for h in handlers])
     risks = np.clip([handler.terms.risk for handler in handlers], 1e-3, 0.5)
     factors = -np.array([NormalDist().inv_cdf(risk) for risk in risks])
     unsafe, safe = np.full((2, len(handlers)), [[-math.inf], [math.inf]])
     for turn in range(_ROUNDS if varied.any() else 1):
-        members = Requirements(tuple(map(_approximated, handlers, factors.tolist())))
+        groups = map(_approximated, handlers, factors.tolist())
+        members = Requirements(tuple(asked for group in groups for asked in group))
         simpler = SeveralItems(items.instance._replace(resource=members))
         found = new_search(simpler, search.heuristic_settings(_GAP, _WORK, _TIME_FRACTION))
         found.guarded(partial(simpler.run, found))
@@ -57,11 +58,14 @@ def offer_approximations(items: SeveralItems, search: Search) -> None:
             factors = np.maximum(np.fmax((unsafe + safe) / 2, factors - step), 0)
 
 
-def _approximated(handler: Handler, factor: float) -> Requirement:
-    asked = handler.asked
+def _approximated(handler: Handler, factor: float) -> tuple[Requirement, ...]:
     if handler.has_tight_cuts:
-        return asked
-    if asked.measure == "penalty":
-        return asked._replace(weights=Normal.unchecked(mean=handler.mean, std=handler.std))
-    terms = asked.terms._replace(risk=0.5, safety_factor=factor)
-    return asked._replace(measure="safety_factor", terms=terms)
+        return handler.group
+    if handler.asked.measure == "penalty":
+        normal = Normal.unchecked(mean=handler.mean, std=handler.std)
+        return (handler.asked._replace(weights=normal),)
+    cone = {"risk": 0.5, "safety_factor": factor}
+    return tuple(
+        asked._replace(measure="safety_factor", terms=asked.terms._replace(**cone))
+        for asked in handler.group
+    )

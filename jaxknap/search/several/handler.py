@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.backend import in_numpy
 from ...problems.resources import Requirement
+from ...problems.resources.requirement import fit_together
 from ..appraisal import Accuracy, Appraisal
 from ..linear.core_program import Cut
 
@@ -27,6 +28,8 @@ class Handler:
 
     def __init__(self, asked: Requirement, profit: np.ndarray) -> None:
         self.asked = asked
+        self.group: tuple[Requirement, ...] = (asked,)
+        """It, or all members of its `Joint`."""
         self.profit = profit
         self.terms = terms = asked.terms
         with in_numpy():
@@ -39,7 +42,8 @@ class Handler:
         """What the resource adds to the value of `x`: −cost, or −inf if it is violated."""
         with in_numpy():
             cost = float(self.asked.cost(x))
-            return Appraisal(*(-cost if fits else -math.inf for fits in self.asked.fits(x)))
+            verdict = fit_together(self.group, x)
+        return Appraisal(*(-cost if fits else -math.inf for fits in verdict))
 
     def root(self) -> Any:
         """The region of all selections."""

@@ -24,13 +24,11 @@ from ...core.backend import in_numpy, xp
 from ...problems.resources import Requirement
 from ..linear.core_program import Cut
 from ..linear.side_constraints import FREE, LEFT, TAKEN
-from ..normal.region import Region
+from ..normal.region import VARIANCE_ROUNDING, Region
 from .handler import Handler
 
 _INTEGRAL = 1e-9
 """An entry of an LP's solution this near to 1 counts as 1. It only affects the order."""
-_VARIANCE_ROUNDING = 1e-12
-"""Intervals of the variance are widened by this relative amount, so that no selection is lost."""
 
 
 class _Linear(NamedTuple):
@@ -136,7 +134,7 @@ class SecantCuts(NormalCuts):
         self.pool = 8 if asked.measure == "penalty" else 1
 
     def root(self) -> Region:
-        return Region(0.0, float(self.variance.sum()) * (1 + _VARIANCE_ROUNDING), 0, 0)
+        return Region(0.0, float(self.variance.sum()) * (1 + VARIANCE_ROUNDING), 0, 0)
 
     def traits(self) -> np.ndarray:
         return np.stack([self.mean, self.variance])
@@ -144,10 +142,8 @@ class SecantCuts(NormalCuts):
     def within(
         self, region: Region, fixed: np.ndarray, guess: np.ndarray | None
     ) -> "_Interval | None":
-        """Variances only add, so the fixings narrow the interval."""
-        low = max(region.low, float(self.variance @ (fixed == TAKEN)) * (1 - _VARIANCE_ROUNDING))
-        high = min(region.high, float(self.variance @ (fixed != LEFT)) * (1 + _VARIANCE_ROUNDING))
-        return None if low > high else _Interval(self, Region(low, high, 0, 0), guess)
+        narrowed = region.narrowed(self.variance, fixed)
+        return None if narrowed is None else _Interval(self, narrowed, guess)
 
 
 class _Interval(NamedTuple):
@@ -181,10 +177,4 @@ class _Interval(NamedTuple):
             excess = cuts.asked.sign * (mean - cuts.terms.capacity) + per_std * std
             error = min(error, excess / per_std) if per_std else 0.0
             price = float(np.abs(cuts.profit) @ x) / (mean + per_std * std or math.inf)
-        if error <= 1e-13 * std or not price * per_std * error > tolerance:
-            return []
-        if tolerance:
-            pieces = self.region.around(variance, 0.4 * tolerance / (price * per_std))
-        else:
-            pieces = self.region.cut_at(variance)
-        return pieces if len(pieces) > 1 else []
+        return self.region.split(variance, error, price * per_std, tolerance)

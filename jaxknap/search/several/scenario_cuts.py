@@ -11,19 +11,17 @@ from ..linear.side_constraints import FREE, TAKEN
 from .handler import Handler
 
 
-class ScenarioCuts(Handler):
+class TangentCuts(Handler):
+    """The CVaR and the expected overload are each the largest of some weighted sums of scenarios.
+
+    So any one of those sums is a cut, and the largest at x is exact there.
+    """
+
     def __init__(self, asked: Requirement, profit: np.ndarray) -> None:
         super().__init__(asked, profit)
         self.rows = asked.sign * np.asarray(asked.weights.samples)
         self.limit = asked.sign * asked.terms.capacity
         self.pool = 20 + min(len(profit), 60)
-
-
-class TangentCuts(ScenarioCuts):
-    """The CVaR and the expected overload are each the largest of some weighted sums of scenarios.
-
-    So any one of those sums is a cut, and the largest at x is exact there.
-    """
 
     def cuts_at(self, x: np.ndarray) -> list[Cut]:
         loads = self.rows @ x
@@ -38,63 +36,77 @@ class TangentCuts(ScenarioCuts):
         return [self.cut(float(shares.sum()), shares @ self.rows - rounding, 0.0)]
 
 
-class QuantileCuts(ScenarioCuts):
+class QuantileCuts(Handler):
     """A chance constraint, under which k scenarios may be violated (Luedtke, 2014).
 
-    For any direction a, let hₜ bound a·x over the selections that satisfy scenario t. Of the k + 1
-    scenarios with the least hₜ, a feasible selection satisfies one. So a·x is at most the largest
-    of those. Such cuts tighten as items are fixed, but need not exclude an infeasible selection.
+    Under a joint one, a scenario is violated if any of its resources is. For any direction a, let
+    hₜ bound a·x over the selections that satisfy scenario t. Of the k + 1 scenarios with the least
+    hₜ, a feasible selection satisfies one. So a·x is at most the largest of those. Such cuts
+    tighten as items are fixed, but need not exclude an infeasible selection.
     """
 
     has_tight_cuts = False
 
+    def __init__(self, group: tuple[Requirement, ...], profit: np.ndarray) -> None:
+        super().__init__(group[0], profit)
+        self.group = group
+        self.rows = np.stack([each.sign * np.asarray(each.weights.samples) for each in group])
+        """Indexed by resource, scenario and item."""
+        self.limits = np.array([[a.sign * a.terms.capacity + a.terms.allowance] for a in group])
+        self.size = np.abs(self.rows).mean(axis=(0, 1))
+        self.pool = 20 + min(len(profit), 60)
+
     def within(
         self, region: None, fixed: np.ndarray, guess: np.ndarray | None
-    ) -> "_Quantiles | None":
-        taken, free = self.rows[:, fixed == TAKEN], self.rows[:, fixed == FREE]
-        rounding = 1e-14 * (abs(self.limit) + np.abs(taken).sum(axis=1))
-        room = self.limit + self.terms.allowance + rounding - taken.sum(axis=1)
+    ) -> "OpenScenarios | None":
+        taken, free = self.rows[..., fixed == TAKEN], self.rows[..., fixed == FREE]
+        rounding = 1e-14 * (np.abs(self.limits) + np.abs(taken).sum(axis=-1))
+        room = self.limits + rounding - taken.sum(axis=-1)
         # A scenario is lost if it is violated even with just the free items that relieve it.
-        relief = np.minimum(free, 0).sum(axis=1)
-        is_open = relief * (1 + 1e-14) <= room
+        relief = np.minimum(free, 0).sum(axis=-1)
+        is_open = (relief * (1 + 1e-14) <= room).all(axis=0)
         spare = int(self.terms.overloads - np.count_nonzero(~is_open))
         if spare < 0:
             return None
-        return _Quantiles(self, fixed, free[is_open], room[is_open], spare, guess)
+        return OpenScenarios(fixed, free[:, is_open], room[:, is_open], spare, guess)
 
 
-class _Quantiles(NamedTuple):
+class OpenScenarios(NamedTuple):
     """The `LocalCuts` of `QuantileCuts`, on the free items and the scenarios that are not lost."""
 
-    cuts: QuantileCuts
     fixed: np.ndarray
     rows: np.ndarray
     room: np.ndarray
+    """What the taken items leave of each limit, by resource and scenario."""
     spare: int
-    """How many of those may be violated."""
+    """How many of those scenarios may be violated."""
     guess: np.ndarray | None
 
     def first_cuts(self) -> list[Cut]:
         return self._cuts(np.ones(len(self.fixed)) if self.guess is None else self.guess)
 
     def cuts_at(self, x: np.ndarray) -> list[Cut]:
-        return self._cuts(x) if (self._excess(x) > 0).sum() > self.spare else []
+        return self._cuts(x) if (self.excess(x) > 0).any(axis=0).sum() > self.spare else []
 
     def split(self, x: np.ndarray, tolerance: float) -> list[None]:
         return []
 
-    def _excess(self, x: np.ndarray) -> np.ndarray:
+    def excess(self, x: np.ndarray) -> np.ndarray:
+        """By how much `x` passes each limit, by resource and scenario."""
         return self.rows @ x[self.fixed == FREE] - self.room
 
     def _cuts(self, x: np.ndarray) -> list[Cut]:
-        """The direction is the mean of the k + 1 scenarios that `x` violates most."""
-        if self.spare >= len(self.rows):
+        """For each resource, the direction is the mean of the k + 1 scenarios most violated."""
+        if self.spare >= self.room.shape[1]:
             return []
-        direction = self.rows[np.argsort(-self._excess(x))[: self.spare + 1]].mean(axis=0)
-        most = _most_within(direction, self.rows, self.room)
-        amounts = np.zeros(len(x))
-        amounts[self.fixed == FREE] = direction
-        return [Cut(amounts, float(np.partition(most, self.spare)[self.spare]), False)]
+        cuts = []
+        for rows, room, excess in zip(self.rows, self.room, self.excess(x), strict=True):
+            direction = rows[np.argsort(-excess)[: self.spare + 1]].mean(axis=0)
+            most = _most_within(direction, rows, room)
+            amounts = np.zeros(len(x))
+            amounts[self.fixed == FREE] = direction
+            cuts.append(Cut(amounts, float(np.partition(most, self.spare)[self.spare]), False))
+        return cuts
 
 
 def _most_within(direction: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from ..tree import Search
 from .handler import Handler
 from .normal_cuts import PolymatroidCuts, SecantCuts
 from .scenario_cuts import QuantileCuts, TangentCuts
-from .skewed_cuts import CantelliCuts, SeriesCuts, instance_of
+from .skewed_cuts import CantelliCuts, SeriesCuts, SubadditiveCuts, instance_of
 
 _MANY_COPIES = 0.25
 """Tuning: `SecantCuts` serve where this fraction of the items are copies of others."""
@@ -42,7 +42,9 @@ class SeveralItems:
         members = instance.resource.members
         are_independent = all(asked.weights.independent for asked in members)
         has_copies = are_independent and _fraction_of_copies(profit, members) >= _MANY_COPIES
-        self.handlers = [_handler(asked, instance, has_copies) for asked in members]
+        self.handlers = [
+            _handler(group, instance, has_copies) for group in instance.resource.groups()
+        ]
         self.finest_gap = max([branch_and_cut.FINEST_GAP, *(h.finest_gap for h in self.handlers)])
         self.size = sum((h.size / (h.size.sum() or 1.0) for h in self.handlers), 0 * profit)
         self.max_cost = sum(handler.max_cost for handler in self.handlers)
@@ -119,15 +121,18 @@ class _Local:
         return []
 
 
-def _handler(asked: Requirement, instance: Instance, has_copies: bool) -> Handler:
-    """The handler for a resource's measure and weights."""
-    asked = _certain_if_possible(asked)
+def _handler(group: tuple[Requirement, ...], instance: Instance, has_copies: bool) -> Handler:
+    """The handler for a resource's measure and weights, or for the members of a `Joint`."""
+    asked = _certain_if_possible(group[0])
     weights = asked.weights
     profit = instance.profit
     if asked.is_cone or weights.has_safety_factor:
         return (SecantCuts if has_copies else PolymatroidCuts)(asked, profit)
     if weights.scenarios is not None:
-        return (QuantileCuts if asked.measure == "probability" else TangentCuts)(asked, profit)
+        is_chance = asked.measure == "probability"
+        return QuantileCuts(group, profit) if is_chance else TangentCuts(asked, profit)
+    if asked.measure == "cvar":
+        return SubadditiveCuts(asked, profit)
     if asked.measure == "probability" and asked.sign < 0:
         return CantelliCuts(asked, profit)
     if isinstance(weights, Discrete):
@@ -142,6 +147,8 @@ def _certain_if_possible(asked: Requirement) -> Requirement:
     weights = asked.weights
     if weights.exact or asked.is_cone:
         return asked
+    if asked.measure == "cvar" and asked.terms.risk <= 0:  # both ask this of the worst outcome
+        asked = asked._replace(measure="probability")
     certain = weights.certain_equivalent(asked.terms)
     if asked.sign < 0 and asked.terms.risk <= 0:
         with in_numpy():

@@ -128,3 +128,46 @@ class CantelliCuts(Handler):
         # A load with two values can meet the inequality exactly, so the moments' rounding counts.
         factor = (1 + 1e-9) * math.sqrt((self.terms.risk + 1e-15) / (1 - self.terms.risk))
         return self.cut(1.0, -self.mean - factor * variance / (2 * std), -factor * std / 2)
+
+
+class SubadditiveCuts(Handler):
+    """A CVaR, of the load negated for `at_least`. The cut at a selection is exact there.
+
+    An independent item that joins adds at least its mean, by Jensen's inequality. The CVaR is
+    subadditive, so one that leaves takes away at most its own CVaR. That is at most its worst
+    value, and at most its mean plus √((1 − r)/r) standard deviations.
+    """
+
+    has_tight_cuts = False
+    pool = 60
+
+    def __init__(self, asked: Requirement, profit: np.ndarray) -> None:
+        super().__init__(asked, profit)
+        with in_numpy():
+            worst = asked.weights.heaviest if asked.sign > 0 else -asked.weights.lightest
+        self._most = np.minimum(
+            asked.sign * self.mean + self.terms.cantelli_factor * self.std, worst
+        )
+        self._cvar = functools.lru_cache(maxsize=8)(self._computed)
+
+    def _computed(self, marks: bytes) -> tuple[float, float]:
+        with in_numpy():
+            x = 1.0 * np.frombuffer(marks, bool)
+            cvar, error = self.asked.weights.tail_mean(x, self.terms.risk, self.asked.sign)
+        return self.asked.sign * float(cvar), float(error)
+
+    def appraise(self, x: np.ndarray, need: Accuracy) -> Appraisal:
+        limit = self.asked.sign * self.terms.capacity + self.terms.allowance
+        if self.asked.sign * (self.mean @ x) > limit + 1e-12 * self.terms.capacity:
+            return Appraisal(-math.inf, -math.inf)
+        cvar, error = self._cvar((x > 0).tobytes())
+        verdict = (cvar + error <= limit, not cvar - error > limit)
+        return Appraisal(*(0.0 if fits else -math.inf for fits in verdict))
+
+    def cuts_at(self, x: np.ndarray) -> list[Cut]:
+        if not ((x == 0) | (x == 1)).all():
+            return []
+        cvar, error = self._cvar((x > 0).tobytes())
+        amounts = np.where(x > 0, self._most, self.asked.sign * self.mean)
+        constant = cvar - error - float(amounts @ x) - 1e-14 * float(np.abs(amounts) @ x)
+        return [self.cut(1.0, amounts, constant)] if math.isfinite(constant) else []
