@@ -11,10 +11,10 @@ from jax import Array
 from ..core.arrays import checked_integer, is_traced
 from ..core.solution import Solution
 from ..core.text import has_terminal
-from ..problems import BaseProblem, Knapsack, Problem, with_own_resource
+from ..problems import Knapsack, Problem, require_problem, specialised
 from ..problems.resources import MeanStdResource
 from ..relaxation import Solver
-from ..relaxation.api import chosen_solver, is_general, require_problem, typed_key
+from ..relaxation.api import chosen_solver, typed_key
 
 if TYPE_CHECKING:
     from .request import Request
@@ -65,13 +65,20 @@ def solve(
     """
     from . import dispatch, sample_average  # these load Numba
 
-    if isinstance(problem, Knapsack):
-        problem = with_own_resource(problem) or problem
-    if isinstance(problem, Knapsack) or is_general(problem):
-        _require_searchable(problem, relaxation)
-        request = checked_request(problem, gap, time_limit, node_limit, None, progress)
-        return _searched(request, problem.replace(names=None), None, None)
-    require_problem(problem)
+    problem = specialised(problem)
+    if isinstance(problem, Knapsack) or problem.is_general:
+        if relaxation is not None:
+            raise ValueError("relaxation= takes a problem with one resource, limited by at_most")
+        request = request_for(
+            "solve",
+            problem,
+            gap=gap,
+            time_limit=time_limit,
+            node_limit=node_limit,
+            key=None,
+            progress=progress,
+        )
+        return _searched(request._replace(name=None), problem.replace(names=None), None, None)
     problem.resource.check_solvable()
     request = checked_request(problem, gap, time_limit, node_limit, key, progress)
     samples = None if samples is None else checked_integer("samples", samples)
@@ -90,17 +97,6 @@ def solve(
     return _searched(request, problem, relaxation, solver_key)
 
 
-def _require_searchable(problem: BaseProblem, relaxation: Solver | None) -> None:
-    if relaxation is not None:
-        raise ValueError("relaxation= takes a problem with one resource, limited by at_most")
-    for resource in problem.resources:
-        if not resource.weights.is_built_in:
-            raise ValueError(
-                f"a jk.Resource cannot be solved on {type(resource.weights).__name__} weights: "
-                "give it jk.Scenarios(weights.sample(key, count))"
-            )
-
-
 def _searched(
     request: "Request", problem: Any, relaxation: Solver | None, solver_key: Array | None
 ) -> Solution:
@@ -114,14 +110,14 @@ def _searched(
     )
 
 
-def require_chance_or_penalty(caller: str, problem: Problem) -> None:
+def require_chance_or_penalty(caller: str, problem: Any) -> None:
     """Raise a ValueError unless this is a problem with one of the two built-in risk measures."""
     require_problem(problem)
-    if not isinstance(problem.resource, MeanStdResource):
+    if isinstance(problem, Problem) and not isinstance(problem.resource, MeanStdResource):
         raise ValueError(f"{caller} takes a chance constraint or a penalty, and no other measure")
 
 
-def request_for(caller: str, problem: Problem, **options: Any) -> "Request":
+def request_for(caller: str, problem: Any, **options: Any) -> "Request":
     """Check the options of `caller`, a public function that is built on `solve`.
 
     Such functions need an exact search, so weights that can only be sampled are refused.
@@ -129,9 +125,13 @@ def request_for(caller: str, problem: Problem, **options: Any) -> "Request":
     from .dispatch import method_for  # loads Numba
 
     require_chance_or_penalty(caller, problem)
-    if method_for(problem.resource) is None:
+    if problem.is_general:
+        unknown = [each.weights for each in problem.resources if not each.weights.is_built_in]
+    else:
+        unknown = [problem.weights] * (method_for(problem.resource) is None)
+    if unknown:
         raise ValueError(
-            f"{caller} needs weights whose load is known, but {type(problem.weights).__name__} "
+            f"{caller} needs weights whose load is known, but {type(unknown[0]).__name__} "
             "weights can only be sampled: give it jk.Scenarios(weights.sample(key, count))"
         )
     is_silent = options["progress"] is not None and not options["progress"]
@@ -156,7 +156,7 @@ def checked_request(
         math.inf if node_limit is None else checked_integer("node_limit", node_limit, least=0),
         has_terminal() if progress is None else bool(progress),
     )
-    return Request(settings, key is not None and not problem.weights.exact)
+    return Request(settings, key is not None and not (problem.is_general or problem.weights.exact))
 
 
 def _non_negative(name: str, value: Any, finite: bool) -> float:

@@ -7,20 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.solution import Solution, Status
-from ..problems import Problem
 from ..problems.resources import (
     BaseResource,
     ChanceConstraint,
     ConvexConstraint,
     MeanStdResource,
     OverloadPenalty,
+    Requirements,
 )
-from ..relaxation.api import is_general
 from ..weights import Discrete, Gaussian, Normal, Scenarios, Skewed, Weights
 from . import correlated, independent, normal_approximation, scenarios, several, skewed
 from .compiled import working_time
 from .correlated import short_of_time
-from .instance import Instance, Items, Requirements, new_search
+from .instance import Instance, Items, new_search
 from .normal import handful
 from .normal.items import NormalItems
 from .tree import Search, Settings
@@ -66,9 +65,9 @@ def method_for(resource: BaseResource) -> Method | None:
     return None
 
 
-def is_plain_normal(problem: Problem) -> bool:
+def is_plain_normal(problem: Any) -> bool:
     """Whether the kernels for independent normal items can take this problem's arrays directly."""
-    return not is_general(problem) and type(problem.weights) is Normal and not problem.row_count
+    return not problem.is_general and type(problem.weights) is Normal and not problem.row_count
 
 
 def prepare(instance: Instance) -> tuple[Method, Items]:

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..core.backend import in_numpy
-from ..problems import BaseProblem
-from ..problems.resources import ChanceConstraint, Requirement
-from ..relaxation.api import is_general
+from ..problems.resources import ChanceConstraint
 from ..weights import Weights
 from ..weights.base import Terms, Verdict
 from .appraisal import Accuracy, Appraisal
@@ -45,22 +43,6 @@ class Tables:
         return self._last[name][1]
 
 
-class Requirements(NamedTuple):
-    """Any number of resources, in place of an instance's one."""
-
-    members: tuple[Requirement, ...]
-
-    @classmethod
-    def of(cls, problem: BaseProblem) -> "Requirements":
-        with in_numpy():
-            found = [resource.requirement() for resource in problem.resources]
-        return cls(tuple(a._replace(terms=Terms(*map(float, a.terms))) for a in found))
-
-    @property
-    def has_cost(self) -> bool:
-        return any(asked.measure == "penalty" for asked in self.members)
-
-
 class Instance(NamedTuple):
     profit: np.ndarray
     resource: Any
@@ -76,7 +58,7 @@ class Instance(NamedTuple):
 
         `terms` are its `host_terms`, if the caller already has them.
         """
-        general = is_general(problem)
+        general = problem.is_general
         if not general and (ordinary := problem.in_ordinary_units()) is not problem:
             problem = ordinary
             terms = None
@@ -84,8 +66,8 @@ class Instance(NamedTuple):
         with in_numpy():
             sides = SideConstraints.of(problem) if problem.row_count else None
             profit = np.array(host.expected_profit)
-        if general:
-            return cls(profit, Requirements.of(problem), None, sides)
+            if general:
+                return cls(profit, problem.requirements().in_floats(), None, sides)
         return cls(profit, host.resource, terms or problem.resource.host_terms(), sides)
 
     @property

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.solution import Solution, Status
-from ..problems import Problem
 from ..relaxation import Solver
-from ..relaxation.api import is_general
 from ..relaxation.stochastic.sample_bounds import CONFIDENCE
 from .tree import Settings
 
@@ -37,14 +35,14 @@ class Request(NamedTuple):
 
 
 def with_confidence(
-    request: Request, problem: Problem, solver: Solver | None, found: Solution, numpy: Any
+    request: Request, problem: Any, solver: Solver | None, found: Solution, numpy: Any
 ) -> Solution:
     """For skewed or discrete weights, add the confidence `stats` and the status `ESTIMATED`.
 
     A result is an estimate if the limits of `Request.settings_for` stopped the search, or if its
     bound is statistical.
     """
-    if is_general(problem) or problem.weights.exact:
+    if problem.is_general or problem.weights.exact:
         return found
     sampled_bound = solver is not None and solver.random and problem.resource.has_cost
     confidence = {

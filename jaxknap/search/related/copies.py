@@ -32,7 +32,8 @@ class Copies(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Copies":
         instance = Instance.of(problem)
-        kind = _numbered(instance.weights.twins(), instance.profit + 0.0)
+        resources = instance.resource.members if problem.is_general else [instance]
+        kind = _numbered(*(each.weights.twins() for each in resources), instance.profit + 0.0)
         if instance.sides is not None and kind.max() + 1 < len(kind):
             kind = _numbered(kind, _roles(instance.sides, kind))
         _, first, quantity = np.unique(kind, return_index=True, return_counts=True)

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core import deadline
 from ...core.backend import in_numpy
-from ...problems import ChanceConstrained, Problem
+from ...problems import BaseProblem, ChanceConstrained, Problem, as_knapsack
+from ...problems.resources.requirement import fit_together, violated_together
 from ...weights import Gaussian
 from ...weights.base import Risk
 
@@ -37,9 +39,11 @@ class Safety:
         problem = problem.in_ordinary_units()
         shared = {each.name: getattr(problem, each.name) for each in dataclasses.fields(Problem)}
         asked = {"probability": np.float64(0.5), "safety_factor": None, "_risk": None}
-        self.problem = ChanceConstrained.unchecked(**shared, **asked)
+        self.problem: Any = ChanceConstrained.unchecked(**shared, **asked)
         self._weights: Any = problem.weights.on_host()
         self._terms = self.problem.resource.host_terms()
+        self.is_exact = problem.weights.exact
+        """Whether a selection's risk has a closed form."""
         self._is_normal = isinstance(problem.weights, Gaussian)
         self._risks: dict[bytes, Risk] = {}
 
@@ -50,7 +54,7 @@ class Safety:
                 self._risks[key] = self._weights.risk_of(1.0 * x, self._terms)
         return self._risks[key]
 
-    def at(self, probability: float | np.ndarray) -> ChanceConstrained:
+    def at(self, probability: float | np.ndarray) -> Any:
         return self.problem.replace(probability=np.asarray(probability, np.float64))
 
     def fit_probability(self, x: np.ndarray, known: float, extra: float = 0.0) -> float:
@@ -108,3 +112,44 @@ class Safety:
             return self._risk_of(x).probability - self._risk_of(x).error <= terms.risk
         with in_numpy():
             return bool(self._weights.fits(x, terms).possibly)
+
+
+class SafetyOfOne(Safety):
+    """A mix of resources, at any probability for one of them or for its `Joint`."""
+
+    def __init__(self, problem: BaseProblem, position: int) -> None:
+        with in_numpy():
+            self.problem = as_knapsack(problem).replace(profit=problem.on_host().expected_profit)
+        self._position = position
+        self._group = self._group_at(0.5)
+        self._terms = self._group[0].terms
+        self.is_exact = self._group[0].weights.exact
+
+    def at(self, probability: float | np.ndarray) -> Any:
+        return self.problem.asking(self._position, "probability", np.float64(probability))
+
+    def _group_at(self, probability: float) -> tuple[Any, ...]:
+        with in_numpy():
+            return self.at(probability).requirements().group_of(self._position)
+
+    def fit_probability(self, x: np.ndarray, known: float, extra: float = 0.0) -> float:
+        asked = self._group[0]
+        terms = asked.terms._replace(
+            capacity=self._terms.capacity + asked.sign * extra,
+            allowance=self._terms.allowance - extra,
+        )
+        try:
+            with in_numpy():
+                if asked.weights.scenarios is not None:
+                    return max(float(np.mean(~violated_together(self._group, 1.0 * x))), known)
+                return float(np.fmax(asked._replace(terms=terms).overload(1.0 * x)[1], known))
+        except deadline.Overdue:
+            return known
+
+    def _may_fit(self, x: np.ndarray, probability: float) -> bool:
+        group = self._group_at(probability)
+        try:
+            with in_numpy():
+                return bool(fit_together(group, x).possibly)
+        except deadline.Overdue:  # the threshold is then 1, and not precise
+            return probability < 1

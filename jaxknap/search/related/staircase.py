@@ -16,18 +16,17 @@ probability of fit, so the next step lies just above that.
 import math
 from functools import partial
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core import deadline
 from ...core.solution import Status
-from ...problems import Problem
 from ..gap import FINEST_GAP
 from ..linear.side_constraints import FREE
 from .budget import Budget, Found
 from .restrictions import by_kernel, chunks, is_plain, solve_unrestricted
-from .safety import BELOW_ONE, Safety
+from .safety import BELOW_ONE, Safety, SafetyOfOne
 
 _FIRST_HALVINGS = 3
 """Tuning: the first bisections, so that a limit leaves steps over the whole range."""
@@ -88,9 +87,12 @@ class _Interval(NamedTuple):
         return middle if ends[0] < middle < ends[1] else ends[0]
 
 
-def staircase(problem: Problem, budget: Budget, lowest: float, highest: float) -> list[Step]:
-    """The steps, from the riskiest to the safest. Any penalty is ignored."""
-    frontier = _Frontier(problem, budget, highest)
+def staircase(
+    problem: Any, position: int, budget: Budget, lowest: float, highest: float
+) -> list[Step]:
+    """The steps for one resource, from the riskiest to the safest. Its own measure is ignored."""
+    safety = SafetyOfOne(problem, position) if problem.is_general else Safety(problem)
+    frontier = _Frontier(safety, budget, highest)
     with budget:
         frontier.explore(lowest)
         return frontier.steps(lowest)
@@ -98,9 +100,9 @@ def staircase(problem: Problem, budget: Budget, lowest: float, highest: float) -
 
 
 class _Frontier:
-    def __init__(self, problem: Problem, budget: Budget, highest: float) -> None:
-        self.safety = Safety(problem)
-        self.size = problem.size
+    def __init__(self, safety: Safety, budget: Budget, highest: float) -> None:
+        self.safety = safety
+        self.size = safety.problem.size
         self._is_plain = is_plain(self.safety.problem)
         self.budget = budget
         self.highest = highest
@@ -190,7 +192,7 @@ class _Frontier:
             target = min(target, found.value - FINEST_GAP * abs(found.value))
         if not found.exists:
             return _Probe(asked, found, target)
-        with self.budget.within(1.0 if self.safety.problem.weights.exact else _PROBE_FRACTION / 2):
+        with self.budget.within(1.0 if self.safety.is_exact else _PROBE_FRACTION / 2):
             fails_at, is_precise = self.safety.threshold(found.x, asked, self.highest)
             self._lacked_time |= not is_precise and deadline.has_passed()
         return _Probe(asked, found, target, fails_at, is_precise)
