@@ -14,13 +14,15 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import epsilon, safe_divide
-from ..core.backend import Array, matmul, uses_numpy, xp
+from ..core.backend import Array, lax, matmul, uses_numpy, xp
 from ..core.bridge import call_for_each, shaped
 from ..core.fusion import together
 from ..core.triangular import solver_for
 from ..problems.rows import Rows, Sparse
 
 Solve = Callable[[Array], Array]
+SMALL = 8
+"""Tuning: a matrix up to this size is factorised entry by entry."""
 
 
 def definite_solver(matrix: Array) -> Solve:
@@ -115,7 +117,16 @@ def _by_cramer(matrix: Array) -> Callable[[Array], Array]:
 
 
 def small_matrix_solver(matrix: Array) -> Callable[[Array], Array]:
-    """`small_solver`, for arrays."""
+    """`small_solver` for arrays. Beyond `SMALL`, a loop inverts by Gauss-Jordan elimination."""
+    if len(matrix) > SMALL:
+
+        def eliminate(k: Array, table: Array) -> Array:
+            is_pivot = xp.arange(len(table)) == k
+            row = xp.where(is_pivot, 1, table[k]) / table[k, k]
+            rest = xp.where(is_pivot[None], 0, table) - table[:, k, None] * row[None]
+            return xp.where(is_pivot[:, None], row[None], rest)
+
+        return partial(matmul, lax.fori_loop(0, len(matrix), eliminate, matrix))
     solve = small_solver({(i, j): matrix[i, j] for i in range(len(matrix)) for j in range(i + 1)})
     return lambda right: xp.stack(solve(list(right)))
 

@@ -103,7 +103,11 @@ def test_results_and_their_derivatives_ask_for_full_precision(kind, weights):
     def figures(problem):
         found = jk.relax(problem)
         sampled = jk.simulate(problem, found.x, key=cases.KEY, samples=8)
-        return found.bound + jk.evaluate(problem, found.x).value + sampled.load_std
+        return (
+            found.bound
+            + sum(map(jax.numpy.sum, jax.tree.leaves(jk.evaluate(problem, found.x))))
+            + sampled.load_std
+        )
 
     limit = jk.Limit(np.arange(6), at_most=3)
     problem = cases.with_constraints(regular(kind, 6, weights=weights), limit)

@@ -8,9 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxknap as jk
-from jaxknap.core.backend import in_numpy, xp
 from jaxknap.relaxation.newton.interior_point import attempts, smooth
-from jaxknap.relaxation.program import rescaled
 from tests import cases
 from tests.cases import approx, both_kinds, by_clarabel, regular, with_constraints
 from tests.net.generator import case
@@ -291,24 +289,18 @@ def by_cutting_planes(problems, amounts):
         (("chance", "chance"), 1),
         (("chance", "recourse", "chance"), 12),
         (("recourse", "chance"), 201),
+        (("chance",) * 8 + ("recourse",), 1),
     ],
 )
 def test_several_resources_agree_with_clarabel_on_each_kkt_solver(kinds, row_count, compiled):
     problems, amounts = several_resources(kinds, row_count)
 
-    def optimum(first, *others):
-        program, _ = rescaled(first)
-        sizes = attempts.sizes_of(program, True, xp.ones_like(first.capacity))
-        program = attempts.with_interior(program, sizes)
-        resources = [program.resource, *(each.resource.canonical() for each in others)]
-        run = smooth.run_smooth(program, resources, range(0), sizes, 50)
-        return run.iterate.x, run.iterate.resource_duals, run.done
-
-    if compiled:
-        x, prices, done = jax.jit(optimum)(*problems)
-    else:
-        with in_numpy():
-            x, prices, done = optimum(*(each.on_host() for each in problems))
+    first, *others = problems
+    further = [each.resources[0].replace(name=None) for each in others]
+    found = (jax.jit(jk.relax) if compiled else jk.relax)(
+        with_constraints(first, *first.constraints, *further)
+    )
+    x, prices, done = found.x, found.stats["resource_prices"], found.ok
     bound, expected = by_cutting_planes(problems, amounts)
     figures = [jk.evaluate(each, np.clip(x, 0, 1)) for each in problems]
     profit = problems[0].profit @ x

@@ -26,7 +26,7 @@ from ...core.backend import lax, uses_numpy, xp
 from ...core.fusion import member_loop
 from ...core.model import Number
 from ...core.solution import Solution, Status, status_if
-from ...problems import Problem
+from ...problems import BaseProblem, Problem
 from ...problems.resources import ChanceConstraint, OverloadPenalty
 from ...problems.rows import disjoint_rows
 from ...weights import (
@@ -39,6 +39,7 @@ from ...weights import (
     Scenarios,
     Skewed,
 )
+from .. import several
 from ..certificate import (
     Certified,
     Point,
@@ -56,7 +57,7 @@ from ..solver import Solver
 from . import recourse_program
 from .best_response import BestResponse
 from .bracketing import bracketing_search
-from .interior_point import solve_correlated, solve_independent, solve_recourse
+from .interior_point import solve_correlated, solve_independent, solve_recourse, solve_several
 from .two_variable_newton import two_variable_newton
 from .working_set import working_set
 
@@ -83,6 +84,7 @@ class _Optimum(NamedTuple):
     bound: Array
     unsmoothed_bound: Callable[[], Array]
     capacity_dual: Array
+    """For a mix of resources, a vector."""
     row_duals: Any
     solved: Array
     steps: Array
@@ -92,9 +94,10 @@ class Newton(Solver):
     """Solves the relaxation to rounding, with implicit derivatives.
 
     It takes both problems with normal weights, and recourse with scenarios, gamma or log-normal
-    ones. Independent normal items without constraints take Newton's method on two unknowns, and the
-    rest a primal-dual interior-point method. It is pure JAX, but for independent normal items with
-    over 200 constraint rows, whose sparse systems are factorised on the host.
+    ones. It takes any mix of resources whose weights are independent, and either normal or under a
+    safety factor. Independent normal items without constraints take Newton's method on two
+    unknowns, and the rest a primal-dual interior-point method. It is pure JAX, but for independent
+    normal items with over 200 constraint rows, whose sparse systems are factorised on the host.
 
     Args:
         smoothing: ε, in units of profit; 0 by default. It subtracts (ε/2)·‖x‖² from the objective,
@@ -115,6 +118,7 @@ class Newton(Solver):
     max_steps: int = eqx.field(static=True)
 
     keeps_constraints: ClassVar[bool] = True
+    takes_mixes: ClassVar[bool] = True
 
     def __init__(self, smoothing: Numbers = 0.0, *, max_steps: int = 10_000) -> None:
         array = to_array("smoothing", smoothing)
@@ -126,19 +130,30 @@ class Newton(Solver):
         self.max_steps = checked_integer("max_steps", max_steps)
 
     @staticmethod
-    def takes(problem: Problem) -> bool:
+    def takes(problem: Any) -> bool:
         """Whether the relaxation is convex, and its weights have the closed forms that it needs."""
+        if problem.is_general:
+            return several.is_independent(problem)
         return isinstance(problem.weights, _SUPPORTED_WEIGHTS.get(problem.resource_type, ()))
 
     def check(self, problem: Problem) -> None:
-        if not self.takes(problem):
-            self._require_normal(problem)
+        if self.takes(problem):
+            return
+        if not problem.is_general:
+            return self._require_normal(problem)
+        several.require_convex(problem)
+        raise ValueError(
+            "with a jk.Resource, Newton needs independent items: for scenarios or correlated "
+            "weights, use jk.ConicLayer()"
+        )
 
     def runs_in_numpy(self, problem: Problem) -> bool:
+        if problem.is_general:
+            return all(each.weights.is_built_in for each in problem.resources)
         return problem.size <= _MAX_IN_NUMPY.get(type(problem.weights), 0)
 
     def ignores_padding(self, problem: Problem) -> bool:
-        return type(self) is Newton and type(problem.weights) is Normal
+        return type(self) is Newton and not problem.is_general and type(problem.weights) is Normal
 
     def guarded(self, problem: Problem, key: Array | None) -> Solution:
         sanitised, valid = problem.sanitised()
@@ -149,41 +164,76 @@ class Newton(Solver):
 
     def _run(self, sanitised: Problem, given: Problem, is_valid: Array) -> Solution:
         """Solve `sanitised`: the input `given`, or a dummy problem if the input is invalid."""
+        if sanitised.is_general:
+            return self._run_several(sanitised, given)
         normal = isinstance(sanitised.weights, Gaussian)
         # Sparse rows are factorised together with a diagonal, so only independent items have them.
         sparse = None if normal and sanitised.weights.independent else False
         program, units = rescaled(sanitised, sparse, given)
-        smoothing = None
-        valid = xp.array(True)
-        if self.smoothing is not None:
-            valid = _SMOOTHING.admits(self.smoothing)
-            smoothing = xp.where(valid, self.smoothing, 0).astype(sanitised.dtype) / units.profit
-        program = program._replace(smoothing=smoothing)
+        program = self._smoothed(program, units.profit)
         if normal:
             items_at = partial(_items_at, given, is_valid, units)
             found = _normal(program, items_at, disjoint_rows(sanitised.constraints), self.max_steps)
         else:
             found = _recourse(program, self.max_steps)
+        if normal and not (sanitised.weights.independent and program.rows is None):
+            # An interior point only approaches 0 in a barred item, whose profit is −1 here.
+            value = found.value + lax.stop_gradient(xp.sum(xp.where(sanitised.barred, found.x, 0)))
+            bound = xp.where(found.bound < value, value, found.bound)
+            found = found._replace(
+                x=xp.where(sanitised.barred, 0, found.x), value=value, bound=bound
+            )
+        return self._solution(found, program, units, program.rows is not None or not normal)
 
+    def _run_several(self, sanitised: BaseProblem, given: BaseProblem) -> Solution:
+        mix, units = several.rescaled_mix(sanitised, given, None)
+        mix = mix._replace(program=self._smoothed(mix.program, units.profit))
+        found = _several(mix, disjoint_rows(sanitised.linear_constraints), self.max_steps)
+        return self._solution(found, mix.program, units, may_fail=True)
+
+    def _smoothed(self, program: Program, profit_unit: Array) -> Program:
+        if self.smoothing is None:
+            return program
+        smoothing = xp.where(_SMOOTHING.admits(self.smoothing), self.smoothing, 0)
+        return program._replace(smoothing=smoothing.astype(profit_unit.dtype) / profit_unit)
+
+    def _solution(self, found: _Optimum, program: Program, units: Any, may_fail: bool) -> Solution:
+        """Undo the smoothing and the scaling."""
         x = found.x
         value = found.value
         bound = found.bound
-        if normal and not (sanitised.weights.independent and program.rows is None):
-            # An interior point only approaches 0 in a barred item, whose profit is −1 here.
-            value = value + lax.stop_gradient(xp.sum(xp.where(sanitised.barred, x, 0)))
-            x = xp.where(sanitised.barred, 0, x)
-            bound = xp.where(bound < value, value, bound)
-        if smoothing is not None:
+        if (smoothing := program.smoothing) is not None:
             value = value + smoothing / 2 * xp.sum(x * x)
             # Smoothing takes at most ε/2 from each item, which bounds the optimum a second way.
-            direct = xp.minimum(found.unsmoothed_bound(), bound + smoothing * (sanitised.size / 2))
+            direct = xp.minimum(found.unsmoothed_bound(), bound + smoothing * (len(x) / 2))
             bound = xp.where(smoothing > 0, xp.where(direct < value, value, direct), bound)
         status = status_if(found.solved, Status.OPTIMAL, Status.NOT_CONVERGED)
         stats = units.stats(found.steps, found.capacity_dual, found.row_duals)
         solution = Solution(x, value * units.profit, bound * units.profit, status, stats)
-        if program.rows is not None or not normal:
+        if may_fail:
             solution = solution.voided(value > -xp.inf, Status.FAILED)
-        return solution if smoothing is None else solution.voided(valid, Status.INVALID_INPUT)
+        if smoothing is None:
+            return solution
+        return solution.voided(_SMOOTHING.admits(self.smoothing), Status.INVALID_INPUT)
+
+
+def _several(mix: several.Mix, disjoint: range, max_steps: int) -> _Optimum:
+    program = mix.program
+    fixed = lax.stop_gradient(mix)
+    (found, settled), steps = solve_several(fixed, disjoint, max_steps)
+    point = optimal_point(NORMAL, program, settled)
+    value, bound = optimal_values(NORMAL, program, settled, found.value, found.bound)
+
+    def unsmoothed_bound() -> Array:
+        exposures = [exposure(each, point.x) for each in program.resources]
+        unsmoothed = mix._replace(program=program._replace(smoothing=None))
+        return several.dual_bound(unsmoothed, point, exposures)
+
+    pairs = zip(program.resources, point.level, strict=True)
+    duals = xp.stack([resource.multipliers(level).mean for resource, level in pairs])
+    x = with_tangent_of(found.x, point.x)
+    solved = found.is_solved(fixed)
+    return _Optimum(x, value, bound, unsmoothed_bound, duals, point.row_duals, solved, steps)
 
 
 def _normal(

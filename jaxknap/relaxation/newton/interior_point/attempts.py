@@ -21,7 +21,7 @@ from jax import Array
 from ....core.arrays import by_precision, power_of_two, safe_divide
 from ....core.backend import lax, xp
 from ....core.fusion import maxima_and_sums, member_loop, together
-from ...certificate import gap_scale
+from ...certificate import least_gap_scale
 from ...program import Program, reference_load
 
 Best = TypeVar("Best", bound=Any)
@@ -38,7 +38,8 @@ class Sizes(NamedTuple):
 
     x: Array
     profit: Array
-    weight: Array
+    weights: tuple[Array, ...]
+    """For each resource."""
     rows: Any
     row_entries: Any
     """At most `rows`, and about each row's small entries."""
@@ -50,6 +51,11 @@ class Sizes(NamedTuple):
     """A bound below this proves the rows infeasible."""
     centring_floor: Array
     """The least centring parameter: the fraction of its gap that a step aims to keep."""
+
+    @property
+    def weight(self) -> Array:
+        """That of a lone resource."""
+        return self.weights[0]
 
     @property
     def is_second(self) -> Array:
@@ -68,7 +74,7 @@ def in_attempts(
     `attempt(program, sizes, best so far, steps left)` gives both, and whether its result will do.
     """
 
-    min_gap_scale = gap_scale(program.problem, xp.zeros_like(program.weights.mean))
+    min_gap_scale = least_gap_scale(program)
 
     def advance(state: tuple[Best, Array, Array, Array]) -> tuple[Best, Array, Array, Array]:
         best, steps, is_first, _ = state
@@ -86,19 +92,19 @@ def in_attempts(
 
 def sizes_of(program: Program, is_first: Any, min_gap_scale: Array) -> Sizes:
     """The `Sizes` of the first attempt, or of the second."""
-    problem = program.problem
-    weights = program.weights
     x = xp.where(is_first, _likely_fractions(program), 1)
-    size = xp.abs(problem.expected_profit)
-    cost = program.resource.cost_of(weights.mean + weights.std)
-    profit, weight, worst = maxima_and_sums(
-        [size * x, xp.maximum(weights.mean, weights.std) * x],
-        [size + cost + program.smoothing_or_0],
-    )
+    size = xp.abs(program.problem.expected_profit)
+    heaviest = []
+    loss = size + program.smoothing_or_0
+    for each in program.resources:
+        mean, std = xp.abs(each.weights.mean), each.weights.std
+        heaviest.append(xp.maximum(mean, std) * x)
+        loss = loss + each.cost_of(mean + std + xp.maximum(-each.capacity, 0))
+    profit, *weights, worst = maxima_and_sums([size * x, *heaviest], [loss])
     profit, weight, below_all_values, centring_floor = together(
         (
             power_of_two(profit),
-            power_of_two(weight),
+            tuple(map(power_of_two, weights)),
             -2 * worst - 1,
             xp.where(is_first, 0, _SECOND_CENTRING).astype(x.dtype),
         )
@@ -115,16 +121,17 @@ def sizes_of(program: Program, is_first: Any, min_gap_scale: Array) -> Sizes:
 
 
 def _likely_fractions(program: Program) -> Array:
-    problem = program.problem
-    weights = program.weights
     rows = program.rows
-    profit = problem.expected_profit
-    size = weights.mean + weights.std
-    # How many times over each item would fill the capacity and the rows.
-    pays_its_penalty = profit >= problem.resource.max_dual * xp.maximum(
-        weights.mean, weights.std / 2
-    )
-    fills = xp.where(pays_its_penalty, 0, size / reference_load(problem))
+    profit = program.problem.expected_profit
+    # How many times over each item would fill the capacities and the rows.
+    fills: Any = 0
+    for each in program.resources:
+        mean, std = each.weights.mean, each.weights.std
+        pays_its_penalty = profit >= each.max_dual * xp.maximum(mean, std / 2)
+        is_demand = (mean < 0) | (each.capacity < 0)
+        fills = fills + xp.where(
+            pays_its_penalty | is_demand, 0, (mean + std) / reference_load(each)
+        )
     if rows is not None:
         slacks = (
             rows.upper - program.entries.min_activity,
@@ -152,7 +159,9 @@ def with_interior(program: Program, sizes: Sizes) -> Program:
     like = sizes.x
     margin = by_precision(like, 0.0, 4e-7)
     least = by_precision(like, 1e-13, 1e-7)
-    program = program.with_resource(program.resource.with_interior(margin, least))
+    program = program.with_resources(
+        [each.with_interior(margin, least) for each in program.resources]
+    )
     if rows is None:
         return program
     widening: Any = 1e-6

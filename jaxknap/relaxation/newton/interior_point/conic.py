@@ -47,8 +47,8 @@ def _attempt(
     weights = program.weights
     # A capacity of 0 has no interior. The duals of a tiny one are valid for it too.
     least = by_precision(problem.capacity, 1e-9, 1e-5)
-    perturbed = program.with_resource(program.resource.with_interior(0.0, least))
-    start = first_normal_iterate(program, (program.resource,), sizes)
+    perturbed = program.with_resources([program.resource.with_interior(0.0, least)])
+    start = first_normal_iterate(program, sizes)
     x = start.x
     primal = Vector(1.5 * weights.load(x)[1] + sizes.weight, x, weights.covariance_times(x))
     cone = ConePair(primal, Vector(sizes.profit / sizes.weight, 0 * x, 0 * x))

@@ -16,6 +16,7 @@ from ....core.backend import Array, matmul, xp
 from ....core.fusion import sums
 from ....problems.rows import Rows, Sparse
 from ...linear_systems import (
+    SMALL,
     Solve,
     definite_solver,
     small_matrix_solver,
@@ -26,8 +27,6 @@ from ...linear_systems import (
 
 KKTSolver = Callable[[Array, Array], tuple[Array, Array]]
 """Takes the right side's entries for the items and for the rest, and returns the solution's."""
-_SMALL = 8
-"""Tuning: a Schur complement up to this size is factorised entry by entry."""
 
 
 class Matrices(NamedTuple):
@@ -44,8 +43,11 @@ def diagonal_solver(inverse: Array, matrices: Matrices, disjoint: range) -> KKTS
     rows = matrices.rows
     if rows is not None and isinstance(rows.matrix, Sparse):
         return block_solver(lambda right: right * inverse[None], matrices)
-    if rows is None or rows.are_few:
+    if (rows is None or rows.are_few) and len(matrices.border) <= SMALL:
         return _few_rows(inverse, matrices)
+    if rows is None:
+        none = xp.zeros((0, len(inverse)), inverse.dtype)
+        matrices = matrices._replace(rows=Rows(none, none[:, 0], none[:, 0], xp.ones_like(inverse)))
     return _dense_rows(inverse, matrices, disjoint)
 
 
@@ -113,12 +115,14 @@ def _dense_rows(inverse: Array, matrices: Matrices, disjoint: range) -> KKTSolve
 
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
         scaled = inverse * top
-        right = xp.concatenate([rows.times(scaled), matmul(border, scaled)]) - bottom
+        right = xp.concatenate([matmul(rows.matrix, usable * top), matmul(border, scaled)]) - bottom
         own = right[first:end]
         duals = solve_rest(others(right) - matmul(across, per_group * own))
         own = per_group * (own - matmul(duals, across))
         duals = xp.concatenate([duals[:first], own, duals[first:]])
-        return inverse * (top - rows.cost(duals[:count]) - matmul(duals[count:], border)), duals
+        return inverse * (
+            top - rows.usable * matmul(duals[:count], rows.matrix) - matmul(duals[count:], border)
+        ), duals
 
     return solve
 
@@ -126,7 +130,7 @@ def _dense_rows(inverse: Array, matrices: Matrices, disjoint: range) -> KKTSolve
 def _quasidefinite_solver(matrix: Array, negative: int) -> Callable[[Array], Array]:
     """For a matrix that is positive definite but for its last few rows and columns."""
     size = len(matrix) - negative
-    if len(matrix) <= _SMALL:
+    if len(matrix) <= SMALL:
         return small_matrix_solver(matrix)
     inner = definite_solver(matrix[:size, :size])
     bordered = with_border(inner, matrix[size:, :size], matrix[size:, size:])

@@ -12,7 +12,6 @@ differentiable wherever x > 0, and needs no cone. With correlated items this met
 perfect hedge, which `conic.py` does not.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,7 +23,7 @@ from ....core.backend import xp
 from ....core.fusion import sums, together
 from ....problems.resources import MeanStdResource
 from ....problems.rows import feasibility_tolerance
-from ...certificate import Certified, Point, accepted_gap, certify, gap_scale
+from ...certificate import Certified, Point, accepted_gap, certify, least_gap_scale
 from ...program import Program
 from .attempts import MAX_STEPS, Sizes, in_attempts, sizes_of, with_interior
 from .kkt import Blocks, KKTSystem, Review, Step
@@ -67,7 +66,7 @@ def _attempt(
     disjoint: range, program: Program, sizes: Sizes, best: Optimum, max_steps: Array
 ) -> tuple[Optimum, Array, Array]:
     perturbed = with_interior(program, sizes)
-    run = run_smooth(perturbed, (perturbed.resource,), disjoint, sizes, max_steps)
+    run = run_smooth(perturbed, disjoint, sizes, max_steps)
     it = run.iterate
     on_limits = at_limits(it, run.active, sizes)
     point = point_of(program, it, xp.where(sizes.is_second, 0, on_limits.items))
@@ -86,27 +85,18 @@ def _attempt(
 def solve_once(program: Program, max_steps: Any) -> tuple[Point, Array]:
     """One attempt on any normal weights, for a caller that certifies the point; and its steps."""
     program = program.with_capped_capacity()
-    sizes = sizes_of(program, True, gap_scale(program.problem, xp.zeros_like(program.weights.mean)))
+    sizes = sizes_of(program, True, least_gap_scale(program))
     perturbed = with_interior(program, sizes)
-    run = run_smooth(perturbed, (perturbed.resource,), range(0), sizes, max_steps)
+    run = run_smooth(perturbed, range(0), sizes, max_steps)
     return settled_point(program, run.iterate, run.active), run.steps
 
 
-def run_smooth(
-    program: Program,
-    resources: Sequence[MeanStdResource],
-    disjoint: range,
-    sizes: Sizes,
-    max_steps: Any,
-) -> Run:
-    """The iteration itself, on the profits and the rows of `program`, and on these `resources`.
-
-    They are in canonical form, and have independent items unless there is only one.
-    """
-    start = first_normal_iterate(program, resources, sizes)
+def run_smooth(program: Program, disjoint: range, sizes: Sizes, max_steps: Any) -> Run:
+    """The iteration itself. The resources have independent items unless there is only one."""
+    start = first_normal_iterate(program, sizes)
 
     def system_at(it: Iterate, _: None) -> KKTSystem:
-        return _SmoothSystem(program, resources, disjoint, sizes, it)
+        return _SmoothSystem(program, disjoint, sizes, it)
 
     return optimise(system_at, start, None, xp.minimum(max_steps, MAX_STEPS))
 
@@ -144,16 +134,10 @@ class _Load(NamedTuple):
 class _SmoothSystem(KKTSystem):
     equal_lengths = False
 
-    def __init__(
-        self,
-        program: Program,
-        resources: Sequence[MeanStdResource],
-        disjoint: range,
-        sizes: Sizes,
-        it: Iterate,
-    ) -> None:
+    def __init__(self, program: Program, disjoint: range, sizes: Sizes, it: Iterate) -> None:
         self.program = program
-        self.resources = resources
+        self.resources = resources = program.resources
+        is_diagonal = resources[0].weights.independent
         x = it.x
         profit = program.problem.expected_profit
         count = len(resources)
@@ -180,7 +164,7 @@ class _SmoothSystem(KKTSystem):
         excess = xp.stack([load.excess for load in loads])
         has_penalty = with_overload(resources)
         curvature = 0.0
-        if program.weights.independent:
+        if is_diagonal:
             pairs = zip(loads, resources, strict=True)
             curvature = sum(load.beta * each.weights.std**2 for load, each in pairs)
         # At a degenerate vertex the Schur complement loses half of its digits, and steps then miss
@@ -196,7 +180,7 @@ class _SmoothSystem(KKTSystem):
         ]
         corner += [-xp.ones_like(earned)] * count
         matrices = Matrices(program.rows, self.row_diagonal, gradients + rank_ones, corner)
-        if program.weights.independent:
+        if is_diagonal:
             self._solve = diagonal_solver(self.inverse, matrices, disjoint)
         else:
             root = xp.full_like(x, xp.sqrt(loads[0].beta))

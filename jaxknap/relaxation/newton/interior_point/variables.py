@@ -124,19 +124,20 @@ def with_overload(resources: Sequence[MeanStdResource]) -> np.ndarray:
     return np.array([isinstance(each, OverloadPenalty) for each in resources])
 
 
-def first_normal_iterate(
-    program: Program, resources: Sequence[MeanStdResource], sizes: Sizes
-) -> Iterate:
+def first_normal_iterate(program: Program, sizes: Sizes) -> Iterate:
     """The starting point for resources with normal weights."""
     columns = []
     reduced_cost = program.problem.expected_profit
     product = _FIRST_PRODUCT * sizes.profit
-    rate = sizes.profit / sizes.weight
-    for each, has_overload in zip(resources, with_overload(resources), strict=True):
+    resources = program.resources
+    for each, has_overload, weight in zip(
+        resources, with_overload(resources), sizes.weights, strict=True
+    ):
+        rate = sizes.profit / weight
         penalty = xp.maximum(each.max_dual, by_precision(rate, 1e-14, 1e-7) * rate)
         # Much spare capacity asks for a small dual.
-        spare = each.capacity - xp.sum(each.weights.mean + each.weights.std)
-        mean_dual = xp.minimum(sizes.profit / xp.maximum(sizes.weight, spare), penalty / 2)
+        spare = each.capacity - xp.sum(xp.maximum(each.weights.mean, 0) + each.weights.std)
+        mean_dual = xp.minimum(sizes.profit / xp.maximum(weight, spare), penalty / 2)
         mean_dual = mean_dual / len(resources)
         headroom = penalty - mean_dual if has_overload else xp.ones_like(mean_dual)
         overload = product / headroom if has_overload else xp.zeros_like(mean_dual)
