@@ -1,5 +1,6 @@
 """`relax`: choose a solver, guard the input, and vectorise over batch axes."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,8 +13,9 @@ from ..core.arrays import is_traced
 from ..core.backend import as_results, in_numpy
 from ..core.model import over_batch
 from ..core.solution import Solution, Status
-from ..problems import BaseProblem, Knapsack, Problem
+from ..problems import BaseProblem, Knapsack, Problem, require_problem, specialised
 from ..problems.resources import ConvexConstraint
+from .conic import ConicLayer
 from .cutting_planes import CuttingPlanes
 from .newton import Newton
 from .solver import Solver
@@ -30,17 +32,21 @@ _MAX_NUMPY_ENTRIES = 1_200_000
 """The same limit for the total number of entries in the problem's arrays."""
 
 
-def relax(problem: Problem, solver: Solver | None = None, *, key: Array | None = None) -> Solution:
+def relax(
+    problem: Problem | Knapsack, solver: Solver | None = None, *, key: Array | None = None
+) -> Solution:
     """Solve the continuous relaxation, over x ∈ [0,1]ⁿ. Works under `jit`, `vmap` and `grad`.
 
     Args:
         problem: one problem, or a batch along leading axes.
         solver: `Newton` by default. With weights that are not normal, a chance constraint goes to
-            `ArrowHurwicz`, and recourse goes to `StochasticGradient` if there is a `key`.
+            `ArrowHurwicz`, and recourse goes to `StochasticGradient` if there is a `key`. A mix of
+            resources goes to `ConicLayer` if it has scenarios or correlated weights.
         key: a JAX random key, which the stochastic solvers need. Leading axes make a batch.
 
     Returns:
-        A `Solution` with `x` of shape (..., n).
+        A `Solution` with `x` of shape (..., n). With a `Resource`, `stats["resource_prices"]` has
+        the derivative of the bound in the limit of each of `problem.resources`.
 
     References:
         Kosuch and Lisser, "Problèmes relaxés du sac-à-dos stochastique statique", section III.
@@ -51,6 +57,21 @@ def relax(problem: Problem, solver: Solver | None = None, *, key: Array | None =
     [1.0, 0.587]
     """
     solver, key = chosen_solver(problem, solver, key)
+    tuned = _as_solved(problem, solver)
+    solution = _relaxed(tuned, solver, key)
+    if tuned is problem or "capacity_price" not in solution.stats:
+        return solution
+    stats = dict(solution.stats)
+    stats["resource_prices"] = stats.pop("capacity_price")[..., None]
+    return dataclasses.replace(solution, stats=stats)
+
+
+def _as_solved(problem: Any, solver: Solver) -> Any:
+    """A `Knapsack` of one resource goes to the algorithms that are tuned for one."""
+    return problem if isinstance(solver, ConicLayer) else specialised(problem)
+
+
+def _relaxed(problem: Problem, solver: Solver, key: Array | None) -> Solution:
     if solver.runs_in_numpy(problem) and is_small(problem, solver):
         problem.check()
         return as_results(relax_in_numpy(problem, solver), problem.dtype)
@@ -77,28 +98,12 @@ def relax_in_numpy(problem: Problem, solver: Solver) -> Solution:
         return solver.run(problem, None)
 
 
-def is_general(problem: object) -> bool:
-    """Whether this is a `Knapsack`, or has further resources among its constraints."""
-    if isinstance(problem, Problem):
-        return bool(problem.listed_resources)
-    return isinstance(problem, Knapsack)
-
-
-def require_problem(problem: object) -> None:
-    """Raise a ValueError unless this is a problem with just its own resource."""
-    if is_general(problem):
-        raise ValueError(
-            "only jk.solve and jk.evaluate take a jk.Knapsack, or a jk.Resource among the "
-            "constraints: this needs a jk.SimpleRecourse or a jk.ChanceConstrained without one"
-        )
-    if not isinstance(problem, Problem):
-        raise ValueError(
-            f"expected a jk.SimpleRecourse or a jk.ChanceConstrained, not {type(problem).__name__}"
-        )
-
-
-def default_solver(problem: Problem, has_key: bool) -> Solver:
+def default_solver(given: Any, has_key: bool) -> Solver:
     """The solver that fits a problem."""
+    problem = specialised(given)
+    can_sample = has_key and not (problem.is_general or problem.row_count)
+    if given.is_general and not can_sample:
+        return Newton() if Newton.takes(problem) else ConicLayer()
     if isinstance(problem.resource, ConvexConstraint):
         return CuttingPlanes()
     if problem.row_count and not Newton.takes(problem):
@@ -114,7 +119,7 @@ def default_solver(problem: Problem, has_key: bool) -> Solver:
 
 
 def chosen_solver(
-    problem: Problem, solver: Solver | None, key: Array | None
+    problem: Any, solver: Solver | None, key: Array | None
 ) -> tuple[Solver, Array | None]:
     """The given or default solver, checked against the problem, and its typed key or None."""
     require_problem(problem)
@@ -122,8 +127,14 @@ def chosen_solver(
         solver = default_solver(problem, key is not None)
     if not isinstance(solver, Solver):
         raise ValueError(f"expected a solver such as jk.Newton(), not {solver!r:.60}")
-    solver.check(problem)
+    problem = _as_solved(problem, solver)
     name = type(solver).__name__
+    if problem.is_general and not solver.takes_mixes:
+        raise ValueError(
+            f"{name} takes one resource, limited by at_most: with a further jk.Resource, use "
+            "jk.relax without a solver"
+        )
+    solver.check(problem)
     if problem.row_count and not solver.keeps_constraints:
         other = "jk.Newton()" if Newton.takes(problem) else "jk.solve, without relaxation="
         raise ValueError(f"{name} does not keep a problem's constraints: use {other}")

@@ -84,6 +84,17 @@ def gap_scale(problem: Problem, x: Array) -> Array:
     return _scale_from(*sums(*terms))
 
 
+def least_gap_scale(program: Program) -> Array:
+    """The `gap_scale` at x = 0, for any number of resources."""
+    profit = program.problem.expected_profit
+    knapsacks: Any = 1
+    for each in program.resources:
+        size = xp.abs(each.weights.mean) + each.weights.std
+        knapsacks = xp.maximum(size * safe_divide(1, xp.abs(each.capacity)), knapsacks)
+    (inverses,) = sums(safe_divide(knapsacks, xp.abs(profit)))
+    return _scale_from(xp.zeros_like(inverses), inverses)
+
+
 def _scale_terms(problem: Problem, v: Array, mean: Array, std: Array, x: Array) -> list[Array]:
     """For each item: its absolute profit in x, and 1 over that of the fraction that would fit."""
     knapsacks = xp.maximum((mean + std) * safe_divide(1, problem.capacity), 1)
@@ -115,8 +126,11 @@ def repair(problem: Problem, x: Array) -> tuple[Array, Array]:
     return factor, value + weightless
 
 
-def exposure(problem: Problem, x: Array, indefinite: Indefinite | None = None) -> Array:
-    """Rᵀu for u = Rx/‖Rx‖: how each item adds to the load's standard deviation at `x`."""
+def exposure(problem: Any, x: Array, indefinite: Indefinite | None = None) -> Array:
+    """Rᵀu for u = Rx/‖Rx‖: how each item adds to the load's standard deviation at `x`.
+
+    `problem` may be a resource too.
+    """
     sigma_y = _lifted(indefinite, x, problem.weights.covariance_times(x))
     return sigma_y * safe_divide(1, _length(problem, x, sigma_y, indefinite))
 

@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..core import fit
 from ..core.arrays import by_precision, epsilon
 from ..core.backend import lax, xp
 from ..core.fusion import maxima_and_sums, sums
-from ..problems import Problem
+from ..problems import BaseProblem, Problem
 from ..problems.resources import MeanStdResource
 from ..problems.rows import Entries, Rows, feasibility_tolerance, single_rows
 
@@ -34,7 +35,7 @@ class Indefinite(NamedTuple):
 class Program(NamedTuple):
     """`problem` is in canonical form, and its constraints have moved to `rows`."""
 
-    problem: Problem
+    problem: Any
     smoothing: Array | None = None
     rows: Rows | None = None
     allowance: Any = None
@@ -44,6 +45,10 @@ class Program(NamedTuple):
     indefinite: Indefinite | None = None
     entries: Any = None
     """The rows' `Entries`, if there are rows."""
+    several: tuple[MeanStdResource, ...] | None = None
+    """The resources, if `problem` is a `Knapsack` that has just the profits."""
+    profit_sizes: Any = None
+    """If the profits are what remains of terms that cancel: the sizes of those."""
 
     def admitted(self, x: Array) -> Array:
         """`x` with the `profit_capped` items at 0: even a fraction within tolerance would count."""
@@ -56,6 +61,15 @@ class Program(NamedTuple):
     @property
     def resource(self) -> MeanStdResource:
         return self.problem.resource
+
+    @property
+    def resources(self) -> tuple[Any, ...]:
+        return (self.resource,) if self.several is None else self.several
+
+    def with_resources(self, resources: list[MeanStdResource]) -> "Program":
+        if self.several is None:
+            return self._replace(problem=self.problem.with_resource(*resources))
+        return self._replace(several=tuple(resources))
 
     @property
     def smoothing_or_0(self) -> Any:
@@ -133,9 +147,6 @@ class Program(NamedTuple):
         sizes, limit = self.resource.implied_row(profit, least_load, surplus, value)
         return xp.where(sizes > 2 * limit, 2 * limit / sizes, 1)
 
-    def with_resource(self, resource: MeanStdResource) -> "Program":
-        return self._replace(problem=self.problem.with_resource(resource))
-
     def with_capacity(self, capacity: Array) -> "Program":
         return self._replace(problem=self.problem.replace(capacity=capacity))
 
@@ -153,7 +164,7 @@ class Program(NamedTuple):
         return self.with_capacity(xp.minimum(problem.capacity, ample + 1))
 
 
-def reference_load(problem: Problem) -> Array:
+def reference_load(problem: Problem | MeanStdResource) -> Array:
     """The capacity; but if that is 0, the lightest item's size."""
     sizes = problem.weights.mean + problem.weights.std
     return xp.where(problem.capacity > 0, problem.capacity, xp.min(xp.where(sizes > 0, sizes, 1)))
@@ -181,25 +192,43 @@ def rescaled(
 
     `given` is the problem in the precision in which it came, which decides the allowance.
     """
-    rows = row_units = allowance = profit_capped = entries = None
     given = problem if given is None else given
-    if problem.row_count:
-        rows = Rows.of(problem.constraints, problem.size, problem.dtype, sparse)
-        # A barred item loses money in canonical form, and must not help to meet a row either.
-        fixed = lax.stop_gradient(rows)
-        usable = ~problem.barred
-        entries = fixed.entries(usable)
-        allowance = _allowance(given, entries, problem.capacity)
-        forced_to_zero = fixed.forced_to_zero(usable, entries)
-        problem, profit_capped = _with_capped_profits(problem, forced_to_zero)
-        rows = rows.normalised(usable, entries)
-        row_units = entries.unit
-        entries = entries.normalised()
+    single = given.resource.single or fit.is_single(problem.capacity)
+    relative = xp.asarray(given.resource.relative_allowance(single), problem.capacity.dtype)
+    program, row_units = with_scaled_rows(problem, given, problem.barred, single, relative, sparse)
+    problem = program.problem
     weight_unit, profit_unit = problem.units()
     problem = problem.replace(constraints=()).in_units(weight_unit, profit_unit).canonical()
     indefinite = _indefinite(problem.weights, given.weights)
-    program = Program(problem, None, rows, allowance, profit_capped, indefinite, entries)
-    return program, Units(weight_unit, profit_unit, row_units)
+    units = Units(weight_unit, profit_unit, row_units)
+    return program._replace(problem=problem, indefinite=indefinite), units
+
+
+def with_scaled_rows(
+    problem: BaseProblem,
+    given: BaseProblem,
+    barred: Array,
+    single: bool,
+    capacity_allowance: Array,
+    sparse: bool | None,
+) -> tuple[Program, Array | None]:
+    """The program of a problem that is not yet rescaled, and the units of its rows.
+
+    `single` says whether the resources' numbers came in float32.
+    """
+    if not problem.row_count:
+        return Program(problem), None
+    rows = Rows.of(problem.constraints, problem.size, problem.dtype, sparse)
+    # A barred item loses money in canonical form, and must not help to meet a row either.
+    fixed = lax.stop_gradient(rows)
+    usable = ~barred
+    entries = fixed.entries(usable)
+    marks = single_rows(given.linear_constraints) | single
+    allowance = _allowance(marks, entries, capacity_allowance)
+    problem, profit_capped = _with_capped_profits(problem, fixed.forced_to_zero(usable, entries))
+    rows = rows.normalised(usable, entries)
+    program = Program(problem, None, rows, allowance, profit_capped, None, entries.normalised())
+    return program, entries.unit
 
 
 def _indefinite(weights: Any, given: Any) -> Indefinite | None:
@@ -209,19 +238,17 @@ def _indefinite(weights: Any, given: Any) -> Indefinite | None:
     return Indefinite(lift, xp.sqrt(xp.sum(charged)))
 
 
-def _allowance(given: Problem, entries: Entries, like: Array) -> Allowance:
-    single = given.resource.single or fit.is_single(like)
-    capacity = xp.asarray(given.resource.relative_allowance(single), like.dtype)
-    marks = single_rows(given.constraints) | single
+def _allowance(marks: np.ndarray, entries: Entries, capacity: Array) -> Allowance:
+    """`marks` are the rows that count as float32."""
     relative = xp.where(
         marks, *(fit.allowance(1.0, precision, False) for precision in (True, False))
     )
     # Integers pass an integer limit by a unit or not at all.
-    rows = xp.where(entries.is_exact, 0, relative.astype(like.dtype))
-    return Allowance(capacity, rows, xp.asarray(marks.any(), like.dtype))
+    rows = xp.where(entries.is_exact, 0, relative.astype(capacity.dtype))
+    return Allowance(capacity, rows, xp.asarray(marks.any(), capacity.dtype))
 
 
-def _with_capped_profits(problem: Problem, forced_to_zero: Array) -> tuple[Problem, Array]:
+def _with_capped_profits(problem: BaseProblem, forced_to_zero: Array) -> tuple[BaseProblem, Array]:
     """Cap the huge profits of items that the rows force to 0, which no selection earns.
 
     The rows' duals must outweigh such a profit, and their rounding would swamp the other items.

@@ -17,6 +17,8 @@ class Solver(eqx.Module):
     """Whether the solver needs a key."""
     keeps_constraints: ClassVar[bool] = False
     """Whether `run` honours a problem's `constraints`. If not, `relax` refuses them."""
+    takes_mixes: ClassVar[bool] = False
+    """Whether it takes a `Knapsack`, and further resources among a problem's constraints."""
     on_host: ClassVar[bool] = False
     """Whether `run` hands the problem to the host, which several devices must not each do."""
 
