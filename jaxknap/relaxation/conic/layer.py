@@ -6,6 +6,7 @@
 3. Attach implicit derivatives.
 """
 
+import dataclasses
 import math
 from functools import partial
 from typing import Any, ClassVar
@@ -15,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...core.arrays import Numbers, choose, place, to_array, with_tangent_of
+from ...core.backend import uses_numpy
 from ...core.bridge import call_for_each, shaped
 from ...core.model import Number
 from ...core.solution import Solution, Status, status_if
@@ -24,8 +26,10 @@ from ..certificate import Point, accepted_gap, certify, dual_bound, relative_gap
 from ..derivatives import optimal_point, optimal_values
 from ..optimality import NORMAL, polish
 from ..program import Program, rescaled
+from ..several import require_convex
 from ..solver import Solver
 from .cone_program import Answer, ConeData, layer_for, solve_cone
+from .several import solve_several
 
 _ROWS = Number(("row", "item"), low=-math.inf)
 _LIMITS = Number(("row",), low=-math.inf)
@@ -38,6 +42,9 @@ class ConicLayer(Solver):
     for each shape; where that would be too large, or its private parts have changed, cvxpy does so
     at each call. Derivatives are jaxknap's own, as `Newton`'s are. For a real `CvxpyLayer`, see
     `cvxpy_layer`.
+
+    It also takes any mix of resources on normal weights and on scenarios. A probability on
+    scenarios, joint or not, then has the LP relaxation of its big-M model.
 
     It is far slower than `Newton`. If no selection is feasible, the status is `FAILED`.
 
@@ -59,6 +66,7 @@ class ConicLayer(Solver):
     b: Array | None
 
     keeps_constraints: ClassVar[bool] = True
+    takes_mixes: ClassVar[bool] = True
     on_host: ClassVar[bool] = True
 
     def __init__(self, A: Numbers = None, b: Numbers = None) -> None:
@@ -79,8 +87,10 @@ class ConicLayer(Solver):
                 self.A, self.b = place(A, np.dtype(np.float64)), place(b, np.dtype(np.float64))
 
     def check(self, problem: Problem) -> None:
-        self._require_normal(problem)
-        if not problem.resource.has_cone:
+        if problem.is_general:
+            require_convex(problem)
+        elif not problem.resource.has_cone:
+            self._require_normal(problem)
             raise ValueError(
                 f"ConicLayer solves ChanceConstrained: for {type(problem).__name__} use jk.Newton()"
             )
@@ -98,15 +108,24 @@ class ConicLayer(Solver):
 
     def guarded(self, problem: Problem, key: Array | None) -> Solution:
         given, _ = self.unloaded(problem)
-        sanitised, valid = given.sanitised()
-        return _solve(sanitised, given, problem.row_count).voided(valid, Status.INVALID_INPUT)
+        sanitised: Any
+        valid: Any
+        sanitised, valid = (given.on_host(), True) if uses_numpy() else given.sanitised()
+        solution = (solve_several if given.is_general else _solve)(sanitised, given)
+        stats = dict(solution.stats)
+        if (duals := stats.pop("constraint_prices", None)) is not None and problem.row_count:
+            stats["constraint_prices"] = duals[: problem.row_count]  # without those of A
+        return dataclasses.replace(solution, stats=stats).voided(valid, Status.INVALID_INPUT)
+
+    def runs_in_numpy(self, problem: Problem) -> bool:
+        return problem.is_general and all(each.weights.is_built_in for each in problem.resources)
 
     def run(self, problem: Problem, key: Array | None) -> Solution:
         return self.guarded(problem, key)
 
 
-def _solve(problem: Problem, given: Problem, own_rows: int) -> Solution:
-    """Solve a valid form of `given`. Its first `own_rows` rows are the user's, with duals."""
+def _solve(problem: Problem, given: Problem) -> Solution:
+    """Solve a valid form of `given`."""
     program, units = rescaled(problem, False, given)
     fixed = lax.stop_gradient(program).with_capped_capacity()
     answer = _ask_host(fixed, problem.barred)
@@ -129,8 +148,6 @@ def _solve(problem: Problem, given: Problem, own_rows: int) -> Solution:
     stats = units.stats(
         answer.steps, program.resource.multipliers(moving.level).mean, moving.row_duals
     )
-    if (duals := stats.pop("constraint_prices", None)) is not None and own_rows:
-        stats["constraint_prices"] = duals[:own_rows]
     x = with_tangent_of(shrunk(fixed.problem, best.point.x, best.shrink), moving.x)
     status = status_if(closed, Status.OPTIMAL, Status.NOT_CONVERGED)
     solution = Solution(x, value * units.profit, bound * units.profit, status, stats)

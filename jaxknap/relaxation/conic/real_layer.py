@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,13 @@ from jax import Array
 
 from ...core import programs
 from ...core.arrays import is_traced
-from ...core.model import over_batch
-from ...problems import Problem
-from ..api import is_general, require_problem
+from ...core.bridge import shaped
+from ...core.model import leading_axes, over_batch
+from ...problems import BaseProblem, Knapsack, Problem
 from ..program import rescaled
+from ..several import require_convex, rescaled_mix
 from .cone_program import Parameters, as_upper_limits, cone_constraints, shapes_for
+from .mix_program import MixParameters, stated
 
 _TOLERANCES = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 _SETTINGS = {
@@ -32,13 +34,14 @@ _CHECKING = threading.Lock()
 
 
 def cvxpy_layer(
-    problem: Problem, constraints: Callable[[Any], Iterable[Any]] | None = None
-) -> Callable[[Problem], Array]:
+    problem: Problem | Knapsack, constraints: Callable[[Any], Iterable[Any]] | None = None
+) -> Callable[[Any], Array]:
     """A function from a problem like this one to its relaxed `x`, on a real `CvxpyLayer`.
 
     Args:
-        problem: a `ChanceConstrained` with normal weights. It gives the shapes, and its own
-            constraints count.
+        problem: a `ChanceConstrained` with normal weights, or any mix of resources that
+            `ConicLayer` takes, but for a penalty on normal weights. It gives the shapes, and its
+            own constraints count.
         constraints: maps the cvxpy variable x to a list of convex constraints; none by default.
 
     Returns:
@@ -59,13 +62,20 @@ def cvxpy_layer(
     import cvxpy as cp
     from cvxpylayers.jax import CvxpyLayer
 
-    shapes = _shapes_of(problem)
-    terms = Parameters(*(None if shape is None else cp.Parameter(shape) for shape in shapes))
+    form = _form_of(problem)
+    terms = jax.tree.map(lambda each: cp.Parameter(each.shape), form.shapes)
+    parameters = jax.tree.leaves(terms)
     x = cp.Variable(problem.size)
-    own = cone_constraints(terms, x)
+    if problem.is_general:
+        statement = stated(terms, form.measures, x)
+        objective, own = statement.objective, statement.constraints
+    else:
+        objective, own = terms.profit @ x, cone_constraints(terms, x)
     added = _added(constraints, x)
-    program = cp.Problem(cp.Maximize(terms.profit @ x), own + added)
-    layer = CvxpyLayer(program, terms.present(), [x])
+    program = cp.Problem(cp.Maximize(objective), own + added)
+    used = {each.id for each in program.parameters()}
+    parameters = [each for each in parameters if each.id in used]
+    layer = CvxpyLayer(program, parameters, [x])
 
     def seems_feasible() -> bool:
         """Whether the stored values meet the constraints; False if other variables lack values."""
@@ -74,13 +84,12 @@ def cvxpy_layer(
         return all(map(_holds, own)) and all(_holds(each, _size_of(each)) for each in added)
 
     def relaxed_solution(problem: Problem) -> Array:
-        if (found := _shapes_of(problem)) != shapes:
-            raise ValueError(
-                f"this layer was built for {_described(shapes)}, not for {_described(found)}"
-            )
+        if (found := _form_of(problem)) != form:
+            raise ValueError(f"this layer was built for {form.words}, not for {found.words}")
         problem.check()
         shape = problem.batch_shape
-        values = _parameters_of(problem.replace(names=None)).present()
+        values = jax.tree.leaves(_parameters_of(problem.replace(names=None)))
+        values = [a for a, b in zip(values, jax.tree.leaves(terms), strict=True) if b.id in used]
         if shape:  # the layer takes one batch axis
             values = [value.reshape(-1, *value.shape[len(shape) :]) for value in values]
         try:
@@ -94,7 +103,7 @@ def cvxpy_layer(
                 "cvxpy_layer works under jax.grad and on batches along leading axes, but not "
                 "under jit or vmap: for those, use jk.relax"
             ) from error
-        _require_feasible(program, [*terms.present(), x], [*values, point], shape, seems_feasible)
+        _require_feasible(program, [*parameters, x], [*values, point], shape, seems_feasible)
         return jnp.clip(point.reshape(*shape, -1).astype(problem.dtype), 0, 1)
 
     return relaxed_solution
@@ -144,21 +153,55 @@ def _require_feasible(
             raise ValueError(f"{member} {fault}: Clarabel's status is {status!r}")
 
 
-def _shapes_of(problem: Any) -> Parameters:
-    if is_general(problem):
-        require_problem(problem)
+class _Form(NamedTuple):
+    """What a layer is built for."""
+
+    shapes: Any
+    """Its parameters, as `jax.ShapeDtypeStruct`s."""
+    measures: list[str]
+    """Those of the resources on scenarios."""
+    words: str
+
+
+def _form_of(problem: Any) -> _Form:
+    if getattr(problem, "is_general", False):
+        return _form_of_mix(problem)
     if not (isinstance(problem, Problem) and problem.resource.has_cone):
         raise ValueError(
             "cvxpy_layer needs a ChanceConstrained with normal weights, the problem that is a "
             "cone program: for others, use jk.relax"
         )
     weights: Any = problem.weights
-    return shapes_for(problem.size, weights.rank, problem.row_count)
+    shapes = shapes_for(problem.size, weights.rank, problem.row_count)
+    words = (
+        f"{problem.size} items with {weights.rank} factors and {problem.row_count} rows of "
+        "constraints"
+    )
+    return _Form(Parameters(*(None if a is None else shaped(a, float) for a in shapes)), [], words)
 
 
-def _described(shapes: Parameters) -> str:
-    rank, rows = ((shape or (0,))[0] for shape in (shapes.scaled_factors, shapes.limits))
-    return f"{shapes.profit[0]} items with {rank} factors and {rows // 2} rows of constraints"
+def _form_of_mix(problem: BaseProblem) -> _Form:
+    require_convex(problem)
+    for name, each in zip(problem.resource_names, problem.resources, strict=True):
+        if each.penalty is not None and each.weights.has_safety_factor:
+            raise ValueError(
+                f"cvxpy_layer needs a cone program, but {name} has a penalty on normal weights: "
+                "use jk.relax"
+            )
+    member = problem.replace(names=None).map(
+        lambda value, number: shaped(
+            np.shape(value)[len(leading_axes(value, number)) :], problem.dtype
+        )
+    )
+    mix = jax.eval_shape(lambda own: rescaled_mix(own, own, False)[0], member)
+    shapes = jax.tree.map(lambda a: shaped(a.shape, float), jax.eval_shape(_parameters_of, member))
+    kinds = ", ".join(
+        f"{each.measure} on {'×'.join(map(str, jax.tree.leaves(own.weights)[-1].shape))} "
+        f"{type(each.weights).__name__}"
+        for each, own in zip(problem.separate_resources, member.resources, strict=True)
+    )
+    words = f"{problem.size} items with {problem.row_count} rows and the resources [{kinds}]"
+    return _Form(shapes, [each.measure for each in mix.on_scenarios], words)
 
 
 def _added(constraints: Any, x: Any) -> list[Any]:
@@ -180,11 +223,14 @@ def _added(constraints: Any, x: Any) -> list[Any]:
 
 
 @programs.jit
-def _parameters_of(problem: Problem) -> Parameters:
+def _parameters_of(problem: Any) -> Any:
     """The SOCP's data at order 1: on unscaled data, cvxpylayers 1.2's gradients are far off."""
 
-    def member(problem: Problem) -> Parameters:
+    def member(problem: Any) -> Any:
         problem = problem.as_arrays()
+        if problem.is_general:
+            mix, _ = rescaled_mix(problem, problem, False)
+            return MixParameters.of(mix, [each.cone() for each in mix.program.resources])
         (scaled, _, rows, *_), _ = rescaled(problem, sparse=False)
         cone = scaled.resource.cone()
         upper = 1 - problem.barred.astype(problem.dtype)
