@@ -13,7 +13,7 @@ from ..core.arrays import checked_integer, is_traced, with_tangent_of
 from ..core.bridge import call_for_batch, shapes_of
 from ..core.model import over_batch
 from ..core.solution import Status
-from ..problems import Problem
+from ..problems import Knapsack, Problem, specialised
 from ..search.api import request_for
 from .result import Packing
 from .rules import Asked, for_one_bin
@@ -26,7 +26,7 @@ DEFAULT_SECONDS = 30.0
 
 
 def pack(
-    problem: Problem,
+    problem: Problem | Knapsack,
     bins: int | None = None,
     *,
     gap: float = 1e-6,
@@ -37,8 +37,8 @@ def pack(
 ) -> Packing:
     """Pack every item in the fewest bins, or the most value in at most `bins` of them, with proof.
 
-    These are bin packing and the multiple knapsack problem. The capacity, the probability or the
-    penalty, and the constraints hold for each bin that is used. `take` and `leave` say what must
+    These are bin packing and the multiple knapsack problem. Every resource and every
+    constraint holds for each bin that is used. `take` and `leave` say what must
     and must not be packed. An item that must be packed and fits no bin is named in a ValueError. In
     a batch, or if traced, it is named in a warning, and that member is `FAILED`.
 
@@ -69,9 +69,10 @@ def pack(
     """
     from .on_host import pack_each  # loads Numba
 
+    problem = specialised(problem)
     limits = {"time_limit": time_limit, "node_limit": node_limit}
     settings = request_for("pack", problem, gap=gap, key=key, progress=progress, **limits).settings
-    if bins is None and not problem.is_chance:
+    if bins is None and problem.has_cost:
         raise ValueError(
             "under a penalty one bin holds everything, so there are no fewest: give the number of "
             "bins, or a probability in place of the penalty"
@@ -111,7 +112,8 @@ def _traced(settings: "Settings", asked: Asked, unlimited: bool, problem: Proble
 
 def _objective(problem: Problem, place: Array, bins: int | None) -> Array:
     """The value of a fixed packing, which supplies the derivatives of the optimum."""
-    if not problem.resource.has_cost or bins is None:
+    if not problem.has_cost or bins is None:
         return problem.objective((place >= 0).astype(problem.dtype))
     selections = place[None] == jnp.arange(min(bins, problem.size))[:, None]
-    return jnp.sum(jax.vmap(problem.objective)(selections.astype(problem.dtype)))
+    values = jax.vmap(problem.objective)(selections.astype(problem.dtype))
+    return jnp.sum(jnp.where(selections.any(axis=1), values, 0))  # an unused bin has no shortfall

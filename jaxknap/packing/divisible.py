@@ -31,8 +31,7 @@ from ..core.arrays import epsilon, is_traced, power_of_two, safe_divide, safe_sq
 from ..core.backend import in_numpy
 from ..core.model import over_batch
 from ..core.programs import FrugalJit
-from ..problems import Problem, Rules
-from ..relaxation.api import require_problem
+from ..problems import Problem, Rules, require_one_resource
 
 _PADDED_CAPACITY = 1 + 1e-9
 """A capacity of 1 plus more than any rounding error, so that an exact fit opens no further bin."""
@@ -65,7 +64,7 @@ def bins_needed(problem: Problem) -> Array:
     >>> round(float(jk.bins_needed(problem)), 3)
     2.5
     """
-    require_problem(problem)
+    problem = require_one_resource("bins_needed", problem)
     if not (problem.resource.has_cone and problem.weights.independent):
         raise ValueError(
             "bins_needed takes a jk.ChanceConstrained with independent jk.Normal weights, not a "

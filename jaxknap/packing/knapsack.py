@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Knapsack:
     """
 
     def __init__(self, problem: Problem, gap: float, seconds: float = math.inf) -> None:
-        self.problem = problem
+        self.problem: Any = problem
         self.instance = Instance.of(problem).with_tables(seconds)
         self.sides = self.instance.sides or SideConstraints.none()
         self.items = dispatch.prepare(self.instance)[1]
@@ -69,6 +69,23 @@ class Knapsack:
         """The side constraints' matrix, transposed: it has a row for each item."""
         matrix = self.sides.matrix
         return Csr.of(matrix.columns, matrix.rows, matrix.values, self.problem.size)
+
+    @property
+    def parts(self) -> list["Knapsack"]:
+        """Relaxations of this bin that have one resource."""
+        return [self]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has one resource, with independent normal weights."""
+        return self.instance.weights.has_safety_factor and self.instance.weights.independent
+
+    def max_cost(self, may: np.ndarray, bins: int) -> float:
+        """An upper bound on the cost of these items in so many bins.
+
+        A bin's expected overload is at most the sum of its items' means and standard deviations.
+        """
+        return self.instance.terms.penalty * float((self.mean + self.std) @ may)
 
     @property
     def has_exact_model(self) -> bool:

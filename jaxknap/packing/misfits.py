@@ -15,6 +15,7 @@ from .task import PackingSearch, Task
 
 _MAX_NAMED = 10
 _TOO_HEAVY = "the capacity is too small for this probability"
+_IN_A_MIX = "no selection with it meets all resources and constraints"
 _BY_ROWS = "the constraints rule it out"
 
 
@@ -40,7 +41,9 @@ def without_misfits(task: Task) -> Task:
     by_reason = {
         "it is both to take and to leave": task.must & ~may,
         _BY_ROWS: _exceeds_a_row(knapsack),
-        _TOO_HEAVY: _too_heavy(knapsack, may),
+        _IN_A_MIX if knapsack.problem.is_general else _TOO_HEAVY: np.any(
+            [_too_heavy(part, may) for part in knapsack.parts], axis=0
+        ),
     }
     for reason, misfits in by_reason.items():
         if (misfits & task.must).any():
@@ -97,9 +100,8 @@ def raise_if_proven(search: PackingSearch, draft: Iterable[Members] = ()) -> Non
             knapsack.holds_load((item,)) for item in found
         )
         either = "no selection with it meets the probability and the constraints"
-        raise Misfits(
-            found, _TOO_HEAVY if heavy else either if knapsack.instance.is_chance else _BY_ROWS
-        )
+        reason = _TOO_HEAVY if heavy else either if knapsack.instance.is_chance else _BY_ROWS
+        raise Misfits(found, _IN_A_MIX if knapsack.problem.is_general else reason)
 
 
 def _bin_containing(search: PackingSearch, item: int) -> np.ndarray | None:
@@ -114,9 +116,8 @@ def _bin_containing(search: PackingSearch, item: int) -> np.ndarray | None:
     problem = with_fixings(
         problem.replace(profit=np.zeros(size)), TAKEN * (np.arange(size) == item)
     )
-    problem = problem.with_resource(problem.resource.without_cost())
     budget = Budget(search.settings_left(1.0), serves=search)
-    found = budget.solve(problem, 0.1)
+    found = budget.solve(problem.without_cost(), 0.1)
     if budget.stopped == Status.INTERRUPTED:
         raise Stop(Status.INTERRUPTED)
     return None if found.status == Status.FAILED else found.x & found.exists

@@ -19,6 +19,7 @@ from . import misfits, partitions, schedule
 from .knapsack import Knapsack
 from .result import Packing
 from .rules import Asked
+from .several import SeveralKnapsack
 from .simple_bounds import max_bins
 from .task import PackingSearch, Task, bins_of, places_of
 
@@ -83,7 +84,9 @@ def _pack_one(problem: Problem, asked: Asked, settings: Settings, interrupted: b
     may[list(asked.leave)] = False
     must[list(asked.take)] = True
     own = problem.replace(rate=None, profit=0 * profit if fewest else profit, names=None)
-    knapsack = Knapsack(own, settings.gap, settings.seconds)
+    knapsack = (SeveralKnapsack if own.is_general else Knapsack)(
+        own, settings.gap, settings.seconds
+    )
     must |= may & fewest
     task = Task(knapsack, fewest, min(asked.bins or size, size), must, may, must)
     task = misfits.without_misfits(task)

@@ -1,11 +1,11 @@
 """Splits a problem's `Rules` into which items are packed at all, and what holds in each bin."""
 
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..problems import Limit, Problem, Rules
+from ..problems import Limit, Rules
 from ..problems.constraints import Constraint, Pattern
 
 _MAX_ENTRIES = 5_000_000
@@ -22,7 +22,7 @@ class Asked(NamedTuple):
     leave: tuple[int, ...]
 
 
-def for_one_bin(problem: Problem, bins: int | None) -> tuple[Problem, Asked]:
+def for_one_bin(problem: Any, bins: int | None) -> tuple[Any, Asked]:
     """The problem without its `take` and `leave` rules, and those rules with the number of bins."""
     take = set[int]()
     leave = set[int]()
@@ -32,7 +32,7 @@ def for_one_bin(problem: Problem, bins: int | None) -> tuple[Problem, Asked]:
             take.update(each.take)
             leave.update(each.leave)
             each = _for_any_copy(each.replace(take=(), leave=()), problem.size)
-        kept += [each] * bool(each.row_count)
+        kept += [each] * bool(not isinstance(each, Constraint) or each.row_count)
     asked = Asked(bins, tuple(sorted(take)), tuple(sorted(leave)))
     return problem.replace(constraints=tuple(kept)), asked
 

@@ -66,14 +66,17 @@ def _improve(packer: Packer) -> None:
     size = np.count_nonzero(task.may)
     kinds = len(np.unique(task.kind[task.may]))
     work = _FIRST_WORK + _WORK_PER_KIND * min(kinds, _MAX_ROWS)
-    weights = task.knapsack.instance.weights
-    is_plain = weights.has_safety_factor and weights.independent
+    is_plain = task.knapsack.is_plain
     for _ in range(1 if is_plain else _FIRST_RUNS):
         _anneal(packer, work)
     if not search.has_packing:
         misfits.raise_if_proven(search, packer.draft)
     if _is_over(search):
         return
+    if not (task.fewest or task.knapsack.is_monotone or bins_of(search.place)):
+        # Where bins must cover demands, the heuristics may find none. The best bin is a start.
+        best = Pricer(task, search).best(np.zeros_like(task.profit), (), _FIRST_GAP)[0]
+        search.offer_bins([best])
     known = Relaxation(math.inf, first_duals(task, bins_of(search.place)), [])
     if not (task.fewest and is_plain):
         bin_bound = Pricer(task, search).best(known.duals, (), _FIRST_GAP, _FIRST_LIMIT_FRACTION)[1]

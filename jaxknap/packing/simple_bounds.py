@@ -5,6 +5,8 @@
    item a fraction of a bin, such that the fractions in a feasible bin sum to at most 1.
 2. For the multiple knapsack problem, bound the value by the surrogate relaxation, which merges all
    bins into one knapsack, and Dantzig's bound (1957) on that.
+
+With several resources, the best of their bounds counts.
 """
 
 import math
@@ -23,6 +25,10 @@ _RISK_ALLOWANCE = 1e-3
 
 def simple_bound(task: Task) -> float:
     """An upper bound on the task's value, or −inf if the required items need too many bins."""
+    return min(_for_one_resource(task._replace(knapsack=part)) for part in task.knapsack.parts)
+
+
+def _for_one_resource(task: Task) -> float:
     needed = _bins_needed(task) if task.must.any() else 0
     if needed > task.bins:
         return -math.inf

@@ -46,14 +46,9 @@ class Task(NamedTuple):
 
     @property
     def floor(self) -> float:
-        """A strict lower bound on the value of every packing.
-
-        A bin's expected overload is at most the sum of its items' means and standard deviations.
-        """
-        knapsack = self.knapsack
-        penalty = self.knapsack.instance.terms.penalty
-        worst = np.abs(self.profit) + penalty * (knapsack.mean + knapsack.std)
-        return -1.001 * (float(worst @ self.may) + self.bin_cost * self.bins) - 1e-300
+        """A strict lower bound on the value of every packing."""
+        worst = float(np.abs(self.profit) @ self.may) + self.knapsack.max_cost(self.may, self.bins)
+        return -1.001 * (worst + self.bin_cost * self.bins) - 1e-300
 
     def without(self, packed: Iterable[Members]) -> "Task":
         """The task that remains once these bins are fixed."""

@@ -19,7 +19,7 @@ import numpy as np
 from ...search.compiled import compiled, subroutine
 from ..knapsack import Members
 from ..task import Task, bins_of
-from .bin_model import by_cantelli
+from .bin_model import by_cantelli, without_demands
 from .bundles import Bundles
 from .loads import NORMAL, SKEWED, BinModel, add_to_rows, exchange, overload_of
 
@@ -168,12 +168,12 @@ def first_fit(
 ) -> list[Members]:
     """Put each item in turn into the first bin that takes it. Bins are filled one by one.
 
-    Their loads fit, but they may miss a side constraint's lower limit, and items may be left over.
+    Their loads fit, but they may miss a lower limit or a demand, and items may be left over.
     Before a bin is closed, a few exchanges raise its total `gain`. `is_late` is called for each
     bin, and may raise. Once it returns True, skewed loads are kept light enough to need no slow
     check.
     """
-    model = bundles.model(model)
+    model = without_demands(bundles.model(model))
     order = bundles.in_order(order)
     gain = bundles.summed(gain)
     width = model.features.shape[1]

@@ -1,19 +1,31 @@
 """How kernels evaluate a bin: from sums of its items' features and constraint coefficients."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...search.compiled import inlined, summing
+from ...search.compiled import inlined, subroutine, summing
 
-NORMAL, SKEWED, SCENARIOS = range(3)
+NORMAL, SKEWED, SCENARIOS, TAIL_MEAN, SEVERAL = range(5)
 """The forms of a `BinModel`, which say what an item's features are.
 
 - `NORMAL`: its mean, its variance and any factor loadings.
 - `SKEWED`: its mean, variance, third cumulant and largest weight.
-- `SCENARIOS`: its weight in each scenario."""
+- `SCENARIOS`: its weight in each scenario.
+- `SEVERAL`: the features of each `SEGMENT` in turn, and last a 1, which counts the items."""
+SEGMENT = np.dtype(
+    [(name, "i8") for name in ("form", "start", "length", "members", "sign")]
+    + [(name, "f8") for name in ("safety_factor", "overloads", "penalty")]
+)
+"""One resource of several, or a `Joint` with so many `members`, each of this `length`.
+
+A demand has the `sign` −1, and negated features. A constraint has the `penalty` −1. The form
+`TAIL_MEAN` is a CVaR on scenarios, of which `overloads` make the tail."""
+BARRIER = 1e4
+"""Beside penalties, a violated constraint counts as this much overload, and more."""
 _MAX_SKEWNESS = 2.5
+_HALVINGS = 10
 
 
 class BinModel(NamedTuple):
@@ -40,6 +52,17 @@ class BinModel(NamedTuple):
     upper: np.ndarray
     empty_violation: float
     """The total violation of the side constraints by an empty bin."""
+    max_overload: float
+    """A bin with more `overload_of` is infeasible."""
+    segments: np.ndarray
+    limits: np.ndarray
+    """With `segments`, the limit on each feature. `capacity` is then 1 less a margin."""
+
+
+@inlined
+def _lacking(over: float, count: float, overloads: float) -> float:
+    """To first order, the weight that must go if the tail is exponential."""
+    return over * max(count - overloads, 0.0) / (max(count, 1.0) * (overloads + 1))
 
 
 @summing
@@ -48,37 +71,30 @@ def _scenario_overload(model: BinModel, totals: np.ndarray) -> float:
     for k in range(len(totals)):
         over += max(totals[k] - model.capacity, 0.0)
         count += totals[k] > model.capacity
-    if not model.is_chance:
-        return over / len(totals)
-    # To first order, the weight that must go if the tail is exponential.
-    return over * max(count - model.overloads, 0.0) / (max(count, 1.0) * (model.overloads + 1))
+    return _lacking(over, count, model.overloads) if model.is_chance else over / len(totals)
 
 
 @inlined
-def overload_of(model: BinModel, totals: np.ndarray) -> float:
-    """The capacity that a bin lacks under a chance constraint, or else its expected overload.
-
-    For skewed loads these are the Wilson–Hilferty and the Edgeworth approximation.
-    """
-    if model.form == SCENARIOS:
-        return _scenario_overload(model, totals)
-    excess = totals[0] - model.capacity
+def _by_moments(
+    form: int, is_chance: bool, capacity: float, factor: float, totals: np.ndarray
+) -> float:
+    """For skewed loads, by the Wilson–Hilferty and the Edgeworth approximation."""
+    excess = totals[0] - capacity
     variance = totals[1]
     skewness = 0.0
-    if model.form == NORMAL:
+    if form == NORMAL:
         for k in range(2, len(totals)):
             variance += totals[k] * totals[k]
-    elif totals[3] <= model.capacity:
+    elif totals[3] <= capacity:
         return 0.0
     if variance <= 1e-30:
         return max(excess, 0.0)
     std = math.sqrt(variance)
-    factor = model.safety_factor
-    if model.form == SKEWED:
+    if form == SKEWED:
         skewness = min(max(totals[2] / (variance * std), -_MAX_SKEWNESS), _MAX_SKEWNESS)
         base = skewness * (factor - skewness / 6) / 6
         factor = (factor - skewness / 6) * (1 + base + base * base / 3)
-    if model.is_chance:
+    if is_chance:
         return max(excess + factor * std, 0.0)
     z = excess / std
     density = math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
@@ -86,10 +102,85 @@ def overload_of(model: BinModel, totals: np.ndarray) -> float:
     return max(tail + std * density * (1 - skewness * z / 6), excess, 0.0)
 
 
+@summing
+def _beyond(
+    totals: np.ndarray, limits: np.ndarray, length: int, level: float
+) -> tuple[float, float]:
+    """Over the scenarios, the sum and the count of the worst member's excesses above `level`."""
+    over = count = 0.0
+    if length == len(totals):
+        for t in range(length):
+            over += max(totals[t] - limits[t] - level, 0.0)
+            count += totals[t] - limits[t] > level
+        return over, count
+    for t in range(length):
+        excess = totals[t] - limits[t]
+        for k in range(t + length, len(totals), length):
+            excess = max(excess, totals[k] - limits[k])
+        over += max(excess - level, 0.0)
+        count += excess > level
+    return over, count
+
+
+@subroutine
+def _segment_overload(segment: Any, totals: np.ndarray, limits: np.ndarray, margin: float) -> float:
+    if segment.form == NORMAL or segment.form == SKEWED:
+        capacity = limits[0] - margin * (segment.form == SKEWED)
+        return _by_moments(
+            segment.form, segment.penalty < 0, capacity, segment.safety_factor, totals
+        )
+    over, count = _beyond(totals, limits, segment.length, 0.0)
+    if segment.form == SCENARIOS:
+        return (
+            _lacking(over, count, segment.overloads) if segment.penalty < 0 else over / len(totals)
+        )
+    # Every level gives an upper bound on the CVaR's excess. Bisect toward the least.
+    least = over / segment.overloads
+    level = 0.0
+    step = 0.5
+    for _ in range(_HALVINGS):
+        if least <= 0:
+            return 0.0
+        level += step if count > segment.overloads else -step
+        step /= 2
+        over, count = _beyond(totals, limits, segment.length, level)
+        least = min(least, level + over / segment.overloads)
+    return max(least, 0.0)
+
+
+@subroutine
+def _several_overloads(
+    segments: np.ndarray, limits: np.ndarray, margin: float, barrier: float, totals: np.ndarray
+) -> float:
+    if totals[len(totals) - 1] < 0.5:  # an unused bin need not cover a demand
+        return 0.0
+    cost = violation = 0.0
+    for segment in segments:
+        start = segment.start
+        end = start + segment.length * segment.members
+        own = _segment_overload(segment, totals[start:end], limits[start:end], margin)
+        if segment.penalty < 0:
+            violation += own
+        else:
+            cost += segment.penalty * own
+    return min(cost, barrier) + (barrier + violation) * (violation > 0)
+
+
+@inlined
+def overload_of(model: BinModel, totals: np.ndarray) -> float:
+    """The capacity that a bin lacks under a chance constraint, or else its expected overload."""
+    if model.form == SEVERAL:
+        margin = 1 - model.capacity
+        return _several_overloads(model.segments, model.limits, margin, model.max_overload, totals)
+    if model.form == SCENARIOS:
+        return _scenario_overload(model, totals)
+    return _by_moments(model.form, model.is_chance, model.capacity, model.safety_factor, totals)
+
+
 @inlined
 def is_violated(model: BinModel, overload: float) -> bool:
-    """Whether a bin with this `overload_of` is infeasible. Under a penalty, none is."""
-    return model.is_chance and overload > 0
+    """Whether a bin with this `overload_of` is infeasible."""
+    return overload > model.max_overload
 
 
 @inlined
