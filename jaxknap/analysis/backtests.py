@@ -5,8 +5,6 @@
 3. Evaluate that selection under the model (promised) and on the held-out block (realised).
 4. For a chance constraint, repeat at ever higher probabilities until the realised risk meets the
    target.
-
-The module also has the reports' checks for drift and for too little data.
 """
 
 import contextlib
@@ -20,19 +18,17 @@ from ..core import deadline
 from ..core.arrays import checked_integer, is_traced
 from ..core.backend import in_numpy
 from ..core.solution import Status
-from ..core.text import html_table, item_names, text_table
-from ..problems import ChanceConstrained, Problem
+from ..core.text import html_table, text_table
+from ..problems import Knapsack, Problem
 from ..search import solve
 from ..search.api import require_chance_or_penalty
 from ..weights import Discrete, Scenarios
 from .evaluation import Evaluation, evaluate_by_deadline
-from .folds import HistoryFolds, ScenarioFolds, fitted
+from .folds import Folds, has_observations
 
 _FIGURES = ("promised_risk", "realised_risk", "promised_value", "realised_value")
 _RISK_FRACTIONS = 0.8 ** np.arange(1, 41)
 """The fractions of the target risk that are tried in turn."""
-_GROWTH = (2, 5, 10)
-"""The increases of all weights, in percent, at which reports show the risk."""
 _MIN_EVALUATION_SECONDS = 0.4
 """The minimum time for evaluating a selection, however short the time limit is."""
 
@@ -98,7 +94,12 @@ class Backtest:
 
 
 def backtest(
-    problem: Problem, folds: int = 5, *, gap: float = 1e-4, time_limit: float | None = 2.0
+    problem: Problem | Knapsack,
+    folds: int = 5,
+    *,
+    gap: float = 1e-4,
+    time_limit: float | None = 2.0,
+    resource: str | int | None = None,
 ) -> Backtest:
     """Cross-validation: choose on some of a problem's observations, and evaluate on the others.
 
@@ -107,11 +108,16 @@ def backtest(
     item's own history is cut so. Ctrl-C keeps the folds that are done. It does not foresee drift:
     weights that go on growing will overload more often than it says.
 
+    With several resources, all that have observations are cut so. Fitted normal weights share the
+    risk of a `Joint` equally among its members.
+
     Args:
         problem: one concrete problem, on `Scenarios` or on histories.
         folds: how many blocks; 5 by default.
         gap: the relative tolerance of each search; 1e-4 by default.
         time_limit: seconds for each search; 2 by default.
+        resource: the name or the index of the resource whose risk is reported, or the name of a
+            `Joint`; by default, the first that has observations.
 
     Returns:
         A `Backtest`.
@@ -129,21 +135,23 @@ def backtest(
     True
     """
     require_chance_or_penalty("backtest", problem)
-    if not isinstance(problem.weights, Scenarios | Discrete):
+    observed = (k for k, each in enumerate(problem.resources) if has_observations(each.weights))
+    position = problem.position_of(next(observed, None) if resource is None else resource)
+    reported = problem.separate_resources[position]
+    if not isinstance(reported.weights, Scenarios | Discrete):
         raise ValueError(
             f"backtest needs past observations, as jk.Scenarios or --observations, or "
-            f"jk.Discrete.from_histories, not {type(problem.weights).__name__} weights"
+            f"jk.Discrete.from_histories, not {type(reported.weights).__name__} weights"
         )
     if is_traced(problem) or problem.batch_shape:
         raise ValueError("backtest takes one concrete problem, not a batch or a traced one")
     problem.check()
-    folds_type = ScenarioFolds if isinstance(problem.weights, Scenarios) else HistoryFolds
-    data = folds_type(problem.weights, checked_integer("folds", folds, least=2))
+    data = Folds(problem, position, checked_integer("folds", folds, least=2))
     trials = [_Trial(problem, model, data, folds, gap, time_limit) for model in data.models]
     target = None
-    if isinstance(problem, ChanceConstrained):
+    if reported.probability is not None:
         with in_numpy():
-            target = float(problem.on_host().risk)
+            target = float(reported.on_host().risk)
     with contextlib.suppress(KeyboardInterrupt):
         for trial in trials:
             trial.run(trial.figures)
@@ -163,83 +171,14 @@ def backtest(
     return deadline.despite_interrupt(result)[0]
 
 
-def risks_if_grown(problem: Problem, x: np.ndarray) -> dict[str, float] | None:
-    """The risk of `x` on the scenarios if all weights grow by each percentage in `_GROWTH`.
-
-    A backtest cannot foresee a drift that has not begun, but this shows how much drift would
-    matter. Returns None unless the weights are `Scenarios`.
-    """
-    if not isinstance(problem.weights, Scenarios):
-        return None
-    return risks_of_loads(problem, (np.asarray(problem.weights.samples, np.float64) @ x)[None])
-
-
-def risks_of_loads(problem: Problem, loads: np.ndarray) -> dict[str, float]:
-    """The largest risk among several selections, at each percentage in `_GROWTH`.
-
-    `loads` has a row for each selection and a column for each scenario.
-    """
-    max_load = problem.resource.largest_fitting_load()
-    risks = (
-        (loads > max_load / (1 + percent / 100)).mean(axis=1).max(initial=0) for percent in _GROWTH
-    )
-    return {f"{percent}%": float(risk) for percent, risk in zip(_GROWTH, risks, strict=True)}
-
-
-def too_few_scenarios(problem: Problem) -> str | None:
-    """A warning if a chance constraint has too few scenarios to estimate its risk.
-
-    If k overloads are allowed, the fraction of overloaded scenarios has a relative standard error
-    of 1/√k, even before the search favours selections that were lucky. The usual rule of thumb asks
-    for k ≥ 10.
-    """
-    if not (isinstance(problem, ChanceConstrained) and isinstance(problem.weights, Scenarios)):
-        return None
-    risk = problem.resource.host_terms().risk
-    count = len(problem.weights.samples)
-    if risk * count >= 10 - 1e-6:
-        return None
-    needed = f"about {math.ceil(10 / risk - 1e-6):,} would" if risk else "no number would"
-    return (
-        f"{count:,} rows are too few to support a probability of {100 * (1 - risk):.6g}% "
-        f"({needed}): expect a higher risk on new data, and check it with jaxknap backtest."
-    )
-
-
-def too_short_histories(problem: Problem) -> str | None:
-    """A warning if some histories are too short for the required probability.
-
-    A new weight exceeds all n earlier ones with probability 1/(n + 1). So a history shorter than
-    about 1/risk has an unobserved tail whose probability is larger than the risk.
-    """
-    if not (isinstance(problem, ChanceConstrained) and isinstance(problem.weights, Discrete)):
-        return None
-    risk = 1 - float(problem.probability)  # type: ignore[arg-type]
-    lengths = list(map(len, problem.weights.histories()[0]))
-    short = [item for item, length in enumerate(lengths) if risk * (length + 1) < 1 - 1e-6]
-    if not short:
-        return None
-    names = item_names(problem.names, problem.size)
-    shortest = min(short, key=lengths.__getitem__)
-    count = len({names[item] for item in short})
-    needed = (
-        f"about {math.ceil(1 / risk - 1 - 1e-6):,} weights would" if risk else "no length would"
-    )
-    return (
-        f"{count:,} of {len(set(names)):,} histories are too short to support a probability of "
-        f"{100 * (1 - risk):.6g}% ({needed}; {names[shortest]!r} has {lengths[shortest]:,}): "
-        f"expect a higher risk on new data, and check it with jaxknap backtest."
-    )
-
-
 class _Trial:
     """The backtest of one model on all folds. It keeps its results so far if Ctrl-C stops it."""
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Any,
         model: str,
-        data: ScenarioFolds | HistoryFolds,
+        data: Folds,
         folds: int,
         gap: float,
         time_limit: float | None,
@@ -247,6 +186,7 @@ class _Trial:
         self.problem = problem
         self.model = model
         self.data = data
+        self._probability = problem.separate_resources[data.position].probability
         self._gap = gap
         self._time_limit = time_limit
         self.figures = np.full((folds, len(_FIGURES)), np.nan)
@@ -258,25 +198,35 @@ class _Trial:
         if self.is_done:
             return self._status
         # Under a chance constraint, the search for a probability goes through every fold again.
-        is_finished = ~np.isnan(self.figures[:, 0]) & (not self.problem.is_chance)
+        is_finished = ~np.isnan(self.figures[:, 0]) & (self._probability is None)
         return np.where(is_finished, self._status, np.int32(Status.INTERRUPTED))
 
-    def run(self, figures: np.ndarray, **changes: Any) -> np.ndarray:
+    def run(self, figures: np.ndarray, probability: float | None = None) -> np.ndarray:
         """Fill in the `_FIGURES` for each fold, and return the realised risks."""
-        for fold, (training, held_out) in enumerate(self.data.parts):
-            chosen_on = self.problem.replace(weights=fitted(training, self.model), **changes)
+        problem = self.problem
+        if probability is not None:
+            problem = problem.asking(self.data.position, "probability", np.float64(probability))
+        for fold, (chosen_on, judged_on) in enumerate(self.data.problems(problem, self.model)):
             best = solve(chosen_on, progress=False, gap=self._gap, time_limit=self._time_limit)
             if best.status == Status.INTERRUPTED:
                 raise KeyboardInterrupt
-            if not changes or (best.status == Status.TIME_LIMIT and not self._status[fold]):
+            if probability is None or (best.status == Status.TIME_LIMIT and not self._status[fold]):
                 self._status[fold] = best.status
             if np.isnan(best.value):
                 continue
             in_sample = self._evaluate(chosen_on, best.x, fold)
-            out_of_sample = self._evaluate(self.problem.replace(weights=held_out), best.x, fold)
-            risks = [in_sample.overload_probability, out_of_sample.overload_probability]
+            out_of_sample = self._evaluate(judged_on, best.x, fold)
+            risks = [self._risk(in_sample), self._risk(out_of_sample)]
             figures[fold] = list(map(float, [*risks, in_sample.value, out_of_sample.value]))
         return figures[:, 1]
+
+    def _risk(self, figures: Evaluation) -> Any:
+        """That of the reported resource or its `Joint`; for fitted members, at most their sum."""
+        position = self.data.position
+        if (jointly := figures.resources[position].joint_probability) is not None:
+            return 1 - jointly
+        span = next((each for each in self.problem.joints if position in each), [position])
+        return min(sum(figures.resources[k].overload_probability for k in span), 1.0)
 
     def _evaluate(self, problem: Problem, x: Any, fold: int) -> Evaluation:
         """Evaluate `x` in half of a search's time limit, since each fold has two evaluations."""
@@ -306,7 +256,7 @@ class _Trial:
                 probability = float(f"{1 - float(f'{risk:.2g}'):.12g}")
                 last_key = key
                 figures = np.full_like(self.figures, np.nan)
-                risks = self.run(figures, probability=np.float64(probability), _risk=None)
+                risks = self.run(figures, probability)
                 if meets(risks):
                     return probability
                 if np.isnan(risks).any():

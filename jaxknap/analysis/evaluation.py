@@ -2,133 +2,29 @@
 
 import contextlib
 import dataclasses
-import functools
-import operator
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from ..core import deadline, programs
+from ..core import deadline, fit, programs
 from ..core.arrays import Numbers, is_traced, to_array
 from ..core.backend import as_results, in_numpy, lax, xp
 from ..core.labels import labels_of, require_same_order
-from ..core.model import Number, describe, over_batch
-from ..problems import BaseProblem, Knapsack, Problem
+from ..core.model import Number, over_batch
+from ..problems import BaseProblem, Knapsack, Problem, require_problem
+from ..problems.resources import Requirement
+from ..problems.resources.requirement import fit_together, violated_together
 from ..problems.rows import Rows, feasibility_tolerance, single_rows
-from ..relaxation.api import is_general, is_small, require_problem
+from ..relaxation.api import is_small
 from ..weights import Weights
 from ..weights.base import Terms
+from .figures import Evaluation, Load, figures_of_first
 
 _FRACTION = Number(("item",), high=1.0)
 _RANGE_TOLERANCE = 1e-3
 """How far outside [0, 1] an entry of x may be, so that finite differences work at 0 and 1."""
-_OF_A_LOAD = ("load", "load_std", "overload", "fit_probability", "overload_probability")
-
-
-class Load(eqx.Module):
-    """The figures of one resource. For `at_least`, the overload is the shortfall."""
-
-    load: Array
-    load_std: Array
-    overload: Array
-    fit_probability: Array
-    overload_probability: Array
-    cvar: Array | None
-    """None unless the resource limits it."""
-    _holds: Array
-    """1 or 0. As a float it lets `jax.jacobian` take a whole `Evaluation`."""
-
-    @property
-    def holds(self) -> Array:
-        """Whether the selection meets the resource, as `solve` decides it. True for a penalty."""
-        return self._holds == 1
-
-    def __repr__(self) -> str:
-        names = _OF_A_LOAD + ("cvar",) * (self.cvar is not None)
-        figures = (f"{name}={describe(getattr(self, name))}" for name in names)
-        return f"Load({', '.join(figures)}, holds={self.holds})"
-
-
-class Evaluation(eqx.Module):
-    """The figures of one selection. A batch's axes lead in every field.
-
-    The load's figures are those of the first resource, or NaN if there is none. `resources` has
-    those of each, and `feasible` says whether everything holds.
-
-    Attributes:
-        value: the expected profit, less any expected penalty, whether or not the selection is
-            feasible.
-        load: the expected total weight.
-        load_std: its standard deviation.
-        overload: the expected weight beyond the capacity.
-        fit_probability: the probability that the load is within the capacity.
-        overload_probability: 1 − `fit_probability`, accurate when it is tiny.
-        constraint_use: A·x for each row of the constraints; None if there are none.
-        constraint_excess: the violation of each row, or 0 where it holds; None likewise.
-
-    >>> import jaxknap as jk
-    >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
-    >>> found = jk.evaluate(problem, [0, 1, 1])
-    >>> float(found.load), float(found.load_std), float(found.fit_probability)
-    (50.0, 5.0, 0.5)
-    """
-
-    value: Array
-    load: Array
-    load_std: Array
-    overload: Array
-    fit_probability: Array
-    overload_probability: Array
-
-    constraint_use: Array | None = eqx.field(default=None, kw_only=True)
-    constraint_excess: Array | None = eqx.field(default=None, kw_only=True)
-    _holds: Array | None = eqx.field(default=None, kw_only=True)
-    """As in `Load`, for a problem with just its own resource."""
-    _loads: tuple[Load, ...] | None = eqx.field(default=None, kw_only=True)
-    """For any other problem."""
-
-    @property
-    def resources(self) -> tuple[Load, ...]:
-        """For each resource: the five figures of its load, its `cvar`, and whether it `holds`.
-
-        For `at_least`, the overload is the shortfall.
-        """
-        if self._loads is not None:
-            return self._loads
-        if self._holds is None:
-            raise AttributeError("samples cannot show that a resource holds: use jk.evaluate")
-        figures = {name: getattr(self, name) for name in _OF_A_LOAD}
-        return (Load(**figures, cvar=None, _holds=self._holds),)
-
-    @property
-    def feasible(self) -> Any:
-        """Whether all resources and all linear constraints hold."""
-        return functools.reduce(
-            operator.and_, (r.holds for r in self.resources), self.constraints_hold
-        )
-
-    @property
-    def constraints_hold(self) -> Any:
-        """Whether all linear constraints hold. Resources are not among them."""
-        if self.constraint_excess is None:
-            return np.ones(np.shape(self.value), bool)[()]
-        return (self.constraint_excess == 0).all(axis=-1)
-
-    def _describe(self, name: str) -> str:
-        return describe(getattr(self, name))
-
-    def __repr__(self) -> str:
-        names = (field.name for field in dataclasses.fields(Evaluation) if not field.kw_only)
-        lines = [f"{name}={self._describe(name)}" for name in names]
-        if self.constraint_use is not None:
-            lines.append(f"constraint_use={describe(self.constraint_use)}")
-            lines.append(f"constraints_hold={self.constraints_hold}")
-        if len(resources := self._loads or ()) > 1:
-            lines += [f"resources[{k}]={each!r}" for k, each in enumerate(resources)]
-        return f"{type(self).__name__}(\n" + "".join(f"  {line},\n" for line in lines) + ")"
 
 
 def evaluate(problem: Problem | Knapsack, x: Numbers) -> Evaluation:
@@ -153,9 +49,7 @@ def evaluate(problem: Problem | Knapsack, x: Numbers) -> Evaluation:
     >>> round(float(jk.evaluate(problem, [1, 1]).fit_probability), 4)
     0.8413
     """
-    if not is_general(problem):
-        require_problem(problem)
-    x = _checked(problem, x)
+    x = checked_selection(problem, x)
     is_one_concrete = x.ndim == 1 and not (is_traced((problem, x)) or problem.batch_shape)
     weights = _all_weights(problem)
     suits_numpy = any(each.has_lattice for each in weights) or is_small(problem, x)
@@ -170,7 +64,7 @@ def evaluate(problem: Problem | Knapsack, x: Numbers) -> Evaluation:
 
 
 def _all_weights(problem: Any) -> list[Weights]:
-    return [each.weights for each in (problem.resources if is_general(problem) else [problem])]
+    return [each.weights for each in (problem.resources if problem.is_general else [problem])]
 
 
 def _in_numpy(problem: BaseProblem, x: Any) -> Evaluation:
@@ -187,12 +81,13 @@ def _require_computed(
         return result
     for weights, each in zip(_all_weights(problem), result.resources, strict=True):
         is_unknown = np.isnan(each.overload) | np.isnan(each.fit_probability)
+        is_unknown = is_unknown if each.cvar is None else is_unknown | np.isnan(each.cvar)
         if is_unknown.any() and (reason := weights.why_unknown(each.load, is_one_concrete)):
             raise ValueError(reason)
     return result
 
 
-def evaluate_by_deadline(problem: Problem, x: Any) -> tuple[Evaluation, bool]:
+def evaluate_by_deadline(problem: Any, x: Any) -> tuple[Evaluation, bool]:
     """`evaluate` in NumPy for one valid problem, and whether the figures are only approximate.
 
     They are approximate if the deadline passes before they reach the tolerance. A normal
@@ -200,7 +95,6 @@ def evaluate_by_deadline(problem: Problem, x: Any) -> tuple[Evaluation, bool]:
     coarse lattice.
     """
     x = np.asarray(x, np.float64)
-    weights = problem.weights.on_host()
     try:
         return _require_computed(problem, _in_numpy(problem, x), is_one_concrete=True), False
     except deadline.Overdue:
@@ -209,7 +103,16 @@ def evaluate_by_deadline(problem: Problem, x: Any) -> tuple[Evaluation, bool]:
         if not deadline.has_passed():
             raise
         has_time = True
-    found = _in_numpy(problem.replace(weights=weights.normal_fit()), x)  # type: ignore[attr-defined]
+    if problem.is_general:
+        resources = [
+            each
+            if each.weights.exact
+            else each.replace(weights=each.weights.on_host().normal_fit())
+            for each in problem.resources
+        ]
+        return _in_numpy(problem.with_resources(resources), x), True
+    weights = problem.weights.on_host()
+    found = _in_numpy(problem.replace(weights=weights.normal_fit()), x)
     rough = None
     with in_numpy(), contextlib.suppress(deadline.Overdue):
         allowance = float(problem.on_host().resource.allowance(problem.resource.single))
@@ -226,13 +129,9 @@ def evaluate_by_deadline(problem: Problem, x: Any) -> tuple[Evaluation, bool]:
     return dataclasses.replace(found, **changes), True
 
 
-def checked_selection(problem: Problem, x: Numbers) -> Any:
+def checked_selection(problem: BaseProblem, x: Numbers) -> Any:
     """`x` as an array, checked to have an entry in [0, 1] for each of the problem's items."""
     require_problem(problem)
-    return _checked(problem, x)
-
-
-def _checked(problem: BaseProblem, x: Numbers) -> Any:
     if labels := labels_of("x", x, ("item",)):
         require_same_order(problem.pandas_labels + labels, problem.names)
     x = to_array("x", x)
@@ -285,17 +184,16 @@ def constraint_figures(problem: BaseProblem, x: Array, single: np.ndarray) -> di
 def _figures(problem: Any, x: Array, given: Any) -> Evaluation:
     """The `Evaluation` of one valid member. The precision it was `given` in sets tolerances."""
     single = single_rows(given.linear_constraints)
-    if is_general(problem):
+    if problem.is_general:
         value, loads = _of_resources(problem, x, given)
-        first = loads[0] if loads else None
         kept: dict[str, Any] = {"_loads": loads}
     else:
         value, first = _of_own_resource(problem, x, given)
         single = single | given.resource.single
+        loads = (first,)
         kept = {"_holds": first._holds}
-    unknown = xp.full_like(value, xp.nan)
-    figures = {name: getattr(first, name, unknown) for name in _OF_A_LOAD}
-    return Evaluation(value, **figures, **constraint_figures(problem, x, single), **kept)
+    figures = figures_of_first(loads, value) | constraint_figures(problem, x, single)
+    return Evaluation(value, **figures, **kept)
 
 
 def _of_own_resource(problem: Problem, x: Array, given: Problem) -> tuple[Array, Load]:
@@ -305,7 +203,7 @@ def _of_own_resource(problem: Problem, x: Array, given: Problem) -> tuple[Array,
     if weights.has_lattice:
         weight_unit = xp.ones_like(weight_unit)
     scaled = problem.in_units(weight_unit, profit_unit)
-    overload, fit, over = scaled.weights.overload(x, scaled.capacity, allowance / weight_unit)
+    overload, fits, over = scaled.weights.overload(x, scaled.capacity, allowance / weight_unit)
     value = xp.sum(scaled.expected_profit * x) - scaled.resource.cost_of(overload)
     load, load_std, overload = (
         weight_unit * figure for figure in (*scaled.weights.load(x), overload)
@@ -316,7 +214,7 @@ def _of_own_resource(problem: Problem, x: Array, given: Problem) -> tuple[Array,
         holds = _meets_probability(*lax.stop_gradient((scaled.weights, x, terms, over)))
     else:
         holds = given.resource.fits(x).surely
-    figures = Load(load, load_std, overload, fit, over, None, xp.asarray(holds, x.dtype))
+    figures = Load(load, load_std, overload, fits, over, _holds=xp.asarray(holds, x.dtype))
     return profit_unit * value, figures
 
 
@@ -334,16 +232,32 @@ def _of_resources(
     problem: BaseProblem, x: Array, given: BaseProblem
 ) -> tuple[Array, tuple[Load, ...]]:
     value = xp.sum(problem.expected_profit * x)
-    loads = []
-    for resource, as_given in zip(problem.resources, given.resources, strict=True):
-        asked = resource.requirement(as_given)
-        overload, fit, over = asked.overload(x)
-        value = value - asked.terms.penalty * overload
-        load, load_std, overload = (asked.unit * a for a in (*asked.weights.load(x), overload))
-        cvar = asked.unit * asked.cvar(x) if asked.measure == "cvar" else None
-        holds = xp.asarray(asked.fits(x).surely, x.dtype)
-        loads.append(Load(load, load_std, overload, fit, over, cvar, holds))
+    loads: list[Load] = []
+    for group in problem.requirements(given).groups():
+        holds = fit_together(tuple(_for_fractions(asked, x, given) for asked in group), x).surely
+        for asked in group:
+            overload, fits, over = asked.overload(x)
+            value = value - asked.terms.penalty * overload
+            sizes = (asked.unit * figure for figure in (*asked.weights.load(x), overload))
+            cvar = asked.unit * asked.cvar(x) if asked.measure == "cvar" else None
+            jointly = None
+            if any(len(loads) in span for span in problem.joints):
+                jointly = xp.mean((~violated_together(group, x)).astype(x.dtype))
+            figures: Any = (*sizes, fits, over, cvar, jointly)
+            loads.append(Load(*figures, _holds=xp.asarray(holds, x.dtype)))
     return value, tuple(loads)
+
+
+def _for_fractions(asked: Requirement, x: Array, given: BaseProblem) -> Requirement:
+    """A fractional x comes from a solver, and meets a resource to its tolerance, as for a row."""
+    narrowest = np.zeros((), np.float32 if fit.is_single(*jax.tree.leaves(given)) else x.dtype)
+    size = asked.terms.capacity + sum(asked.weights.load(x))
+    size = size + xp.mean(asked.weights.mean + asked.weights.std)
+    more = 2 * feasibility_tolerance(narrowest) * size
+    more = more + 2 * asked.terms.safety_factor * asked.weights.std_rounding(x)
+    is_fractional = xp.any((x != 0) & (x != 1))
+    allowance = asked.terms.allowance + xp.where(is_fractional, more, 0).astype(x.dtype)
+    return asked._replace(terms=asked.terms._replace(allowance=allowance))
 
 
 @programs.jit

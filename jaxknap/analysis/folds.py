@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.backend import in_numpy
 from ..core.text import warn
+from ..problems import Joint, Problem
 from ..weights import Discrete, Normal, Scenarios, Weights
 
 _INDEPENDENT = "independent normal"
@@ -113,6 +114,47 @@ def _split(history: np.ndarray, fold: int, folds: int) -> tuple[np.ndarray, np.n
     blocks = np.array_split(np.arange(len(history)), min(folds, len(history)))
     block = blocks[fold * len(blocks) // folds]
     return np.delete(history, block) if len(history) > 1 else history, history[block]
+
+
+class Folds:
+    """The folds of every resource that has observations. The others stay as they are."""
+
+    def __init__(self, problem: Any, position: int, folds: int) -> None:
+        self.position = position
+        """That of the resource whose risk is reported."""
+        self._each: dict[int, ScenarioFolds | HistoryFolds] = {}
+        for k, each in enumerate(problem.resources):
+            if isinstance(each.weights, Scenarios):
+                self._each[k] = ScenarioFolds(each.weights, folds)
+            elif k == position or has_observations(each.weights):
+                self._each[k] = HistoryFolds(each.weights, folds)
+        self.models = self._each[position].models
+        self.risk_key = self._each[position].risk_key
+
+    def problems(self, problem: Any, model: str) -> Iterator[tuple[Problem, Problem]]:
+        """For each fold, the problem under the fitted model, and on the held-out data."""
+        for parts in zip(*(each.parts for each in self._each.values()), strict=True):
+            chosen_on = judged_on = problem
+            for k, (training, held_out) in zip(self._each, parts, strict=True):
+                chosen_on = chosen_on.changing(k, weights=fitted(training, model))
+                judged_on = judged_on.changing(k, weights=held_out)
+            yield chosen_on if model == self.models[0] else _by_boole(chosen_on), judged_on
+
+
+def has_observations(weights: Weights) -> bool:
+    return isinstance(weights, Scenarios) or getattr(weights, "readings", None) is not None
+
+
+def _by_boole(problem: Any) -> Any:
+    """Normal weights cannot be joint. By Boole's inequality, members may share the risk equally."""
+    constraints = []
+    for each in problem.constraints:
+        if isinstance(each, Joint):
+            risk = (1 - np.float64(each.probability)) / len(each.resources)
+            constraints += [member.asking("probability", 1 - risk) for member in each.resources]
+        else:
+            constraints.append(each)
+    return problem.replace(constraints=tuple(constraints))
 
 
 def fitted(training: Any, model: str) -> Weights:

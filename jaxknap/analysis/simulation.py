@@ -7,7 +7,9 @@
 4. Derive the standard errors from the variances.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +18,18 @@ from jax import Array, lax
 from ..core.arrays import Numbers, checked_integer, safe_divide, safe_sqrt
 from ..core.model import describe, over_batch
 from ..core.programs import FrugalJit
-from ..problems import Problem
+from ..problems import BaseProblem, Knapsack, Problem
+from ..problems.resources import Requirement
 from ..problems.rows import single_rows
 from ..relaxation.api import typed_key
 from ..weights.base import with_scores
 from .evaluation import (
-    Evaluation,
     checked_selection,
     constraint_figures,
     raise_if_invalid,
     sanitised_member,
 )
+from .figures import Evaluation, Load, figures_of_first
 
 _ENTRIES = 2**18
 """About how many weights one batch member draws at a time."""
@@ -51,8 +54,13 @@ class Simulation(Evaluation):
         return f"{describe(getattr(self, name))} ± {describe(getattr(self.standard_error, name))}"
 
 
-def simulate(problem: Problem, x: Numbers, *, key: Array, samples: int = 100_000) -> Simulation:
+def simulate(
+    problem: Problem | Knapsack, x: Numbers, *, key: Array, samples: int = 100_000
+) -> Simulation:
     """The figures of `evaluate` by Monte Carlo simulation, for any weights and in bounded memory.
+
+    Each resource has draws of its own, but all on equally many scenarios share them. A CVaR needs
+    memory for one load of each draw.
 
     Args:
         problem: one problem, or a batch along leading axes.
@@ -81,13 +89,17 @@ def simulate(problem: Problem, x: Numbers, *, key: Array, samples: int = 100_000
 
 
 @partial(FrugalJit, static_argnums=(3,))
-def _simulate(problem: Problem, x: Array, key: Array, samples: int) -> Simulation:
+def _simulate(problem: Any, x: Array, key: Array, samples: int) -> Simulation:
     def member(given: Problem, x: Array, key: Array) -> Simulation:
         problem, x, valid = sanitised_member(given, x)
+        if problem.is_general:
+            found = _of_resources(problem, given, x, key, samples)
+            return jax.tree.map(lambda figure: jnp.where(valid, figure, jnp.nan), found)
         weight_unit, profit_unit = problem.units()
         allowance = problem.resource.allowance(given.resource.single) / weight_unit
         scaled = problem.in_units(weight_unit, profit_unit)
-        mean, variance = _moments(scaled, x, key, samples, allowance)
+        observe = partial(_observe_own, scaled, x, allowance)
+        mean, variance = _moments(observe, key, samples, problem.size)
         value, load, square, overload, over = mean
         errors = safe_sqrt(variance / samples)
         std = safe_sqrt(square)
@@ -108,35 +120,125 @@ def _simulate(problem: Problem, x: Array, key: Array, samples: int) -> Simulatio
     return over_batch(member, problem, (x, 1), (key, 0))
 
 
-def _moments(
-    problem: Problem, x: Array, key: Array, samples: int, allowance: Array
-) -> tuple[Array, Array]:
-    """Mean and variance of: value, load, (load − its mean)², overload, overload indicator."""
-    batches = -(-samples * problem.size // _ENTRIES)
-    batch_size = -(-samples // batches)
-    draw = problem.weights.sampler()
+def _observe_own(problem: Problem, x: Array, allowance: Array, key: Array, count: int) -> Array:
+    """For each draw: value, load, (load − its mean)², overload, and an indicator of overload."""
+    weights = problem.weights.sampler()(key, count)
     centre = jnp.sum(problem.weights.mean * x)
+    load = jnp.sum(weights * x[None], axis=1)
+    gains = problem.expected_profit[None] if problem.rate is None else problem.rate[None] * weights
+    over = load - problem.capacity > allowance
+    overload = jnp.where(over, load - problem.capacity, 0)
+    value = jnp.sum(gains * x[None], axis=-1) - problem.resource.cost_of(overload)
+    observed = jnp.stack([value, load, (load - centre) ** 2, overload, over.astype(x.dtype)])
+    return with_scores(problem.weights, weights, observed)
 
-    def observe(index: Array) -> Array:
-        weights = draw(jax.random.fold_in(key, index), batch_size)
-        load = jnp.sum(weights * x[None], axis=1)
-        gains = (
-            problem.expected_profit[None] if problem.rate is None else problem.rate[None] * weights
-        )
-        over = load - problem.capacity > allowance
-        overload = jnp.where(over, load - problem.capacity, 0)
-        value = jnp.sum(gains * x[None], axis=-1) - problem.resource.cost_of(overload)
-        observed = jnp.stack([value, load, (load - centre) ** 2, overload, over.astype(x.dtype)])
-        return with_scores(problem.weights, weights, observed)
+
+def _draws(asked: Requirement, position: int, key: Array, count: int) -> Array:
+    is_paired = asked.weights.scenarios is not None
+    return asked.weights.sampler()(jax.random.fold_in(key, 0 if is_paired else 1 + position), count)
+
+
+def _tail_edge(asked: Requirement, position: int, x: Array, key: Array, samples: int) -> Array:
+    """The quantile of the excess over the limit at which a CVaR's tail begins."""
+    batches, count = _batches(samples, len(x))
+    weights, terms, x = lax.stop_gradient((asked.weights, asked.terms, x))
+    asked = asked._replace(weights=weights, terms=terms)
+
+    def loads(index: Array) -> Array:
+        return jnp.sum(_draws(asked, position, jax.random.fold_in(key, index), count) * x[None], 1)
+
+    excess = asked.sign * (
+        lax.map(loads, jnp.arange(batches)).ravel()[:samples] - asked.terms.capacity
+    )
+    return jnp.quantile(excess, 1 - asked.terms.risk, method="higher")
+
+
+def _of_resources(
+    problem: BaseProblem, given: BaseProblem, x: Array, key: Array, samples: int
+) -> Simulation:
+    requirements = problem.requirements(given)
+    members = requirements.members
+    edges = {
+        k: _tail_edge(asked, k, x, key, samples)
+        for k, asked in enumerate(members)
+        if asked.measure == "cvar"
+    }
+
+    def observe(key: Array, count: int) -> Array:
+        """The value; and for each resource, its rows of `_observe_own`, of a CVaR and a Joint."""
+        value = jnp.full(count, jnp.sum(problem.expected_profit * x))
+        rows = []
+        overs = []
+        for k, asked in enumerate(members):
+            draws = _draws(asked, k, key, count)
+            load = jnp.sum(draws * x[None], axis=1)
+            excess = asked.sign * (load - asked.terms.capacity)
+            overs.append(excess > asked.terms.allowance)
+            overload = jnp.where(overs[-1], excess, 0)
+            tail = jnp.zeros_like(load)
+            if k in edges:  # the formula of Rockafellar and Uryasev
+                beyond = jnp.where(excess > edges[k], excess - edges[k], 0)
+                tail = edges[k] + safe_divide(beyond, asked.terms.risk)
+            square = (load - jnp.sum(asked.weights.mean * x)) ** 2
+            own = jnp.stack([load, square, overload, overs[-1].astype(x.dtype), tail])
+            rows.append(with_scores(asked.weights, draws, own))
+            value = value - asked.terms.penalty * rows[-1][2]
+        for k in range(len(members)):
+            fails = jnp.any(jnp.stack([overs[j] for j in requirements.span_of(k)]), axis=0)
+            rows[k] = jnp.concatenate([rows[k], (~fails).astype(x.dtype)[None]])
+        return jnp.concatenate([value[None], *rows]).astype(x.dtype)
+
+    mean, variance = _moments(observe, key, samples, problem.size)
+    errors = safe_sqrt(variance / samples)
+    loads = []
+    load_errors = []
+    tables = zip(members, mean[1:].reshape(-1, 6), errors[1:].reshape(-1, 6), strict=True)
+    for k, (asked, own, error) in enumerate(tables):
+        load, square, overload, over, tail, jointly = own
+        std = safe_sqrt(square)
+        cvar = asked.terms.capacity + asked.sign * tail
+        as_load = partial(_as_load, asked, any(k in span for span in requirements.joints))
+        loads.append(as_load((load, std, overload, cvar), 1 - over, over, jointly))
+        sizes = (error[0], safe_divide(error[1], 2 * std), error[2], error[4])
+        load_errors.append(as_load(sizes, error[3], error[3], error[5]))
+    rows = constraint_figures(problem, x, single_rows(given.linear_constraints))
+    error = Evaluation(
+        errors[0], **figures_of_first(load_errors, errors[0]), _loads=tuple(load_errors)
+    )
+    first = figures_of_first(loads, mean[0])
+    return Simulation(mean[0], **first, standard_error=error, _loads=tuple(loads), **rows)
+
+
+def _as_load(
+    asked: Requirement, is_joint: bool, sizes: tuple, fits: Array, over: Array, jointly: Array
+) -> Load:
+    load, std, overload, cvar = (asked.unit * size for size in sizes)
+    cvar = cvar if asked.measure == "cvar" else None
+    return Load(load, std, overload, fits, over, cvar, jointly if is_joint else None)
+
+
+def _batches(samples: int, size: int) -> tuple[int, int]:
+    """How many batches there are, and how many draws each has."""
+    count = -(-samples // -(-samples * size // _ENTRIES))
+    return -(-samples // count), count
+
+
+def _moments(
+    observe: Callable[[Array, int], Array], key: Array, samples: int, size: int
+) -> tuple[Array, Array]:
+    """The mean and the variance of each row of `observe(key, number of draws)`."""
+    batches, batch_size = _batches(samples, size)
+    like = jax.eval_shape(lambda key: observe(key, batch_size)[:, 0], key)
+    dtype = like.dtype
 
     @jax.checkpoint
     def merge(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
         """Chan's update of the mean and the sum of squared deviations."""
         mean, squares = state
-        before = jnp.minimum(index.astype(x.dtype) * batch_size, samples)
-        wanted = (jnp.arange(batch_size, dtype=x.dtype) < samples - before).astype(x.dtype)[None]
-        count = jnp.sum(wanted, dtype=x.dtype)
-        observed = observe(index)
+        before = jnp.minimum(index.astype(dtype) * batch_size, samples)
+        wanted = (jnp.arange(batch_size, dtype=dtype) < samples - before).astype(dtype)[None]
+        count = jnp.sum(wanted, dtype=dtype)
+        observed = observe(jax.random.fold_in(key, index), batch_size)
         batch_mean = observed[:, 0] + safe_divide(
             jnp.sum((observed - observed[:, :1]) * wanted, axis=1), count
         )
@@ -147,6 +249,6 @@ def _moments(
         )
         return (mean + fraction * (batch_mean - mean), squares), None
 
-    zeros = jnp.zeros(5, x.dtype)
-    (mean, squares), _ = lax.scan(merge, (zeros, zeros), jnp.arange(-(-samples // batch_size)))
+    zeros = jnp.zeros(like.shape, dtype)
+    (mean, squares), _ = lax.scan(merge, (zeros, zeros), jnp.arange(batches))
     return mean, squares / (samples - 1)

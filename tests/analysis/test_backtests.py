@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxknap as jk
-from jaxknap.analysis.backtests import risks_if_grown
+from jaxknap.analysis.data_checks import risks_if_grown
 from tests import cases
 from tests.cases import approx, both_kinds, pose
 
