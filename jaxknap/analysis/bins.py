@@ -12,8 +12,7 @@ from ..core.arrays import is_traced
 from ..core.backend import in_numpy
 from ..core.solution import Status
 from ..packing import Packing, pack
-from ..problems import Problem
-from ..relaxation.api import require_problem
+from ..problems import BaseProblem, Problem, load_alone, require_problem
 from ..weights import Normal
 from ..weights.base import Bins
 from .evaluation import Evaluation
@@ -40,7 +39,7 @@ class BinFigures(NamedTuple):
     """How the inexact figures were computed; empty if all are exact."""
 
 
-def members_of_bins(problem: Problem, packing: Packing) -> list["Members"]:
+def members_of_bins(problem: BaseProblem, packing: Packing) -> list["Members"]:
     """The items of each bin. Raises a ValueError unless this is one packing of this problem."""
     from ..packing.task import bins_of  # loads Numba
 
@@ -102,6 +101,21 @@ def figures_of_bins(
         rows.append(cache.get(contents, (np.nan, np.nan)))
     overload, risk = np.reshape(rows, (-1, 2)).T
     return BinFigures(mean, std, overload, risk, method)
+
+
+def figures_of_resource(
+    problem: BaseProblem,
+    position: int,
+    packing: Packing,
+    evaluate_bin: Callable[[Problem, Any], tuple[Evaluation, str]],
+) -> BinFigures:
+    """`figures_of_bins` for one resource. For a demand, the overload is the shortfall."""
+    alone = load_alone(problem, position)
+    found = figures_of_bins(alone, packing, evaluate_bin)
+    if problem.resources[position].at_least is None:
+        return found
+    shortfall = np.maximum(found.overload - (found.load - float(alone.capacity)), 0)
+    return found._replace(overload=shortfall, overload_probability=1 - found.overload_probability)
 
 
 def _of_items(problem: Problem, items: list[int]) -> Problem:

@@ -19,7 +19,7 @@ from ..core.model import describe
 from ..core.selections import Selections
 from ..core.solution import Solution, Status
 from ..core.text import SHOWN_ROWS, html_table, item_names, text_table
-from ..problems import Problem
+from ..problems import Knapsack, Problem, specialised
 from ..search.api import request_for
 from .decisions import counted, status_names
 from .k_best import with_float_selections
@@ -137,7 +137,7 @@ def readable(found: Explanation, items: np.ndarray) -> dict[str, Any]:
 
 
 def explain(
-    problem: Problem,
+    problem: Problem | Knapsack,
     *,
     gap: float = 1e-6,
     time_limit: float | None = None,
@@ -182,10 +182,11 @@ def are_shared(flips: Selections, more_than: int) -> bool:
     return len(flips) > max(more_than, 2 * len(flips.distinct))
 
 
-def explain_compactly(problem: Problem, **options: Any) -> Explanation:
+def explain_compactly(problem: Any, **options: Any) -> Explanation:
     """`explain`, with all its options given. The flips of one concrete problem are `Selections`."""
     from ..search.related import calls, flips  # these load Numba
 
+    problem = specialised(problem)
     request = request_for("explain", problem, **options)
     found = calls.ask(flips.best_and_flips, problem.size + 1, request, problem.replace(names=None))
     batch = (slice(None),) * (found.value.ndim - 1)

@@ -17,7 +17,7 @@ from ..core.arrays import is_traced
 from ..core.backend import in_numpy
 from ..core.solution import Status
 from ..core.text import SHOWN_ROWS, html_table, item_names, text_table
-from ..problems import Problem
+from ..problems import Knapsack, Problem, require_problem, specialised
 from ..search.api import request_for
 from .decisions import changes, status_names
 from .k_best import with_float_selections
@@ -94,7 +94,7 @@ def _percentage(risk: float) -> str:
 
 
 def frontier(
-    problem: Problem,
+    problem: Problem | Knapsack,
     lowest: float = 0.5,
     highest: float = 0.999,
     *,
@@ -103,6 +103,7 @@ def frontier(
     node_limit: int | None = None,
     key: Array | None = None,
     progress: bool | None = None,
+    resource: str | int | None = None,
 ) -> Frontier:
     """Every selection that is the best for some probability from `lowest` to `highest`, with proof.
 
@@ -119,6 +120,8 @@ def frontier(
         node_limit: nodes for the whole call; none by default.
         key: as for `solve`.
         progress: whether to show progress. By default, a long call without a limit logs it.
+        resource: the name or the index of the resource whose probability varies, or the name of a
+            `Joint`; the first by default. All others hold, and their penalties count in `value`.
 
     Returns:
         A `Frontier`.
@@ -136,6 +139,9 @@ def frontier(
     from ..search.related import budget, calls, staircase  # these load Numba
 
     limits = {"time_limit": time_limit, "node_limit": node_limit}
+    require_problem(problem)
+    given = problem
+    problem = specialised(problem)
     request = request_for("frontier", problem, gap=gap, key=key, progress=progress, **limits)
     if is_traced(problem) or problem.batch_shape:
         raise ValueError(
@@ -146,16 +152,19 @@ def frontier(
     if lowest > highest:
         raise ValueError(f"lowest is {lowest:g}, which is above highest, {highest:g}")
     problem.check()
+    position = given.position_of(resource)
     host = jax.tree.map(np.asarray, problem)
     call_budget = budget.Budget(request.settings_for(None), name=request.name)
-    steps = staircase.staircase(host, call_budget, lowest, highest)
+    steps = staircase.staircase(host, position, call_budget, lowest, highest)
+
+    has_penalty = given.resources[position].penalty is not None
 
     def result() -> Frontier:
         answers = budget.Answers.of([step.found for step in steps])
         found = with_float_selections(calls.as_solution(answers, request, problem))
         fits = np.array([step.fit_probability for step in steps])
         with call_budget.within(1.0):
-            after_penalty = None if problem.is_chance else _objectives(host, found.x)
+            after_penalty = _objectives(host, found.x) if has_penalty else None
         figures: Any = (found.x, found.value, fits, found.bound, found.status)
         return Frontier(*figures, lowest, highest, problem.names, after_penalty)  # type: ignore[call-arg, arg-type]
 
@@ -175,15 +184,16 @@ def _probability(name: str, value: Any) -> float:
     return float(str(np.asarray(value) + 0.0))  # read float32's 0.99 as 0.99, not 0.99000001
 
 
-def _objectives(problem: Problem, selections: Any) -> np.ndarray:
+def _objectives(problem: Any, selections: Any) -> np.ndarray:
     """Each selection's objective value, or NaN once the deadline has passed.
 
     Closed forms take almost no time, so they ignore the deadline.
     """
-    problem = problem.in_ordinary_units().on_host()
+    problem = (problem if problem.is_general else problem.in_ordinary_units()).on_host()
+    is_exact = all(each.weights.exact for each in problem.resources)
     values = np.full(len(selections), np.nan)
     for step, x in enumerate(selections):
-        if step and not problem.weights.exact and deadline.has_passed():
+        if step and not is_exact and deadline.has_passed():
             break
         with in_numpy(), contextlib.suppress(deadline.Overdue):
             values[step] = np.nan if np.isnan(x[0]) else problem.objective(x)

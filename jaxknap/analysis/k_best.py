@@ -8,7 +8,7 @@ from jax import Array
 
 from ..core.arrays import checked_integer, is_traced
 from ..core.solution import Solution
-from ..problems import Problem
+from ..problems import Knapsack, Problem, specialised
 from ..search.api import request_for
 
 _MAX_NUMBERS = 500_000_000
@@ -18,7 +18,7 @@ _NUMBERS_BESIDE_X = 12
 
 
 def alternatives(
-    problem: Problem,
+    problem: Problem | Knapsack,
     count: int,
     differ_by: int = 1,
     *,
@@ -64,7 +64,7 @@ def alternatives(
 
 
 def best_answers(
-    problem: Problem, count: int, differ_by: int, padded: bool, **options: Any
+    problem: Any, count: int, differ_by: int, padded: bool, **options: Any
 ) -> Solution:
     """`alternatives`, with all its options given.
 
@@ -73,6 +73,7 @@ def best_answers(
     """
     from ..search.related import calls, ranking  # these load Numba
 
+    problem = specialised(problem)
     request = request_for("alternatives", problem, **options)
     count = checked_integer("count", count)
     differ_by = checked_integer("differ_by", differ_by)

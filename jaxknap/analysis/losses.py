@@ -12,14 +12,13 @@ from ..core.arrays import Numbers, is_traced, with_tangent_of
 from ..core.labels import require_same_order
 from ..core.model import over_batch
 from ..core.solution import Solution, Status
-from ..problems import Problem
-from ..relaxation.api import require_problem
+from ..problems import Knapsack, Problem, require_problem
 from ..search import solve
 from .evaluation import checked_selection, evaluate
 
 
 def regret(
-    problem: Problem, x: Numbers, *, optimum: Solution | None = None, **options: Any
+    problem: Problem | Knapsack, x: Numbers, *, optimum: Solution | None = None, **options: Any
 ) -> Array:
     """The binary optimum less the objective of `x`.
 
@@ -52,7 +51,7 @@ def regret(
         return _regret_against(*given).astype(dtype)
 
 
-def _regret_against(problem: Problem, x: Array, best: Solution) -> Array:
+def _regret_against(problem: Problem | Knapsack, x: Array, best: Solution) -> Array:
     found = evaluate(problem, x)
     optimum = evaluate(problem, _selection(best))
     figures = (best.x, best.value, best.bound, best.status)
@@ -60,13 +59,15 @@ def _regret_against(problem: Problem, x: Array, best: Solution) -> Array:
 
 
 @programs.jit
-def _regret(problem: Problem, x: Array, found: Any, optimal_value: Array, best: Solution) -> Array:
+def _regret(
+    problem: Problem | Knapsack, x: Array, found: Any, optimal_value: Array, best: Solution
+) -> Array:
     # The optimum's own regret is exactly 0, however the two values were rounded.
     loss = optimal_value - found.value
     same = jnp.equal(*jnp.broadcast_arrays(x, best.x.astype(x.dtype))).all(axis=-1)
     loss = with_tangent_of(jnp.where(same, 0, loss), loss)
-    feasible = jnp.asarray(found.constraints_hold)
-    if not problem.resource.has_cost:
+    feasible = jnp.asarray(found.feasible if problem.is_general else found.constraints_hold)
+    if not (problem.is_general or problem.has_cost):
         feasible &= over_batch(_fits, problem, (x, 1), (found.overload_probability, 0))
     loss = jnp.where(feasible | same, loss, jnp.inf)
     # A penalty can magnify the numerical error of a skewed load, so that a gap of 0 is never
@@ -84,7 +85,11 @@ def _fits(problem: Problem, x: Array, risk: Array) -> Array:
 
 
 def spo_plus_loss(
-    predicted: Problem, true: Problem, *, optimum: Solution | None = None, **options: Any
+    predicted: Problem | Knapsack,
+    true: Problem | Knapsack,
+    *,
+    optimum: Solution | None = None,
+    **options: Any,
 ) -> Array:
     """The SPO+ loss, for two problems that differ in their profits.
 
@@ -124,19 +129,21 @@ def spo_plus_loss(
     found = _solved(surrogate, options)
     x = _selection(found)
     target = _selection(best)
-    if not true.resource.has_cost:  # the objective is the profit alone
+    if not true.has_cost:  # the objective is the profit alone
         loss = ((2 * prediction - profit) * (x - target).astype(prediction.dtype)).sum(axis=-1)
     else:
         loss = evaluate(surrogate, x).value - evaluate(surrogate, target).value
     return jnp.where(found.ok & best.ok, loss, jnp.nan)
 
 
-def _solved(problem: Problem, options: dict[str, Any]) -> Solution:
+def _solved(problem: Problem | Knapsack, options: dict[str, Any]) -> Solution:
     options = {"gap": 0} | options
     return solve(lax.stop_gradient(problem) if is_traced(problem) else problem, **options)
 
 
-def _optimum(problem: Problem, optimum: Solution | None, options: dict[str, Any]) -> Solution:
+def _optimum(
+    problem: Problem | Knapsack, optimum: Solution | None, options: dict[str, Any]
+) -> Solution:
     if optimum is None:
         return _solved(problem, options)
     if not isinstance(optimum, Solution):
@@ -149,7 +156,7 @@ def _selection(solution: Solution) -> Any:
     return (jnp if is_traced(solution.x) else np).nan_to_num(solution.x)
 
 
-def _require_alike(predicted: Problem, true: Problem) -> None:
+def _require_alike(predicted: Problem | Knapsack, true: Problem | Knapsack) -> None:
     """Raise if the problems visibly differ in more than profits, which the loss would ignore."""
     if type(predicted) is not type(true) or predicted.size != true.size:
         raise ValueError("predicted and true must be problems of one kind, with the same items")
@@ -160,7 +167,7 @@ def _require_alike(predicted: Problem, true: Problem) -> None:
     others = {name: value for name, _, value in true.walk_all()}
     for name, _, value in predicted.walk_all():
         other = others.get(name)
-        if name in ("rate", "profit", "_risk") or value is other:
+        if name in ("rate", "profit") or name.startswith("_risk") or value is other:
             continue
         if other is None or not (
             is_traced((value, other)) or np.allclose(value, other, rtol=1e-6, atol=0)

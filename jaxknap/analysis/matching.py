@@ -20,7 +20,7 @@ from jax import Array, lax
 from ..core import programs
 from ..core.arrays import by_precision, safe_divide
 from ..core.model import over_batch
-from ..problems import ChanceConstrained, Problem, SimpleRecourse
+from ..problems import ChanceConstrained, Problem, SimpleRecourse, require_one_resource
 from ..relaxation import Newton, relax
 
 
@@ -78,6 +78,7 @@ def matching_penalty(problem: ChanceConstrained) -> Array:
 
 def _require_newton(name: str, problem: Problem) -> None:
     """Only the multipliers from `Newton` are accurate enough for matching."""
+    require_one_resource(name, problem)
     if not Newton.takes(problem):
         raise ValueError(
             f"{name} needs normal weights, not {type(problem.weights).__name__}: "

@@ -20,11 +20,12 @@ from jax import Array
 
 from ..core.backend import in_numpy
 from ..core.solution import Solution
-from ..problems import Problem
-from ..weights import Gaussian
+from ..problems import BaseProblem, Problem
+from ..problems.resources import OverloadPenalty
+from ..weights import Gaussian, Weights
 
 LOW_ENDS = {"probability": 0.5} | dict.fromkeys(
-    ("capacity", "penalty", "safety_factor", "mean_scale", "std_scale", "reward_scale"), 0.0
+    ("capacity", "penalty", "safety_factor", "cvar", "mean_scale", "std_scale", "reward_scale"), 0.0
 )
 _STEPS = (1e-4, 3e-6, 1e-7)
 """The step sizes that are tried in turn, as fractions of the parameter's unit."""
@@ -32,11 +33,13 @@ _AGREEMENT = 1e-3
 """The relative tolerance within which two slopes agree."""
 
 
-def unit_of(problem: Problem, name: str) -> float:
-    """The scale of a parameter: a change that may alter the solution. For a host problem."""
+def unit_of(weights: Weights | None, profit: Array, name: str) -> float:
+    """The scale of a parameter: a change that may alter the solution. On the host."""
+    if weights is None:
+        return 1.0
     with in_numpy():
-        sizes = np.asarray(problem.weights.mean + problem.weights.std)
-        rates = np.abs(problem.expected_profit) / sizes
+        sizes = np.asarray(weights.mean + weights.std)
+        rates = np.abs(profit) / sizes
     usual = {"capacity": sizes, "penalty": rates}.get(name, np.ones(1))
     usual = usual[np.isfinite(usual) & (usual > 0)]
     return float(usual.min()) if len(usual) else 1.0
@@ -72,5 +75,25 @@ def std_slopes(problem: Problem, solution: Solution, slopes: Array) -> Array:
     if not isinstance(problem.weights, Gaussian) or "capacity_price" not in solution.stats:
         return slopes
     std_dual = problem.resource.std_dual(solution.stats["capacity_price"])
-    is_kink = (problem.weights.load(solution.x)[1] == 0) & (problem.weights.std == 0)
-    return jnp.where(is_kink, 0 - std_dual * solution.x, slopes)
+    return _at_kink(problem.weights, solution.x, std_dual, slopes)
+
+
+def std_slopes_of_one(
+    problem: BaseProblem, position: int, solution: Solution, slopes: Array
+) -> Array:
+    """`std_slopes` for one of several resources."""
+    resource = problem.separate_resources[position]
+    is_by_moments = resource.weights.has_safety_factor or resource.measure == "safety_factor"
+    if not is_by_moments or "resource_prices" not in solution.stats:
+        return slopes
+    price = jnp.abs(solution.stats["resource_prices"][position])
+    if resource.penalty is None:
+        std_dual = price * resource.requirement().terms.safety_factor
+    else:
+        std_dual = OverloadPenalty.unchecked(penalty=resource.penalty).std_dual(price)
+    return _at_kink(resource.weights, solution.x, std_dual, slopes)
+
+
+def _at_kink(weights: Weights, x: Array, std_dual: Array, slopes: Array) -> Array:
+    is_kink = (weights.load(x)[1] == 0) & (weights.std == 0)
+    return jnp.where(is_kink, 0 - std_dual * x, slopes)

@@ -1,6 +1,7 @@
 """The derivative of the relaxation's bound in every number of a problem."""
 
 import html
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,17 +15,17 @@ from ..core.arrays import is_traced, safe_divide
 from ..core.model import describe, over_batch
 from ..core.solution import Solution
 from ..core.text import html_table, item_names, printable, text_table
-from ..problems import Problem
+from ..problems import Knapsack, Problem, specialised
 from ..problems.rows import rows_of_each
 from ..relaxation import Solver, relax
 from ..relaxation.api import chosen_solver
 from ..weights import Gaussian
-from .one_sided import std_slopes
+from .one_sided import std_slopes, std_slopes_of_one
 from .padding import can_pad, padded_problem
 
 _PER_ITEM = ("mean", "std", "rate", "profit")
 _SHOWN = 30
-_SCALARS = ("capacity", "penalty", "probability", "safety_factor")
+_SCALARS = ("capacity", "at_least", "penalty", "probability", "safety_factor", "cvar")
 
 
 class Sensitivity(eqx.Module):
@@ -35,6 +36,7 @@ class Sensitivity(eqx.Module):
         solution: the relaxation that they belong to, as a `Solution`.
         names: the items' names, or None.
         row_names: the name of the row of each entry of `constraint_prices`.
+        resource_names: likewise, for `resource_prices`.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
@@ -47,6 +49,7 @@ class Sensitivity(eqx.Module):
     solution: Solution
     names: tuple[str, ...] | None = eqx.field(static=True)
     row_names: tuple[str, ...] = eqx.field(static=True, default=())
+    resource_names: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __getitem__(self, name: str) -> Array:
         return self.derivatives[name]
@@ -65,12 +68,15 @@ class Sensitivity(eqx.Module):
         return {"item": item_names(self.names, len(x)), "x": x} | columns
 
     def scalars(self) -> dict[str, Array]:
-        """The derivatives in the capacity, and in the penalty, probability or safety factor."""
+        """The derivatives in one resource's limit, and in its measure of risk."""
         return {name: self[name] for name in _SCALARS if name in self.derivatives}
 
     def _heading(self) -> list[str]:
         lines = [f"Bound {describe(self.solution.bound)}, and its derivative in each parameter:"]
         lines += [f"{name}: {describe(value)}" for name, value in self.scalars().items()]
+        if "resource_prices" in self.derivatives and self._tabular():
+            prices = zip(self.resource_names, np.asarray(self["resource_prices"]), strict=True)
+            lines += [f"limit of {printable(name)}: {describe(price)}" for name, price in prices]
         if self.row_names and self._tabular():
             duals = zip(self.row_names, np.asarray(self["constraint_prices"]), strict=True)
             shown = [(name, dual) for name, dual in duals if dual or len(self.row_names) <= _SHOWN]
@@ -93,7 +99,11 @@ class Sensitivity(eqx.Module):
 
 
 def sensitivity(
-    problem: Problem, solver: Solver | None = None, *, key: Array | None = None
+    problem: Problem | Knapsack,
+    solver: Solver | None = None,
+    *,
+    key: Array | None = None,
+    resource: str | int | None = None,
 ) -> Sensitivity:
     """The derivative of the relaxation's bound in each parameter, the others held fixed.
 
@@ -103,11 +113,14 @@ def sensitivity(
 
     With constraints, `constraint_prices` has each row's shadow price: the derivative in its limit.
     `at_most_0`, `amounts_0` and the like are the derivatives in the fields of constraint 0.
+    With a `Resource`, `resource_prices` has the derivative in the limit of each.
 
     Args:
         problem: one problem, or a batch along leading axes.
         solver: as for `relax`.
         key: as for `relax`.
+        resource: the name or the index of the resource that `mean`, `std`, `capacity` or
+            `at_least`, and `probability` or its other measure refer to; the first by default.
 
     Returns:
         A `Sensitivity`.
@@ -121,10 +134,14 @@ def sensitivity(
     """
     solver, key = chosen_solver(problem, solver, key)
     problem.check()
-    bare = problem.replace(names=None)
-    if can_pad(problem, solver):
+    bare: Any = problem.replace(names=None)
+    is_named = resource is not None or (problem.is_general and problem.resources)
+    position = problem.position_of(resource) if is_named else None
+    if problem.is_general:
+        found = _derivatives_of_mix(bare, solver, key, position)
+    elif can_pad(bare, solver):
         found = jax.device_get(_derivatives(padded_problem(bare), solver, key))
-        found = jax.device_put(_unpadded(problem, *found))
+        found = jax.device_put(_unpadded(bare, *found))
     else:
         found = _derivatives(bare, solver, key)
     derivatives, solution = found
@@ -133,6 +150,7 @@ def sensitivity(
         solution,
         problem.names,
         tuple(problem.row_names() if problem.row_count else ()),
+        tuple(problem.resource_names if problem.is_general else ()),
     )
 
 
@@ -156,9 +174,11 @@ def _unpadded(problem: Problem, padded: dict, solution: Solution) -> tuple[dict,
     return found, Solution(x, solution.value, solution.bound, solution.status, stats)
 
 
-def optimum_of(problem: Problem, solution: Solution) -> Array:
-    """The quantity to differentiate: the bound for normal weights, and otherwise the value."""
-    return solution.bound if isinstance(problem.weights, Gaussian) else solution.value
+def optimum_of(problem: Any, solution: Solution) -> Array:
+    """The quantity to differentiate: the bound where it is tight, and otherwise the value."""
+    problem = specialised(problem)
+    is_tight = problem.is_general or isinstance(problem.weights, Gaussian)
+    return solution.bound if is_tight else solution.value
 
 
 @programs.jit
@@ -179,11 +199,45 @@ def _derivatives(problem: Problem, solver: Solver, key: Array | None) -> tuple[d
             name: value for name, _, value in gradient.walk_all() if not name.startswith("_")
         }
         derivatives["std"] = std_slopes(problem, solution, derivatives["std"])
-        if problem.row_count:
-            derivatives["constraint_prices"] = solution.stats["constraint_prices"]
-        has_failed = jnp.isnan(solution.value)
-        return {
-            name: jnp.where(has_failed, jnp.nan, value) for name, value in derivatives.items()
-        }, solution
+        return _with_prices(derivatives, solution), solution
+
+    return over_batch(member, problem, (key, 0), shared=(solver,), on_host=solver.on_host)
+
+
+def _with_prices(derivatives: dict[str, Array], solution: Solution) -> dict[str, Array]:
+    """With the shadow prices, and NaN throughout if there is no solution."""
+    prices = {name: each for name, each in solution.stats.items() if name.endswith("_prices")}
+    has_failed = jnp.isnan(solution.value)
+    return {k: jnp.where(has_failed, jnp.nan, each) for k, each in (derivatives | prices).items()}
+
+
+@partial(programs.jit, static_argnums=(3,))
+def _derivatives_of_mix(
+    problem: Any, solver: Solver, key: Array | None, position: int | None
+) -> tuple[dict, Solution]:
+    """`position` is that of the chosen resource, or None if the problem has none."""
+
+    def member(problem: Any, key: Array | None, solver: Solver) -> tuple[dict, Solution]:
+        def optimum(problem: Any, shift: Array, stretch: Array) -> tuple[Array, Solution]:
+            if position is not None:
+                weights = problem.resources[position].weights.adjusted(shift, stretch)
+                problem = problem.changing(position, weights=weights)
+            solution = relax(problem, solver, key=key)
+            return optimum_of(problem, solution), solution
+
+        zeros = jnp.zeros(problem.size, problem.dtype)
+        problem = problem.as_arrays()
+        (gradient, mean, stretch), solution = jax.grad(optimum, (0, 1, 2), has_aux=True)(
+            problem, zeros, zeros + 1
+        )
+        own = {name for name, _, _ in gradient.walk()} - {"rate", "profit"}
+        found = {name: each for name, _, each in gradient.walk_all() if name not in own}
+        if position is not None:
+            chosen = gradient.separate_resources[position].walk()
+            found |= {name.replace("at_most", "capacity"): each for name, _, each in chosen}
+            std = safe_divide(stretch, problem.resources[position].weights.std)
+            found |= {"mean": mean, "std": std_slopes_of_one(problem, position, solution, std)}
+        public = {name: each for name, each in found.items() if not name.startswith("_")}
+        return _with_prices(public, solution), solution
 
     return over_batch(member, problem, (key, 0), shared=(solver,), on_host=solver.on_host)

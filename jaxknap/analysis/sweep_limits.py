@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ..problems import Groups, Limit, Problem
+from ..problems import BaseProblem, Groups, Limit, Problem, Resource
 from ..problems.rows import rows_of_each
 
 SCALES = ("mean_scale", "std_scale", "reward_scale")
 """Parameters that every problem has, so no limit can go by one of these names."""
+OF_A_RESOURCE = "limit"
+"""The `side` for a resource's limit. `constraint` is then its position among the resources."""
 
 
 class Side(NamedTuple):
@@ -32,12 +34,14 @@ class VariedSide(eqx.Module):
     """Values below this are invalid."""
 
 
-def own_sides(problem: Problem, places: dict[str, Side]) -> dict[str, VariedSide]:
+def own_sides(problem: BaseProblem, places: dict[str, Side]) -> dict[str, VariedSide]:
     """For each name in `places`, the entries that it sets in the problem's own constraints."""
     found = {}
     for name, (position, side, row) in places.items():
-        rows = np.arange(problem.constraints[position].row_count)
-        found[name] = VariedSide(position, side, np.True_ if row is None else rows == row)
+        count = 0 if row is None else problem.constraints[position].row_count
+        found[name] = VariedSide(
+            position, side, np.True_ if row is None else np.arange(count) == row
+        )
     return found
 
 
@@ -53,8 +57,14 @@ def merged_sides(problem: Problem, places: dict[str, Side], count: int) -> dict[
     return found
 
 
-def limits_of(problem: Problem) -> dict[str, Side]:
-    """Each limit that can vary, by each of its names."""
+def limits_of(
+    problem: BaseProblem, resource: int | None = None, is_named: bool = False
+) -> dict[str, Side]:
+    """Each limit that can vary, by each of its names.
+
+    In a mix, "capacity" is that of the `resource` at this position; but unless that
+    `is_named` by the user, that of a resource with this name.
+    """
     found: dict[str, Side] = {}
     aliases: list[tuple[str, Side]] = []
     for position, each in enumerate(problem.constraints):
@@ -75,5 +85,14 @@ def limits_of(problem: Problem) -> dict[str, Side]:
             main = Side(position, sides[-1] if only_lower[row or 0] else sides[0], row)
             names = [each.name, "limit" if is_limit else "group" * bool(key)]
             aliases += [(name + key, main) for name in dict.fromkeys(names) if name]
-    taken = Counter([name for name, _ in aliases] + [*SCALES, *problem.numbers])
+    reserved = [*SCALES, *problem.numbers]
+    if problem.is_general:
+        reserved += [*Resource.numbers, "capacity"]
+        for k, own in enumerate(problem.resources):
+            aliases += [(own.name, Side(k, OF_A_RESOURCE, None))] if own.name else []
+            listed = (i for i, each in enumerate(problem.constraints) if each is own)
+            found |= {f"{own.side}_{i}": Side(k, OF_A_RESOURCE, None) for i in listed}
+            resource = k if own.name == "capacity" and not is_named else resource
+        found |= {} if resource is None else {"capacity": Side(resource, OF_A_RESOURCE, None)}
+    taken = Counter([name for name, _ in aliases] + reserved)
     return {name: place for name, place in aliases if taken[name] == 1} | found

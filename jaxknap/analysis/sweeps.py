@@ -12,20 +12,20 @@ import numpy as np
 from jax import Array
 
 from ..core import programs
-from ..core.arrays import Numbers, checked_integer, to_array
-from ..core.backend import in_numpy, xp
-from ..core.model import Number
+from ..core.arrays import Numbers
+from ..core.backend import in_numpy
 from ..core.output import write_csv
 from ..core.solution import Solution, Status
-from ..core.text import first_few, html_table, text_table
-from ..problems import Problem
+from ..core.text import html_table, text_table
+from ..problems import Knapsack, Problem, require_problem
 from ..relaxation import Solver, relax
-from ..relaxation.api import chosen_solver, require_problem
+from ..relaxation.api import chosen_solver
 from ..search import solve
 from .one_sided import LOW_ENDS, right_slope, unit_of
 from .padding import USUAL_SIZE, can_pad, padded_problem
 from .sensitivities import optimum_of
-from .sweep_limits import SCALES, Side, VariedSide, limits_of, merged_sides, own_sides
+from .sweep_limits import Side, limits_of, merged_sides, own_sides
+from .sweep_points import Varied, checked_grid, chosen_items, problem_at
 
 _ENTRIES = 2**20
 """About how many of the problems' numbers are in memory at a time."""
@@ -99,7 +99,7 @@ class Sweep:
 
 
 def sweep(
-    problem: Problem,
+    problem: Problem | Knapsack,
     solver: Solver | None = None,
     *,
     key: Array | None = None,
@@ -107,7 +107,7 @@ def sweep(
     binary: bool = False,
     gap: float = 1e-6,
     time_limit: float | None = None,
-    **grid: Numbers,
+    **grid: Numbers | str,
 ) -> Sweep:
     """Solve the relaxation at every point of a grid over one or two parameters.
 
@@ -115,6 +115,9 @@ def sweep(
     `std_scale` and `reward_scale`, which multiply those of the items. A constraint's limit goes by
     its `name`, by `at_most_0` or `at_least_0` for constraint 0, or by `limit` if there is only one.
     The limit of one label or row has that in brackets, as in `**{"role[back]": [2, 3, 4]}`.
+
+    A resource's limit goes by its name too. `capacity`, the measure of risk and the scales of the
+    weights are those of the first resource, or of the one that `resource="memory"` names.
 
     Args:
         problem: one problem.
@@ -124,7 +127,7 @@ def sweep(
         binary: whether each point also goes to `solve`; false by default.
         gap: for `solve`; 1e-6 by default.
         time_limit: seconds for each point's `solve`; none by default.
-        **grid: each parameter with its values.
+        **grid: each parameter with its values; and any `resource`, by its name or its index.
 
     Returns:
         A `Sweep`.
@@ -138,12 +141,18 @@ def sweep(
     problem.check()
     if problem.batch_shape:
         raise ValueError(f"sweep takes one problem, not a batch of shape {problem.batch_shape}")
-    limits = limits_of(problem)
-    axes = _checked_grid(problem, grid, limits)
+    # A limit may be called "resource", and then has a list of values.
+    is_list = not isinstance(grid.get("resource"), str | int | np.integer | None)
+    resource: Any = None if is_list else grid.pop("resource", None)
+    is_named = resource is not None
+    has_one = is_named or (problem.is_general and problem.resources)
+    position = problem.position_of(resource) if has_one else None
+    limits = limits_of(problem, position, is_named)
+    axes = checked_grid(problem, position, grid, limits)  # type: ignore[arg-type]
     places = {name: limits[name] for name in axes if name in limits}
     if len(set(places.values())) < len(places):
         raise ValueError(f"{' and '.join(axes)} are the same limit")
-    chosen = _chosen(problem, item)
+    varied = Varied(chosen_items(problem, item), own_sides(problem, places), position)
     problem = problem.replace(names=None)
     given_key = key
     method, key = chosen_solver(problem, solver, key)
@@ -151,14 +160,14 @@ def sweep(
     points = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
     # Each number keeps its precision, which decides what counts as a fit.
     host = jax.tree.map(np.asarray, problem)
-    at = partial(_on_host_at, points=points, chosen=chosen, sides=own_sides(problem, places))
+    at = partial(_on_host_at, points=points, varied=varied)
     slopes = {name: np.full(mesh[0].size, np.nan, problem.dtype) for name in axes}
     found = _Columns(slopes, *np.full((6, mesh[0].size), np.nan))
     found.status[:] = found.binary_status[:] = Status.INTERRUPTED
     with contextlib.suppress(KeyboardInterrupt):
-        _relax_grid(problem, method, key, points, chosen, places, found)
+        _relax_grid(problem, method, key, points, varied, places, found)
         if not method.random:
-            _correct_slopes_at_low_ends(host.on_host(), method, points, at, found)
+            _correct_slopes_at_low_ends(host.on_host(), position, method, points, at, found)
         unloaded = jax.tree.map(np.asarray, method.unloaded(host)[0])
         for index, status in enumerate(found.status.tolist() if binary else ()):
             if status == Status.INVALID_INPUT:
@@ -197,16 +206,21 @@ class _Columns(NamedTuple):
 
 
 def _on_host_at(
-    problem: Problem, index: int, points: dict, chosen: Any, sides: dict, **offsets: float
+    problem: Problem, index: int, points: dict, varied: Varied, **offsets: float
 ) -> Problem:
     """The problem in NumPy at grid point `index`, with `offsets` added to its parameters."""
     point = {name: values[index] + offsets.get(name, 0.0) for name, values in points.items()}
     with in_numpy():
-        return _at(problem, point, chosen, sides)
+        return problem_at(problem, point, varied)
 
 
 def _correct_slopes_at_low_ends(
-    host: Problem, solver: Solver, points: dict, at: Callable[..., Problem], found: _Columns
+    host: Any,
+    position: int | None,
+    solver: Solver,
+    points: dict,
+    at: Callable[..., Problem],
+    found: _Columns,
 ) -> None:
     """Use the right-hand derivative as the slope where a parameter is at its lower limit."""
 
@@ -214,6 +228,11 @@ def _correct_slopes_at_low_ends(
         with jax.enable_x64(True):
             return jax.device_get(relax(at(host, index, **{name: offset}), solver))
 
+    weights = (
+        getattr(host, "weights", None) if position is None else host.resources[position].weights
+    )
+    with in_numpy():
+        profit = host.expected_profit
     ends = {name: points[name] == LOW_ENDS[name] for name in points.keys() & LOW_ENDS.keys()}
     waiting = np.flatnonzero(np.any([*ends.values()], axis=0) & np.isfinite(found.bound))
     statuses = found.status[waiting]
@@ -222,90 +241,32 @@ def _correct_slopes_at_low_ends(
         for name in (name for name in ends if ends[name][index]):
             slopes = found.slopes[name]
             solved = partial(solved_at, index, name)
-            slopes[index] = right_slope(solved, unit_of(host, name), slopes[index])
+            slopes[index] = right_slope(solved, unit_of(weights, profit, name), slopes[index])
         found.status[index] = status
 
 
-def _checked_grid(
-    problem: Problem, grid: dict[str, Numbers], limits: dict[str, Side]
-) -> dict[str, np.ndarray]:
-    known = {n: number for n, number in problem.numbers.items() if not number.axes and n[0] != "_"}
-    if not problem.weights.has_safety_factor:
-        known.pop("safety_factor", None)
-    known |= dict.fromkeys(SCALES, Number())
-    known |= dict.fromkeys(limits, Number(low=-np.inf))
-    if not 1 <= len(grid) <= 2 or not grid.keys() <= known.keys():
-        raise ValueError(
-            f"sweep takes one or two of {first_few(list(known), 40, str)}, "
-            f"but was given {', '.join(grid) or 'none'}"
-        )
-    if grid.keys() == {"probability", "safety_factor"}:
-        raise ValueError("sweep either probability or safety_factor: each sets the other")
-    axes = {name: np.asarray(to_array(name, values), np.float64) for name, values in grid.items()}
-    for name, values in axes.items():
-        if values.ndim != 1 or not len(values):
-            raise ValueError(f"{name} needs a list of values, but has shape {values.shape}")
-        known[name]._replace(axes=("value",)).check(name, values)
-    return axes
-
-
-def _chosen(problem: Problem, item: int | str | None) -> np.ndarray:
-    """A mask of the items that the scales apply to."""
-    if item is None:
-        return np.ones(problem.size, bool)
-    if isinstance(item, str):
-        if (count := (problem.names or ()).count(item)) != 1:
-            raise ValueError(f"item must name one item, but {count} are called {item!r}")
-        return np.array(problem.names) == item
-    if checked_integer("item", item, least=0) >= problem.size:
-        raise ValueError(f"item is {item}, but there are only {problem.size} items")
-    return np.arange(problem.size) == item
-
-
-def _at(
-    problem: Problem, point: dict[str, Any], chosen: Any, sides: dict[str, VariedSide]
-) -> Problem:
-    """The problem at one point of the grid. `sides` has the limits among its parameters."""
-    dtype = problem.dtype
-    constraints = list(problem.constraints)
-    changes = {name: value for name, value in point.items() if name not in (*SCALES, *sides)}
-    for name, varied in sides.items():
-        each = constraints[varied.constraint]
-        value = point[name]
-        value = xp.where(value < varied.minimum, xp.nan, value)
-        value = xp.where(varied.entries, value, getattr(each, varied.side))
-        constraints[varied.constraint] = each.replace(**{varied.side: value})
-    changes["constraints"] = tuple(constraints)
-    if changes.keys() & {"probability", "safety_factor"}:
-        changes = {"probability": None, "safety_factor": None, "_risk": None} | changes
-    mean, std, reward = (xp.where(chosen, point.get(name, 1.0), 1).astype(dtype) for name in SCALES)
-    changes["weights"] = problem.weights.adjusted((mean - 1) * problem.weights.mean, std)
-    name = "profit" if problem.rate is None else "rate"
-    return problem.replace(**changes, **{name: reward * getattr(problem, name)})
-
-
 def _relax_grid(
-    problem: Problem,
+    problem: Any,
     solver: Solver,
     key: Array | None,
     points: dict,
-    chosen: np.ndarray,
+    varied: Varied,
     places: dict[str, Side],
     found: _Columns,
 ) -> None:
     """Fill in bound, value, status and slopes, in calls of one shape for any number of points."""
     count = len(next(iter(points.values())))
     width = _WIDTH
-    sides = own_sides(problem, places)
     if can_pad(problem, solver):
         long = count > _LONG_WIDTH and problem.size <= _LONG_SIZE
         given = problem
         problem = padded_problem(problem, _LONG_SIZE if long else USUAL_SIZE)
-        sides = merged_sides(given, places, problem.row_count)
-        chosen = np.pad(chosen, (0, problem.size - len(chosen)))
+        items = np.pad(varied.items, (0, problem.size - given.size))
+        varied = Varied(items, merged_sides(given, places, problem.row_count), None)
         width = _LONG_WIDTH if long else width
     # Solvers that sample or factorise dense matrices take one point at a time.
-    one_at_a_time = solver.random or not (problem.weights.independent and problem.weights.exact)
+    weights = [each.weights for each in (problem.resources if problem.is_general else [problem])]
+    one_at_a_time = solver.random or not all(each.independent and each.exact for each in weights)
     size = sum(map(np.size, jax.tree.leaves(problem)))
     width = 1 if one_at_a_time else max(min(width, _ENTRIES // size), 1)
     rounds = -(-count // width)
@@ -314,7 +275,7 @@ def _relax_grid(
     }
     for turn in range(rounds):
         some = {name: values[turn] for name, values in table.items()}
-        *figures, slopes = jax.device_get(_relax_points(problem, solver, key, some, chosen, sides))
+        *figures, slopes = jax.device_get(_relax_points(problem, solver, key, some, varied))
         columns = [found.slopes[name] for name in slopes] + [found.bound, found.value, found.status]
         for column, part in zip(columns, [*slopes.values(), *figures], strict=True):
             column[turn * width : (turn + 1) * width] = part[: count - turn * width]
@@ -322,10 +283,10 @@ def _relax_grid(
 
 @programs.jit
 def _relax_points(
-    problem: Problem, solver: Solver, key: Array | None, points: dict, chosen: Array, sides: dict
+    problem: Problem, solver: Solver, key: Array | None, points: dict, varied: Varied
 ) -> tuple:
     def optimum(point: dict[str, Array]) -> tuple[Array, tuple]:
-        solution = relax(_at(problem, point, chosen, sides), solver, key=key)
+        solution = relax(problem_at(problem, point, varied), solver, key=key)
         return optimum_of(problem, solution), (solution.bound, solution.value, solution.status)
 
     def member(point: dict[str, Array]) -> tuple:

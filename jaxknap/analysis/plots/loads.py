@@ -11,11 +11,11 @@ from ...core import deadline, normal
 from ...core.arrays import Numbers
 from ...core.backend import in_numpy, matmul
 from ...packing import Packing
-from ...problems import Problem
+from ...problems import Knapsack, Problem, load_alone
 from ...relaxation.api import typed_key
 from ...weights import Discrete, Gaussian, Scenarios
 from ...weights.discrete.on_host import distribution_of
-from ..bins import figures_of_bins, loads_of_bins, members_of_bins
+from ..bins import figures_of_resource, loads_of_bins, members_of_bins
 from ..evaluation import Evaluation, checked_selection, evaluate
 from .axes import axes_or_new
 
@@ -35,7 +35,23 @@ _MAX_STACKED_ITEMS = 2000
 _MAX_LABELS = 40
 
 
-def plot_packing(problem: Problem, packing: Packing, ax: "Axes | None" = None) -> "Axes":
+def _chosen(problem: Any, resource: str | int | None) -> tuple[int, bool, str]:
+    """A resource's position, whether it is a demand, and what its axis is called."""
+    if resource is None and not problem.is_general:
+        return 0, False, "weight"
+    position = problem.position_of(resource)
+    own = problem.resources[position]
+    is_named = own.name not in (None, problem.own_name)
+    return position, own.at_least is not None, own.name if is_named else "weight"
+
+
+def plot_packing(
+    problem: Problem | Knapsack,
+    packing: Packing,
+    ax: "Axes | None" = None,
+    *,
+    resource: str | int | None = None,
+) -> "Axes":
     """Each bin as a stack of its items' mean weights, under the capacity.
 
     A whisker is the load's standard deviation, and the label over a bin its chance of overload.
@@ -44,6 +60,7 @@ def plot_packing(problem: Problem, packing: Packing, ax: "Axes | None" = None) -
         problem: one problem.
         packing: its result from `pack`.
         ax: the Matplotlib axes to draw on; by default, those of a new figure.
+        resource: the name or the index of the resource to show; the first by default.
 
     Returns:
         The axes.
@@ -57,11 +74,13 @@ def plot_packing(problem: Problem, packing: Packing, ax: "Axes | None" = None) -
     bins = members_of_bins(problem, packing)
     if packing.count < 0:
         raise ValueError("there is no packing that could be drawn")
+    position, is_demand, called = _chosen(problem, resource)
+    alone = load_alone(problem, position)
     ax = axes_or_new(ax)
-    capacity = float(problem.capacity)
+    capacity = float(alone.capacity)
     with in_numpy():
-        mean = np.asarray(problem.on_host().weights.mean)
-    load, std = loads_of_bins(problem, packing)
+        mean = np.asarray(alone.on_host().weights.mean)
+    load, std = loads_of_bins(alone, packing)
     if not 0 < len(bins) <= _MAX_BARS or sum(map(len, bins)) > _MAX_STACKED_ITEMS:
         edges = np.arange(len(bins) + 1) - 0.5
         ax.stairs(load + std, edges, fill=True, color="C0", alpha=0.3, label="standard deviation")
@@ -76,14 +95,16 @@ def plot_packing(problem: Problem, packing: Packing, ax: "Axes | None" = None) -
     top = (load + std).max(initial=capacity) or 1.0
     risks: Any = ()
     if len(bins) <= _MAX_LABELS:
-        risks = figures_of_bins(problem, packing, _evaluated).overload_probability
+        risks = figures_of_resource(problem, position, packing, _evaluated).overload_probability
     for number, risk in enumerate(risks):
         if not np.isnan(risk):
             label = f"{100 * risk:.2f}%"
             ax.text(number, 1.02 * top, label, size="x-small", ha="center", rotation=90)
-    ax.axhline(capacity, color="k", linestyle="--", linewidth=1, label="capacity")
-    ax.set(ylabel="weight", ylim=(0, 1.3 * top))
-    ax.set_xlabel("bin" + ", with its chance of overload on top" * bool(ax.texts))
+    limit, failure = ("demand", "falling short") if is_demand else ("capacity", "overload")
+    ax.axhline(capacity, color="k", linestyle="--", linewidth=1, label=limit)
+    ax.set_ylabel(called, parse_math=False)
+    ax.set_ylim(0, 1.3 * top)
+    ax.set_xlabel("bin" + f", with its chance of {failure} on top" * bool(ax.texts))
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(loc="upper center", ncols=3)
     return ax
@@ -97,7 +118,12 @@ def _evaluated(problem: Problem, x: np.ndarray) -> tuple[Evaluation, str]:
 
 
 def plot_load(
-    problem: Problem, x: Numbers, ax: "Axes | None" = None, *, key: Array | None = None
+    problem: Problem | Knapsack,
+    x: Numbers,
+    ax: "Axes | None" = None,
+    *,
+    key: Array | None = None,
+    resource: str | int | None = None,
 ) -> "Axes":
     """The distribution of a selection's load against the capacity.
 
@@ -106,6 +132,7 @@ def plot_load(
         x: the selection, of shape (n,).
         ax: the Matplotlib axes to draw on; by default, those of a new figure.
         key: a JAX random key, which gamma and log-normal weights need.
+        resource: the name or the index of the resource to show; the first by default.
 
     Returns:
         The axes.
@@ -115,9 +142,11 @@ def plot_load(
     >>> ax = jk.plot_load(problem, jk.solve(problem).x)
     """
     x = checked_selection(problem, x)
-    weights = problem.weights
     if problem.batch_shape or x.ndim > 1:
         raise ValueError("plot_load shows one selection of one problem, not a batch")
+    position, is_demand, called = _chosen(problem, resource)
+    alone = load_alone(problem, position)
+    weights = alone.weights
     if isinstance(weights, Gaussian | Discrete):
         draw: Any = _draw_normal if isinstance(weights, Gaussian) else _draw_discrete
     elif isinstance(weights, Scenarios):
@@ -126,10 +155,14 @@ def plot_load(
         key = typed_key(key, f"plot_load on {type(weights).__name__} weights")
         draw = partial(_draw_samples, _sampled_loads(weights, x, key))
     ax = axes_or_new(ax)
-    ax.set(xlabel="total weight", ylabel="density")
-    risk = draw(problem, x, ax)
-    label = "capacity" + f": passed with chance {100 * risk:.3g}%" * (not np.isnan(risk))
-    ax.axvline(float(problem.capacity), color="k", linestyle="--", label=label)
+    ax.set_xlabel(f"total {called}", parse_math=False)
+    ax.set_ylabel("density")
+    risk = draw(alone, x, ax, is_demand)
+    label, verb, risk = (
+        ("demand", "missed", 1 - risk) if is_demand else ("capacity", "passed", risk)
+    )
+    label += f": {verb} with chance {100 * risk:.3g}%" * (not np.isnan(risk))
+    ax.axvline(float(alone.capacity), color="k", linestyle="--", label=label)
     ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
     ax.legend(loc="upper left")
     return ax
@@ -148,7 +181,7 @@ def _sampled_loads(weights: Any, x: np.ndarray, key: Array) -> np.ndarray:
     return np.ravel(jax.lax.map(lambda key: matmul(weights.sample(key, batch_size), x), keys))
 
 
-def _draw_normal(problem: Problem, x: np.ndarray, ax: "Axes") -> float:
+def _draw_normal(problem: Problem, x: np.ndarray, ax: "Axes", is_demand: bool) -> float:
     """Draw the density of a normal load, and return its probability of overload."""
     figures = evaluate(problem, x)
     mean = float(figures.load)
@@ -159,24 +192,26 @@ def _draw_normal(problem: Problem, x: np.ndarray, ax: "Axes") -> float:
             along = mean + std * z
             density = normal.density(z) / std  # type: ignore[arg-type]
         ax.plot(along, density, label="load")
-        over = (along >= float(problem.capacity)).tolist()
+        over = ((along >= float(problem.capacity)) != is_demand).tolist()
         ax.fill_between(along, density, where=over, color="C3", alpha=0.4)
     else:
         ax.axvline(mean, label="load, which is certain")
     return float(figures.overload_probability)
 
 
-def _draw_samples(loads: np.ndarray, problem: Problem, x: np.ndarray, ax: "Axes") -> float:
+def _draw_samples(
+    loads: np.ndarray, problem: Problem, x: np.ndarray, ax: "Axes", is_demand: bool
+) -> float:
     """Draw a histogram of the loads, and return the fraction above the capacity."""
     capacity = float(problem.capacity)
     bins = min(80, int(len(loads) ** 0.5) + 1)
     _, edges, bars = ax.hist(loads, bins, density=True, alpha=0.6, label="load")
     for middle, bar in zip((edges[:-1] + edges[1:]) / 2, bars, strict=True):  # type: ignore[arg-type]
-        bar.set_facecolor("C3" if middle > capacity else "C0")  # type: ignore[attr-defined, union-attr]
+        bar.set_facecolor("C3" if (middle > capacity) != is_demand else "C0")  # type: ignore[attr-defined, union-attr]
     return float(np.mean(loads > problem.resource.largest_fitting_load()))
 
 
-def _draw_discrete(problem: Any, x: np.ndarray, ax: "Axes") -> float:
+def _draw_discrete(problem: Any, x: np.ndarray, ax: "Axes", is_demand: bool) -> float:
     """Draw a discrete load, and return its probability of overload.
 
     Each possible load has a bar. If there are many, each bar covers a run of them, and the capacity
@@ -186,7 +221,7 @@ def _draw_discrete(problem: Any, x: np.ndarray, ax: "Axes") -> float:
     loads, probabilities, unit = distribution_of(problem.weights.on_host().kinds(x), _CELLS)
     capacity = float(problem.capacity)
     seen = np.flatnonzero(probabilities > 1e-4 * probabilities.max())
-    fitting = np.count_nonzero(loads <= capacity * (1 + 2.5e-7))
+    fitting = np.count_nonzero(loads <= capacity * (1 - 2.5e-7 if is_demand else 1 + 2.5e-7))
     run = (seen[-1] - seen[0]) // _MAX_BARS + 1
     bar = (np.arange(len(loads)) - fitting) // run
     bars = np.arange(bar[0], bar[-1] + 1)
@@ -194,7 +229,8 @@ def _draw_discrete(problem: Any, x: np.ndarray, ax: "Axes") -> float:
     middles = loads[0] + unit * (fitting + run * bars + (run - 1) / 2)
     shown = (bars >= bar[seen[0]]) & (bars <= bar[seen[-1]])
     width = run * unit or 0.01 * loads[0]
-    for side, colour, label in ((bars < 0, "C0", "load"), (bars >= 0, "C3", None)):
+    holds = (bars < 0) != is_demand
+    for side, colour, label in ((holds, "C0", "load"), (~holds, "C3", None)):
         some = shown & side
         ax.bar(
             middles[some], heights[some], 0.9 * width or 0.01, color=colour, alpha=0.6, label=label
