@@ -7,11 +7,11 @@ import numpy as np
 from ..core.arrays import to_array
 from ..core.model import Number
 from ..core.text import warn
-from ..problems import ChanceConstrained, Problem, SimpleRecourse
+from ..problems import ChanceConstrained, Knapsack, SimpleRecourse
 from ..weights import Discrete, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios, Weights
 from .cells.numerals import plain_number, without_percent
 from .cells.source import MAX_ITEMS
-from .saved.own_format import with_saved_risk
+from .saved.own_format import IS_KNAPSACK, with_saved_risk
 
 DISTRIBUTIONS: dict[str, Any] = {"normal": Normal, "gamma": Gamma, "lognormal": LogNormal}
 REQUIREMENTS = ("penalty", "probability", "safety_factor")
@@ -30,11 +30,19 @@ class DiscreteFields(NamedTuple):
 
 def assemble(
     fields: dict[str, Any], given: dict[str, Any], distribution: str | None, constraints: list[Any]
-) -> Problem:
+) -> Any:
     """The problem. `given` overrides the file's capacity, standard deviations and requirement.
 
     A given profit serves only where the file has no rewards.
     """
+    if fields.get(IS_KNAPSACK):
+        if unused := given.keys() - {"profit", FALLBACK} | (
+            {"distribution"} if distribution else set()
+        ):
+            raise ValueError(
+                f"a saved jk.Knapsack has no weights of its own, to which {min(unused)} could apply"
+            )
+        return Knapsack(fields["profit"], constraints, names=_names_in(fields))
     given = dict(given)
     if any(fields.get(reward) is not None for reward in ("rate", "profit")):
         given.pop("profit", None)
@@ -56,18 +64,22 @@ def assemble(
         fields, *REQUIREMENTS, hint=": give one as an option, such as --penalty 5 or penalty=5"
     )
     reward = _one_of(fields, "rate", "profit")
-    names = fields.get("names")
-    if not isinstance(names, list | tuple | None):
-        raise ValueError(f"names must be a list, not {names!r:.40}")
     kind: Any = SimpleRecourse if asked == "penalty" else ChanceConstrained
     problem = kind(
         weights,
         fields["capacity"],
-        names=names,
+        names=_names_in(fields),
         constraints=constraints,
         **{k: fields[k] for k in (asked, reward)},
     )
     return with_saved_risk(problem, fields)
+
+
+def _names_in(fields: dict[str, Any]) -> Any:
+    names = fields.get("names")
+    if not isinstance(names, list | tuple | None):
+        raise ValueError(f"names must be a list, not {names!r:.40}")
+    return names
 
 
 def _with_std(fields: dict[str, Any], std: Any) -> dict[str, Any]:

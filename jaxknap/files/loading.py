@@ -1,37 +1,36 @@
 """`load` and `load_all`: recognise a file by its contents, and read its problems."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from importlib import resources
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from importlib.resources import files
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Numbers
-from ..core.text import warn
-from ..problems import Problem
+from ..core.text import each_warning_once, warn
+from ..problems import BaseProblem, Problem
 from .assembly import DISTRIBUTIONS, FALLBACK, REQUIREMENTS, assemble
-from .cells.grid import grid_of_records, grids_of
 from .cells.source import Location, Source
 from .items import constraint_options
-from .items.alignment import aligned, has_labels
+from .items.alignment import aligned
 from .items.copies import Copies
-from .items.headers import field_called, header_score
-from .items.item_table import read_items
 from .items.keys import Key
-from .items.logs import checked_columns, read_log
-from .items.matrices import read_matrix
-from .items.table import Request, Table
-from .saved.instances import is_json, is_number_list, items_in, json_records, number_list, unquoted
+from .items.logs import checked_columns
+from .items.resource_options import AskedResource, parse_resources
+from .items.table import Table
+from .reader import TableReader, observations_of, require_distinct_weights
+from .resources import problem_of_tables
+from .saved.instances import unquoted
 from .saved.own_format import unpack
-from .tabled import problem_of_table, with_readings
+from .tabled import problem_of_table
 
 
 class Entry(NamedTuple):
     """One problem of a file, or what is wrong with it."""
 
     name: str
-    problem: Problem | ValueError
+    problem: BaseProblem | ValueError
     copies: Copies | None = None
     """The copies of each row, if the table had quantities."""
     notes: tuple[str, ...] = ()
@@ -45,7 +44,7 @@ def entries(
     *,
     distribution: str | None = None,
     covariance: Location | None = None,
-    observations: Location | None = None,
+    observations: Location | Mapping[str, Location] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -53,6 +52,8 @@ def entries(
     constraints: Sequence[Any] | None = None,
     log_columns: Mapping[str, str] | None = None,
     skip_incomplete: bool = False,
+    resources: Sequence[str] | None = None,
+    joint: Numbers = None,
     **given: Numbers,
 ) -> Iterator[Entry]:
     """Each problem of a file in turn. Only an error that affects the whole file is raised."""
@@ -68,57 +69,85 @@ def entries(
         raise ValueError(
             "--log-column (log_columns=) describes the observations, but there are none"
         )
-    log = None if log_columns is None else checked_columns(log_columns)
+    log = (
+        None
+        if log_columns is None
+        else checked_columns(log_columns, not resources or given.get("capacity") is not None)
+    )
     given = {name: value for name, value in given.items() if value is not None}
     if np.ndim(given.get("profit", 0)):
         raise ValueError("profit= is one number, for all items of a file that has no rewards")
     asked = constraint_options.parse(constraints)
-    second = observations if covariance is None else covariance
-    named = _named(columns)
-    needs = ["mean"] * (observations is None) + ["std"] * (second is None and "std" not in given)
-    needs *= "presence" not in named
-    request = Request(
-        needs=(*needs, *["rate"] * ("profit" not in given)),
-        named=named,
-        numbers=constraint_options.headings(asked, grouped=False),
-        texts=constraint_options.headings(asked, grouped=True),
-        keys=second is not None or any(map(has_labels, (*asked, given.get("std")))),
-        skip_incomplete=bool(skip_incomplete),
-        lognormal=distribution == "lognormal",
-        spelled=[str(field) for field in columns or ()],
-        observed=observations is not None,
-    )
-
+    several = parse_resources(resources)
+    if joint is not None and not several:
+        raise ValueError("--joint (joint=) needs resources: give --resource for each")
     source = Source.read(path, encoding, decimal, sheet)
-    found = _contents(source, request)
+    reader = TableReader(
+        source, columns, asked, given, log, distribution, bool(skip_incomplete), encoding
+    )
+    own_readings, observed = observations_of(observations, several, "capacity" in given)
+    if several:
+        with each_warning_once():
+            entry = _of_resources(reader, several, joint, covariance, own_readings, observed)
+        yield entry
+        return
+    found: Any = reader.read(covariance, own_readings)
     if not isinstance(found, Table):
-        if second is not None or request.named:
-            option = "--column goes" if second is None else "a covariance or observations go"
-            raise ValueError(f"{option} with a table of items, which {source.name} is not")
         yield from _of_records(source, found, given, distribution, asked)
         return
 
-    if second is not None:
-        square = covariance is not None
-        skip = request.skip_incomplete
-        other = Source.read(second, encoding, decimal, None, maybe_log=not square)
-        readings = (
-            read_log(other, log, found, skip) if log else read_matrix(other, found, square, skip)
+    def build(given: dict[str, Any], asked: list[Any]) -> tuple[BaseProblem, Copies | None]:
+        return problem_of_table(_unquoted(found, source), given, distribution, asked)
+
+    yield _entry(reader, [found], build)
+
+
+def _of_resources(
+    reader: TableReader,
+    several: list[AskedResource],
+    joint: Numbers,
+    covariance: Location | None,
+    own_readings: Location | None,
+    observed: Mapping[str, Location],
+) -> Entry:
+    has_own = "capacity" in reader.given
+    if covariance is not None and not has_own:
+        raise ValueError("a covariance is for the weights that --capacity (capacity=) limits")
+    is_only = len({each.heading for each in several}) == 1 and not has_own
+    if not (is_only or has_own):
+        require_distinct_weights(reader, observed)
+    tables = [reader.read_resource(a.heading, observed.get(a.heading), is_only) for a in several]
+    own: Any = reader.read(covariance, own_readings) if has_own else None
+
+    def build(given: dict[str, Any], asked: list[Any]) -> tuple[BaseProblem, Copies | None]:
+        ready = [_unquoted(each, reader.source) for each in tables]
+        first = own and _unquoted(own, reader.source)
+        return problem_of_tables(
+            first, ready, several, joint, given, reader.distribution, asked, reader.skip
         )
-        field = "histories" if log and "time" not in log else "covariance" if square else "samples"
-        found = with_readings(found, readings, field)
-        del other  # a log's bytes need not outlive this step
-    name = _name_in(found.fields, source.name)
+
+    return _entry(reader, [own] * has_own + tables, build)
+
+
+def _unquoted(table: Table, source: Source) -> Table:
+    return table._replace(fields=unquoted(table.fields, source.decimal))
+
+
+def _entry(reader: TableReader, tables: list[Table], build: Callable[..., tuple]) -> Entry:
+    """The entry of a table of items, which has been read once for each resource."""
+    source = reader.source
+    first = tables[0]
+    name = _name_in(first.fields, source.name)
     try:
-        fields = unquoted(found.fields, decimal)
-        given, asked = _in_item_order(given, asked, found.keys, len(found.complete), source.frame)
-        problem, copies = problem_of_table(
-            found._replace(fields=fields), given, distribution, asked
+        size = len(first.complete)
+        problem, copies = build(
+            *_in_item_order(reader.given, reader.asked, first.keys, size, source.frame)
         )
-        entry = Entry(name, problem, copies, found.notes, found.origins)
     except ValueError as error:
-        entry = Entry(name, ValueError(f"{source.name}: {error}"))
-    yield entry
+        return Entry(name, ValueError(f"{source.name}: {error}"))
+    notes = dict.fromkeys(note for each in tables for note in each.notes)
+    origins = dict.fromkeys(origin for each in tables for origin in each.origins)
+    return Entry(name, problem, copies, tuple(notes), tuple(origins))
 
 
 def _of_records(
@@ -168,39 +197,7 @@ def _in_item_order(
     return given, [aligned(each, keys, size, frame) for each in asked]
 
 
-def _named(columns: Any) -> dict[str, str]:
-    if not isinstance(columns, Mapping | None):
-        raise ValueError(
-            f"columns must map fields to headings, such as {{'mean': 'Hours'}}, not {columns!r:.40}"
-        )
-    named = {field_called(str(field)): str(heading) for field, heading in (columns or {}).items()}
-    if len(named) < len(columns or ()):
-        raise ValueError(f"two of {', '.join(columns or ())} are the same field")
-    return named
-
-
-def _contents(source: Source, request: Request) -> Table | Iterable[tuple[str, Any]]:
-    """A table of items; or for each record, where it stands and its fields."""
-    text = source.text()
-    if text is not None and is_number_list(text):
-        return [(source.name, number_list(source.name, text))]
-    if text is None or not is_json(text):
-        source.check_table_size()
-        return read_items(grids_of(source, text, header_score), request, source.frame)
-    records = json_records(source.name, text)
-    first = list(itertools.islice(records, 1))
-    if not items_in([fields for _, fields in first]):
-        return itertools.chain(first, records)
-    first += records
-    if not (listed := items_in([fields for _, fields in first])):
-        if faults := [(where, error) for where, error in first if isinstance(error, ValueError)]:
-            raise ValueError("{}: {}".format(*faults[0]))
-        return first
-    table = read_items([grid_of_records(source, listed[0])], request)
-    return table._replace(fields=listed[1] | table.fields)
-
-
-def _problem(entry: Entry) -> Problem:
+def _problem(entry: Entry) -> Any:
     if isinstance(entry.problem, ValueError):
         raise entry.problem
     for note in entry.notes:
@@ -217,7 +214,7 @@ def load(
     safety_factor: Numbers = None,
     distribution: str | None = None,
     covariance: Location | None = None,
-    observations: Location | None = None,
+    observations: Location | Mapping[str, Location] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -227,7 +224,9 @@ def load(
     log_columns: Mapping[str, str] | None = None,
     skip_incomplete: bool = False,
     profit: float | None = None,
-) -> Problem:
+    resources: Sequence[str] | None = None,
+    joint: Numbers = None,
+) -> Any:
     r"""The problem in a table of items (text, xlsx, JSON, a data frame) or in an instance's file.
 
     Args:
@@ -235,10 +234,12 @@ def load(
         capacity, penalty, probability, safety_factor: complete the file, or replace what it says.
         distribution: "normal" (the default), "gamma" or "lognormal".
         covariance: a file with the items' covariance matrix.
-        observations: a file of past weights, with a column for each item; or a log of them.
+        observations: a file of past weights, with a column for each item; or a log of them. With
+            `resources`, a mapping from the name of each that is observed to its file.
         encoding, decimal, sheet: settle what the file leaves open.
         columns: the heading of any field, such as `{"mean": "Hours", "quantity": "Stock"}`.
             `presence` is the probability that an item turns up, and makes the weights `Discrete`.
+            `cost` is taken from any profit.
         std: a standard deviation for all items, or a percentage of each mean such as "10%".
         constraints: `Limit`, `Groups` and `Rules`, or words on the table's columns and names:
             "cost<=500", "count>=2", "group kind<=1", "group role[keeper]=1", "take tent",
@@ -249,9 +250,12 @@ def load(
         skip_incomplete: leave out the items that lack a number, and the observations that lack a
             reading, with a warning that counts them. Otherwise they are an error.
         profit: for all items, if the file has no rewards. Bin packing needs none: give 0.
+        resources: words for each `Resource`, whose name is the heading of its means: "cpu<=16@99%",
+            "output>=500@cvar=95%", "hours<=40@penalty=5". Its spread has a heading like "cpu std".
+        joint: the probability with which the resources without "@" hold together.
 
     Returns:
-        A `ChanceConstrained` or a `SimpleRecourse`.
+        A `ChanceConstrained` or a `SimpleRecourse`; with resources and no capacity, a `Knapsack`.
 
     >>> import io, jaxknap as jk
     >>> table = io.StringIO("name;mean;sd;value\ntent;2,5;0,25;40\nstove;1;0;15")
@@ -276,6 +280,8 @@ def load(
         encoding=encoding,
         decimal=decimal,
         sheet=sheet,
+        resources=resources,
+        joint=joint,
     )
     first, *others = itertools.islice(found, 2)
     problem = _problem(first)
@@ -284,7 +290,7 @@ def load(
     return problem
 
 
-def load_all(path: Location, **options: Any) -> list[Problem]:
+def load_all(path: Location, **options: Any) -> list[Any]:
     """Every problem in a file.
 
     Args:
@@ -320,6 +326,6 @@ def cohn_barnhart(**requirement: Numbers) -> Problem:
     >>> float(jk.solve(jk.cohn_barnhart(probability=0.6)).value)
     4595.0
     """
-    with resources.files(__package__).joinpath("cohn_barnhart.csv").open("rb") as stream:
+    with files(__package__).joinpath("cohn_barnhart.csv").open("rb") as stream:
         requirement.setdefault("capacity", 2000)
         return load(stream, **requirement)

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.arrays import to_array
 from ..core.text import item_names
 from ..problems import Problem
-from ..problems.knapsack import bound_constraints
+from ..problems.general import bound_constraints
 from .assembly import DiscreteFields, assemble
 from .items import constraint_options
 from .items.copies import Copies, with_copies, with_quantities
@@ -31,7 +31,12 @@ def with_readings(table: Table, readings: Readings, field: str) -> Table:
     if "names" not in fields and (key := readings.key):
         fields["names"] = [name or str(item) for item, name in enumerate(key.cells)]
         origins = (f"name from {spoken(key)}", *origins)
-    return table._replace(fields=fields, complete=readings.present, origins=origins)
+    return table._replace(
+        fields=fields,
+        complete=readings.present,
+        origins=origins,
+        scenario_labels=readings.scenario_labels,
+    )
 
 
 def problem_of_table(

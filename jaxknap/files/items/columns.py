@@ -1,6 +1,6 @@
 """The header of a table of items, and the columns that are read."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ...core.text import warn
@@ -66,7 +66,16 @@ def find_columns(grids: list[Grid], request: Request) -> tuple[Grid, int, Column
         )
     number, header = grid.head[start]
     where = f"{grid.name}, row {number}"
+    request = request._replace(named=_named_in(header, request))
     fields = _fields(header, request, where)
+    if request.cost is not None:
+        cost = headers.named_column(header, request.cost, where)
+        fields = {role: i for role, i in fields.items() if i != cost or role in request.named}
+        if "rate" in fields:
+            raise ValueError(
+                f"{where}: a cost is taken from a profit for each item, not from a rate"
+            )
+        fields["cost"] = cost
     links = {r: headers.repeats_of(header, request.named[r]) for r in LINKS if r in fields}
     numbers = {role: i for role, i in fields.items() if role not in ("name", *LINKS)}
     for heading in request.numbers:
@@ -99,9 +108,19 @@ def _refuse_label_in_limit(header: list[Any], heading: str, where: str) -> None:
         )
 
 
+def _named_in(cells: list[Any], request: Request) -> Mapping[str, str]:
+    """The headings that the user gave, and those of a resource as this header spells them."""
+    if request.resource is None or request.observed:
+        return request.named
+    return headers.resource_columns(cells, request.resource) | dict(request.named)
+
+
 def _header(grid: Grid, request: Request) -> tuple[int, int]:
     """The largest `header_score` of any row, and the position of the first row with it."""
-    counts = [headers.header_score(cells, request.named) for _, cells in grid.head] or [0]
+    cost = {} if request.cost is None else {"cost": request.cost}
+    counts = [
+        headers.header_score(cells, {**_named_in(cells, request), **cost}) for _, cells in grid.head
+    ] or [0]
     if not (request.needs or any(counts)):  # beside observations, a list of names can be enough
         counts = [headers.has_names(cells, request.named) for _, cells in grid.head] or [0]
     return max(counts), counts.index(max(counts))
@@ -116,7 +135,7 @@ def _missing(needs: Sequence[str]) -> str:
 def _refuse_unnamed(grid: Grid, request: Request) -> None:
     next(grid.rest, None)  # an error in the file itself is raised first
     widest = max((cells for _, cells in grid.head[:10]), key=len, default=[])
-    for heading in request.named.values():
+    for heading in _named_in(widest, request).values():
         headers.named_column(widest, heading, grid.name)
     raise ValueError(
         f"{grid.name} has no header row that names a known column. "
@@ -127,6 +146,8 @@ def _refuse_unnamed(grid: Grid, request: Request) -> None:
 def _fields(header: list[Any], request: Request, where: str) -> dict[str, int]:
     """The position of each field that is read."""
     columns = headers.columns_of(header, request.named, where)
+    if request.resource is not None:
+        columns = _of_resource(columns, header, request, where)
     given = set(columns)
     if given >= set(THREE_POINTS) and "mean" not in given:
         given |= {"mean", "std"}
@@ -142,6 +163,23 @@ def _fields(header: list[Any], request: Request, where: str) -> dict[str, int]:
         columns = {
             r: i for r, i in columns.items() if r not in ("mean", *ALTERNATIVES[0], *THREE_POINTS)
         }
+    return columns
+
+
+def _of_resource(
+    columns: dict[str, int], header: list[Any], request: Request, where: str
+) -> dict[str, int]:
+    """Without the columns that describe another resource's weights."""
+    plain = [i for i, cell in enumerate(header) if headers.is_plain_mean(cell)]
+    owns_plain_std = columns.get("mean") in plain if plain else request.has_plain_std
+    foreign = (*THREE_POINTS, *(() if owns_plain_std else ALTERNATIVES[0]))
+    columns = {r: i for r, i in columns.items() if r not in foreign or r in request.named}
+    if "std" in request.needs and columns.keys().isdisjoint(ALTERNATIVES[0]):
+        raise ValueError(
+            f"{where}: no column is called '{request.resource} std': add it, or give --std, such "
+            f"as --std 10% or --std 0, or --observations {request.resource}=FILE. "
+            f"{headers.headers_found(header)}"
+        )
     return columns
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ...core.names import folded, plain_id
 from ...core.text import warn
-from ...problems import Groups, Limit, Resource, Rules
+from ...problems import Groups, Joint, Limit, Resource, Rules
 from ...problems.constraints import Constraint
 from ..cells.numerals import one_number
 
@@ -39,6 +39,11 @@ def parse(constraints: Any) -> list[Any]:
     return [_parse_words(entry) if isinstance(entry, str) else entry for entry in constraints]
 
 
+def split_at_comparisons(text: str) -> list[str]:
+    """The operands, with the operators between them."""
+    return [_SIGNS.get(part, part.strip()) for part in _COMPARING.split(text)]
+
+
 def _parse_words(text: str) -> Comparison | Rules:
     kind, _, rest = text.strip().partition(" ")
     if kind not in _KINDS or not rest or rest.lstrip()[0] in "<>=≤≥":
@@ -46,7 +51,7 @@ def _parse_words(text: str) -> Comparison | Rules:
         rest = text
     if kind in ("take", "leave"):
         return Rules(**{kind: [rest.strip()]})
-    parts = [_SIGNS.get(part, part.strip()) for part in _COMPARING.split(rest)]
+    parts = split_at_comparisons(rest)
     if re.search(r"[<>](?![^\[\]]*\])", " ".join(parts[::2])) or not all(parts):
         parts = []
     match parts:
@@ -96,8 +101,8 @@ def build(
             entry = _from_comparison(entry, further)
         elif isinstance(entry, Rules):
             entry = entry.renamed(known.item_for)
-        elif isinstance(entry, Resource):
-            raise ValueError("load takes no jk.Resource: state a jk.Knapsack from what it loads")
+        elif isinstance(entry, Resource | Joint):
+            raise ValueError("load takes a jk.Resource as words, such as resources=['cpu<=16@99%']")
         built.append(entry)
     built = [
         _by_label(each, by_label[each], further[f"@{each}"], entries)

@@ -233,6 +233,26 @@ def columns_of(cells: list[Any], named: Mapping[str, str], where: str) -> dict[s
     return columns
 
 
+def resource_columns(cells: list[Any], resource: str) -> dict[str, str]:
+    """The headings of a resource's mean and spread, such as "cpu" or "cpu mean", and "cpu std"."""
+    own = heading_of(resource, True).word
+    found = {"mean": resource} if position_of(cells[:1000], resource) else {}
+    for cell in cells[:1000]:
+        word = heading_of(cell, True).word
+        rest = word.removeprefix(own) if word.startswith(own) else word.removesuffix(own)
+        role = _PLAIN.get(rest, ("",))[0] if rest != word else ""
+        if role == "mean" and "weight" not in rest:  # it is more explicit than the bare name
+            found[role] = label(cell)
+        elif role in ("mean", *ALTERNATIVES[0]):
+            found.setdefault(role, label(cell))
+    return {"mean": resource} | found
+
+
+def is_plain_mean(cell: Any) -> bool:
+    """Whether a heading is one that gives the mean weight without being named."""
+    return (_further_role(cell) or ("",))[0] == "mean"
+
+
 def is_percent(unit: str) -> bool:
     return "%" in unit or UNITS.get(unit) == "%"
 
@@ -245,7 +265,9 @@ def check_units(
         other = _PLAIN.get(heading_of(unit).word, (role,))[0]
         per_weight = role == "profit" and re.search(r"(/|\bper )\s*(?!item|piece|each)\w", unit)
         percent = is_percent(unit) and role != "std"
-        if role not in named and (percent or other not in (role, "name", "mean") or per_weight):
+        if role not in (*named, "cost") and (
+            percent or other not in (role, "name", "mean") or per_weight
+        ):
             raise ValueError(
                 f"{where}: the brackets or the unit of {headings[role]!r} leave it unclear whether "
                 f"this is the {role}; if it is, say so with --column {role}={headings[role]!r}"

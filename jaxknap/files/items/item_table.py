@@ -83,6 +83,8 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         return [label(by_position[i][row]) for row in kept]
 
     further = {role: table.pop(role) for role in list(table) if role[0] == "=" or role in _FURTHER}
+    if "cost" in table:
+        table["profit"] = table.get("profit", request.profit) - table.pop("cost")
     notes: tuple[str, ...] = ()
     if "presence" in further:
         further["presence"] = further["presence"] / divisors[kept]
@@ -123,7 +125,7 @@ def _parsed(
     table = dict(zip(roles, parsed, strict=True))
     for (role, values), column in zip(table.items(), chosen, strict=True):
         wrong = (values < 0) | ((values > np.floor(values)) & (role == "quantity"))
-        if role not in ("rate", "profit") and role[0] != "=" and wrong.any():
+        if role not in ("rate", "profit", "cost") and role[0] != "=" and wrong.any():
             row = int(np.argmax(wrong))
             kind = "an integer of " * (role == "quantity")
             raise ValueError(

@@ -121,5 +121,5 @@ def take_units(
         companion = "its limits" if role[0] == "=" else "the capacity"
         if role[0] == "=" or role in ("mean", "likely"):
             shared.report(f"{where}: the cells of {headings[role]!r}", companion)
-        elif role in ("profit", "rate"):
+        elif role in ("profit", "rate", "cost"):
             shared.report(f"{where}: the cells of {headings[role]!r}", "any penalty")

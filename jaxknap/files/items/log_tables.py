@@ -20,8 +20,8 @@ class Entries(NamedTuple):
 
 def rows_of(
     file: str, readings: Entries, names: list[str], times: list[Any], skip: bool
-) -> np.ndarray:
-    """The scenarios: a row for each time at which every item has a reading.
+) -> tuple[np.ndarray, list[int]]:
+    """A scenario for each time at which every item has a reading, and those times' positions.
 
     No array of all times by all items is built, since it could be huge.
     """
@@ -50,7 +50,8 @@ def rows_of(
         start = f"{file}: {names[lacking]!r} has no weight at the time {label(times[at])!r}"
         missing = int((len(names) - counts[broken]).sum())
         incomplete.with_missing_readings(start, missing, int(broken.sum()), int(seen.sum()), skip)
-    return weight[~broken[row]].reshape(-1, max(len(names), 1))
+    kept = np.flatnonzero(seen & ~broken).tolist()
+    return weight[~broken[row]].reshape(-1, max(len(names), 1)), kept
 
 
 def histories_of(file: str, readings: Entries, names: list[str], skip: bool) -> list[np.ndarray]:

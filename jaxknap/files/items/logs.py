@@ -28,7 +28,7 @@ from . import headers, incomplete, keys
 from .log_signs import is_time
 from .log_tables import Entries, histories_of, rows_of
 from .matrices import second_grids
-from .table import Readings, Table
+from .table import Readings, ScenarioLabels, Table
 from .totals import says_total
 
 FIELDS = ("item", "weight", "time")
@@ -64,7 +64,7 @@ class _Log(NamedTuple):
     """The pairs of an item's label and a unit that occur in one row."""
 
 
-def checked_columns(columns: Any) -> dict[str, str]:
+def checked_columns(columns: Any, needs_weight: bool = True) -> dict[str, str]:
     """What the user gave as `log_columns`."""
     if not isinstance(columns, Mapping):
         raise ValueError(
@@ -76,7 +76,7 @@ def checked_columns(columns: Any) -> dict[str, str]:
         raise ValueError(
             f"a log has no field {min(unknown)!r}; its fields are item, weight and time"
         )
-    for field in FIELDS[:2]:
+    for field in FIELDS[: 1 + needs_weight]:
         if field not in named:
             raise ValueError(
                 f"a log needs its {field} column too: give --log-column {field}=HEADER, "
@@ -132,13 +132,16 @@ def read_log(source: Source, named: dict[str, str], table: Table, skip: bool) ->
     column = (np.cumsum(present) - 1).astype(np.int32)[item[dated]]
     readings = Entries(numbers[dated], column, time[dated], weight[dated])
     names = list(itertools.compress(names, present))
+    labels = None
+    matrix: Any
     if "time" in named:
-        matrix: Any = rows_of(file, readings, names, times, skip)
+        matrix, kept = rows_of(file, readings, names, times, skip)
+        labels = ScenarioLabels([times[i] for i in kept], kept, len(times))
     else:
         matrix = histories_of(file, readings, names, skip)
     columns = ", ".join(f"{k} from {v!r}" for k, v in zip(named, header, strict=True))
     return Readings(
-        matrix, present, found.key, f"{source.name}, by {found.key.heading!r} ({columns})"
+        matrix, present, found.key, f"{source.name}, by {found.key.heading!r} ({columns})", labels
     )
 
 

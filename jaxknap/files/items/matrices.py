@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core.labels import are_row_numbers
 from ...core.names import match_names
 from ...core.text import item_names, warn
 from ..cells.gaps import is_missing, parse_with_gaps
@@ -20,8 +21,8 @@ from ..saved.instances import is_json, json_records
 from . import incomplete, keys
 from .headers import header_score
 from .layouts import Layout, by_name, by_order, header_of_names, is_worded, report_order
-from .log_signs import LOOKED_AT, refuse_log
-from .table import Readings, Table
+from .log_signs import LOOKED_AT, is_time, refuse_log
+from .table import Readings, ScenarioLabels, Table
 from .totals import says_summary, says_total
 
 _BRACKETED_HEADING = re.compile(r"\s*[{\[][^\W\d]")
@@ -74,13 +75,41 @@ def read_matrix(source: Source, table: Table, square: bool, skip: bool) -> Readi
     if not layout.found:
         report_order(source, table, own_labels, where)
     present = table.complete & (layout.positions >= 0)
-    matrix, present = _numbers(grid, rows, layout.positions, present, names, square, skip)
+    matrix, present, kept = _numbers(grid, rows, layout.positions, present, names, square, skip)
+    labels = _labels(source, rows, kept, header * layout.has_header, layout.positions)
     if not layout.found:
-        return Readings(matrix, present, None, f"{source.name}, in the items' order")
+        return Readings(matrix, present, None, f"{source.name}, in the items' order", labels)
     headings = header if layout.has_header else names
     positions = layout.positions if layout.has_header else np.arange(size)
     origin = keys.origin_of(layout.found, headings, np.where(present, positions, -1))
-    return Readings(matrix, present, layout.found.key, f"{source.name}, {origin}")
+    return Readings(matrix, present, layout.found.key, f"{source.name}, {origin}", labels)
+
+
+def _labels(
+    source: Source, rows: list[Row], kept: list[int], header: list[str], positions: np.ndarray
+) -> ScenarioLabels:
+    """For the `kept` rows. Times are in a frame's index, or in columns that hold no item."""
+    numbers = [rows[i][0] for i in kept]
+    if hasattr(source.frame, "iloc"):
+        index = source.frame.index[[number - 1 for number in numbers]]
+        if not are_row_numbers(index):
+            return ScenarioLabels(list(map(label, index)), kept, len(rows))
+        places, length = index.tolist(), int(source.frame.index.max()) + 1
+    else:  # blank rows count
+        places, length = [number - rows[0][0] for number in numbers], rows[-1][0] - rows[0][0] + 1
+    used = set(positions.tolist())
+    found = [i for i, heading in enumerate(header) if i not in used and is_time(heading)]
+    if not found and 0 not in used:
+        # A first column of numbers may be an item that is not listed, unless it counts the rows.
+        first = [label(cells[0]) for _, cells in rows]
+        are_ids = all(map(str.isdecimal, first)) and len(set(first)) == len(first)
+        found = [0] * (are_ids or not any(header[:1]) or not is_number(rows[0][1][0]))
+    times = (
+        [" ".join(label(rows[k][1][i]) for i in found if i < len(rows[k][1])) for k in kept]
+        if found
+        else None
+    )
+    return ScenarioLabels(times, places, length)
 
 
 def second_grids(source: Source, score: Score | None = None) -> list[Grid]:
@@ -235,8 +264,8 @@ def _numbers(
     names: Sequence[str],
     square: bool,
     skip: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix of complete rows, and `present` without the items that have no reading."""
+) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """The complete rows, `present` without the items that have no reading, and the rows' places."""
     used = positions[present].tolist()
 
     def place(column: int, row: int) -> str:
@@ -264,4 +293,4 @@ def _numbers(
         gaps = gaps & ~empty
     if (broken := gaps.any(axis=1)).any():
         incomplete.with_missing_readings(gap(gaps), gaps.sum(), int(broken.sum()), len(rows), skip)
-    return matrix[np.ix_(~broken, ~empty)], present
+    return matrix[np.ix_(~broken, ~empty)], present, np.flatnonzero(~broken).tolist()

@@ -25,6 +25,24 @@ class Request(NamedTuple):
     """What the user called the fields of `named`."""
     observed: bool = False
     """Whether observations give the weights."""
+    resource: str | None = None
+    """The heading of the means, if the weights are those of one resource among several."""
+    has_plain_std: bool = True
+    """Whether a column called just "std" is of these weights, unless one is called "mean"."""
+    cost: str | None = None
+    """The heading of a column that is taken from the profit."""
+    profit: float = 0.0
+    """What that is taken from, if the table has no profits."""
+
+
+class ScenarioLabels(NamedTuple):
+    """What pairs the rows of observations with those of another resource."""
+
+    times: list[Any] | None
+    positions: list[int]
+    """Where each stood among the file's rows, before any was left out."""
+    length: int
+    """How many rows the file has."""
 
 
 class Table(NamedTuple):
@@ -46,6 +64,7 @@ class Table(NamedTuple):
     notes: tuple[str, ...] = ()
     histories: list[np.ndarray] | None = None
     """From a log without times: one for each complete item."""
+    scenario_labels: ScenarioLabels | None = None
 
 
 class Readings(NamedTuple):
@@ -57,3 +76,4 @@ class Readings(NamedTuple):
     key: Key | None
     """The column of the items' table by which they were found; None if by their order."""
     origin: str
+    scenario_labels: ScenarioLabels | None = None

@@ -8,10 +8,21 @@ import numpy as np
 
 from ...core.arrays import is_traced, place, to_array
 from ...core.output import replacing
-from ...problems import ChanceConstrained, Groups, Limit, Problem, Rules, SimpleRecourse
+from ...problems import (
+    BaseProblem,
+    ChanceConstrained,
+    Groups,
+    Joint,
+    Knapsack,
+    Limit,
+    Problem,
+    Resource,
+    Rules,
+    SimpleRecourse,
+    require_problem,
+)
 from ...problems.constraints import Pattern
 from ...problems.sides import UNLIMITED
-from ...relaxation.api import require_problem
 from ...weights import (
     Discrete,
     FactorNormal,
@@ -26,14 +37,21 @@ from ..cells.source import MAX_BYTES
 
 FORMAT = "jaxknap"
 """The `format` field of every saved file."""
-VERSION = 4
-"""Version 2 adds `constraints`; 3, limits by label and rows that lack a limit; 4, discrete weights.
+VERSION = 5
+"""Version 2 adds `constraints`; 3, limits by label and rows that lack a limit; 4, discrete weights;
+5, a `Knapsack`, and a `Resource` or a `Joint` among the constraints.
 
 A problem is written in the lowest version that can represent it. So every release that can read it
 correctly does, and older ones refuse it.
 """
+IS_KNAPSACK = "saved_knapsack"
+"""The field by which `unpack` says that a problem has no resource of its own."""
 _RULES = ("take", "leave", "requires", "excludes")
-_PROBLEMS: dict[str, Any] = {"recourse": SimpleRecourse, "chance": ChanceConstrained}
+_PROBLEMS: dict[str, Any] = {
+    "recourse": SimpleRecourse,
+    "chance": ChanceConstrained,
+    "knapsack": Knapsack,
+}
 _WEIGHTS: dict[str, Any] = {
     "normal": Normal,
     "multivariate_normal": MultivariateNormal,
@@ -45,7 +63,7 @@ _WEIGHTS: dict[str, Any] = {
 }
 
 
-def save(problem: Problem, path: str | os.PathLike) -> None:
+def save(problem: Problem | Knapsack, path: str | os.PathLike) -> None:
     """Write a problem as JSON that `load` reads back exactly.
 
     Args:
@@ -58,7 +76,7 @@ def save(problem: Problem, path: str | os.PathLike) -> None:
     ...     jk.load(f"{folder}/problem.json").size
     15
     """
-    if isinstance(path, Problem):
+    if isinstance(path, BaseProblem):
         raise ValueError("save takes the problem first, then the path")
     require_problem(problem)
     if is_traced(problem):
@@ -66,16 +84,12 @@ def save(problem: Problem, path: str | os.PathLike) -> None:
     problem.check()
     record: dict[str, Any] = {
         "format": FORMAT,
-        "version": max(map(_version_for, problem.constraints), default=1),
+        "version": _version_of(problem),
         "problem": _name_of(problem, _PROBLEMS),
-        "weights": _name_of(problem.weights, _WEIGHTS),
-        "names": problem.names,
     }
-    record |= _numbers_of(problem)
-    if isinstance(problem.weights, Discrete):
-        record |= {"version": 4, "cells": problem.weights.cells}
-        if readings := problem.weights.readings:  # only `backtest` needs their order
-            record["readings"] = [columns.tolist() for columns in readings.columns]
+    if isinstance(problem, Problem):
+        record["weights"] = _name_of(problem.weights, _WEIGHTS)
+    record |= {"names": problem.names} | _numbers_of(problem) | _lattice_of(problem)
     if record["version"] > 1:
         record["constraints"] = list(map(_pack_constraint, problem.constraints))
     data = json.dumps(record, allow_nan=False).encode() + b"\n"
@@ -85,6 +99,24 @@ def save(problem: Problem, path: str | os.PathLike) -> None:
         )
     with replacing(path) as stream:
         stream.write(data)
+
+
+def _version_of(problem: Any) -> int:
+    if problem.is_general:
+        return 5
+    if isinstance(problem.weights, Discrete):
+        return 4
+    return max(map(_version_for, problem.constraints), default=1)
+
+
+def _lattice_of(owner: Any) -> dict[str, Any]:
+    """What discrete weights have beside their numbers."""
+    if not isinstance(weights := getattr(owner, "weights", None), Discrete):
+        return {}
+    record: dict[str, Any] = {"cells": weights.cells}
+    if readings := weights.readings:  # only `backtest` needs their order
+        record["readings"] = [columns.tolist() for columns in readings.columns]
+    return record
 
 
 def _version_for(constraint: Any) -> int:
@@ -123,7 +155,14 @@ def _pack_constraint(constraint: Any) -> dict[str, Any]:
         # Only `pack` reads `copies`, so a release without `pack` can safely ignore them.
         written = (*_RULES, *["copies"] * bool(constraint.copies))
         return {"kind": "rules"} | {rule: getattr(constraint, rule) for rule in written}
+    if isinstance(constraint, Joint):
+        own = _numbers_of(constraint.replace(resources=()))
+        members = list(map(_pack_constraint, constraint.resources))
+        return {"kind": "joint", "name": constraint.name, "resources": members} | own
     record = {"name": constraint.name} | _numbers_of(constraint)
+    if isinstance(constraint, Resource):
+        kinds = {"kind": "resource", "weights": _name_of(constraint.weights, _WEIGHTS)}
+        return kinds | record | _lattice_of(constraint)
     if pattern := constraint.pattern:
         record["pattern"] = {
             "row": pattern.row.tolist(),
@@ -144,6 +183,8 @@ def _unpack_constraint(record: dict[str, Any]) -> Any:
     if record["kind"] == "rules":
         rules = Rules(**{rule: record[rule] for rule in _RULES})
         return rules.with_copies(record.get("copies", ()))
+    if record["kind"] in ("resource", "joint"):
+        return _unpack_resource(record)
     fields: dict[str, Any] = {
         "at_least": None,
         "at_most": None,
@@ -184,6 +225,25 @@ def _unpack_constraint(record: dict[str, Any]) -> Any:
     return constraint
 
 
+def _unpack_resource(record: dict[str, Any]) -> Resource | Joint:
+    fields = _numbers_in(record)
+    risk = {"risk": fields.pop("risk")} if "risk" in fields else {}
+    if record["kind"] == "joint":
+        members: Any = list(map(_unpack_resource, record["resources"]))
+        return with_saved_risk(Joint(members, **fields, name=record["name"]), risk)
+    weights = _take_weights(record, fields)
+    return with_saved_risk(Resource(weights, **fields, name=record["name"]), risk)
+
+
+def _take_weights(record: dict[str, Any], fields: dict[str, Any]) -> Any:
+    """The weights of a record, whose numbers are removed from its `fields`."""
+    kind = _WEIGHTS[record["weights"]]
+    options = {"cells": record["cells"]} if kind is Discrete else {}
+    weights = kind(**{name: fields.pop(name) for name in kind.numbers}, **options)
+    has_readings = kind is Discrete and "readings" in record
+    return _with_readings(weights, record["readings"]) if has_readings else weights
+
+
 def _name_of(model: Any, kinds: dict[str, Any]) -> str:
     for name, kind in kinds.items():
         if type(model) is kind:
@@ -202,13 +262,12 @@ def unpack(record: dict[str, Any]) -> dict[str, Any]:
             f"and this release reads up to {VERSION}: upgrade jaxknap"
         )
     try:
-        kind = _WEIGHTS[record["weights"]]
         fields = _numbers_in(record)
         constraints = list(map(_unpack_constraint, record["constraints"] if version > 1 else ()))
-        options = {"cells": record["cells"]} if kind is Discrete else {}
-        fields["weights"] = kind(**{name: fields.pop(name) for name in kind.numbers}, **options)
-        if kind is Discrete and "readings" in record:
-            fields["weights"] = _with_readings(fields["weights"], record["readings"])
+        if record["problem"] == "knapsack":
+            fields = {"profit": fields["profit"], IS_KNAPSACK: True}
+        else:
+            fields["weights"] = _take_weights(record, fields)
         if ("penalty" in _PROBLEMS[record["problem"]].numbers) != ("penalty" in fields):
             raise KeyError("penalty")
     except (KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:
@@ -226,7 +285,7 @@ def _with_readings(weights: Discrete, columns: Any) -> Discrete:
     return weights.replace(readings=Readings(columns))
 
 
-def with_saved_risk(problem: Problem, fields: dict[str, Any]) -> Problem:
+def with_saved_risk(problem: Any, fields: dict[str, Any]) -> Any:
     """Restore the digits of 1 − probability that float32 cannot hold in the probability."""
     if "risk" in fields and getattr(problem, "_risk", None) is not None:
         return problem.replace(_risk=place(fields["risk"], problem.dtype))

@@ -1,0 +1,135 @@
+"""From a table of items to a problem with several resources.
+
+1. The caller reads the table once for each resource, as if that were the only one.
+2. Leave out the items that any of those tables lacks.
+3. Make a problem of each, so that all have the same copies, and take its weights.
+4. Pair the scenarios of a joint constraint.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.labels import paired_order
+from ..core.text import warn
+from ..problems import BaseProblem, Joint, Knapsack, Problem, Resource
+from .assembly import REQUIREMENTS
+from .items.copies import Copies
+from .items.resource_options import AskedResource
+from .items.table import Table
+from .tabled import problem_of_table
+
+
+def problem_of_tables(
+    own: Table | None,
+    tables: Sequence[Table],
+    resources: Sequence[AskedResource],
+    joint: Any,
+    given: dict[str, Any],
+    distribution: str | None,
+    constraints: list[Any],
+    skip: bool,
+) -> tuple[BaseProblem, Copies | None]:
+    """`own` is the table for the problem's own capacity, if it has one."""
+    marks = [each.complete for each in ([own] if own else []) + list(tables)]
+    if len(set(map(len, marks))) > 1:
+        raise ValueError("a row is a total for some resources, but not for all: remove it")
+    complete = np.all(marks, axis=0)
+    if not complete.any():
+        raise ValueError("no item has the numbers of all resources")
+    tables = [_of_items(each, complete) for each in tables]
+    members = [k for k, each in enumerate(resources) if joint is not None and not each.measure]
+    if joint is not None and not members:
+        raise ValueError("--joint (joint=) is for the resources without @, but there is none")
+    if members and all(tables[k].scenario_labels for k in members):
+        paired = _paired([tables[k] for k in members], [resources[k] for k in members], skip)
+        tables = [dict(zip(members, paired, strict=True)).get(k, a) for k, a in enumerate(tables)]
+
+    default = {name: given[name] for name in REQUIREMENTS if name in given and joint is None}
+    stated = []
+    alone = []
+    for k, (table, asked) in enumerate(zip(tables, resources, strict=True)):
+        if not (asked.measure or default or joint is not None):
+            raise ValueError(
+                f"the resource {asked.heading!r} needs a measure of risk: end it with @99%, "
+                "@cvar=95% or @penalty=5, or give --probability or --joint"
+            )
+        # The other side of a band on one column needs a name of its own.
+        is_band = any(a.heading == asked.heading and a.side != asked.side for a in resources[:k])
+        name = asked.heading + f"_{asked.side}" * is_band
+        try:
+            alone.append(_with_weights_of(table, given, distribution, constraints))
+            numbers = {asked.side: asked.limit} | (asked.measure or default)
+            stated.append(Resource(alone[-1][0].weights, **numbers, name=name))
+        except ValueError as error:
+            raise ValueError(f"resource {asked.heading!r}: {error}") from None
+    listed: list[Any] = [each for k, each in enumerate(stated) if k not in members[1:]]
+    if members:
+        listed[members[0]] = Joint([stated[k] for k in members], joint)
+
+    if own is not None:
+        own = _of_items(own, complete)
+        problem, copies = problem_of_table(own, given, distribution, constraints)
+        return problem.with_constraints(listed), copies
+    if (unused := given.keys() & set(REQUIREMENTS)) and (
+        members or all(a.measure for a in resources)
+    ):
+        raise ValueError(
+            f"{min(unused)} applies to nothing: there is no capacity, and each resource has a "
+            "measure of risk or is joint"
+        )
+    first, copies = alone[0]
+    if first.rate is not None and len({each.heading for each in resources}) > 1:
+        raise ValueError(
+            "a rate is per unit of one weight, but there are several resources: give a profit for "
+            "each item, or state that weight with --capacity"
+        )
+    return Knapsack(first.expected_profit, [*first.constraints, *listed], names=first.names), copies
+
+
+def _with_weights_of(
+    table: Table, given: dict[str, Any], distribution: str | None, constraints: list[Any]
+) -> tuple[Problem, Copies | None]:
+    """A problem with one resource's weights, whose capacity and probability mean nothing."""
+    is_observed = "samples" in table.fields or table.histories is not None
+    options: dict[str, Any] = {"capacity": 0.0, "probability": 0.5}
+    if "profit" in given:
+        options["profit"] = given["profit"]
+    if "std" in given and not (is_observed or table.fields.keys() & {"std", "variance"}):
+        options["std"] = given["std"]
+    return problem_of_table(table, options, None if is_observed else distribution, constraints)
+
+
+def _of_items(table: Table, complete: np.ndarray) -> Table:
+    """The table with fewer complete items. Its readings are only of those."""
+    kept = complete[table.complete]
+    fields = dict(table.fields)
+    if "samples" in fields:
+        fields["samples"] = fields["samples"][:, kept]
+    if "covariance" in fields:
+        fields["covariance"] = fields["covariance"][np.ix_(kept, kept)]
+    histories = table.histories and list(itertools.compress(table.histories, kept))
+    return table._replace(fields=fields, complete=complete, histories=histories)
+
+
+def _paired(tables: list[Table], resources: list[AskedResource], skip: bool) -> list[Table]:
+    """The tables with their scenarios in one order: by their times if all have some."""
+    stated: list[Any] = [each.scenario_labels for each in tables]
+    by_time = all(each.times is not None for each in stated)
+    labels = [each.times if by_time else each.positions for each in stated]
+    samples = [each.fields["samples"] for each in tables]
+    if not by_time:
+        warn("The joint resources' observations are paired by position, since not all have times.")
+        skip = skip and len({each.length for each in stated}) == 1
+    common = set(labels[0]).intersection(*labels[1:])
+    if skip and common and (lacking := set().union(*labels) - common):
+        warn(f"Left out {len(lacking):,} of the observations, which not all joint resources have.")
+        samples = [a[[b in common for b in own]] for a, own in zip(samples, labels, strict=True)]
+        labels = [[label for label in own if label in common] for own in labels]
+    orders = paired_order([repr(a.heading) for a in resources], list(map(len, labels)), labels)
+    return [
+        table._replace(fields=table.fields | {"samples": rows if order is None else rows[order]})
+        for table, rows, order in zip(tables, samples, orders, strict=True)
+    ]
