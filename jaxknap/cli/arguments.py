@@ -51,6 +51,10 @@ _COMMANDS = {
         "      --log-column item=Procedure --log-column weight=Minutes",
         "solve fares.csv --capacity 150 --probability 99% --column presence=Shows \\\n"
         "      --column quantity=Asked",
+        "solve vms.csv --resource 'cpu<=16@99%' --resource 'memory<=64@99%'",
+        "solve vms.csv --observations cpu=cpu.csv --observations memory=memory.csv \\\n"
+        "      --resource 'cpu<=16' --resource 'memory<=64' --joint 95%",
+        "solve farms.csv --resource 'output>=500@95%' --column cost=Price",
     ),
     "frontier": (
         "list the best selection for every probability of fit: the price of safety",
@@ -66,6 +70,7 @@ _COMMANDS = {
         "pack all items in the fewest knapsacks, or the most value in some",
         "pack jobs.csv --capacity 64 --probability 99%",
         "pack jobs.csv --capacity 64 --probability 99% --limit 'memory<=256' --group 'service<=1'",
+        "pack vms.csv --resource 'cpu<=16@99%' --resource 'memory<=64@99%'",
         "pack orders.csv --capacity 900 --probability 95% --bins 3 --output trucks.png",
         "pack cases.csv --capacity 480 --penalty 1 --bins 4 --all",
     ),
@@ -95,16 +100,18 @@ def _word(text: str) -> str:
     return text.lower().replace("_", "-").removeprefix("integration-")
 
 
+def warn_of_repeat(flag: str | None, *values: Any) -> None:
+    first, last = (f"{each:.15g}" if type(each) is float else each for each in values)
+    warn(f"{flag} takes one value, and is given twice: {last} is used, and {first} is not.")
+
+
 class _StoreLast(argparse.Action):
     """Stores an option's last value, and warns if it was given another before."""
 
     def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
         given = vars(options).setdefault("_given", {})
         if given.setdefault(self.dest, value) != value:
-            first, last = (
-                f"{v:.15g}" if type(v) is float else v for v in (given[self.dest], value)
-            )
-            warn(f"{flag} takes one value, and is given twice: {last} is used, and {first} is not.")
+            warn_of_repeat(flag, given[self.dest], value)
         given[self.dest] = value
         setattr(options, self.dest, value)
 
@@ -135,6 +142,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
         command.register("action", None, _StoreLast)
         _add_problem(command, name)
+        _add_resources(command, name)
         _add_constraints(command)
         _OPTIONS.get(name, _add_method)(command, name)
         add = command.add_argument_group("results").add_argument
@@ -165,7 +173,13 @@ def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
         help="for a table without standard deviations: 0.5, or 10%% of each mean",
     )
     add("--covariance", metavar="FILE", help="the items' covariance matrix")
-    add("--observations", metavar="FILE", help="past weights: a column for each item, or a log")
+    add(
+        "--observations",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="past weights: a column for each item, or a log; NAME=FILE for a --resource",
+    )
     add(
         "--log-column",
         type=log_column,
@@ -181,7 +195,7 @@ def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
         action="append",
         default=[],
         metavar="FIELD=HEADER",
-        help=f"which column gives a field: {', '.join(FIELDS)}",
+        help=f"which column gives a field: {', '.join(FIELDS)}, cost",
     )
     add(
         "--skip-incomplete",
@@ -191,6 +205,29 @@ def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--sheet", metavar="NAME", help="the workbook's sheet")
+
+
+def _add_resources(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group(
+        "several resources, beside or in place of --capacity"
+    ).add_argument
+    add(
+        "--resource",
+        action="append",
+        default=[],
+        metavar="NAME<=N@RISK",
+        help="a random total, from the columns NAME and 'NAME std'; >= for a demand. RISK is a "
+        "probability such as 99%%, or cvar=95%%, safety-factor=2 or penalty=5",
+    )
+    add(
+        "--joint",
+        type=probability,
+        metavar="P",
+        help="the least chance that the observed resources without @ all hold",
+    )
+    if name not in ("relax", "explain"):
+        purpose = "to draw" if name in ("solve", "pack") else "to study"
+        add("--focus", metavar="NAME", help=f"the resource {purpose} (default: the first)")
 
 
 def _add_constraints(command: argparse.ArgumentParser) -> None:
@@ -270,7 +307,7 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
     if name == "sweep":
         names = (
             "capacity, penalty, probability, safety-factor, mean-scale, std-scale, reward-scale, "
-            "the HEADER of a limit or a group, or HEADER[LABEL]"
+            "cvar, a resource's NAME, the HEADER of a limit or a group, or HEADER[LABEL]"
         )
         add(
             "--vary",

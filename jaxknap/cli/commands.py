@@ -15,14 +15,15 @@ from ..analysis import (
     frontier,
     plot_backtest,
     plot_load,
+    plot_packing,
     plot_sensitivity,
     plot_sweep,
     sensitivity,
     simulate,
     sweep,
 )
-from ..analysis.backtests import too_few_scenarios, too_short_histories
-from ..analysis.bins import figures_of_bins, without_pooling
+from ..analysis.bins import figures_of_bins, figures_of_resource, without_pooling
+from ..analysis.data_checks import too_few_scenarios, too_short_histories
 from ..analysis.evaluation import evaluate_by_deadline
 from ..analysis.explanations import explain_compactly
 from ..analysis.k_best import best_answers
@@ -33,7 +34,7 @@ from ..core.text import text_table, warn
 from ..estimators import Convolution, IntegrationByParts, Pathwise
 from ..files.items.copies import Copies
 from ..packing import pack
-from ..problems import Problem, Rules
+from ..problems import Rules, load_alone, require_one_resource, specialised
 from ..relaxation import ArrowHurwicz, ConicLayer, Newton, Solver, StochasticGradient, relax
 from ..relaxation.api import SAMPLING_SOLVERS, defaults_for
 from ..search import solve
@@ -49,7 +50,7 @@ _QUICK_RISKS = 20
 _ESTIMATORS = {"convolution": Convolution, "by-parts": IntegrationByParts, "pathwise": Pathwise}
 
 
-def _solver(problem: Problem, options: Namespace) -> Solver | None:
+def _solver(problem: Any, options: Namespace) -> Solver | None:
     """The solver that the options ask for, or None for the default."""
     settings = {name: getattr(options, name) for name in ("estimator", "steps", "samples")}
     settings = {name: value for name, value in settings.items() if value is not None}
@@ -63,21 +64,24 @@ def _solver(problem: Problem, options: Namespace) -> Solver | None:
         return None
     if "estimator" in settings:
         settings["estimator"] = _ESTIMATORS[settings["estimator"]]()
+    problem = require_one_resource("a stochastic method", problem)
     settings = defaults_for(problem.weights) | settings
     named = {"stochastic-gradient": StochasticGradient, "arrow-hurwicz": ArrowHurwicz}
     sampling = SAMPLING_SOLVERS[problem.resource.sampling_solver]
     return named.get(options.method, sampling)(**settings)
 
 
-def _key(problem: Problem, solver: Solver | None, options: Namespace) -> Any:
+def _key(problem: Any, solver: Solver | None, options: Namespace) -> Any:
     """A random key if the solver draws samples. None as the solver means the default one."""
     if not -(2**63) <= options.seed < 2**63:
         raise ValueError(f"--seed must fit in 64 bits, which {options.seed} does not")
-    random = not Newton.takes(problem) if solver is None else solver.random
+    problem = specialised(problem)
+    is_exact = problem.is_general or Newton.takes(problem)
+    random = not is_exact if solver is None else solver.random
     return jax.random.key(options.seed) if random else None
 
 
-def _figures(problem: Problem, x: Any, seed: int) -> tuple[Evaluation, str]:
+def _figures(problem: Any, x: Any, seed: int) -> tuple[Evaluation, str]:
     """The figures of `x`, and a note on how they were computed; empty if they are exact."""
     try:
         figures, is_rough = evaluate_by_deadline(problem, np.nan_to_num(x))
@@ -87,20 +91,20 @@ def _figures(problem: Problem, x: Any, seed: int) -> tuple[Evaluation, str]:
 
 
 def _report(
-    problem: Problem, solution: Solution, copies: Copies | None, seed: int, clock: Clock
+    problem: Any, solution: Solution, copies: Copies | None, seed: int, clock: Clock
 ) -> Report:
     figures, method = _figures(problem, solution.x, seed)
-    report = selection_report(problem, solution, figures, copies, method)
+    report = selection_report(problem, solution, figures, copies, method, clock.seconds_left)
     if report.status != Status.FAILED:
         return report
     return with_conflict(report, problem, clock.seconds_left)
 
 
-def run_relax(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+def run_relax(problem: Any, options: Namespace, copies: Copies | None) -> Report:
     solver = _solver(problem, options)
     solution = relax(problem, solver, key=_key(problem, solver, options))
     # Where the default solver may sample, the JSON record has the same fields whichever ran.
-    if defaults_for(problem.weights):
+    if not problem.is_general and defaults_for(problem.weights):
         defaults = {
             "last_value": solution.value,
             "standard_error": 0.0,
@@ -115,28 +119,34 @@ def run_relax(problem: Problem, options: Namespace, copies: Copies | None) -> Re
 
 
 def _search_options(
-    problem: Problem, options: Namespace, solver: Solver | None = None
+    problem: Any, options: Namespace, solver: Solver | None = None
 ) -> dict[str, Any]:
     """The options for a search. Warns if the observations are too few for the probability."""
     key = _key(problem, solver or Newton(), options)
     # With a key and no limit, a long search on these weights ends early.
-    if not problem.weights.exact:
+    if not (problem.is_general or problem.weights.exact):
         key = jax.random.key(options.seed)
-    if line := too_few_scenarios(problem) or (
-        options.observations and too_short_histories(problem)
-    ):
+    chances = [
+        load_alone(problem, k).replace(probability=each.probability)
+        for k, each in enumerate(problem.separate_resources)
+        if each.probability is not None
+    ]
+    lines = (
+        too_few_scenarios(a) or (options.observations and too_short_histories(a)) for a in chances
+    )
+    for line in dict.fromkeys(filter(None, lines)):
         warn(line)
     limits = {name: getattr(options, name) for name in ("gap", "time_limit", "node_limit")}
     return limits | {"key": key, "progress": None}
 
 
-def _draw_load(problem: Problem, x: np.ndarray, seed: int, ax: Any) -> None:
+def _draw_load(problem: Any, x: np.ndarray, options: Namespace, ax: Any) -> None:
     if np.isnan(x).any():
         raise ValueError("there is no selection whose load could be drawn")
-    plot_load(problem, x, ax, key=jax.random.key(seed))
+    plot_load(problem, x, ax, key=jax.random.key(options.seed), resource=options.focus)
 
 
-def run_solve(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+def run_solve(problem: Any, options: Namespace, copies: Copies | None) -> Report:
     solver = _solver(problem, options)
     seed = options.seed
     if options.best is None and options.differ_by is not None:
@@ -154,19 +164,28 @@ def run_solve(problem: Problem, options: Namespace, copies: Copies | None) -> Re
 
     def report() -> Report:
         report = _report(problem, best, copies, seed, clock)
-        report = report._replace(draw=partial(_draw_load, problem, np.asarray(best.x), seed))
+        report = report._replace(draw=partial(_draw_load, problem, np.asarray(best.x), options))
         if options.best is None:
             return report
         risks = np.full(max(int(np.sum(~np.isnan(found.value))), 1), np.nan)
-        risks[0] = float(report.record["overload_probability"] or 0)
-        for rank in range(1, len(risks)):
-            if deadline.has_passed() and not (problem.weights.exact and rank < _QUICK_RISKS):
+        is_exact = all(each.weights.exact for each in problem.resources)
+        if not problem.is_general:
+            risks[0] = float(report.record["overload_probability"] or 0)
+        for rank in range(0 if problem.is_general else 1, len(risks)):
+            if deadline.has_passed() and not (is_exact and rank < _QUICK_RISKS):
                 break
-            # Without `float`, NumPy would turn Ctrl-C during its conversion into a ValueError.
-            risks[rank] = float(_figures(problem, found.x[rank], seed)[0].overload_probability)
+            risks[rank] = _largest_risk(_figures(problem, found.x[rank], seed)[0])
         return with_alternatives(report, problem, found, risks, differ_by, _wants_data(options))
 
     return clock.report(report, found.status)
+
+
+def _largest_risk(figures: Evaluation) -> float:
+    """That of any resource or `Joint`."""
+    # Without `float`, NumPy would turn Ctrl-C during its conversion into a ValueError.
+    risks = [float(each.overload_probability) for each in figures.resources]
+    jointly = (each.joint_probability for each in figures.resources)
+    return max(risks + [1 - float(each) for each in jointly if each is not None], default=0.0)
 
 
 def _wants_data(options: Namespace) -> bool:
@@ -178,14 +197,14 @@ def _wants_json(options: Namespace) -> bool:
     return bool(options.json or (options.output or "").lower().endswith((".json", ".jsonl")))
 
 
-def run_frontier(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+def run_frontier(problem: Any, options: Namespace, copies: Copies | None) -> Report:
     clock = Clock(options.time_limit)
     search = _search_options(problem, options)
-    found = frontier(problem, options.lowest, options.highest, **search)
+    found = frontier(problem, options.lowest, options.highest, resource=options.focus, **search)
     return clock.report(partial(frontier_report, found, _wants_data(options)), found.status)
 
 
-def run_explain(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+def run_explain(problem: Any, options: Namespace, copies: Copies | None) -> Report:
     clock = Clock(options.time_limit)
     found = explain_compactly(problem, **_search_options(problem, options))
 
@@ -196,7 +215,7 @@ def run_explain(problem: Problem, options: Namespace, copies: Copies | None) -> 
     return clock.report(report, found.status)
 
 
-def run_pack(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+def run_pack(problem: Any, options: Namespace, copies: Copies | None) -> Report:
     if options.all:
         rules = [each for each in problem.constraints if isinstance(each, Rules)]
         wanted = set(range(problem.size)).difference(*(each.leave for each in rules))
@@ -206,38 +225,52 @@ def run_pack(problem: Problem, options: Namespace, copies: Copies | None) -> Rep
     found = pack(problem, options.bins, **_search_options(problem, options))
 
     def report() -> Report:
+        evaluate_bin = partial(_figures, seed=options.seed)
+        draw = partial(plot_packing, problem, found, resource=options.focus)
+        if problem.is_general:
+            positions = range(len(problem.resources))
+            each = [figures_of_resource(problem, k, found, evaluate_bin) for k in positions]
+            return packing_report(problem, found, options.bins, each, None)._replace(draw=draw)
         unpooled = None
         if options.bins is None and found.count > 0:
             unpooled = without_pooling(problem, found, clock.seconds_left / 2)
-        figures = figures_of_bins(problem, found, partial(_figures, seed=options.seed))
-        return packing_report(problem, found, options.bins, figures, unpooled)
+        figures = figures_of_bins(problem, found, evaluate_bin)
+        return packing_report(problem, found, options.bins, [figures], unpooled)._replace(draw=draw)
 
     return clock.report(report, found.status)
 
 
-def run_backtest(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
-    result = backtest(problem, options.folds, gap=options.gap, time_limit=options.time_limit)
+def run_backtest(problem: Any, options: Namespace, copies: Copies | None) -> Report:
+    result = backtest(
+        problem,
+        options.folds,
+        gap=options.gap,
+        time_limit=options.time_limit,
+        resource=options.focus,
+    )
     return Clock(None).report(partial(_backtest_report, problem, options, result), result.status)
 
 
-def _backtest_report(problem: Problem, options: Namespace, result: Backtest) -> Report:
+def _backtest_report(problem: Any, options: Namespace, result: Backtest) -> Report:
     table = result.table()
     status = Status(int(result.status.max()))
-    what = "past weights" if problem.weights.scenarios is None else "rows"
+    what = "rows" if result.models[0] == "rows" else "past weights"
     lines = [
         f"Means over {options.folds} blocks of {what}, each judged by a choice on the others:",
         "",
         repr(result),
     ]
     if result.probability is not None:
+        option = "the probability" if problem.is_general else "--probability"
         advice = (
             f"No probability meets the target on held-out {what}: "
-            f"lower the capacity, or gather more {what}."
+            f"{'choose by a stricter limit' if problem.is_general else 'lower the capacity'}, "
+            f"or gather more {what}."
         )
         if not np.isnan(result.probability):
             advice = (
                 f"To meet the target on held-out {what}, ask for "
-                f"--probability {result.probability:.12g}."
+                f"{option} {result.probability:.12g}."
             )
         elif Status.INTERRUPTED in result.status[0]:
             advice = "Ctrl-C came before any probability was found to meet the target."
@@ -248,9 +281,11 @@ def _backtest_report(problem: Problem, options: Namespace, result: Backtest) -> 
     return Report("\n".join(lines), record, table, status, partial(plot_backtest, result))
 
 
-def run_sensitivity(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+def run_sensitivity(problem: Any, options: Namespace, copies: Copies | None) -> Report:
     solver = _solver(problem, options)
-    result = sensitivity(problem, solver, key=_key(problem, solver, options))
+    result = sensitivity(
+        problem, solver, key=_key(problem, solver, options), resource=options.focus
+    )
     solution = result.solution
     table = result.table()
     status = Status(int(solution.status))
@@ -266,12 +301,14 @@ def run_sensitivity(problem: Problem, options: Namespace, copies: Copies | None)
     }
     if problem.row_count:
         record["constraint_names"] = result.row_names
+    if problem.is_general:
+        record["resource_names"] = result.resource_names
     scalars = {name: np.full(problem.size, value) for name, value in result.scalars().items()}
     text = f"{result!r}\nStatus: {status_words(status)}"
     return Report(text, record, table | scalars, status, partial(plot_sensitivity, result))
 
 
-def run_sweep(problem: Problem, options: Namespace, copies: Copies | None) -> Report:
+def run_sweep(problem: Any, options: Namespace, copies: Copies | None) -> Report:
     solver = _solver(problem, options)
     grid = dict(options.vary)
     item = options.item
@@ -284,6 +321,7 @@ def run_sweep(problem: Problem, options: Namespace, copies: Copies | None) -> Re
     grid = {spelled.get(name, name): values for name, values in grid.items()}
     if problem.names is None and item is not None and item.isdecimal():
         item = int(item)
+    grid |= {} if options.focus is None else {"resource": options.focus}
     search = {name: getattr(options, name) for name in ("binary", "gap", "time_limit")}
     result = sweep(problem, solver, key=_key(problem, solver, options), item=item, **search, **grid)
     statuses = np.array(

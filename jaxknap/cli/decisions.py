@@ -9,9 +9,9 @@ from ..analysis import Explanation, Frontier, explanations, frontiers, plot_flip
 from ..analysis.decisions import changes, status_names
 from ..core.selections import Selections
 from ..core.solution import Solution, Status
-from ..core.text import item_names, text_table
+from ..core.text import item_names, percentage, text_table
 from ..problems import Problem
-from .reports import NO_TIME_FOR_RISKS, SHOWN, Report, labelled, percentage, shortened, status_cause
+from .reports import NO_TIME_FOR_RISKS, SHOWN, Report, labelled, shortened, status_cause
 
 _MAX_FULL_FLIPS = 5000
 """Up to this many items, every flip is written in full: 125 MB of JSON, and 1 GB of memory."""

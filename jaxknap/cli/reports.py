@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from ..analysis import Evaluation
-from ..analysis.backtests import risks_if_grown
+from ..analysis.data_checks import risks_if_grown
 from ..core.backend import in_numpy
 from ..core.solution import Solution, Status
-from ..core.text import Columns, item_names, printable, text_table
+from ..core.text import Columns, item_names, percentage, printable, text_table
 from ..files.items.copies import Copies
-from ..problems import Problem
 from ..problems.rows import Rows
+from .resources import resource_lines, resource_records, shadow_prices
 
 SHOWN = 200
 """How many rows of a table are printed."""
@@ -71,15 +71,16 @@ def gap_note(value: float, bound: float) -> str:
     return f" (gap {(bound - value) / abs(value):.1e})" if is_open else ""
 
 
-def item_numbers(problem: Problem) -> dict[str, Any]:
+def item_numbers(problem: Any) -> dict[str, Any]:
     """The columns that describe the items in every table of them."""
     host = problem.on_host()
     with in_numpy():
+        if problem.is_general:
+            columns: dict[str, Any] = {}
+            for name, each in zip(problem.resource_names, host.resources, strict=True):
+                columns |= {f"{name} mean": each.weights.mean, f"{name} std": each.weights.std}
+            return columns | {"profit": host.expected_profit}
         return {"mean": host.weights.mean, "std": host.weights.std, "profit": host.expected_profit}
-
-
-def percentage(risk: float) -> str:
-    return "?" if np.isnan(risk) else f"{100 * risk:.4g}%"
 
 
 def growth_words(risks: dict[str, float]) -> str:
@@ -114,15 +115,17 @@ def to_json(record: Any) -> str:
 
 
 def selection_report(
-    problem: Problem,
+    problem: Any,
     solution: Solution,
     figures: Evaluation,
     copies: Copies | None,
     method: str,
+    seconds: float,
 ) -> Report:
     """A selection with its value, bound, load, risk and constraints.
 
-    `method` says how the `figures` were found, unless they are exact.
+    `method` says how the `figures` were found, unless they are exact. The report has so many
+    `seconds` left.
     """
     x = np.asarray(solution.x)
     status = Status(int(solution.status))
@@ -146,7 +149,7 @@ def selection_report(
     if found:
         chosen = np.flatnonzero(table["x"] > 0)
         lines |= _summary(problem, solution, figures, method)
-        if grown := risks_if_grown(problem, x):
+        if not problem.is_general and (grown := risks_if_grown(problem, x)):
             record["risk_if_grown"] = grown
             lines["If weights grow"] = growth_words(grown)
         lines["Selection"] = f"{np.count_nonzero(x):,} of {problem.size:,} items"
@@ -156,6 +159,13 @@ def selection_report(
             "Status": stopped_before(status, "selection"),
             "Bound": f"{record['bound']:.10g}",
         }
+    if found and problem.is_general and problem.resources:
+        prices, note = shadow_prices(problem, solution, seconds)
+        record["resources"] = resource_records(problem, figures, prices)
+        notes = [note, f"The risks are found {method}." * bool(method)]
+        parts.insert(
+            0, "\n".join(filter(None, [resource_lines(problem, record["resources"]), *notes]))
+        )
     if found and problem.row_count:
         rows = _constraint_table(problem, figures)
         record["constraints"] = [
@@ -166,7 +176,7 @@ def selection_report(
     return Report("\n\n".join([labelled(lines), *parts]), record, table, status)
 
 
-def _item_table(problem: Problem, x: np.ndarray, copies: Copies | None) -> dict[str, Any]:
+def _item_table(problem: Any, x: np.ndarray, copies: Copies | None) -> dict[str, Any]:
     """A row for each item. With quantities, one for each input row, with its count as `x`."""
     numbers = item_numbers(problem)
     if copies is None:
@@ -188,10 +198,10 @@ def _chosen_rows(table: dict[str, Any], chosen: np.ndarray, counted: bool) -> st
     return text_table(shown, SHOWN, len(chosen))
 
 
-def _constraint_table(problem: Problem, figures: Evaluation) -> dict[str, list]:
+def _constraint_table(problem: Any, figures: Evaluation) -> dict[str, list]:
     """Each row's use and limits, which are NaN where there is none."""
     with in_numpy():
-        rows = Rows.of(problem.on_host().constraints, problem.size, np.float64, sparse=True)
+        rows = Rows.of(problem.on_host().linear_constraints, problem.size, np.float64, sparse=True)
     sides = (
         np.where(np.isfinite(side), side, np.nan).tolist() for side in (rows.lower, rows.upper)
     )
@@ -199,9 +209,7 @@ def _constraint_table(problem: Problem, figures: Evaluation) -> dict[str, list]:
     return dict(zip(("constraint", "use", "at_least", "at_most"), columns, strict=True))
 
 
-def _summary(
-    problem: Problem, solution: Solution, figures: Evaluation, method: str
-) -> dict[str, str]:
+def _summary(problem: Any, solution: Solution, figures: Evaluation, method: str) -> dict[str, str]:
     value = float(solution.value)
     bound = float(solution.bound)
     stats = {name: float(figure) for name, figure in solution.stats.items() if not np.ndim(figure)}
@@ -214,16 +222,17 @@ def _summary(
     risk = percentage(float(figures.overload_probability)) + f", {method}" * bool(method)
     if stats.get("feasibility_confidence", 1) < 1:
         risk += f"; within the limit at {stats['feasibility_confidence']:.0%} confidence"
-    return {
-        "Value": f"{value:.10g}{value_note}",
-        "Bound": f"{bound:.10g}{bound_note}",
+    lines = {"Value": f"{value:.10g}{value_note}", "Bound": f"{bound:.10g}{bound_note}"}
+    if problem.is_general:
+        return lines
+    return lines | {
         "Expected load": f"{float(figures.load):.7g} of {float(problem.capacity):.10g}, "
         f"with standard deviation {float(figures.load_std):.4g}",
         "Chance of overload": risk,
     }
 
 
-def with_conflict(report: Report, problem: Problem, seconds: float) -> Report:
+def with_conflict(report: Report, problem: Any, seconds: float) -> Report:
     """A report of failure, with the constraints that cannot hold together if they can be named."""
     from ..search.conflicts import conflicting  # loads Numba
 

@@ -16,15 +16,19 @@ from ..core.solution import Status
 from ..core.text import printable
 from ..files import cohn_barnhart
 from ..files.assembly import FALLBACK, REQUIREMENTS
+from ..files.items.resource_options import parse_resources
 from ..files.loading import Entry, entries
 from ..problems import Rules
-from .arguments import build_parser
+from ..problems.resources.resource import MEASURES
+from .arguments import build_parser, warn_of_repeat
 from .commands import COMMANDS
 from .destination import check_destination, write_results
 from .reports import Report, labelled, to_json
 
-_READING = ("distribution", "covariance", "observations", "encoding", "decimal", "sheet", "std")
+_READING = ("distribution", "covariance", "encoding", "decimal", "sheet", "std")
 _INTERRUPTED = 130
+_OWN = "capacity"
+"""The name of a problem's own resource."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -59,17 +63,20 @@ def _complain(error: BaseException) -> None:
 
 
 def _over_file(options: Namespace) -> int:
+    options.observations = observed = _observations(options)
     if options.output is not None:
         check_destination(options)
     given = {name: getattr(options, name) for name in ("capacity", *REQUIREMENTS, *_READING)}
-    for name, values in getattr(options, "vary", ()):
+    has_own = options.capacity is not None or not options.resource
+    is_own_studied = has_own and getattr(options, "focus", None) in (None, _OWN)
+    for name, values in getattr(options, "vary", ()) if is_own_studied else ():
         # A parameter that is varied need not be given too.
         alternatives = REQUIREMENTS if name in REQUIREMENTS else (name,)
         if name in ("capacity", *REQUIREMENTS) and all(
             given[rival] is None for rival in alternatives
         ):
             given[name] = values[0]
-    given[FALLBACK] = getattr(options, "highest", None)
+    given[FALLBACK] = getattr(options, "highest", None) if is_own_studied else None
     if options.command == "pack" and (options.bins is None or options.all):
         given["profit"] = 0.0
     if len(columns := dict(options.column)) < len(options.column):
@@ -82,6 +89,9 @@ def _over_file(options: Namespace) -> int:
         constraints=_constraints(options),
         log_columns=log_columns or None,
         skip_incomplete=options.skip_incomplete,
+        observations=observed[_OWN] if observed.keys() == {_OWN} else observed or None,
+        resources=options.resource if is_own_studied else _with_varied_measure(options),
+        joint=options.joint,
         **given,
     )
     first = list(itertools.islice(found, 2))
@@ -118,6 +128,34 @@ def _over_file(options: Namespace) -> int:
     return code
 
 
+def _with_varied_measure(options: Namespace) -> list[str]:
+    """The words of each resource. A measure that a study varies need not have been given."""
+    varied = {name: values[0] for name, values in getattr(options, "vary", ()) if name in MEASURES}
+    varied |= {"probability": options.highest} if options.command == "frontier" else {}
+    asked = parse_resources(options.resource)
+    if not (varied and asked) or any(
+        getattr(options, a) is not None for a in (*REQUIREMENTS, "joint")
+    ):
+        return options.resource
+    focus = options.focus or asked[0].heading
+    measure = "@{}={!r}".format(*varied.popitem())
+    pairs = zip(options.resource, asked, strict=True)
+    return [text + measure * (each.heading == focus and not each.measure) for text, each in pairs]
+
+
+def _observations(options: Namespace) -> dict[str, str]:
+    """The file of each resource. NAME=FILE is a file's own name unless there is a --resource."""
+    found: dict[str, str] = {}
+    for text in options.observations:
+        name, has_name, path = text.partition("=")
+        is_named = options.resource and has_name and not os.path.exists(text)
+        name, path = (name.strip(), path) if is_named else (_OWN, text)
+        if found.setdefault(name, path) != path:
+            warn_of_repeat("--observations", found[name], path)
+        found[name] = path
+    return found
+
+
 def _show_report(report: Report, record: dict, heading: str, options: Namespace) -> None:
     if options.json:
         _show(to_json(record), options)
@@ -150,6 +188,8 @@ def _compute(entry: Entry, options: Namespace) -> Report:
             f"its fields have the batch shape {entry.problem.batch_shape}; "
             f"the command line takes one problem for each record"
         )
+    if getattr(options, "focus", None) is not None:
+        entry.problem.position_of(options.focus)  # an unknown name is refused before any search
     report = COMMANDS[options.command](entry.problem, options, entry.copies)
     origins = [labelled({"Columns": printable(", ".join(entry.origins))})] * bool(entry.origins)
     record = report.record | {"notes": entry.notes} if entry.notes else report.record

@@ -3,13 +3,13 @@
 import argparse
 import math
 from collections.abc import Callable
-from decimal import Decimal
 
 import numpy as np
 
-from ..files.cells.numerals import as_list, one_number, plain_number
-from ..files.items.headers import field_called
+from ..files.cells.numerals import as_list, one_number
 from ..files.items.logs import FIELDS as LOG_FIELDS
+from ..files.items.resource_options import ratio_in
+from ..files.reader import field_named
 
 _MAX_POINTS = 10_000
 
@@ -48,7 +48,7 @@ def column(text: str) -> tuple[str, str]:
     try:
         if not heading.strip():
             raise ValueError(f"write FIELD=HEADER, such as mean=Hours, not {text!r}")
-        field_called(field)  # refuses an unknown one; the reader wants it as it was spelled
+        field_named(field)  # refuses an unknown one; the reader wants it as it was spelled
         return field, heading
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
@@ -66,12 +66,7 @@ def log_column(text: str) -> tuple[str, str]:
 
 def ratio(text: str) -> float:
     """A number, or a percentage."""
-    bare = text.strip()
-    return (
-        float(Decimal(repr(number(bare[:-1], plain_number))) / 100)
-        if bare.endswith("%")
-        else number(text)
-    )
+    return number(text, ratio_in)
 
 
 def probability(text: str) -> float:
