@@ -75,6 +75,16 @@ def generated(kind: str, *shape: int, seed: int = 0, weights: Any = jk.Normal) -
     return jk.SimpleRecourse(items, capacity, np.full(shape[:-1], 10.0), rate=rate)
 
 
+def dense_resources(*shape: int, count: int, is_covering: bool = False, seed: int = 0) -> Any:
+    """Each resource is drawn as in `generated`. Profits or costs follow the items' mean weights."""
+    drawn = [generated("chance", *shape, seed=10 * seed + k) for k in range(count)]
+    side = "at_least" if is_covering else "at_most"
+    asked = {"probability": np.full(shape[:-1], 0.95)}
+    resources = [jk.Resource(p.weights, **asked, **{side: p.capacity}) for p in drawn]
+    profit = drawn[0].rate * np.mean([p.weights.mean for p in drawn], axis=0)
+    return jk.Knapsack(-profit if is_covering else profit, resources)
+
+
 def with_limits(rows: int, count: int = 256) -> Any:
     """Chance problems of 100 items, each with rows of its own that allow 0.3 of their sums."""
     amounts = np.random.default_rng(1).uniform(1, 100, (count, rows, 100))

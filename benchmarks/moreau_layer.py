@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from jaxknap.problems.rows import Rows
 
 from . import relax
-from .instances import generated, with_groups, with_limits
+from .instances import dense_resources, generated, with_groups, with_limits
 from .timing import medians, show, timed
 
 
@@ -20,17 +20,18 @@ def value_and_gradient(example: Any) -> Callable[[Any], Any]:
     """For batches like `example`, whose constraints have upper limits only.
 
     The data is rescaled to order 1, and Moreau is told which entries are always 0. It has
-    A·x + s = b with s ≥ 0 for the box and the rows, and with s in the cone for the capacity.
+    A·x + s = b with s ≥ 0 for the box and the rows, and with s in a cone for each resource.
     """
     import moreau
     from moreau.jax import Solver
 
-    size, dense = example.size, example.weights.dense
+    size, dense = example.size, example.resources[0].weights.dense
+    cones = len(example.resources)
     first = jax.tree.map(lambda leaf: leaf[0], example)
     used = np.asarray(_rows_of(first).matrix != 0) if example.row_count else np.zeros((0, size))
     eye, root = np.eye(size), np.triu(np.ones((size, size))) if dense else np.eye(size)
-    row, column = np.nonzero(np.vstack([eye, eye, used, np.ones(size), root]))
-    count = 3 * size + len(used) + 1
+    row, column = np.nonzero(np.vstack([eye, eye, used, *[np.ones(size), root] * cones]))
+    count = 2 * size + len(used) + cones * (size + 1)
     solver = Solver(
         size,
         count,
@@ -38,22 +39,24 @@ def value_and_gradient(example: Any) -> Callable[[Any], Any]:
         np.zeros(0, int),
         np.searchsorted(row, np.arange(count + 1)),
         column,
-        moreau.Cones(num_nonneg_cones=2 * size + len(used), so_cone_dims=[size + 1]),
+        moreau.Cones(num_nonneg_cones=2 * size + len(used), so_cone_dims=[size + 1] * cones),
         moreau.Settings(device="cpu", batch_size=example.batch_shape[0]),
     )
 
     def data(problem: Any) -> tuple[Any, Any, Any]:
-        weights, ones, gain = problem.weights, jnp.ones(size), problem.expected_profit
-        unit = jax.lax.stop_gradient(weights.mean.max())
-        spread = jnp.linalg.cholesky(weights.covariance).T[root > 0] if dense else weights.std
+        ones, gain = jnp.ones(size), problem.expected_profit
         entries, limits = [-ones, ones], [0 * ones, ones]
         if problem.row_count:
             rows = _rows_of(problem)
             row_unit = jax.lax.stop_gradient(rows.matrix.max(axis=1))
             entries.append((rows.matrix / row_unit[:, None])[used])
             limits.append(rows.upper / row_unit)
-        entries += [weights.mean / unit, -ndtri(problem.probability) / unit * spread]
-        limits += [problem.capacity[None] / unit, 0 * ones]
+        for resource in problem.resources:
+            weights = resource.weights
+            unit = jax.lax.stop_gradient(weights.mean.max())
+            spread = jnp.linalg.cholesky(weights.covariance).T[root > 0] if dense else weights.std
+            entries += [weights.mean / unit, -ndtri(resource.probability) / unit * spread]
+            limits += [resource.at_most[None] / unit, 0 * ones]
         cost = -gain / jax.lax.stop_gradient(gain.max())
         return jnp.concatenate(entries), cost, jnp.concatenate(limits)
 
@@ -66,7 +69,7 @@ def value_and_gradient(example: Any) -> Callable[[Any], Any]:
 
 
 def _rows_of(problem: Any) -> Rows:
-    return Rows.of(problem.constraints, problem.size, problem.dtype, sparse=False)
+    return Rows.of(problem.linear_constraints, problem.size, problem.dtype, sparse=False)
 
 
 def _over_devices(batch: Any) -> Any:
@@ -84,6 +87,7 @@ def against_moreau() -> Iterator[tuple]:
         "256 × 100, one `Limit`": with_limits(1),
         "256 × 100, five rows": with_limits(5),
         "256 × 100, 20 groups": with_groups(),
+        "256 × 100, three resources": dense_resources(256, 100, count=3),
         "64 × 100, full covariance": generated("chance", 64, 100, weights=relax.full_covariance),
     }
     for name, problem in batches.items():

@@ -1,4 +1,4 @@
-"""Several normal resources against SCIP: the public conic problems, and dense generated ones."""
+"""Several resources: normal ones against SCIP, and joint chance constraints on public data."""
 
 import itertools
 import math
@@ -11,8 +11,16 @@ import numpy as np
 import jaxknap as jk
 
 from . import rivals
-from .instances import generated, records, run_parts
-from .timing import medians, peak_gigabytes, show, timed_warm
+from .instances import (
+    cpu_usage,
+    dense_resources,
+    generated,
+    memory_usage,
+    public_file,
+    records,
+    run_parts,
+)
+from .timing import medians, peak_gigabytes, show, timed, timed_warm
 
 _SECONDS = 10
 
@@ -26,21 +34,13 @@ def public(record: dict) -> Any:
     return jk.Knapsack(record["profit"], resources)
 
 
-def dense(size: int, count: int, is_covering: bool, seed: int = 0) -> Any:
-    """Each resource is drawn as in `generated`. Profits or costs follow the items' mean weights."""
-    drawn = [generated("chance", size, seed=10 * seed + k) for k in range(count)]
-    side = "at_least" if is_covering else "at_most"
-    resources = [jk.Resource(p.weights, probability=0.95, **{side: p.capacity}) for p in drawn]
-    profit = drawn[0].rate * np.mean([p.weights.mean for p in drawn], axis=0)
-    return jk.Knapsack(-profit if is_covering else profit, resources)
-
-
-def _beside_scip(problems: list[Any]) -> tuple:
+def _beside_scip(problems: list[Any], optima: list[float] | None = None) -> tuple:
     """SCIP is credited with the faster of two models, and a stop counts as its limit."""
     ours, theirs, closed = [], [], 0
-    for problem in problems:
+    for k, problem in enumerate(problems):
         seconds, found = timed_warm(jk.solve, problem)
         other, value, done = rivals.best_of_scip(problem, 1e-6, _SECONDS)
+        assert optima is None or found.value == optima[k]
         assert found.ok and (not done or math.isclose(found.value, value, rel_tol=1e-4))
         ours.append(seconds)
         theirs.append(other)
@@ -50,14 +50,57 @@ def _beside_scip(problems: list[Any]) -> tuple:
 
 def against_scip() -> Iterator[tuple]:
     known = records("conic.jsonl")
-    assert all(jk.solve(public(each)).value == each["optimum"] for each in known)
-    yield "public, 10 or 20 sparse resources", *_beside_scip([public(each) for each in known])
+    optima = [each["optimum"] for each in known]
+    yield "public, 10 or 20 sparse resources", *_beside_scip(list(map(public, known)), optima)
     for is_covering in (False, True):
         cases = itertools.product((2, 3), range(2))
-        problems = [dense(200, count, is_covering, seed) for count, seed in cases]
+        problems = [
+            dense_resources(200, count=count, is_covering=is_covering, seed=seed)
+            for count, seed in cases
+        ]
         name = "200 items, 2 or 3 dense " + ("demands" if is_covering else "capacities")
         yield name, *_beside_scip(problems)
     print(f"\nA peak of {peak_gigabytes():.2f} GB, SCIP's included")
+
+
+def _joint(profit: Any, tables: Any, capacities: Any, probability: float) -> Any:
+    pairs = zip(tables, capacities, strict=True)
+    members = [jk.Resource(jk.Scenarios(rows), at_most=limit) for rows, limit in pairs]
+    return jk.Knapsack(profit, [jk.Joint(members, probability)])
+
+
+def _at_the_limit(cases: list[tuple[Any, dict]]) -> tuple:
+    seconds, proven, matched, gaps = [], 0, 0, []
+    for problem, record in cases:
+        taken, found = timed(jk.solve, problem, time_limit=_SECONDS)
+        assert found.bound >= record["best_known"] and jk.evaluate(problem, found.x).feasible
+        seconds.append(taken)
+        proven += found.ok
+        matched += found.value >= record["best_known"]
+        gaps.append(100 * (found.bound / found.value - 1))
+    return f"{proven} of {len(cases)}", matched, np.median(seconds), max(seconds), max(gaps)
+
+
+def joint_constraints() -> Iterator[tuple]:
+    usage = cpu_usage(), memory_usage()
+    cluster = []
+    for each in records("cluster.jsonl"):
+        tables = [rows[: each["rows"], each["columns"]] for rows in usage]
+        cluster.append(
+            (_joint(each["profit"], tables, each["capacity"], each["probability"]), each)
+        )
+    jk.solve(cluster[0][0])  # compiles
+    yield "cluster: 20 to 60 items, CPU and memory", *_at_the_limit(cluster)
+    arrays = np.load(public_file("joint.npz"))
+    for name, same in itertools.groupby(records("joint.jsonl"), lambda each: each["name"]):
+        profit, weight, capacity = (arrays[f"{name}/{k}"] for k in ("profit", "weight", "capacity"))
+        tables = weight.transpose(1, 0, 2)
+        cases = [(_joint(profit, tables, capacity, each["probability"]), each) for each in same]
+        yield (
+            f"{len(profit)} items, {len(tables)} resources, {len(weight)} scenarios",
+            *_at_the_limit(cases),
+        )
+    print(f"\nA peak of {peak_gigabytes():.2f} GB")
 
 
 def one_resource() -> Iterator[tuple]:
@@ -72,7 +115,9 @@ def one_resource() -> Iterator[tuple]:
 
 if __name__ == "__main__":
     columns = ("problems", "slowest, s", "together, s", "SCIP closed", "× SCIP")
+    at_limit = ("problems", "proven", "best known", "median, s", "slowest, s", "largest gap, %")
     run_parts(
         scip=lambda: show("Several resources", columns, against_scip()),
+        joint=lambda: show("Joint constraints", at_limit, joint_constraints()),
         one=lambda: show("One resource", ("items", "ms", "÷ ChanceConstrained"), one_resource()),
     )
