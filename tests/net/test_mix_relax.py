@@ -74,7 +74,10 @@ def reference(problem):
     models = [_model(each, x) for each in (*own, *problem.constraints)]
     objective = np.asarray(problem.expected_profit) @ x - sum(cost for cost, _ in models)
     program = cp.Problem(cp.Maximize(objective), [row for _, rows in models for row in rows])
-    program.solve(solver="CLARABEL")
+    try:
+        program.solve(solver="CLARABEL")
+    except cp.SolverError:  # it stalls on a few problems, and shorter steps help
+        program.solve(solver="CLARABEL", max_step_fraction=0.8)
     return program.value, x.value
 
 
@@ -99,10 +102,18 @@ def check(seed, solver, **options):
     tolerance = 2e-6 * max(abs(best), 1)
     figures = jk.evaluate(problem, found.x)
     assert abs(figures.value - found.value) <= 1e-3 * tolerance
-    assert float(jk.evaluate(problem, x.clip(0, 1)).value) - tolerance <= found.value
+    if found.ok:  # if not, Clarabel's x can gain ε by a violation of ε², and is no witness
+        assert float(jk.evaluate(problem, x.clip(0, 1)).value) - tolerance <= found.value
     assert found.value <= found.bound <= best + tolerance
     counted = [r.measure in (None, "probability") and r.weights.finite for r in problem.resources]
     assert figures.feasible or any(counted)
+
+
+def test_the_bound_holds_where_just_one_point_is_feasible():
+    # 5·x₂ − √(9·x₁² + 16·x₂²) ≥ 1 holds only at x = (0, 1).
+    demand = jk.Resource(jk.Normal([0, 5], [3, 4]), at_least=1, safety_factor=1)
+    found = jk.relax(jk.Knapsack([14, 3], [demand]), jk.ConicLayer())
+    assert 3 <= found.bound <= 3.001 and found.value == pytest.approx(3, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
