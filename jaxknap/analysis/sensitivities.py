@@ -181,19 +181,29 @@ def optimum_of(problem: Any, solution: Solution) -> Array:
     return solution.bound if is_tight else solution.value
 
 
+def _gradients(
+    problem: Any, solver: Solver, key: Array | None, position: int | None
+) -> tuple[tuple[Any, Array, Array], Solution]:
+    """Of the optimum: in the problem, and in a shift and a stretch of one resource's weights."""
+
+    def optimum(problem: Any, shift: Array, stretch: Array) -> tuple[Array, Solution]:
+        if not problem.is_general:
+            problem = problem.replace(weights=problem.weights.adjusted(shift, stretch))
+        elif position is not None:
+            weights = problem.resources[position].weights.adjusted(shift, stretch)
+            problem = problem.changing(position, weights=weights)
+        solution = relax(problem, solver, key=key)
+        return optimum_of(problem, solution), solution
+
+    zeros = jnp.zeros(problem.size, problem.dtype)
+    return jax.grad(optimum, (0, 1, 2), has_aux=True)(problem, zeros, zeros + 1)
+
+
 @programs.jit
 def _derivatives(problem: Problem, solver: Solver, key: Array | None) -> tuple[dict, Solution]:
     def member(problem: Problem, key: Array | None, solver: Solver) -> tuple[dict, Solution]:
-        def optimum(problem: Problem, shift: Array, stretch: Array) -> tuple[Array, Solution]:
-            problem = problem.replace(weights=problem.weights.adjusted(shift, stretch))
-            solution = relax(problem, solver, key=key)
-            return optimum_of(problem, solution), solution
-
-        zeros = jnp.zeros(problem.size, problem.dtype)
         problem = problem.as_arrays()
-        (gradient, mean, stretch), solution = jax.grad(optimum, (0, 1, 2), has_aux=True)(
-            problem, zeros, zeros + 1
-        )
+        (gradient, mean, stretch), solution = _gradients(problem, solver, key, 0)
         derivatives = {"mean": mean, "std": safe_divide(stretch, problem.weights.std)}
         derivatives |= {
             name: value for name, _, value in gradient.walk_all() if not name.startswith("_")
@@ -218,18 +228,8 @@ def _derivatives_of_mix(
     """`position` is that of the chosen resource, or None if the problem has none."""
 
     def member(problem: Any, key: Array | None, solver: Solver) -> tuple[dict, Solution]:
-        def optimum(problem: Any, shift: Array, stretch: Array) -> tuple[Array, Solution]:
-            if position is not None:
-                weights = problem.resources[position].weights.adjusted(shift, stretch)
-                problem = problem.changing(position, weights=weights)
-            solution = relax(problem, solver, key=key)
-            return optimum_of(problem, solution), solution
-
-        zeros = jnp.zeros(problem.size, problem.dtype)
         problem = problem.as_arrays()
-        (gradient, mean, stretch), solution = jax.grad(optimum, (0, 1, 2), has_aux=True)(
-            problem, zeros, zeros + 1
-        )
+        (gradient, mean, stretch), solution = _gradients(problem, solver, key, position)
         own = {name for name, _, _ in gradient.walk()} - {"rate", "profit"}
         found = {name: each for name, _, each in gradient.walk_all() if name not in own}
         if position is not None:
