@@ -99,9 +99,12 @@ def power_of_two(value: Array) -> Array:
     return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, value.dtype)
 
 
+ORDINARY = 2.0**200
+"""Between this and its inverse, the fourth powers of weights stay far within float64's range."""
+
+
 def is_ordinary(size: Any) -> Any:
-    """Whether weights of this size are far from where their fourth powers leave float64's range."""
-    return (size == 0) | ((size > 2.0**-200) & (size < 2.0**200))
+    return (size == 0) | ((size > 1 / ORDINARY) & (size < ORDINARY))
 
 
 def with_tangent_of(value: Array, surrogate: Array) -> Array:

@@ -8,22 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ...core import interrupts, normal
-from ...core.arrays import is_ordinary
-from ...core.backend import in_numpy
+from ...core import interrupts
 from ...problems import Problem
-from ...weights import Normal
-from ..gap import FINEST_GAP, SUM_ROUNDING, GapRule, gap_rule
-from ..linear.side_constraints import TAKEN
+from ..gap import FINEST_GAP, GapRule, gap_rule
 from ..normal.objective import Objective
 from ..tree import Settings
 from .bellman import fill_each
+from .small_recheck import recheck_each
 from .small_search import MAX_ITEMS, RESULT, Batch, new_work, search_each
 
 _CHUNK = 64
 """How many members a thread takes at a time. It can stop only between two chunks."""
-_RECHECK_ROUNDING = 1e-12
-"""How much a value may change, relative to its terms, if they are added in another order."""
 
 
 def applies(size: int, settings: Settings) -> bool:
@@ -58,7 +53,6 @@ class SmallBatch:
         terms = problem.resource.host_terms()
         size = problem.size
         self.terms = terms
-        self._shape = shape
 
         def flat(value: Any, *item: int) -> np.ndarray:
             array = np.empty((*shape, *item))
@@ -78,6 +72,7 @@ class SmallBatch:
             flat(host.weights.std, size),
             np.zeros((math.prod(shape), size), np.int8) if fixed is None else fixed,
         )
+        self._largest_loads: Any = flat(terms.capacity + terms.allowance)
         self._certain = fixed is None and not self._batch.std.any()
         self.x = np.zeros((math.prod(shape), size))
         self.results = np.zeros(len(self.x), RESULT)
@@ -95,51 +90,11 @@ class SmallBatch:
 
         A member whose selection fails the recheck is left unsolved, for the general search.
         """
-        value, bound = self._kernel_totals()
-        wrong = self.done & (value > -np.inf) & ~self._passes_recheck(value)
-        # The kernel squares the weights as they are, and the general search rescales them.
-        heaviest = np.maximum(self._batch.mean, self._batch.std).max(axis=1)
-        wrong |= ~(
-            is_ordinary(heaviest)
-            & is_ordinary(np.minimum(heaviest, self._batch.objectives.capacity))
-        )
-        if wrong.any():
-            self.x[wrong] = 0
-            return np.where(wrong, -np.inf, value), np.where(wrong, np.inf, bound)
-        return value, bound
-
-    def _passes_recheck(self, value: np.ndarray) -> np.ndarray:
-        """Marks the selections that fit by the problem's own rule, and have these values."""
-        batch = self._batch
-        x: Any = self.x.reshape(*self._shape, self.x.shape[1])
-        profits = batch.profit.reshape(x.shape) * x
-        terms = self.terms
-        weights: Any = Normal.unchecked(
-            mean=batch.mean.reshape(x.shape), std=batch.std.reshape(x.shape)
-        )
-        recomputed = profits.sum(axis=-1)
-        magnitude = np.abs(profits).sum(axis=-1)
-        with in_numpy():
-            if batch.objectives.is_chance:
-                recomputed = np.where(weights.fits(x, terms).surely, recomputed, -np.inf)
-            else:
-                mean = (weights.mean * x).sum(axis=-1)
-                std = np.sqrt(weights.load_variance(x))
-                recomputed = (
-                    recomputed - terms.penalty * normal.overload(terms.capacity - mean, std)[0]
-                )
-                magnitude = magnitude + terms.penalty * (mean + std)
-            return np.abs(recomputed.ravel() - value) <= _RECHECK_ROUNDING * magnitude.ravel()
-
-    def _kernel_totals(self) -> tuple[np.ndarray, np.ndarray]:
-        value = self.results["value"]
-        bound = np.where(self.done, self.results["bound"], np.inf)
-        if not (taken := self._batch.fixed == TAKEN).any():
-            return value, bound
-        profits = np.where(taken, self._batch.profit, 0)
-        forced = profits.sum(axis=1)
-        rounding = SUM_ROUNDING * np.abs(profits).sum(axis=1)
-        return value + forced, bound + forced + rounding * (bound > value)
+        totals = np.empty((2, len(self.x)))
+        objectives = self._batch.objectives._replace(capacity=self._largest_loads)
+        batch = self._batch._replace(objectives=objectives)
+        recheck_each(batch, self.done, self.x, self.results, totals)
+        return totals[0], totals[1]
 
     def run(self, report: Callable[[int], None], chunk: int = _CHUNK) -> None:
         """Solve all members. Each is searched alone, so no result depends on the thread count."""
