@@ -14,13 +14,13 @@ from ..core.backend import as_results, in_numpy, lax, xp
 from ..core.labels import labels_of, require_same_order
 from ..core.model import Number, over_batch
 from ..problems import BaseProblem, Knapsack, Problem, require_problem
-from ..problems.resources import Requirement
+from ..problems.resources import BaseResource, Requirement
 from ..problems.resources.requirement import fit_together, violated_together
 from ..problems.rows import Rows, feasibility_tolerance, single_rows
-from ..relaxation.api import is_small
+from ..relaxation.api import has_few_numbers
 from ..weights import Weights
 from ..weights.base import Terms
-from .figures import Evaluation, Load, figures_of_first
+from .figures import OF_A_LOAD, Evaluation, Load, figures_of_first
 
 _FRACTION = Number(("item",), high=1.0)
 _RANGE_TOLERANCE = 1e-3
@@ -52,8 +52,9 @@ def evaluate(problem: Problem | Knapsack, x: Numbers) -> Evaluation:
     x = checked_selection(problem, x)
     is_one_concrete = x.ndim == 1 and not (is_traced((problem, x)) or problem.batch_shape)
     weights = _all_weights(problem)
-    suits_numpy = any(each.has_lattice for each in weights) or is_small(problem, x)
+    suits_numpy = any(each.has_lattice for each in weights) or has_few_numbers(problem)
     if all(each.is_built_in for each in weights) and is_one_concrete and suits_numpy:
+        problem = jax.tree.map(np.asarray, problem)
         problem.check()
         return _require_computed(problem, _in_numpy(problem, x), is_one_concrete)
     return _require_computed(
@@ -77,7 +78,7 @@ def _require_computed(
     problem: BaseProblem, result: Evaluation, is_one_concrete: bool
 ) -> Evaluation:
     """Return `result`, or raise a ValueError if a concrete figure could not be computed."""
-    if is_traced(result):
+    if all(weights.exact for weights in _all_weights(problem)) or is_traced(result):
         return result
     for weights, each in zip(_all_weights(problem), result.resources, strict=True):
         is_unknown = np.isnan(each.overload) | np.isnan(each.fit_probability)
@@ -183,39 +184,39 @@ def constraint_figures(problem: BaseProblem, x: Array, single: np.ndarray) -> di
 
 def _figures(problem: Any, x: Array, given: Any) -> Evaluation:
     """The `Evaluation` of one valid member. The precision it was `given` in sets tolerances."""
-    single = single_rows(given.linear_constraints)
+    figures: dict[str, Any]
     if problem.is_general:
         value, loads = _of_resources(problem, x, given)
-        kept: dict[str, Any] = {"_loads": loads}
+        figures = figures_of_first(loads, value) | {"value": value, "_loads": loads}
     else:
-        value, first = _of_own_resource(problem, x, given)
-        single = single | given.resource.single
-        loads = (first,)
-        kept = {"_holds": first._holds}
-    figures = figures_of_first(loads, value) | constraint_figures(problem, x, single)
-    return Evaluation(value, **figures, **kept)
+        figures = _of_own_resource(problem, x, given.resource)
+    if problem.row_count:
+        single = single_rows(given.linear_constraints)
+        single = single | (not problem.is_general and given.resource.single)
+        figures |= constraint_figures(problem, x, single)
+    return Evaluation.unchecked(**figures)
 
 
-def _of_own_resource(problem: Problem, x: Array, given: Problem) -> tuple[Array, Load]:
-    weights = problem.weights
-    allowance = problem.resource.allowance(given.resource.single)
+def _of_own_resource(problem: Problem, x: Array, as_given: BaseResource) -> dict[str, Array]:
+    """The fields of an `Evaluation`, but for those of the constraints."""
+    terms = as_given.terms()
+    allowance = (
+        terms.allowance if problem.is_chance else problem.resource.allowance(as_given.single)
+    )
     weight_unit, profit_unit = problem.units()
-    if weights.has_lattice:
+    if problem.weights.has_lattice:
         weight_unit = xp.ones_like(weight_unit)
     scaled = problem.in_units(weight_unit, profit_unit)
     overload, fits, over = scaled.weights.overload(x, scaled.capacity, allowance / weight_unit)
     value = xp.sum(scaled.expected_profit * x) - scaled.resource.cost_of(overload)
-    load, load_std, overload = (
-        weight_unit * figure for figure in (*scaled.weights.load(x), overload)
-    )
+    sizes = (weight_unit * figure for figure in (*scaled.weights.load(x), overload))
     if problem.is_chance:
-        terms = given.resource.terms()
         terms = terms._replace(capacity=scaled.capacity, allowance=allowance / weight_unit)
         holds = _meets_probability(*lax.stop_gradient((scaled.weights, x, terms, over)))
     else:
-        holds = given.resource.fits(x).surely
-    figures = Load(load, load_std, overload, fits, over, _holds=xp.asarray(holds, x.dtype))
-    return profit_unit * value, figures
+        holds = as_given.fits(x).surely
+    figures = dict(zip(OF_A_LOAD, (*sizes, fits, over), strict=True))
+    return figures | {"value": profit_unit * value, "_holds": xp.asarray(holds, x.dtype)}
 
 
 def _meets_probability(weights: Weights, x: Array, terms: Terms, risk: Array) -> Any:

@@ -87,6 +87,13 @@ class Evaluation(eqx.Module):
     _loads: tuple[Load, ...] | None = eqx.field(default=None, kw_only=True)
     """For any other problem."""
 
+    @classmethod
+    def unchecked(cls, **figures: Any) -> "Evaluation":
+        """Without Equinox's constructor, which takes a tenth of a small `evaluate`."""
+        made = object.__new__(cls)
+        made.__dict__.update(dict.fromkeys(cls.__dataclass_fields__) | figures)
+        return made
+
     @property
     def resources(self) -> tuple[Load, ...]:
         """For each resource: the five figures of its load, its `cvar`, and whether it `holds`.

@@ -43,6 +43,8 @@ class Number(NamedTuple):
         if isinstance(value, jax.core.Tracer):
             return
         value = np.asarray(value)
+        if not value.ndim and self.admits(float(value)):
+            return
         # A range admits all entries if it admits their minimum and maximum, which propagate NaN.
         is_range = self.unlimited is None and value.size
         if is_range and self.admits(float(value.min())) and self.admits(float(value.max())):
@@ -133,9 +135,9 @@ class Model(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. Nothing is checked."""
         copy = object.__new__(type(self))
-        for name in self.__dataclass_fields__:
-            if name in self.__dict__:
-                object.__setattr__(copy, name, changes.get(name, self.__dict__[name]))
+        own = self.__dict__
+        known = (name for name in self.__dataclass_fields__ if name in own)
+        copy.__dict__.update({name: changes.get(name, own[name]) for name in known})
         return copy
 
     @classmethod
@@ -174,7 +176,7 @@ class Model(eqx.Module):
         """The leading axes of the fields, broadcast against each other."""
         shapes = {name: leading_axes(value, number) for name, number, value in self.walk_all()}
         try:
-            return np.broadcast_shapes(*shapes.values())
+            return np.broadcast_shapes(*shapes.values()) if any(shapes.values()) else ()
         except ValueError:
             batched = {name: shape for name, shape in shapes.items() if shape}
             raise ValueError(f"the fields' batch shapes disagree: {batched}") from None
@@ -186,7 +188,8 @@ class Model(eqx.Module):
         for name, number in self.numbers.items():
             if getattr(self, name) is not None:
                 number.check(name, getattr(self, name))
-        if not is_traced(self):
+        has_rules = type(self)._check_together is not Model._check_together
+        if has_rules and not is_traced(self):
             self._check_together()
 
     def valid(self) -> Array:
@@ -267,7 +270,7 @@ def describe(value: Any) -> str:
 
 def leading_axes(value: Any, number: Number) -> tuple[int, ...]:
     """The batch axes of one field."""
-    shape = np.shape(value)
+    shape = value.shape if hasattr(value, "shape") else np.shape(value)
     return shape[: len(shape) - len(number.axes)]
 
 

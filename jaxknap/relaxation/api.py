@@ -86,9 +86,12 @@ def _relaxed(problem: Problem, solver: Solver, key: Array | None) -> Solution:
 
 def is_small(problem: BaseProblem, *more: Any) -> bool:
     """Whether this is one concrete problem that is not worth a compilation."""
-    if is_traced((problem, more)) or problem.batch_shape or problem.size > _MAX_NUMPY_ITEMS:
-        return False
-    return sum(np.size(leaf) for leaf in jax.tree.leaves(problem)) <= _MAX_NUMPY_ENTRIES
+    return not (is_traced((problem, more)) or problem.batch_shape) and has_few_numbers(problem)
+
+
+def has_few_numbers(problem: BaseProblem) -> bool:
+    entries = sum(map(np.size, jax.tree.leaves(problem)))
+    return problem.size <= _MAX_NUMPY_ITEMS and entries <= _MAX_NUMPY_ENTRIES
 
 
 def relax_in_numpy(problem: Problem, solver: Solver) -> Solution:

@@ -104,10 +104,9 @@ def _searched(
 
     if is_traced((problem, relaxation, solver_key)):
         return traced.solve_traced(request, problem, relaxation, solver_key)
+    problem = jax.tree.map(np.asarray, problem)
     problem.check()
-    return concrete.solve_concrete(
-        request, jax.tree.map(np.asarray, problem), relaxation, solver_key
-    )
+    return concrete.solve_concrete(request, problem, relaxation, solver_key)
 
 
 def require_chance_or_penalty(caller: str, problem: Any) -> None:

@@ -29,6 +29,8 @@ def member_of(problem: Problem, shape: tuple[int, ...], index: tuple[int, ...]) 
     """One member of a problem whose fields broadcast to this batch shape."""
 
     def pick(value: np.ndarray, number: Any) -> np.ndarray:
+        if not shape:
+            return np.array(value)
         field_shape = value.shape[len(leading_axes(value, number)) :]
         return np.array(np.broadcast_to(value, shape + field_shape)[index])
 
