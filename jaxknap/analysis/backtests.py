@@ -19,7 +19,7 @@ from ..core.arrays import checked_integer, is_traced
 from ..core.backend import in_numpy
 from ..core.solution import Status
 from ..core.text import html_table, text_table
-from ..problems import Knapsack, Problem
+from ..problems import Knapsack, Problem, require_certain_profit
 from ..search import solve
 from ..search.api import require_chance_or_penalty
 from ..weights import Discrete, Scenarios
@@ -135,6 +135,7 @@ def backtest(
     True
     """
     require_chance_or_penalty("backtest", problem)
+    require_certain_profit("backtest", problem)
     observed = (k for k, each in enumerate(problem.resources) if has_observations(each.weights))
     position = problem.position_of(next(observed, None) if resource is None else resource)
     reported = problem.separate_resources[position]

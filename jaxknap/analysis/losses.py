@@ -12,7 +12,7 @@ from ..core.arrays import Numbers, is_traced, with_tangent_of
 from ..core.labels import require_same_order
 from ..core.model import over_batch
 from ..core.solution import Solution, Status
-from ..problems import Knapsack, Problem, require_problem
+from ..problems import Knapsack, Problem, require_certain_profit
 from ..search import solve
 from .evaluation import checked_selection, evaluate
 
@@ -118,8 +118,8 @@ def spo_plus_loss(
     >>> float(jk.spo_plus_loss(pose([1, 2]), pose([5, 4])))
     3.0
     """
-    require_problem(predicted)
-    require_problem(true)
+    for problem in (predicted, true):
+        require_certain_profit("spo_plus_loss", problem)
     _require_alike(predicted, true)
     best = _optimum(true, optimum, options)
     numpy = jnp if is_traced((predicted, true)) else np

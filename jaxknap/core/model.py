@@ -31,6 +31,12 @@ class Number(NamedTuple):
     profit: int = 0
     unlimited: float | None = None
     """For a limit, the infinity that means no limit."""
+    signed: bool = False
+    """Whether `low` holds only once a resource takes the distribution, which may be of profits."""
+
+    @property
+    def of_any_sign(self) -> "Number":
+        return self._replace(low=-math.inf) if self.signed else self
 
     def admits(self, value: Any) -> Any:
         """Elementwise validity, for NumPy and JAX arrays alike."""
@@ -67,7 +73,10 @@ class Number(NamedTuple):
 
 
 class Model(eqx.Module):
-    """Fields listed in `numbers` are leaves; those in `parts` are models of their own."""
+    """Fields listed in `numbers` are leaves; those in `parts` are models of their own.
+
+    A model may also stand in place of a number, as a `RandomProfit` does.
+    """
 
     numbers: ClassVar[dict[str, Number]] = {}
     parts: ClassVar[tuple[str, ...]] = ()
@@ -92,7 +101,7 @@ class Model(eqx.Module):
             if array.ndim == 0 and number.axes == ("item",) and size:
                 array = (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, (size,))
             size = _check_shape(name, number, array.shape, size)
-            number.check(name, array)
+            number.of_any_sign.check(name, array)
             arrays.append(place(array, dtype))
         self._remember_labels(labels)
         return arrays
@@ -125,8 +134,11 @@ class Model(eqx.Module):
         for part in self.parts:
             yield from getattr(self, part).walk()
         for name, number in self.numbers.items():
-            if getattr(self, name) is not None:
-                yield name, number, getattr(self, name)
+            if isinstance(value := getattr(self, name), Model):
+                for inner, own, each in value.walk():  # a private number stays private
+                    yield f"{'_' * inner.startswith('_')}{name}_{inner.lstrip('_')}", own, each
+            elif value is not None:
+                yield name, number, value
 
     def walk_all(self) -> Iterator[tuple[str, Number, Any]]:
         """`walk`, and then the numbers of any constraints: everything that `map` changes."""
@@ -151,8 +163,10 @@ class Model(eqx.Module):
         """A copy with `function(value, declaration)` in place of every number."""
         changes = {part: getattr(self, part).map(function) for part in self.parts}
         for name, number in self.numbers.items():
-            if getattr(self, name) is not None:
-                changes[name] = function(getattr(self, name), number)
+            if isinstance(value := getattr(self, name), Model):
+                changes[name] = value.map(function)
+            elif value is not None:
+                changes[name] = function(value, number)
         return self.replace(**changes)
 
     @property
@@ -186,8 +200,10 @@ class Model(eqx.Module):
         for part in self.parts:
             getattr(self, part).check()
         for name, number in self.numbers.items():
-            if getattr(self, name) is not None:
-                number.check(name, getattr(self, name))
+            if isinstance(value := getattr(self, name), Model):
+                value.check()
+            elif value is not None:
+                number.check(name, value)
         has_rules = type(self)._check_together is not Model._check_together
         if has_rules and not is_traced(self):
             self._check_together()
@@ -195,8 +211,9 @@ class Model(eqx.Module):
     def valid(self) -> Array:
         """The traceable form of `check`, for one batch member."""
         good = self._valid_together()
-        for part in self.parts:
-            good = good & getattr(self, part)._valid_together()
+        for name in (*self.parts, *self.numbers):
+            if isinstance(part := getattr(self, name), Model):
+                good = good & part._valid_together()
         vectors = [(number, value) for _, number, value in self.walk() if number.axes == ("item",)]
         for _, number, value in self.walk():
             if number.axes != ("item",):

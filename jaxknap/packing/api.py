@@ -13,7 +13,7 @@ from ..core.arrays import checked_integer, is_traced, with_tangent_of
 from ..core.bridge import call_for_batch, shapes_of
 from ..core.model import over_batch
 from ..core.solution import Status
-from ..problems import Knapsack, Problem, specialised
+from ..problems import Knapsack, Problem, require_certain_profit, specialised
 from ..search.api import request_for
 from .result import Packing
 from .rules import Asked, for_one_bin
@@ -69,6 +69,7 @@ def pack(
     """
     from .on_host import pack_each  # loads Numba
 
+    require_certain_profit("pack", problem)
     problem = specialised(problem)
     limits = {"time_limit": time_limit, "node_limit": node_limit}
     settings = request_for("pack", problem, gap=gap, key=key, progress=progress, **limits).settings

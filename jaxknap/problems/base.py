@@ -15,6 +15,7 @@ from ..core.model import Number
 from ..weights import Weights
 from .constraints import Constraint
 from .general import BaseProblem
+from .random_profit import RandomProfit, refuse_distribution
 from .resources import BaseResource, ChanceConstraint, Joint, MeanStdResource, Resource
 
 
@@ -28,7 +29,8 @@ class Problem(BaseProblem):
     weights: Weights
     capacity: Array
     rate: Array | None
-    profit: Array | None
+    profit: Any
+    """An array, a `RandomProfit`, or None beside a `rate`."""
     constraints: tuple[Any, ...]
     names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -65,8 +67,18 @@ class Problem(BaseProblem):
             raise ValueError(
                 "give exactly one of rate= (per unit of weight) and profit= (per item)"
             )
-        given = {"profit": profit} if rate is None else {"rate": rate}
-        reward, self.capacity, *rest = self._accept(weights, **given, **scalars)
+        weights.check_means()
+        if isinstance(rate, RandomProfit):
+            raise ValueError("a RandomProfit is for each item: give it as profit=, not as rate=")
+        reward: Any = profit
+        if isinstance(profit, RandomProfit):
+            if profit.size != weights.size:
+                raise ValueError(f"profit is for {profit.size} items, but there are {weights.size}")
+            self.capacity, *rest = self._accept(weights, **scalars)
+        else:
+            refuse_distribution(profit)
+            given = {"profit": profit} if rate is None else {"rate": rate}
+            reward, self.capacity, *rest = self._accept(weights, **given, **scalars)
         self.weights = weights
         self.rate, self.profit = (None, reward) if rate is None else (reward, None)
         self._set_constraints(constraints, names, weights.size)
@@ -98,7 +110,8 @@ class Problem(BaseProblem):
 
     @property
     def is_general(self) -> bool:
-        return bool(self.constraints) and bool(self.listed_resources)
+        has_others = bool(self.constraints) and bool(self.listed_resources)
+        return has_others or self.random_profit is not None
 
     @property
     def has_cost(self) -> bool:
@@ -113,7 +126,7 @@ class Problem(BaseProblem):
     def expected_profit(self) -> Array:
         """Each item's expected profit: `profit`, or `rate` times the mean weight."""
         if self.profit is not None:
-            return self.profit
+            return self.profit if self.random_profit is None else self.profit.weights.mean
         assert self.rate is not None
         return self.rate * self.weights.mean
 

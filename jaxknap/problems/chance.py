@@ -26,7 +26,7 @@ class ChanceConstrained(Problem):
         safety_factor: for normal weights, Φ⁻¹(p) in place of `probability`.
         rate: the reward per unit of weight, so that v = rate · mean, of shape (..., n); or one for
             all items.
-        profit: v itself, in place of `rate`.
+        profit: v itself, or a `RandomProfit`, in place of `rate`.
         names: a name for each item; none by default.
         constraints: a list of `Limit`, `Groups`, `Rules`, `Resource` and `Joint`; none by default.
 

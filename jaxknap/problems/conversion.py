@@ -19,9 +19,23 @@ def require_problem(problem: object) -> None:
         )
 
 
+def require_certain_profit(caller: str, problem: Any) -> None:
+    require_problem(problem)
+    if problem.random_profit is not None:
+        raise ValueError(f"{caller} takes no jk.RandomProfit: give it the mean profits")
+
+
+def with_mean_profit(problem: Any) -> Any:
+    """The problem with the means in place of a `RandomProfit`."""
+    if problem.random_profit is None:
+        return problem
+    return problem.replace(profit=problem.expected_profit)
+
+
 def require_one_resource(caller: str, problem: Any) -> Problem:
     """The `specialised` problem, or a ValueError if it is still general."""
     problem = specialised(problem)
+    require_certain_profit(caller, problem)
     if problem.is_general:
         raise ValueError(
             f"{caller} takes one resource, with at_most= and a probability or a penalty, and no "
@@ -35,6 +49,8 @@ def specialised(problem: Any) -> Any:
     require_problem(problem)
     if not isinstance(problem, Knapsack) or len(problem.resources) != 1:
         return problem
+    if problem.random_profit is not None:
+        return problem
     (own,) = problem.separate_resources
     is_cone_of_moments = own.measure == "safety_factor" and not own.weights.has_safety_factor
     if own.at_most is None or own.measure == "cvar" or is_cone_of_moments:
@@ -46,10 +62,10 @@ def specialised(problem: Any) -> Any:
 
 
 def as_knapsack(problem: BaseProblem) -> Knapsack:
-    """The same problem with all its resources among the constraints, and fixed profits."""
+    """The same problem with all its resources among the constraints, and no `rate`."""
     own = problem.resources[: int(problem.own_name is not None)]
     return Knapsack.unchecked(
-        profit=problem.expected_profit,
+        profit=problem.random_profit or problem.expected_profit,
         constraints=(*own, *problem.constraints),
         names=problem.names,
     )

@@ -14,16 +14,18 @@ from ..core.labels import labels_of
 from ..core.model import Model, Number
 from ..core.text import first_few, item_names
 from .constraints import Constraint
+from .random_profit import ProfitRisk, RandomProfit
 from .resources import Joint, Requirements, Resource
 
 
 class BaseProblem(Model):
-    """Maximise the items' expected profit less any penalties, subject to the `constraints`."""
+    """Maximise the items' profit less any expected penalties, subject to the `constraints`."""
 
     if TYPE_CHECKING:  # subclasses declare these, so that their own numbers are the first leaves
         constraints: tuple[Any, ...]
         """Linear constraints and resources, as they were given."""
         names: tuple[str, ...] | None
+        profit: Any
 
     own_name: ClassVar[str | None] = None
     """The name of the resource that a problem holds in its own fields, if it has one."""
@@ -34,6 +36,8 @@ class BaseProblem(Model):
             raise ValueError(f"names has {len(self.names)} entries for {size} items")
         self.constraints = bound_constraints(constraints, size, self.names)
         labels = self.pandas_labels + labels_of("names", names, ("item",))
+        if (random := self.random_profit) is not None:
+            labels += [each for each in random.pandas_labels if each.axis != "scenario"]
         labels += [label for each in self.constraints for label in each.pandas_labels]
         self._remember_labels(labels, self.names)
         self._require_distinct_names()
@@ -57,13 +61,26 @@ class BaseProblem(Model):
         """Each item's expected profit."""
 
     @property
+    def random_profit(self) -> RandomProfit | None:
+        return self.profit if isinstance(self.profit, RandomProfit) else None
+
+    def profit_risk(self, given: "BaseProblem | None" = None) -> ProfitRisk | None:
+        """That of one valid batch member, if its profit is random: see `RandomProfit.risk`."""
+        return None if self.random_profit is None else self.profit.risk((given or self).profit)
+
+    def total_profit(self, x: Array) -> Array:
+        """The objective before any penalty: a sum of profits, or a quantile or a CVaR of that."""
+        risk = self.profit_risk()
+        return xp.sum(self.expected_profit * x) if risk is None else risk.value(x)
+
+    @property
     def is_general(self) -> bool:
-        """False for a problem with just its own resource, which the tuned algorithms take."""
+        """False for just its own resource and certain profits, which the tuned algorithms take."""
         return True
 
     @property
     def has_cost(self) -> bool:
-        """Whether any resource has a penalty. If not, the objective is a sum of profits."""
+        """Whether any resource has a penalty. If not, the objective is the `total_profit`."""
         return any(each.penalty is not None for each in self.listed_resources)
 
     def without_cost(self) -> Self:
@@ -173,10 +190,10 @@ class BaseProblem(Model):
         return [row for position, each in linear for row in each.row_names(names, position)]
 
     def objective(self, x: Array) -> Array:
-        """The expected profit of `x`, less any expected penalty."""
+        """The `total_profit` of `x`, less any expected penalty."""
         penalised = (each for each in self.listed_resources if each.penalty is not None)
         costs = sum(each.requirement().cost(x) for each in penalised)
-        return xp.sum(self.expected_profit * x) - costs
+        return self.total_profit(x) - costs
 
     def walk_all(self) -> Iterator[tuple[str, Number, Any]]:
         yield from self.walk()

@@ -12,6 +12,7 @@ from ..core.arrays import Numbers, precision_of
 from ..core.model import Number
 from .constraints import Constraint
 from .general import BaseProblem, as_list, resources_in
+from .random_profit import RandomProfit, refuse_distribution
 from .resources import Joint, Resource
 
 
@@ -22,7 +23,7 @@ class Knapsack(BaseProblem):
 
     Args:
         profit: each item's profit, of shape (..., n); or with a resource, one for all items.
-            Leading axes make a batch.
+            Leading axes make a batch. Or a `RandomProfit`.
         constraints: a list of `Resource`, `Joint`, `Limit`, `Groups` and `Rules`; none by default.
         names: a name for each item; none by default.
 
@@ -36,7 +37,8 @@ class Knapsack(BaseProblem):
     ([1.0, 0.0, 1.0], -8.0)
     """
 
-    profit: Array
+    profit: Any
+    """An array, or a `RandomProfit`."""
     constraints: tuple[Any, ...]
     names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -51,9 +53,13 @@ class Knapsack(BaseProblem):
     ) -> None:
         weights = [member.weights for each in as_list(constraints) for member in resources_in(each)]
         widest = max(weights, key=lambda each: precision_of(*jax.tree.leaves(each)), default=None)
-        (self.profit,) = self._accept(widest, profit=profit)
+        if isinstance(profit, RandomProfit):
+            self.profit = profit
+        else:
+            refuse_distribution(profit)
+            (self.profit,) = self._accept(widest, profit=profit)
         self._set_constraints(constraints, names, self.size)
 
     @property
     def expected_profit(self) -> Array:
-        return self.profit
+        return self.profit if self.random_profit is None else self.profit.weights.mean

@@ -21,7 +21,7 @@ class SimpleRecourse(Problem):
         penalty: d, the cost of a unit of overload, at least 0. An array is a batch.
         rate: the reward per unit of weight, so that v = rate · mean, of shape (..., n); or one for
             all items.
-        profit: v itself, in place of `rate`.
+        profit: v itself, or a `RandomProfit`, in place of `rate`.
         names: a name for each item; none by default.
         constraints: a list of `Limit`, `Groups`, `Rules`, `Resource` and `Joint`; none by default.
 

@@ -18,6 +18,7 @@ from ..core.model import Model, Number
 from ..core.programs import FrugalJit
 
 PER_ITEM_WEIGHT = Number(("item",), weight=1)
+SIGNED_MEAN = PER_ITEM_WEIGHT._replace(signed=True)
 
 Sampler = Callable[[Array, int], Array]
 """Maps a key and a count to that many draws of all items' weights, of shape (count, n)."""
@@ -152,6 +153,12 @@ class Weights(Model):
     def scenarios(self) -> Array | None:
         """Equally likely scenarios, a row each, if they are the whole distribution."""
         return None
+
+    def check_means(self) -> None:
+        """Raise a ValueError for a concrete negative mean, which only a profit may have."""
+        for name, number, value in self.walk():
+            if number.signed:
+                number.check(name, value)
 
     def require_normal(self, user: str, advice: str) -> None:
         """Raise a ValueError for `user`, with this advice, unless the weights are normal."""

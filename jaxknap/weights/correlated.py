@@ -14,7 +14,7 @@ from ..core.fusion import member_loop
 from ..core.model import Number
 from ..core.text import warn
 from ..core.triangular import cholesky, is_definite, solver_for
-from .base import PER_ITEM_WEIGHT, Bins, Sampler, moment
+from .base import SIGNED_MEAN, Bins, Sampler, moment
 from .gaussian import Gaussian
 
 _MAX_LIFT = 0.01
@@ -27,7 +27,8 @@ class MultivariateNormal(Gaussian):
     A matrix that is indefinite only because it was rounded gets a slightly larger diagonal.
 
     Args:
-        mean: each item's mean weight, at least 0, of shape (..., n). Leading axes make a batch.
+        mean: each item's mean, of shape (..., n). Leading axes make a batch. Only those of a
+            `RandomProfit` may be negative.
         covariance: symmetric and positive semidefinite, of shape (..., n, n).
 
     >>> MultivariateNormal([10, 20], [[4, -3], [-3, 9]]).std.tolist()
@@ -38,7 +39,7 @@ class MultivariateNormal(Gaussian):
     covariance: Array
 
     numbers: ClassVar = {
-        "mean": PER_ITEM_WEIGHT,
+        "mean": SIGNED_MEAN,
         "covariance": Number(("item", "item"), low=-math.inf, weight=2),
     }
     dense: ClassVar[bool] = True
@@ -249,7 +250,7 @@ class FactorNormal(Gaussian):
     factors: Array
 
     numbers: ClassVar = {
-        "mean": PER_ITEM_WEIGHT,
+        "mean": SIGNED_MEAN,
         "diagonal": Number(("item",), weight=2),
         "factors": Number(("item", "factor"), low=-math.inf, weight=1),
     }

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from ..core.arrays import Numbers
-from .base import PER_ITEM_WEIGHT, Sampler
+from .base import PER_ITEM_WEIGHT, SIGNED_MEAN, Sampler
 from .gaussian import Gaussian
 
 
@@ -15,7 +15,8 @@ class Normal(Gaussian):
     """Independent weights χᵢ ~ N(meanᵢ, stdᵢ²). An item with `std` 0 is certain.
 
     Args:
-        mean: each item's mean weight, at least 0, of shape (..., n). Leading axes make a batch.
+        mean: each item's mean, of shape (..., n). Leading axes make a batch. Only those of a
+            `RandomProfit` may be negative.
         std: the standard deviations, at least 0, of shape (..., n); or one for all items.
 
     >>> Normal([10, 20], [1, 4]).size
@@ -25,7 +26,7 @@ class Normal(Gaussian):
     mean: Array
     std: Array
 
-    numbers: ClassVar = {"mean": PER_ITEM_WEIGHT, "std": PER_ITEM_WEIGHT}
+    numbers: ClassVar = {"mean": SIGNED_MEAN, "std": PER_ITEM_WEIGHT}
     independent: ClassVar[bool] = True
 
     def __init__(self, mean: Numbers, std: Numbers) -> None:

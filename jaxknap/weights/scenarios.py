@@ -39,6 +39,8 @@ class Scenarios(Weights):
         if hasattr(samples, "iloc"):  # a `Joint` pairs scenarios by these
             rows = Labels("samples", samples.index, False, "scenario")  # type: ignore[union-attr]
             self._keep_labels([*self.pandas_labels, rows])
+
+    def check_means(self) -> None:
         if not is_traced(self.samples):
             self._check_together()
 
@@ -77,7 +79,8 @@ class Scenarios(Weights):
         centred = self.samples - self.mean[..., None, :]
         numpy, product = (np, np.matmul) if isinstance(centred, np.ndarray) else (xp, matmul)
         covariance = product(centred.mT, centred) / centred.shape[-2]
-        return MultivariateNormal(numpy.where(self.mean < 0, 0, self.mean), covariance)
+        is_rounding = (self.mean < 0) & (_mean_or_zero(numpy, numpy.asarray(self.samples)) >= 0)
+        return MultivariateNormal(numpy.where(is_rounding, 0, self.mean), covariance)
 
     def adjusted(self, shift: Array, stretch: Array) -> "Scenarios":
         centred = self.samples - self.mean[None]

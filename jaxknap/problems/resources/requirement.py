@@ -20,15 +20,23 @@ class Requirement(NamedTuple):
     sign: int
     """1 for `at_most`, and −1 for `at_least`."""
     measure: str
-    """The name of the field that is set: probability, safety_factor, cvar or penalty."""
+    """The name of the field that is set: probability, safety_factor, cvar or penalty.
+
+    Or "cvar_cost", for the risk of a `RandomProfit`: `terms.penalty` is charged on the CVaR.
+    """
     terms: Terms
     """For a CVaR at the level α, the `risk` is 1 − α."""
     unit: Any
 
     @property
+    def is_cost(self) -> bool:
+        """Whether the measure is charged to the objective, and so restricts no selection."""
+        return self.measure in ("penalty", "cvar_cost")
+
+    @property
     def is_cone(self) -> bool:
         """Whether it reads sign·(mean − limit) + `terms.safety_factor`·std ≤ 0."""
-        if self.measure == "penalty":
+        if self.is_cost:
             return False
         return self.measure == "safety_factor" or self.weights.has_safety_factor
 
@@ -39,6 +47,8 @@ class Requirement(NamedTuple):
 
     def cost(self, x: Array) -> Any:
         """What the load takes from the objective."""
+        if self.measure == "cvar_cost":
+            return self.terms.penalty * self.cvar(x)
         return self.terms.penalty * self.overload(x)[0] if self.measure == "penalty" else 0.0
 
     def cvar(self, x: Array) -> Array:
@@ -62,7 +72,7 @@ class Requirement(NamedTuple):
     def fits(self, x: Array) -> Verdict:
         """Whether `x` meets the requirement. Not differentiable."""
         weights, terms, x = lax.stop_gradient((self.weights, self.terms, x))
-        if self.measure == "penalty":
+        if self.is_cost:
             fits = xp.array(True)
         elif self.is_cone:
             mean, std = weights.load(x)
@@ -89,7 +99,7 @@ class Requirements(NamedTuple):
 
     @property
     def has_cost(self) -> bool:
-        return any(asked.measure == "penalty" for asked in self.members)
+        return any(asked.is_cost for asked in self.members)
 
     def span_of(self, position: int) -> range:
         """The positions of the members of this resource's `Joint`, or just its own."""
@@ -110,6 +120,9 @@ class Requirements(NamedTuple):
         ends = list(itertools.accumulate(map(len, spans), initial=0))
         members = tuple(self.members[k] for span in spans for k in span)
         return Requirements(members, tuple(map(range, ends, ends[1:])))
+
+    def with_cost(self, cost: Requirement | None) -> "Requirements":
+        return self if cost is None else self._replace(members=(*self.members, cost))
 
     def in_floats(self) -> "Requirements":
         """For the searches: with Python's floats as terms."""

@@ -87,6 +87,7 @@ class Resource(Model):
                 "weights must be a distribution such as jk.Normal(mean, std), not "
                 f"{type(weights).__name__}: for certain amounts, use jk.Limit"
             )
+        weights.check_means()
         if (at_most is None) == (at_least is None):
             raise ValueError(
                 "give exactly one of at_most= and at_least=: for both sides, state two resources"
@@ -185,7 +186,7 @@ class Resource(Model):
         if not weights.has_lattice:
             # Between the limit and the largest weight, so that the square of neither leaves the
             # range of floats.
-            largest = xp.max(xp.maximum(weights.mean, weights.std))
+            largest = xp.max(xp.maximum(xp.abs(weights.mean), weights.std))
             typical = xp.where(own.limit > 0, xp.minimum(own.limit, largest), largest)
             unit = power_of_two(
                 xp.sqrt(lax.stop_gradient(largest)) * xp.sqrt(lax.stop_gradient(typical))
