@@ -11,7 +11,7 @@ from jax import Array
 from ..core.arrays import checked_integer, is_traced
 from ..core.solution import Solution
 from ..core.text import has_terminal
-from ..problems import Knapsack, Problem, require_problem, specialised
+from ..problems import Knapsack, Problem, require_certain_profit, require_problem, specialised
 from ..problems.resources import MeanStdResource
 from ..relaxation import Solver
 from ..relaxation.api import chosen_solver, typed_key
@@ -68,6 +68,7 @@ def solve(
     problem = specialised(problem)
     if isinstance(problem, Knapsack) or problem.is_general:
         if relaxation is not None:
+            require_certain_profit("relaxation=", problem)
             raise ValueError("relaxation= takes a problem with one resource, limited by at_most")
         request = request_for(
             "solve",

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from ..core import interrupts
-from ..core.backend import in_numpy
 from ..core.model import leading_axes
 from ..core.solution import Solution, Status
 from ..problems import Problem
@@ -119,8 +118,7 @@ def solve_batch(
         is_single_tiny = count == 1 and problem.size <= handful.MAX_ITEMS
         is_small = is_plain_normal(problem) and small.applies(problem.size, settings)
         if use_small_search and count and not is_single_tiny and is_small:
-            with in_numpy():
-                batch = small.SmallBatch(problem, shape, settings.gap)
+            batch = small.SmallBatch.of(problem, shape, settings.gap)
             interrupted = _solve_small(batch, found, progress)
             terms = None if shape else batch.terms
         unsolved = np.flatnonzero(found.status != Status.OPTIMAL.value)

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..core.solution import Status
 from ..core.text import has_terminal
+from ..problems import with_mean_profit
 from .compiled import announcing, working_time
 from .dispatch import solve_one
 from .instance import Instance
@@ -33,6 +34,7 @@ def conflicting(problem: Any, seconds: float = _SECONDS) -> list[str]:
     The list is empty unless infeasibility was proven.
     """
     deadline = working_time() + min(seconds, _SECONDS)
+    problem = with_mean_profit(problem)
     instance = Instance.of(jax.tree.map(np.asarray, problem))
     if instance.sides is None and not problem.is_general:
         return []

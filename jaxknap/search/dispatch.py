@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +17,13 @@ from ..problems.resources import (
     Requirements,
 )
 from ..weights import Discrete, Gaussian, Normal, Scenarios, Skewed, Weights
-from . import correlated, independent, normal_approximation, scenarios, several, skewed
+from . import chords, correlated, independent, normal_approximation, scenarios, several, skewed
 from .compiled import working_time
 from .correlated import short_of_time
 from .instance import Instance, Items, new_search
 from .normal import handful
 from .normal.items import NormalItems
+from .random_profit import RandomProfitItems
 from .tree import Search, Settings
 
 
@@ -72,6 +74,9 @@ def is_plain_normal(problem: Any) -> bool:
 
 def prepare(instance: Instance) -> tuple[Method, Items]:
     """The method for an instance, and its items."""
+    if instance.risk is not None:
+        search = _CHORDS if instance.risk.weights.independent else _QUANTILE
+        return search, search.items(instance)
     if isinstance(instance.resource, Requirements):
         return _SEVERAL, several.SeveralItems(instance)
     if (certain := instance.weights.certain_equivalent(instance.terms)) is not None:
@@ -86,7 +91,7 @@ def start(instance: Instance, settings: Settings) -> tuple[Method, Items, Search
     started = working_time()
     method, items = prepare(instance if instance.tables else instance.with_tables(settings.seconds))
     search = new_search(items, settings, working_time() - started)
-    if instance.resource.has_cost:  # only that can cancel a profit
+    if instance.has_cost:  # only that can cancel a profit
         search.try_alone(int(instance.profit.argmax()))
     return method, items, search
 
@@ -96,6 +101,19 @@ def run(method: Method, items: Items, search: Search) -> None:
     if len(items.instance.profit) > method.approximate_above:
         normal_approximation.offer_first(items.instance, search)
     method.run(items, search)
+
+
+def _begin(instance: Instance, settings: Settings) -> tuple[Search, Callable[[], None]]:
+    method, items, search = start(instance, settings)
+    return search, partial(run, method, items, search)
+
+
+def _random_profit_items(instance: Instance) -> RandomProfitItems:
+    return RandomProfitItems(instance, prepare(instance._replace(risk=None))[1])
+
+
+_CHORDS = Method(_random_profit_items, partial(chords.run, _begin))
+_QUANTILE = Method(_random_profit_items, several.run_profit_quantile)
 
 
 def outcome(search: Search) -> Solution:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..core.backend import in_numpy
+from ..problems import Limit, ProfitRisk, as_knapsack, specialised
 from ..problems.resources import ChanceConstraint
 from ..weights import Weights
 from ..weights.base import Terms, Verdict
@@ -51,6 +52,11 @@ class Instance(NamedTuple):
     """That one resource's `Terms` as floats, which a heuristic may change."""
     sides: SideConstraints | None
     tables: Tables | None = None
+    risk: ProfitRisk | None = None
+    """That of a random profit, unless it is a cost among the `Requirements`.
+
+    It then takes the place of `profit`, which only bounds it from above.
+    """
 
     @classmethod
     def of(cls, problem: Any, terms: Terms | None = None) -> "Instance":
@@ -58,6 +64,8 @@ class Instance(NamedTuple):
 
         `terms` are its `host_terms`, if the caller already has them.
         """
+        if problem.random_profit is not None:
+            return cls._of_random_profit(problem)
         general = problem.is_general
         if not general and (ordinary := problem.in_ordinary_units()) is not problem:
             problem = ordinary
@@ -69,6 +77,31 @@ class Instance(NamedTuple):
             if general:
                 return cls(profit, problem.requirements().in_floats(), None, sides)
         return cls(profit, host.resource, terms or problem.resource.host_terms(), sides)
+
+    @classmethod
+    def _of_random_profit(cls, problem: Any) -> "Instance":
+        with in_numpy():
+            risk = problem.profit_risk()
+            risk = risk._replace(terms=Terms(*map(float, risk.terms)), unit=float(risk.unit))
+            profit, cost = risk.as_linear_less_cost()
+            barred = risk.barred
+        # The profits set the precision of nothing else: each resource has its own.
+        certain = problem.replace(profit=profit)
+        if barred.any():
+            sides = {"at_least": None, "at_most": np.float64(0), "name": None}
+            leave = Limit.unchecked(amounts=1.0 * barred, axes=("item",), pattern=None, **sides)
+            certain = certain.replace(constraints=(*certain.constraints, leave))
+        if risk.weights.independent:
+            return cls.of(specialised(certain))._replace(risk=risk)
+        instance = cls.of(as_knapsack(certain))
+        if cost is None:
+            return instance._replace(risk=risk)
+        return instance._replace(resource=instance.resource.with_cost(cost).in_floats())
+
+    @property
+    def has_cost(self) -> bool:
+        """Whether a selection's value is more than a sum of profits."""
+        return self.resource.has_cost or self.risk is not None
 
     @property
     def weights(self) -> Any:
@@ -112,8 +145,9 @@ def new_search(items: Items, settings: Settings, spent: float = 0.0) -> Search:
     """A `Search` on these items that has not begun. Set-up has `spent` some of its seconds."""
     instance = items.instance
     appraise = partial(appraise_with_sides, items)
-    is_profit_sum = not instance.resource.has_cost
-    return Search(appraise, instance.profit, settings, is_profit_sum, items.finest_gap, spent)
+    return Search(
+        appraise, instance.profit, settings, not instance.has_cost, items.finest_gap, spent
+    )
 
 
 def appraise_with_sides(items: Items, x: np.ndarray, need: Accuracy) -> Appraisal:

@@ -319,6 +319,13 @@ class Search:
         left = fraction * self.settings.seconds - (working_time() - self.started)
         return Settings(max(gap, self.settings.gap), left, math.inf, False, work, proves=False)
 
+    def settings_of_part(self, gap: float, fraction: float) -> Settings:
+        """Settings for a search whose bound counts too, with a fraction of the remaining limits."""
+        own = self.settings
+        left = (own.seconds - (working_time() - self.started), own.nodes - self.nodes)
+        seconds, nodes, work = (fraction * max(a, 0) for a in (*left, own.work - self.work))
+        return own._replace(gap=gap, seconds=seconds, nodes=np.ceil(nodes), work=work)
+
     def heuristic_search(self, work: float) -> "Search":
         """A separate search for a heuristic, which starts from this one's incumbent."""
         settings = self.heuristic_settings(0.0, work)

@@ -74,7 +74,7 @@ def _holds(node, x, leeway):
             and region.min_count <= own.sum() <= region.max_count
             and _inside(region.low, _modelled_variance(node.all_items, x), region.high, leeway)
         )
-    if isinstance(node, Fixing | counting._Node):
+    if isinstance(node, Fixing | counting.Node):
         return _agrees(node.fixed, x)
     separator, region = node.shared.separator, node.region
     use = node.shared.sides.matrix.to_scipy(len(x)) @ x

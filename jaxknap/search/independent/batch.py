@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...core import interrupts
+from ...core.backend import in_numpy
 from ...problems import Problem
+from ...problems.resources import BaseResource
+from ...weights.base import Terms
 from ..gap import FINEST_GAP, GapRule, gap_rule
 from ..normal.objective import Objective
 from ..tree import Settings
@@ -47,11 +50,16 @@ class SmallBatch:
     """
 
     def __init__(
-        self, problem: Problem, shape: tuple[int, ...], gap: float, fixed: np.ndarray | None = None
+        self,
+        profit: Any,
+        resource: BaseResource,
+        terms: Terms,
+        shape: tuple[int, ...],
+        gap: float,
+        fixed: np.ndarray | None = None,
     ) -> None:
-        host = problem.on_host()
-        terms = problem.resource.host_terms()
-        size = problem.size
+        size = resource.size
+        weights = resource.weights
         self.terms = terms
 
         def flat(value: Any, *item: int) -> np.ndarray:
@@ -60,16 +68,15 @@ class SmallBatch:
             return array.reshape(-1, *item)
 
         barred = np.asarray(terms.asks_certainty)[..., None]
-        profit: Any = host.expected_profit
         if barred.any():
-            profit = np.where(barred & (host.weights.std > 0), 0, profit)
+            profit = np.where(barred & (weights.std > 0), 0, profit)
         self._gap = gap
-        kind, *numbers = Objective.of(problem.resource, terms)
+        kind, *numbers = Objective.of(resource, terms)
         self._batch = Batch(
             Objective._make((kind, *map(flat, numbers))),
             flat(profit, size),
-            flat(host.weights.mean, size),
-            flat(host.weights.std, size),
+            flat(weights.mean, size),
+            flat(weights.std, size),
             np.zeros((math.prod(shape), size), np.int8) if fixed is None else fixed,
         )
         self._largest_loads: Any = flat(terms.capacity + terms.allowance)
@@ -77,6 +84,15 @@ class SmallBatch:
         self.x = np.zeros((math.prod(shape), size))
         self.results = np.zeros(len(self.x), RESULT)
         self.done = np.zeros(len(self.x), bool)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, shape: tuple[int, ...], gap: float, fixed: np.ndarray | None = None
+    ) -> "SmallBatch":
+        with in_numpy():
+            host = problem.on_host()
+            terms = problem.resource.host_terms()
+            return cls(host.expected_profit, host.resource, terms, shape, gap, fixed)
 
     @property
     def rule(self) -> GapRule:

@@ -111,12 +111,6 @@ def branch_and_cut(
     return not offer_any_selection(sides, search) or search.resume(search.is_out_of_work)
 
 
-def _violation(cut: Cut, x: np.ndarray, cost: float) -> float:
-    """By how much `x` and θ = `cost` violate a cut, or 0 if that may be rounding."""
-    excess = float(cut.amounts @ x) - cut.limit - cost * cut.has_theta
-    return excess if excess > 1e-11 * (float(np.abs(cut.amounts) @ x) + abs(cut.limit)) else 0.0
-
-
 @dataclass(slots=True)
 class _Node:
     """The selections in `region` that agree with `fixed`, and whose rows lie within `limits`."""
@@ -218,7 +212,7 @@ class _Node:
             search.bound_node(self.bound)
             if self.bound <= search.cutoff:
                 break
-            found = [(c, _violation(c, relaxed.x, relaxed.cost)) for c in local.cuts_at(relaxed.x)]
+            found = [(c, c.violation(relaxed.x, relaxed.cost)) for c in local.cuts_at(relaxed.x)]
             cuts = [cut for cut, excess in found if excess]
             gain = previous - relaxed.bound
             progress = [excess if cut.has_theta else gain for cut, excess in found if excess]
@@ -326,7 +320,7 @@ class _Node:
                 x = program.candidate
                 incumbent = search.value
                 search.offer(x)
-                cuts = [cut for cut in local.cuts_at(x) if _violation(cut, x, program.cost)]
+                cuts = [cut for cut in local.cuts_at(x) if cut.violation(x, program.cost)]
                 if cuts and hash(x.tobytes()) not in seen:
                     seen.add(hash(x.tobytes()))
                     self._add(program, cuts)
@@ -363,7 +357,7 @@ class _Node:
             search.coarsen(min(4 * allowance / (abs(bound) or math.inf), _HIGHS_GAP))
             if search.prunes(self.bound):
                 return []
-            cuts = [c for c in local.cuts_at(x) if _violation(c, x, cost) > 1e-7 * abs(c.limit)]
+            cuts = [c for c in local.cuts_at(x) if c.violation(x, cost) > 1e-7 * abs(c.limit)]
             if not cuts or x.tobytes() in seen:
                 return self._split_region(local, x, 0.0) or self._branch_on_item(core)
             seen.add(x.tobytes())

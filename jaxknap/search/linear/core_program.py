@@ -19,6 +19,13 @@ class Cut(NamedTuple):
     limit: float
     has_theta: bool
 
+    def violation(self, x: np.ndarray, cost: float) -> float:
+        """By how much `x` and θ = `cost` violate it, or 0 if that may be rounding."""
+        excess = float(self.amounts @ x) - self.limit - cost * self.has_theta
+        return (
+            excess if excess > 1e-11 * (float(np.abs(self.amounts) @ x) + abs(self.limit)) else 0.0
+        )
+
 
 class Core(NamedTuple):
     """The free items and the side constraints that remain after propagation."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...problems import Problem
+from ...problems.resources import Requirements
 from ..instance import Instance
 from ..linear.side_constraints import LEFT, TAKEN, SideConstraints
 
@@ -32,7 +33,11 @@ class Copies(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Copies":
         instance = Instance.of(problem)
-        resources = instance.resource.members if problem.is_general else [instance]
+        is_mix = isinstance(instance.resource, Requirements)
+        resources = [
+            *(instance.resource.members if is_mix else [instance]),
+            *filter(None, [instance.risk]),
+        ]
         kind = _numbered(*(each.weights.twins() for each in resources), instance.profit + 0.0)
         if instance.sides is not None and kind.max() + 1 < len(kind):
             kind = _numbered(kind, _roles(instance.sides, kind))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.backend import in_numpy
 from ...core.solution import Status
 from ...problems import Problem
 from .budget import Answers, Budget, Found
@@ -103,7 +104,8 @@ def _by_rows(
 
 def _thinned(problem: Problem, x: np.ndarray, count: int) -> np.ndarray:
     """`x` without its `count` least profitable items: a warm start, in case a limit comes early."""
-    profit = problem.on_host().expected_profit
+    with in_numpy():
+        profit = problem.on_host().expected_profit
     thinned = x.copy()
     thinned[np.argsort(np.where(x, profit, np.inf), kind="stable")[:count]] = False
     return thinned

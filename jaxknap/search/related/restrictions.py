@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from ...core.backend import in_numpy
 from ...core.solution import Status
 from ...problems import Limit, Problem
 from .. import independent
@@ -58,8 +57,7 @@ def by_kernel(problem: Problem, fixed: np.ndarray, budget: Budget) -> list[Found
     free = np.count_nonzero(fixed == FREE, axis=1).min()
     if free > small.MAX_ITEMS or not small.suits(budget.search_settings(1.0)):
         return [Found.nothing(problem.size)] * len(fixed)
-    with in_numpy():
-        batch = small.SmallBatch(problem, (len(fixed),), budget.settings.gap, fixed)
+    batch = small.SmallBatch.of(problem, (len(fixed),), budget.settings.gap, fixed)
     batch.run(lambda _: None, 1 if free > _SLOW_ITEMS else len(fixed))
     values, bounds = batch.totals()
     statuses = map(Status, status_of(batch.rule, values, bounds, Status.NODE_LIMIT).tolist())

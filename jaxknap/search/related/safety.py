@@ -47,6 +47,10 @@ class Safety:
         self._is_normal = isinstance(problem.weights, Gaussian)
         self._risks: dict[bytes, Risk] = {}
 
+    @property
+    def allowance(self) -> float:
+        return self._terms.allowance
+
     def _risk_of(self, x: np.ndarray) -> Risk:
         """The risk of `x`, cached: without a closed form it takes a convolution or an inversion."""
         if (key := np.packbits(x > 0).tobytes()) not in self._risks:
@@ -84,7 +88,7 @@ class Safety:
         That rule decides, rather than the computed probability. A stride that would pass the `end`
         of the range tries `end` first.
         """
-        fit_probability = self.fit_probability(x, known, self._terms.allowance)
+        fit_probability = self.fit_probability(x, known, self.allowance)
         stride = _RESOLUTION * (1 - fit_probability) + 2.0**-53
         probability = 0.0
         while probability < 1:
@@ -119,7 +123,8 @@ class SafetyOfOne(Safety):
 
     def __init__(self, problem: BaseProblem, position: int) -> None:
         with in_numpy():
-            self.problem = as_knapsack(problem).replace(profit=problem.on_host().expected_profit)
+            profit = problem.random_profit or problem.on_host().expected_profit
+            self.problem = as_knapsack(problem).replace(profit=profit)
         self._position = position
         self._group = self._group_at(0.5)
         self._terms = self._group[0].terms

@@ -10,6 +10,7 @@
 | `approximation.py` | a first incumbent where cuts are weak |
 | `counting.py` | the search that takes over if all resources are chance constraints on scenarios |
 | `scenario_bounds.py`, `counting_kernels.py` | its bounds, and its inner loops |
+| `profit_quantile.py` | the same search, for a quantile of the profit on scenarios |
 
 No rule here assumes that the empty selection is feasible, or a subset of a feasible one.
 """
@@ -17,9 +18,10 @@ No rule here assumes that the empty selection is feasible, or a subset of a feas
 from ..tree import Search
 from . import counting
 from .approximation import offer_approximations
+from .profit_quantile import run_profit_quantile
 from .separator import SeveralItems
 
-__all__ = ["SeveralItems", "run"]
+__all__ = ["SeveralItems", "run", "run_profit_quantile"]
 
 
 def run(items: SeveralItems, search: Search) -> None:

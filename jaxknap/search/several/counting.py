@@ -14,6 +14,7 @@ Leaving scenarios out only weakens the tests, since `Search.offer` checks each s
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -55,20 +56,22 @@ def applies(items: SeveralItems) -> bool:
     return has_few_rows and sum(each.rows.size for each in handlers) <= _MAX_ENTRIES
 
 
-def run(items: SeveralItems, search: Search) -> None:
+def run(items: SeveralItems, search: Search, node: Callable[..., "Node"] | None = None) -> None:
+    """`node` makes a root, if it is not to be a plain `Node`."""
+    node = node or Node
     sides = items.instance.sides or SideConstraints.none()
     fixed = np.full(len(items.profit), FREE, np.int8)
 
     def explore_near(fixed: np.ndarray, local_search: Search) -> None:
-        local_search.explore(_Node(local_search.bound, items, sides, fixed, local_search.x))
+        local_search.explore(node(local_search.bound, items, sides, fixed, local_search.x))
 
     core = Core.of(sides, fixed, sides.limits)
     lns = None if core is None else Neighbourhoods(core, explore_near, search)
-    search.explore(_Node(search.bound, items, sides, fixed, None, lns))
+    search.explore(node(search.bound, items, sides, fixed, None, lns))
 
 
 @dataclass(slots=True)
-class _Node:
+class Node:
     """The selections that agree with `fixed`."""
 
     bound: float
@@ -83,7 +86,7 @@ class _Node:
     def nbytes(self) -> int:
         return 300 + 2 * len(self.fixed)
 
-    def expand(self, search: Search) -> list["_Node"]:
+    def expand(self, search: Search) -> list["Node"]:
         if (core := Core.of(self.sides, self.fixed, self.sides.limits)) is None:
             return []
         taken = core.selection(np.zeros(len(core.free)))
@@ -129,7 +132,7 @@ class _Node:
             return None
         each_open = [each for each in each_open if each.spare < each.room.shape[1]]
         profit = self.items.profit[core.free]
-        linear = _linear_rows(core)
+        linear = linear_rows(core)
         found = []
         if len(linear.limits) or not each_open:  # as one scenario, which must hold
             rows = np.vstack([linear.matrix, 0 * profit])[:, None]
@@ -151,9 +154,9 @@ class _Node:
 
     def _depth_first(
         self, tree: Tree, core: Core, order: np.ndarray, search: Search
-    ) -> list["_Node"]:
+    ) -> list["Node"]:
         """Step 3 and 4. `order` has the free items in the order of branching."""
-        children: list[_Node] = []
+        children: list[Node] = []
         incumbent = search.value
         left = _NODES
         rejected = 0
@@ -176,7 +179,7 @@ class _Node:
                 left = _NODES
 
 
-def _linear_rows(core: Core) -> Inequalities:
+def linear_rows(core: Core) -> Inequalities:
     """Both sides of the core's rows, over its free items."""
     position = np.full(len(core.fixed), -1)
     position[core.free] = np.arange(len(core.free))

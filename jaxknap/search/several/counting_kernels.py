@@ -38,6 +38,19 @@ def scenario_duals(t: Tableau, rows: np.ndarray, room: np.ndarray, duals: np.nda
             duals[scenario, r] = max(t.cost[size + r], 0.0) if is_feasible else np.inf
 
 
+@compiled
+def objective_duals(t: Tableau, objectives: np.ndarray, duals: np.ndarray) -> None:
+    """Solve the LP with each of these objectives, and keep the duals as `scenario_duals` does."""
+    size = len(t.objective)
+    for scenario in range(len(objectives)):
+        for j in range(size):
+            t.objective[j] = objectives[scenario, j]
+        reset(t)
+        is_feasible = solve(t) > -np.inf
+        for r in range(len(t.matrix)):
+            duals[scenario, r] = max(t.cost[size + r], 0.0) if is_feasible else np.inf
+
+
 class Tree(NamedTuple):
     """A search and its state. Items are in the order of branching."""
 

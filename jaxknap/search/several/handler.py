@@ -80,6 +80,6 @@ class Handler:
         limit = share * self.asked.sign * terms.capacity - constant
         limit += _ROUNDING * (share * terms.capacity + abs(constant))
         amounts = amounts - _ROUNDING * np.maximum(np.abs(amounts), share * self.mean)
-        if self.asked.measure == "penalty":
+        if self.asked.is_cost:
             return Cut(terms.penalty * amounts, terms.penalty * limit, True)
         return Cut(amounts, limit + terms.allowance, False)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linear.dual_simplex import Tableau
-from .counting_kernels import scenario_duals
+from .counting_kernels import objective_duals, scenario_duals
 
 ROUNDING = 1e-14
 """A bound on the rounding error of a float64 sum, relative to the sizes of its terms."""
@@ -68,10 +68,35 @@ class ScenarioBounds(NamedTuple):
         income = shared @ known.limits + (own * room).sum(axis=0)
         sizes = shared @ (np.abs(known.limits) + np.abs(known.matrix).sum(axis=1))
         sizes += (own * (np.abs(room) + np.abs(rows).sum(axis=2))).sum(axis=0)
-        reduced_cost = profit - _FACTORS[:, None, None] * cost
-        bound = _FACTORS[:, None] * income + np.maximum(reduced_cost, 0).sum(axis=2)
-        bound += ROUNDING * (sizes + np.abs(profit).sum())
-        bound = np.where(is_infeasible, -np.inf, np.where(np.isnan(bound), np.inf, bound))
+        bound, reduced_cost = _lagrangian(profit, cost, income, sizes)
+        return cls(rows, room, spare, np.where(is_infeasible, -np.inf, bound), reduced_cost)
+
+    @classmethod
+    def of_profits(
+        cls, profits: np.ndarray, earned: np.ndarray, known: Inequalities
+    ) -> "ScenarioBounds":
+        """For scenarios that have no rows, but profits of their own and a constant `earned`."""
+        count, size = profits.shape
+        duals = np.zeros((count, len(known.limits)))
+        if duals.size:
+            tableau, units = _tableau(np.zeros(size), known, np.zeros(0))
+            profit_unit = np.abs(profits).max(axis=1, keepdims=True) + 1e-300
+            objective_duals(tableau, np.ascontiguousarray(profits / profit_unit), duals)
+            duals = _unscaled(duals, profit_unit / units)
+        is_infeasible = np.isinf(duals).any(axis=1)
+        duals[is_infeasible] = 0
+        sizes = duals @ (np.abs(known.limits) + np.abs(known.matrix).sum(axis=1)) + np.abs(earned)
+        bound, reduced_cost = _lagrangian(
+            profits, duals @ known.matrix, duals @ known.limits, sizes
+        )
+        bound = np.where(is_infeasible, -np.inf, bound + earned)
+        return cls(np.zeros((0, count, size)), np.zeros((0, count)), 0, bound, reduced_cost)
+
+    @classmethod
+    def joined(cls, parts: list["ScenarioBounds"], spare: int) -> "ScenarioBounds":
+        """The scenarios of all parts, of which `spare` may be violated."""
+        tables = zip(*((a.rows, a.room, a.bound, a.reduced_cost) for a in parts), strict=True)
+        rows, room, bound, reduced_cost = (np.concatenate(each, axis=1) for each in tables)
         return cls(rows, room, spare, bound, reduced_cost)
 
     @property
@@ -113,24 +138,45 @@ class ScenarioBounds(NamedTuple):
         )
 
 
+def _lagrangian(
+    profit: np.ndarray, cost: np.ndarray, income: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds and the reduced costs, from what each scenario's duals charge and earn."""
+    reduced_cost = profit - _FACTORS[:, None, None] * cost
+    bound = _FACTORS[:, None] * income + np.maximum(reduced_cost, 0).sum(axis=2)
+    bound += ROUNDING * (sizes + np.abs(profit).sum(axis=-1))
+    return np.where(np.isnan(bound), np.inf, bound), reduced_cost
+
+
 def _duals(
     profit: np.ndarray, rows: np.ndarray, room: np.ndarray, known: Inequalities
 ) -> np.ndarray:
     """By scenario, for the `known` inequalities and then its own rows; inf if infeasible."""
-    size = len(profit)
-    first = len(known.limits)
-    largest = np.append(np.abs(known.matrix).max(axis=1), np.abs(rows).max(axis=(1, 2)))
-    units = np.ldexp(1.0, np.frexp(largest)[1])
     profit_unit = float(np.abs(profit).max()) or 1.0
+    tableau, units = _tableau(profit / profit_unit, known, np.abs(rows).max(axis=(1, 2)))
+    duals = np.empty((room.shape[1], len(units)))
+    own = units[len(known.limits) :, None]
+    scaled = np.ascontiguousarray(rows / own[..., None])
+    limits = np.ascontiguousarray(np.minimum(room / own, len(profit) + 1))
+    scenario_duals(tableau, scaled, limits, duals)
+    return _unscaled(duals, profit_unit / units)
+
+
+def _tableau(
+    objective: np.ndarray, known: Inequalities, largest: np.ndarray
+) -> tuple[Tableau, np.ndarray]:
+    """An LP on the `known` rows and empty ones for entries up to `largest`; and each row's unit."""
+    size = len(objective)
+    first = len(known.limits)
+    units = np.ldexp(1.0, np.frexp(np.append(np.abs(known.matrix).max(axis=1), largest))[1])
     matrix = np.zeros((len(units), size))
     matrix[:first] = known.matrix / units[:first, None]
     lower, upper = np.zeros((2, size + len(units)))
     upper[:size] = 1
     upper[size : size + first] = np.minimum(known.limits / units[:first], size + 1)
     lower[size:] = np.minimum(upper[size:], -size) - 1
-    tableau = Tableau.of(matrix, profit / profit_unit, lower, upper, len(units))
-    duals = np.empty((room.shape[1], len(units)))
-    own = units[first:, None]
-    scaled = np.ascontiguousarray(rows / own[..., None])
-    scenario_duals(tableau, scaled, np.ascontiguousarray(np.minimum(room / own, size + 1)), duals)
-    return np.where(np.isinf(duals), np.inf, np.nan_to_num(duals * (profit_unit / units), posinf=0))
+    return Tableau.of(matrix, objective, lower, upper, len(units)), units
+
+
+def _unscaled(duals: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(duals), np.inf, np.nan_to_num(duals * factor, posinf=0))

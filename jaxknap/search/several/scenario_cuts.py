@@ -21,6 +21,8 @@ class TangentCuts(Handler):
         super().__init__(asked, profit)
         self.rows = asked.sign * np.asarray(asked.weights.samples)
         self.limit = asked.sign * asked.terms.capacity
+        if asked.measure == "cvar_cost":  # no CVaR exceeds the worst outcome
+            self.max_cost = 1.001 * self.terms.penalty * np.maximum(self.rows, 0).sum(axis=1).max()
         self.pool = 20 + min(len(profit), 60)
 
     def cuts_at(self, x: np.ndarray) -> list[Cut]:

@@ -55,10 +55,12 @@ class SeveralItems:
         traits: list[Any] = [handler.traits() for handler in self.handlers]
         return None if any(each is None for each in traits) else np.vstack([self.profit, *traits])
 
+    def root(self) -> Regions:
+        return Regions(tuple(handler.root() for handler in self.handlers))
+
     def run(self, search: Search) -> None:
-        root = Regions(tuple(handler.root() for handler in self.handlers))
         fixed = np.full(len(self.profit), FREE, np.int8)
-        branch_and_cut.branch_and_cut(self, self.instance.sides, root, fixed, search)
+        branch_and_cut.branch_and_cut(self, self.instance.sides, self.root(), fixed, search)
 
     def appraise(self, x: np.ndarray, need: Accuracy) -> Appraisal:
         value = upper_bound = float(self.profit @ x)
