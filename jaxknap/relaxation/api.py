@@ -10,9 +10,9 @@ from jax import Array
 
 from ..core import programs
 from ..core.arrays import is_traced
-from ..core.backend import as_results, in_numpy
+from ..core.backend import as_results, in_numpy, uses_numpy, xp
 from ..core.model import over_batch
-from ..core.solution import Solution, Status
+from ..core.solution import Solution, Status, status_if
 from ..problems import BaseProblem, Knapsack, Problem, require_problem, specialised
 from ..problems.resources import ConvexConstraint
 from .conic import ConicLayer
@@ -41,7 +41,8 @@ def relax(
         problem: one problem, or a batch along leading axes.
         solver: `Newton` by default. With weights that are not normal, a chance constraint goes to
             `ArrowHurwicz`, and recourse goes to `StochasticGradient` if there is a `key`. A mix of
-            resources goes to `ConicLayer` if it has scenarios or correlated weights.
+            resources goes to `ConicLayer` if it has scenarios or correlated weights, and so does a
+            `RandomProfit`.
         key: a JAX random key, which the stochastic solvers need. Leading axes make a batch.
 
     Returns:
@@ -98,7 +99,21 @@ def relax_in_numpy(problem: Problem, solver: Solver) -> Solution:
     """One valid problem, in float64 and with no JAX operation. `solver.runs_in_numpy` must hold."""
     solver = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), solver)
     with in_numpy():
-        return solver.run(problem, None)
+        return _with_true_value(problem, solver.run(problem, None))
+
+
+def _with_true_value(given: Any, solution: Solution) -> Solution:
+    """For a quantile of scenarios, the solvers maximise an upper bound on the objective."""
+    if given.random_profit is None or given.random_profit.is_concave:
+        return solution
+    problem = given.on_host() if uses_numpy() else given.sanitised()[0]
+    exists = ~xp.isnan(solution.value)
+    x = xp.where(exists, solution.x, 0)
+    risk = problem.profit_risk(given)
+    excess = xp.sum(risk.as_linear_less_cost()[0] * x) - risk.value(x)
+    status = status_if(solution.status != Status.OPTIMAL.value, solution.status, Status.FINISHED)
+    value = solution.value - xp.where(excess > 0, excess, 0)
+    return Solution(solution.x, value, solution.bound, status, solution.stats)
 
 
 def default_solver(given: Any, has_key: bool) -> Solver:
@@ -133,6 +148,8 @@ def chosen_solver(
     problem = _as_solved(problem, solver)
     name = type(solver).__name__
     if problem.is_general and not solver.takes_mixes:
+        if problem.random_profit is not None:
+            raise ValueError(f"{name} takes no jk.RandomProfit: use jk.relax without a solver")
         raise ValueError(
             f"{name} takes one resource, limited by at_most: with a further jk.Resource, use "
             "jk.relax without a solver"
@@ -159,6 +176,6 @@ def typed_key(key: Array | None, user: str) -> Array:
 @programs.jit
 def _relax(problem: Problem, solver: Solver, key: Array | None) -> Solution:
     def member(problem: Problem, key: Array | None, solver: Solver) -> Solution:
-        return solver.guarded(problem, key)
+        return _with_true_value(problem, solver.guarded(problem, key))
 
     return over_batch(member, problem, (key, 0), shared=(solver,), on_host=solver.on_host)

@@ -68,11 +68,14 @@ def _model(resource, x):
     return 0, [excess + (stats.norm.pdf(z) / (1 - number) if measure == "cvar" else z) * std <= 0]
 
 
-def reference(problem):
+def reference(problem, profit_of=None):
+    """`profit_of(x)` gives the objective before penalties and its constraints, if not linear."""
     x = cp.Variable(problem.size, bounds=[0, 1])
     own = problem.resources[: not isinstance(problem, jk.Knapsack)]
     models = [_model(each, x) for each in (*own, *problem.constraints)]
-    objective = np.asarray(problem.expected_profit) @ x - sum(cost for cost, _ in models)
+    profit, needed = profit_of(x) if profit_of else (np.asarray(problem.expected_profit) @ x, [])
+    models.append((0, needed))
+    objective = profit - sum(cost for cost, _ in models)
     program = cp.Problem(cp.Maximize(objective), [row for _, rows in models for row in rows])
     try:
         program.solve(solver="CLARABEL")

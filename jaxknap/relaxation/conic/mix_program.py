@@ -81,12 +81,12 @@ def stated(
     excesses = []
     for each, measure in zip(terms.excesses, measures, strict=True):
         u = cp.Variable(each.limits[0].shape)
-        level = cp.Variable() if measure == "cvar" else 0
+        level = cp.Variable() if measure in ("cvar", "cvar_cost") else 0
         pairs = zip(each.rows, each.limits, strict=True)
         own = [*(rows @ x - limits - level <= u for rows, limits in pairs), u >= 0]
         total = level + each.weight * cp.sum(u)
-        if measure == "penalty":
+        if is_cost := measure in ("penalty", "cvar_cost"):
             objective = objective - total
-        excesses.append(own + [total <= each.allowed] * (measure != "penalty"))
+        excesses.append(own + [total <= each.allowed] * (not is_cost))
     rows = [] if terms.matrix is None else [terms.matrix @ x <= terms.limits]
     return Statement(objective, [x >= 0, x <= terms.upper], rows, cones, excesses)

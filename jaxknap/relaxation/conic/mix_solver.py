@@ -137,14 +137,17 @@ def _solve_once(mix: Mix, roots: list[Any], levels: dict[int, np.ndarray]) -> Mi
         resources, roots, statement.cones, strict=True
     ):
         a = float(dual(limit)[0])
-        direction = -dual(cone)[1:]
-        direction /= max(dual(cone)[0], np.linalg.norm(direction), 1e-300)
-        exposures.append(own * direction[: len(x)] + direction[len(x) :] @ factors)
         tiny = 1e-300 if each.has_cost else 0.0
         level, _ = each.multipliers_at(
             np.float64(max(a, tiny)), np.maximum(each.max_dual - a, tiny)
         )
         found_levels.append(np.clip(level, -each.level_range, each.level_range))
+        # Where a penalised load is certain and on its limit, all planes meet. The cone's dual may
+        # then be far below the multiplier at that level, by which the bound scales the direction.
+        std_dual = each.multipliers(found_levels[-1]).std if each.has_cost else dual(cone)[0]
+        direction = -dual(cone)[1:]
+        direction /= max(std_dual, np.linalg.norm(direction), 1e-300)
+        exposures.append(own * direction[: len(x)] + direction[len(x) :] @ factors)
         mean, std = each.weights.load(x)
         is_active = a > each.capacity - mean - each.delta * std
         exact_levels.append(each.exact_level(found_levels[-1], is_active, x))
@@ -158,7 +161,7 @@ def _solve_once(mix: Mix, roots: list[Any], levels: dict[int, np.ndarray]) -> Mi
     scenario_duals, faces = [], []
     for each, constraints in zip(mix.on_scenarios, statement.excesses, strict=True):
         scenario_duals.append(np.stack([dual(own) for own in constraints[: len(each.rows)]]))
-        is_active = each.measure == "penalty" or dual(constraints[-1])[0] > -each.risk(x)
+        is_active = each.is_cost or dual(constraints[-1])[0] > -each.risk(x)
         faces.append(each.face(x, (settled > 0) & (settled < 1), scenario_duals[-1], is_active))
 
     on_bounds, raw = (

@@ -14,7 +14,7 @@ from ...core import programs
 from ...core.arrays import is_traced
 from ...core.bridge import shaped
 from ...core.model import leading_axes, over_batch
-from ...problems import BaseProblem, Knapsack, Problem
+from ...problems import BaseProblem, Knapsack, Problem, require_certain_profit
 from ..program import rescaled
 from ..several import require_convex, rescaled_mix
 from .cone_program import Parameters, as_upper_limits, cone_constraints, shapes_for
@@ -181,6 +181,7 @@ def _form_of(problem: Any) -> _Form:
 
 
 def _form_of_mix(problem: BaseProblem) -> _Form:
+    require_certain_profit("cvxpy_layer", problem)
     require_convex(problem)
     for name, each in zip(problem.resource_names, problem.resources, strict=True):
         if each.penalty is not None and each.weights.has_safety_factor:

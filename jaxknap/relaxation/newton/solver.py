@@ -143,8 +143,8 @@ class Newton(Solver):
             return self._require_normal(problem)
         several.require_convex(problem)
         raise ValueError(
-            "with a jk.Resource, Newton needs independent items: for scenarios or correlated "
-            "weights, use jk.ConicLayer()"
+            "with a jk.Resource or a jk.RandomProfit, Newton needs independent items: for "
+            "scenarios or correlated ones, use jk.ConicLayer()"
         )
 
     def runs_in_numpy(self, problem: Problem) -> bool:

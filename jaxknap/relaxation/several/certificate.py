@@ -71,7 +71,7 @@ def certify(
     for each, given in zip(mix.on_scenarios, scenario_duals, strict=True):
         duals, dual = each.feasible_duals(given)
         cuts.append((each, duals, dual))
-        if each.measure == "penalty":
+        if each.is_cost:
             value = value - each.risk(x)
         else:
             excess = max(each.risk(x), 0.0)

@@ -6,6 +6,8 @@ more is always worse. It then is one of two kinds:
 - A function of the load's mean and standard deviation: a `ChanceConstraint` in canonical form, or
   an `OverloadPenalty`. That covers normal weights, and a safety factor on any.
 - A `ScenarioRisk`.
+
+The risk of a random profit is a last resource of either kind: see `ProfitRisk.as_linear_less_cost`.
 """
 
 import itertools
@@ -107,17 +109,21 @@ def _is_by_moments(resource: Resource) -> bool:
 
 def is_independent(problem: BaseProblem) -> bool:
     """Whether all resources are of the first kind, with independent items."""
+    random = problem.random_profit
+    if random is not None and random.is_concave and not random.weights.independent:
+        return False
     return all(_is_by_moments(each) and each.weights.independent for each in problem.resources)
 
 
 def require_convex(problem: BaseProblem) -> None:
     """Raise a ValueError for a resource that is of neither kind."""
+    feature = "Resource" if problem.random_profit is None else "RandomProfit"
     for name, each in zip(problem.resource_names, problem.resources, strict=True):
         weights = each.weights
         is_known = weights.scenarios is not None or weights.has_safety_factor
         if not (is_known or (_is_by_moments(each) and weights.independent)):
             raise ValueError(
-                "the relaxation with a jk.Resource takes normal weights, scenarios or a safety "
+                f"the relaxation with a jk.{feature} takes normal weights, scenarios or a safety "
                 f"factor, but {name} has a {each.measure} on {type(weights).__name__} weights: "
                 "give it weights.normal_fit() or jk.Scenarios(weights.sample(key, count)), or use "
                 "jk.solve"
@@ -129,27 +135,38 @@ def rescaled_mix(
 ) -> tuple[Mix, MixUnits]:
     """One valid problem. The other arguments are as for `rescaled`."""
     requirements = problem.requirements()
-    members = requirements.members
+    given_weights = [each.weights for each in given.resources]
     by_moments = [k for k, each in enumerate(problem.resources) if _is_by_moments(each)]
     barred = xp.zeros(problem.size, bool)
-    for k in by_moments:
-        barred = barred | (members[k].terms.asks_certainty & (members[k].weights.std > 0))
+    for asked in (requirements.members[k] for k in by_moments):
+        barred = barred | (asked.terms.asks_certainty & (asked.weights.std > 0))
+    profit = problem.expected_profit
+    if (risk := problem.profit_risk(given)) is not None:
+        profit, cost = risk.as_linear_less_cost()
+        barred = barred | risk.barred
+        by_moments += [len(given_weights)] * risk.weights.has_safety_factor
+        given_weights.append(given.profit.weights)
+        requirements = requirements.with_cost(cost)
+    members = requirements.members
     usable = ~barred
     dtype = problem.dtype
     single = fit.is_single(np.zeros((), dtype), *jax.tree.leaves(given.resources))
     relative = xp.asarray(fit.allowance(1.0, single, False), dtype)
-    profit = xp.where(barred, 0, problem.expected_profit)
+    profit = xp.where(barred, 0, profit)
     bare = Knapsack.unchecked(profit=profit, constraints=problem.linear_constraints, names=None)
     program, row_units = with_scaled_rows(bare, given, barred, single, relative, sparse)
     profit = program.problem.expected_profit
-    profit_unit = power_of_two(xp.max(xp.abs(lax.stop_gradient(profit))))
+    sizes = xp.abs(profit)
+    if risk is not None:
+        sizes = xp.maximum(sizes, xp.where(barred, 0, risk.unit * risk.weights.std))
+    profit_unit = power_of_two(xp.max(lax.stop_gradient(sizes)))
     bare = bare.replace(profit=xp.where(barred, -1, profit / profit_unit), constraints=())
 
-    units = [_unit(asked, usable) for asked in members]
+    units = [_unit(asked, usable, profit_unit) for asked in members]
     several = [_by_moments(members[k], units[k], profit_unit, usable) for k in by_moments]
     several = several or [_never_binding(profit)]
     lifts = [
-        lax.stop_gradient(each.weights).semidefinite_lift(given.resources[k].weights)
+        lax.stop_gradient(each.weights).semidefinite_lift(given_weights[k])
         for k, each in zip(by_moments, several, strict=False)
     ]
     zero = xp.zeros((), dtype)
@@ -163,16 +180,18 @@ def rescaled_mix(
 
     allowance = program.allowance or Allowance(relative, zero, zero + single)
     program = program._replace(problem=bare, several=tuple(several), allowance=allowance)
-    signed = [asked.unit * unit for asked, unit in zip(members, units, strict=True)]
-    places = [place[k] for k in range(len(members))]
+    signed = [members[k].unit * units[k] for k in range(len(problem.resources))]
+    places = [place[k] for k in range(len(signed))]
     return (
         Mix(program, tuple(on_scenarios), usable, xp.stack(added)),
         MixUnits(profit_unit, row_units, signed, places, problem.own_name is not None),
     )
 
 
-def _unit(asked: Requirement, usable: Array) -> Array:
+def _unit(asked: Requirement, usable: Array, profit_unit: Array) -> Array:
     """A power of two near the largest weight, and negative for `at_least`."""
+    if asked.measure == "cvar_cost":
+        return profit_unit / asked.unit
     sizes = lax.stop_gradient(xp.maximum(asked.weights.mean, asked.weights.std))
     return asked.sign * power_of_two(xp.max(xp.where(usable, sizes, 0)))
 

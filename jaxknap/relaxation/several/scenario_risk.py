@@ -6,6 +6,7 @@ Resource r has the excess eᵣₜ = rows·x − limit in scenario t. With uₜ �
 |---|---|---|
 | penalty | a cost of w·Σu | τ = 0, and w is the penalty over the number of scenarios |
 | CVaR | τ + w·Σu ≤ 0 | τ is free, and 1/w scenarios make the tail (Rockafellar and Uryasev) |
+| CVaR of profits | a cost of τ + w·Σu | the same, with the excesses in units of profit |
 | probability | Σu ≤ k | τ = 0, and each excess is divided by its largest value M |
 
 The last is the LP relaxation of the big-M model, in which k scenarios may be violated: its binary
@@ -31,7 +32,7 @@ class Face(NamedTuple):
     """The linear piece of a `ScenarioRisk` on which an optimum lies, with its duals."""
 
     dual: Any
-    """That of the constraint; 1 for a penalty."""
+    """That of the constraint; 1 for a cost."""
     threshold: Any
     """The scenario whose excess is τ, for a CVaR."""
     leading: Any
@@ -79,6 +80,15 @@ class ScenarioRisk(eqx.Module):
         return cls(rows * per_limit[..., None], limits, per_limit, zero + 1, allowed, asked.measure)
 
     @property
+    def is_cost(self) -> bool:
+        return self.measure in ("penalty", "cvar_cost")
+
+    @property
+    def has_threshold(self) -> bool:
+        """Whether τ is free."""
+        return self.measure in ("cvar", "cvar_cost")
+
+    @property
     def tie_count(self) -> int:
         """The length of `Face.ties`."""
         return min(self.rows.shape[2], math.prod(self.limits.shape))
@@ -90,13 +100,13 @@ class ScenarioRisk(eqx.Module):
 
     def _threshold(self, excess: np.ndarray) -> int:
         """The scenario at the edge of a CVaR's tail."""
-        place = math.ceil((1 - 1e-6) / float(self.weight)) - 1 if self.measure == "cvar" else 0
+        place = math.ceil((1 - 1e-6) / float(self.weight)) - 1 if self.has_threshold else 0
         return int(np.argsort(-excess[0], kind="stable")[min(place, excess.shape[1] - 1)])
 
     def risk(self, x: np.ndarray) -> float:
-        """The cost of a penalty; otherwise by how much the constraint is violated, if positive."""
+        """A cost; or otherwise by how much the constraint is violated, if positive."""
         excess = np.asarray(self.excess(x))
-        level = excess[0, self._threshold(excess)] * (self.measure == "cvar")
+        level = excess[0, self._threshold(excess)] * self.has_threshold
         above = np.maximum(excess.max(axis=0) - level, 0).sum()
         return float(level + self.weight * above - self.allowed)
 
@@ -116,6 +126,7 @@ class ScenarioRisk(eqx.Module):
         total = float(duals.sum())
         shares = np.minimum(duals / (total or 1.0), self.weight)
         room = self.weight - shares
+        total = 1.0 if self.is_cost else total
         return total * (shares + room * (1 - shares.sum()) / (room.sum() or 1.0)), total
 
     def face(self, x: np.ndarray, free: np.ndarray, duals: np.ndarray, is_active: bool) -> Face:
@@ -126,7 +137,7 @@ class ScenarioRisk(eqx.Module):
         excess = np.asarray(self.excess(x))
         threshold = self._threshold(excess)
         near = _TIE * (np.abs(self.rows) @ x + np.abs(self.limits))
-        excess = excess - excess[0, threshold] * (self.measure == "cvar")
+        excess = excess - excess[0, threshold] * self.has_threshold
         leading = (np.arange(len(excess))[:, None] == excess.argmax(axis=0)) & (excess > near)
         is_tied = ~leading & (np.abs(excess - (excess * leading).sum(axis=0)) <= near)
         face = Face(dual, threshold, 1.0 * leading, duals * is_tied, np.full(self.tie_count, -1))
@@ -142,7 +153,7 @@ class ScenarioRisk(eqx.Module):
 
     def _on_face(self, face: Face, excesses: Array) -> tuple[Array, Array]:
         """τ + w·Σu, and each inequality's residual, for each column of linear `excesses`."""
-        level = excesses[0, face.threshold] * (self.measure == "cvar")
+        level = excesses[0, face.threshold] * self.has_threshold
         above = excesses - level[None, None]
         u = xp.sum(face.leading[..., None] * above, axis=0)
         return level + self.weight * xp.sum(u, axis=0), above - u[None]
@@ -159,17 +170,17 @@ class ScenarioRisk(eqx.Module):
         risk = risk - xp.where(xp.arange(len(risk)) == len(risk) - 1, self.allowed, 0)
         cost = xp.sum(face.tie_duals[..., None] * residuals, axis=(0, 1))
         ties = residuals.reshape(-1, len(risk))[face.ties] * (face.ties >= 0)[:, None]
-        if self.measure == "penalty":
+        if self.is_cost:
             return cost + risk, xp.concatenate([0 * risk[None], ties])
         return cost, xp.concatenate([xp.where(face.dual > 0, risk, 0)[None], ties])
 
     def duals_of_excesses(self, face: Face, of_equations: Array) -> Array:
         """By resource and scenario, from the duals of the equations of `linearised`."""
-        dual = face.dual if self.measure == "penalty" else of_equations[0]
+        dual = face.dual if self.is_cost else of_equations[0]
         changes = segment_sum(of_equations[1:], xp.maximum(face.ties, 0), self.limits.size)
         ties = face.tie_duals + changes.reshape(self.limits.shape)
         duals = ties + face.leading * (dual * self.weight - xp.sum(ties, axis=0))[None]
-        is_threshold = (xp.arange(duals.shape[1]) == face.threshold) & (self.measure == "cvar")
+        is_threshold = (xp.arange(duals.shape[1]) == face.threshold) & self.has_threshold
         return duals + xp.where(is_threshold, dual - xp.sum(duals), 0)[None]
 
     def prices(self, x: Array, duals: Array) -> Array:
