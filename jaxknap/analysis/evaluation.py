@@ -20,7 +20,7 @@ from ..problems.rows import Rows, feasibility_tolerance, single_rows
 from ..relaxation.api import has_few_numbers
 from ..weights import Weights
 from ..weights.base import Terms
-from .figures import OF_A_LOAD, Evaluation, Load, figures_of_first
+from .figures import OF_A_LOAD, Evaluation, Load, figures_of_first, figures_of_profit
 
 _FRACTION = Number(("item",), high=1.0)
 _RANGE_TOLERANCE = 1e-3
@@ -186,8 +186,13 @@ def _figures(problem: Any, x: Array, given: Any) -> Evaluation:
     """The `Evaluation` of one valid member. The precision it was `given` in sets tolerances."""
     figures: dict[str, Any]
     if problem.is_general:
-        value, loads = _of_resources(problem, x, given)
+        risk = problem.profit_risk(given)
+        profit = problem.total_profit(x) if risk is None else risk.value(x)
+        value, loads = _of_resources(problem, x, given, profit)
         figures = figures_of_first(loads, value) | {"value": value, "_loads": loads}
+        if risk is not None:
+            mean, std = risk.moments(x)
+            figures |= figures_of_profit(risk.measure, mean, std, profit)
     else:
         figures = _of_own_resource(problem, x, given.resource)
     if problem.row_count:
@@ -230,9 +235,10 @@ def _meets_probability(weights: Weights, x: Array, terms: Terms, risk: Array) ->
 
 
 def _of_resources(
-    problem: BaseProblem, x: Array, given: BaseProblem
+    problem: BaseProblem, x: Array, given: BaseProblem, profit: Array
 ) -> tuple[Array, tuple[Load, ...]]:
-    value = xp.sum(problem.expected_profit * x)
+    """What the penalties leave of `profit`, and each resource's figures."""
+    value = profit
     loads: list[Load] = []
     for group in problem.requirements(given).groups():
         holds = fit_together(tuple(_for_fractions(asked, x, given) for asked in group), x).surely

@@ -14,6 +14,7 @@ from ..core.backend import xp
 from ..core.model import describe
 
 OF_A_LOAD = ("load", "load_std", "overload", "fit_probability", "overload_probability")
+OF_A_PROFIT = ("profit_mean", "profit_std", "profit_quantile", "profit_cvar")
 
 
 class Load(eqx.Module):
@@ -56,8 +57,8 @@ class Evaluation(eqx.Module):
     those of each, and `feasible` says whether everything holds.
 
     Attributes:
-        value: the expected profit, less any expected penalty, whether or not the selection is
-            feasible.
+        value: the objective, whether or not the selection is feasible: the expected profit, or the
+            quantile or the CVaR of a `RandomProfit`, less any expected penalty.
         load: the expected total weight.
         load_std: its standard deviation.
         overload: the expected weight beyond the capacity.
@@ -65,6 +66,10 @@ class Evaluation(eqx.Module):
         overload_probability: 1 − `fit_probability`, accurate when it is tiny.
         constraint_use: A·x for each row of the constraints; None if there are none.
         constraint_excess: the violation of each row, or 0 where it holds; None likewise.
+        profit_mean: the mean of a `RandomProfit`'s total, before any penalty; None without one.
+        profit_std: its standard deviation; None likewise.
+        profit_quantile: what it reaches with the `probability`; None unless that is asked for.
+        profit_cvar: the mean of its worst outcomes; None unless `cvar` is asked for.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
@@ -82,6 +87,10 @@ class Evaluation(eqx.Module):
 
     constraint_use: Array | None = eqx.field(default=None, kw_only=True)
     constraint_excess: Array | None = eqx.field(default=None, kw_only=True)
+    profit_mean: Array | None = eqx.field(default=None, kw_only=True)
+    profit_std: Array | None = eqx.field(default=None, kw_only=True)
+    profit_quantile: Array | None = eqx.field(default=None, kw_only=True)
+    profit_cvar: Array | None = eqx.field(default=None, kw_only=True)
     _holds: Array | None = eqx.field(default=None, kw_only=True)
     """As in `Load`, for a problem with just its own resource."""
     _loads: tuple[Load, ...] | None = eqx.field(default=None, kw_only=True)
@@ -125,7 +134,8 @@ class Evaluation(eqx.Module):
 
     def __repr__(self) -> str:
         names = (field.name for field in dataclasses.fields(Evaluation) if not field.kw_only)
-        lines = [f"{name}={self._describe(name)}" for name in names]
+        of_profit = (name for name in OF_A_PROFIT if getattr(self, name) is not None)
+        lines = [f"{name}={self._describe(name)}" for name in (*names, *of_profit)]
         if self.constraint_use is not None:
             lines.append(f"constraint_use={describe(self.constraint_use)}")
             lines.append(f"constraints_hold={self.constraints_hold}")
@@ -138,3 +148,9 @@ def figures_of_first(loads: Sequence[Load], like: Array) -> dict[str, Any]:
     """The load's fields of an `Evaluation`."""
     unknown = xp.full_like(like, xp.nan)
     return {name: getattr(loads[0], name) if loads else unknown for name in OF_A_LOAD}
+
+
+def figures_of_profit(measure: str, mean: Array, std: Array, tail: Array) -> dict[str, Any]:
+    """The fields of an `Evaluation` for a random profit, whose `measure` has the value `tail`."""
+    name = "profit_cvar" if measure == "cvar" else "profit_quantile"
+    return {"profit_mean": mean, "profit_std": std, name: tail}

@@ -1,6 +1,6 @@
-"""`frontier`: the efficient frontier of expected profit against the probability of fit.
+"""`frontier`: the efficient frontier of profit against the probability of fit, or against its risk.
 
-The searches are in `search/related/staircase.py`.
+The searches are in `search/related/staircase.py` and `mean_variance.py`.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ from jax import Array
 from ..core import deadline
 from ..core.arrays import is_traced
 from ..core.backend import in_numpy
-from ..core.solution import Status
+from ..core.solution import Solution, Status
 from ..core.text import SHOWN_ROWS, html_table, item_names, text_table
 from ..problems import Knapsack, Problem, require_problem, specialised
 from ..search.api import request_for
@@ -29,9 +29,10 @@ class Frontier:
 
     Attributes:
         x: the steps' selections, of shape (steps, n).
-        value: their expected profits, before any penalty.
+        value: their profits, before any penalty. With `profit_std`, the mean profits less all
+            expected penalties.
         fit_probability: that of the step's selection, which is best from the previous step's
-            probability to this.
+            probability to this; NaN with `profit_std`.
         bound: an upper bound over all selections that meet a probability in the step's range.
         status: a `Status` for each step.
         lowest: the least probability that was asked for.
@@ -39,6 +40,8 @@ class Frontier:
         names: the items' names, or None.
         after_penalty: each selection's value under the problem's penalty, or NaN if the time ran
             out first; None for a chance constraint.
+        profit_std: on the frontier of a `RandomProfit`, each step's standard deviation; else None.
+        objective: on that frontier, each step's quantile or CVaR, less penalties; else None.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
@@ -55,6 +58,8 @@ class Frontier:
     highest: float
     names: tuple[str, ...] | None = None
     after_penalty: np.ndarray | None = None
+    profit_std: np.ndarray | None = None
+    objective: np.ndarray | None = None
 
     def table(self) -> dict[str, Any]:
         """A row for each step, with what it adds to the one before and what it drops."""
@@ -70,6 +75,12 @@ class Frontier:
 def first_rows(found: Frontier, count: int) -> dict[str, Any]:
     """The first `count` rows of the frontier's table."""
     columns: dict[str, Any] = {"fit_probability": found.fit_probability, "value": found.value}
+    if found.profit_std is not None:
+        columns = {
+            "profit_std": found.profit_std,
+            "value": found.value,
+            "objective": found.objective,
+        }
     if found.after_penalty is not None:
         columns["after_penalty"] = found.after_penalty
     columns |= {"bound": found.bound, "status": status_names(found.status)}
@@ -84,8 +95,10 @@ def readable(table: dict[str, Any]) -> dict[str, Any]:
     """A frontier's table for display, with risks in place of probabilities near 1."""
     proven = set(table["status"]) == {"optimal"}
     omitted = ("fit_probability", *(("bound", "status") if proven else ()))
-    risks = [_percentage(1 - fits) for fits in table["fit_probability"]]
-    return {"risk": risks} | {name: column for name, column in table.items() if name not in omitted}
+    shown = {name: column for name, column in table.items() if name not in omitted}
+    if "profit_std" in table:
+        return {{"value": "mean"}.get(name, name): column for name, column in shown.items()}
+    return {"risk": [_percentage(1 - fits) for fits in table["fit_probability"]]} | shown
 
 
 def _percentage(risk: float) -> str:
@@ -110,6 +123,10 @@ def frontier(
     The problem's own probability or penalty is ignored: the steps trade expected profit against the
     probability of fit. With a penalty, `after_penalty` has each step's value under it.
 
+    With a `RandomProfit` and `resource="profit"`, the steps trade its mean against its standard
+    deviation. They are all efficient selections, from the one that is the best at `lowest` to the
+    best at `highest`. To place those two ends, scenarios count as normal.
+
     Args:
         problem: one concrete problem, since the number of steps is not known beforehand.
         lowest: the least probability; 0.5 by default.
@@ -122,6 +139,7 @@ def frontier(
         progress: whether to show progress. By default, a long call without a limit logs it.
         resource: the name or the index of the resource whose probability varies, or the name of a
             `Joint`; the first by default. All others hold, and their penalties count in `value`.
+            "profit" is the default for a `RandomProfit` without any resource.
 
     Returns:
         A `Frontier`.
@@ -136,7 +154,7 @@ def frontier(
     >>> found.value.tolist(), found.fit_probability.round(4).tolist()
     ([220.0, 180.0], [0.5, 0.9992])
     """
-    from ..search.related import budget, calls, staircase  # these load Numba
+    from ..search.related import budget, calls, mean_variance, staircase  # these load Numba
 
     limits = {"time_limit": time_limit, "node_limit": node_limit}
     require_problem(problem)
@@ -152,21 +170,26 @@ def frontier(
     if lowest > highest:
         raise ValueError(f"lowest is {lowest:g}, which is above highest, {highest:g}")
     problem.check()
-    position = given.position_of(resource)
     host = jax.tree.map(np.asarray, problem)
     call_budget = budget.Budget(request.settings_for(None), name=request.name)
-    steps = staircase.staircase(host, position, call_budget, lowest, highest)
-
-    has_penalty = given.resources[position].penalty is not None
+    if of_profit := is_of_profit(given, resource):
+        steps = mean_variance.mean_variance(host, call_budget, lowest, highest)
+    else:
+        position = given.position_of(resource)
+        steps = staircase.staircase(host, position, call_budget, lowest, highest)
 
     def result() -> Frontier:
         answers = budget.Answers.of([step.found for step in steps])
         found = with_float_selections(calls.as_solution(answers, request, problem))
-        fits = np.array([step.fit_probability for step in steps])
+        fits = np.array([np.nan if of_profit else step.fit_probability for step in steps])
+        more: dict[str, Any] = {"lowest": lowest, "highest": highest, "names": problem.names}
         with call_budget.within(1.0):
-            after_penalty = _objectives(host, found.x) if has_penalty else None
+            if of_profit:
+                more |= _risks_of_profit(host, found)
+            elif given.resources[position].penalty is not None:
+                more["after_penalty"] = _objectives(host, found.x)
         figures: Any = (found.x, found.value, fits, found.bound, found.status)
-        return Frontier(*figures, lowest, highest, problem.names, after_penalty)  # type: ignore[call-arg, arg-type]
+        return Frontier(*figures, **more)
 
     found = call_budget.finish(result)
     if call_budget.stopped == Status.INTERRUPTED and Status.INTERRUPTED not in found.status:
@@ -175,6 +198,24 @@ def frontier(
         lacking = np.isnan(found.after_penalty) & (found.status == Status.OPTIMAL)
         found.status[lacking] = call_budget.stopped or Status.TIME_LIMIT
     return found
+
+
+def is_of_profit(problem: Any, resource: str | int | None) -> bool:
+    """Whether `resource` means the problem's random profit."""
+    if problem.random_profit is None or "profit" in problem.resource_names:
+        return False
+    return resource == "profit" or (resource is None and not problem.resources)
+
+
+def _risks_of_profit(problem: Any, steps: Solution) -> dict[str, np.ndarray]:
+    """The fields that the frontier of a random profit adds."""
+    with in_numpy():
+        risk = problem.profit_risk()
+        mean, std, tail = np.transpose([(*risk.moments(x), risk.value(x)) for x in steps.x])
+    return {
+        "profit_std": np.where(np.isnan(mean), np.nan, std),
+        "objective": tail + (steps.value - mean),
+    }
 
 
 def _probability(name: str, value: Any) -> float:

@@ -13,6 +13,7 @@ gives a subgradient, which need not be the right-hand derivative.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,9 +24,11 @@ from ..core.solution import Solution
 from ..problems import BaseProblem, Problem
 from ..problems.resources import OverloadPenalty
 from ..weights import Gaussian, Weights
+from .sweep_limits import SCALES
 
-LOW_ENDS = {"probability": 0.5} | dict.fromkeys(
-    ("capacity", "penalty", "safety_factor", "cvar", "mean_scale", "std_scale", "reward_scale"), 0.0
+LOW_ENDS = dict.fromkeys(("probability", "profit_probability"), 0.5) | dict.fromkeys(
+    ("capacity", "penalty", "safety_factor", "cvar", "profit_cvar", "profit_std_scale", *SCALES),
+    0.0,
 )
 _STEPS = (1e-4, 3e-6, 1e-7)
 """The step sizes that are tried in turn, as fractions of the parameter's unit."""
@@ -92,6 +95,14 @@ def std_slopes_of_one(
     else:
         std_dual = OverloadPenalty.unchecked(penalty=resource.penalty).std_dual(price)
     return _at_kink(resource.weights, solution.x, std_dual, slopes)
+
+
+def std_slopes_of_profit(problem: BaseProblem, solution: Solution, slopes: Array) -> Array:
+    """`std_slopes` for a random profit."""
+    risk: Any = problem.profit_risk()
+    if not risk.weights.has_safety_factor:
+        return slopes
+    return _at_kink(risk.weights, solution.x, risk.terms.safety_factor, slopes)
 
 
 def _at_kink(weights: Weights, x: Array, std_dual: Array, slopes: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import html
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,12 +20,20 @@ from ..problems.rows import rows_of_each
 from ..relaxation import Solver, relax
 from ..relaxation.api import chosen_solver
 from ..weights import Gaussian
-from .one_sided import std_slopes, std_slopes_of_one
+from .one_sided import std_slopes, std_slopes_of_one, std_slopes_of_profit
 from .padding import can_pad, padded_problem
 
-_PER_ITEM = ("mean", "std", "rate", "profit")
+_PER_ITEM = ("mean", "std", "rate", "profit", "profit_mean", "profit_std")
 _SHOWN = 30
-_SCALARS = ("capacity", "at_least", "penalty", "probability", "safety_factor", "cvar")
+_SCALARS: tuple[str, ...] = (
+    "capacity",
+    "at_least",
+    "penalty",
+    "probability",
+    "safety_factor",
+    "cvar",
+)
+_SCALARS += ("profit_probability", "profit_cvar")
 
 
 class Sensitivity(eqx.Module):
@@ -114,6 +122,7 @@ def sensitivity(
     With constraints, `constraint_prices` has each row's shadow price: the derivative in its limit.
     `at_most_0`, `amounts_0` and the like are the derivatives in the fields of constraint 0.
     With a `Resource`, `resource_prices` has the derivative in the limit of each.
+    With a `RandomProfit`, `profit_mean` and `profit_std` take the place of `profit`.
 
     Args:
         problem: one problem, or a batch along leading axes.
@@ -181,29 +190,41 @@ def optimum_of(problem: Any, solution: Solution) -> Array:
     return solution.bound if is_tight else solution.value
 
 
+class _Adjustment(NamedTuple):
+    """The arguments of `Weights.adjusted`, or the derivatives in them."""
+
+    shift: Array
+    stretch: Array
+
+
 def _gradients(
     problem: Any, solver: Solver, key: Array | None, position: int | None
-) -> tuple[tuple[Any, Array, Array], Solution]:
-    """Of the optimum: in the problem, and in a shift and a stretch of one resource's weights."""
+) -> tuple[tuple[Any, _Adjustment, _Adjustment], Solution]:
+    """Of the optimum: in the problem, in one resource's weights, and in any random profits."""
 
-    def optimum(problem: Any, shift: Array, stretch: Array) -> tuple[Array, Solution]:
+    def optimum(problem: Any, own: _Adjustment, of_profit: _Adjustment) -> tuple[Array, Solution]:
         if not problem.is_general:
-            problem = problem.replace(weights=problem.weights.adjusted(shift, stretch))
+            problem = problem.replace(weights=problem.weights.adjusted(*own))
         elif position is not None:
-            weights = problem.resources[position].weights.adjusted(shift, stretch)
+            weights = problem.resources[position].weights.adjusted(*own)
             problem = problem.changing(position, weights=weights)
+        if (random := problem.random_profit) is not None:
+            problem = problem.replace(
+                profit=random.replace(weights=random.weights.adjusted(*of_profit))
+            )
         solution = relax(problem, solver, key=key)
         return optimum_of(problem, solution), solution
 
     zeros = jnp.zeros(problem.size, problem.dtype)
-    return jax.grad(optimum, (0, 1, 2), has_aux=True)(problem, zeros, zeros + 1)
+    none = _Adjustment(zeros, zeros + 1)
+    return jax.grad(optimum, (0, 1, 2), has_aux=True)(problem, none, none)
 
 
 @programs.jit
 def _derivatives(problem: Problem, solver: Solver, key: Array | None) -> tuple[dict, Solution]:
     def member(problem: Problem, key: Array | None, solver: Solver) -> tuple[dict, Solution]:
         problem = problem.as_arrays()
-        (gradient, mean, stretch), solution = _gradients(problem, solver, key, 0)
+        (gradient, (mean, stretch), _), solution = _gradients(problem, solver, key, 0)
         derivatives = {"mean": mean, "std": safe_divide(stretch, problem.weights.std)}
         derivatives |= {
             name: value for name, _, value in gradient.walk_all() if not name.startswith("_")
@@ -229,14 +250,22 @@ def _derivatives_of_mix(
 
     def member(problem: Any, key: Array | None, solver: Solver) -> tuple[dict, Solution]:
         problem = problem.as_arrays()
-        (gradient, mean, stretch), solution = _gradients(problem, solver, key, position)
-        own = {name for name, _, _ in gradient.walk()} - {"rate", "profit"}
+        (gradient, (mean, stretch), of_profit), solution = _gradients(
+            problem, solver, key, position
+        )
+        own = {name for name, _, _ in gradient.walk() if not name.startswith(("rate", "profit"))}
         found = {name: each for name, _, each in gradient.walk_all() if name not in own}
         if position is not None:
             chosen = gradient.separate_resources[position].walk()
             found |= {name.replace("at_most", "capacity"): each for name, _, each in chosen}
             std = safe_divide(stretch, problem.resources[position].weights.std)
             found |= {"mean": mean, "std": std_slopes_of_one(problem, position, solution, std)}
+        if problem.random_profit is not None:
+            std = safe_divide(of_profit.stretch, problem.profit.weights.std)
+            found |= {
+                "profit_mean": of_profit.shift,
+                "profit_std": std_slopes_of_profit(problem, solution, std),
+            }
         public = {name: each for name, each in found.items() if not name.startswith("_")}
         return _with_prices(public, solution), solution
 

@@ -29,7 +29,8 @@ from .evaluation import (
     raise_if_invalid,
     sanitised_member,
 )
-from .figures import Evaluation, Load, figures_of_first
+from .figures import Evaluation, Load, figures_of_first, figures_of_profit
+from .simulated_profit import simulated_profit
 
 _ENTRIES = 2**18
 """About how many weights one batch member draws at a time."""
@@ -59,8 +60,8 @@ def simulate(
 ) -> Simulation:
     """The figures of `evaluate` by Monte Carlo simulation, for any weights and in bounded memory.
 
-    Each resource has draws of its own, but all on equally many scenarios share them. A CVaR needs
-    memory for one load of each draw.
+    Each resource has draws of its own, but all on equally many scenarios share them. A CVaR or a
+    `RandomProfit` needs memory for one total of each draw.
 
     Args:
         problem: one problem, or a batch along leading axes.
@@ -166,7 +167,7 @@ def _of_resources(
 
     def observe(key: Array, count: int) -> Array:
         """The value; and for each resource, its rows of `_observe_own`, of a CVaR and a Joint."""
-        value = jnp.full(count, jnp.sum(problem.expected_profit * x))
+        value = jnp.full(count, 0 if problem.random_profit else problem.total_profit(x))
         rows = []
         overs = []
         for k, asked in enumerate(members):
@@ -201,12 +202,19 @@ def _of_resources(
         loads.append(as_load((load, std, overload, cvar), 1 - over, over, jointly))
         sizes = (error[0], safe_divide(error[1], 2 * std), error[2], error[4])
         load_errors.append(as_load(sizes, error[3], error[3], error[5]))
-    rows = constraint_figures(problem, x, single_rows(given.linear_constraints))
-    error = Evaluation(
-        errors[0], **figures_of_first(load_errors, errors[0]), _loads=tuple(load_errors)
-    )
-    first = figures_of_first(loads, mean[0])
-    return Simulation(mean[0], **first, standard_error=error, _loads=tuple(loads), **rows)
+    value, value_error = mean[0], errors[0]
+    figures: Any = figures_of_first(loads, value) | {"_loads": tuple(loads)}
+    figure_errors: Any = figures_of_first(load_errors, value) | {"_loads": tuple(load_errors)}
+    if (risk := problem.profit_risk(given)) is not None:
+        batches, count = _batches(samples, len(x))
+        # The resources' keys come from the first `batches` indices, so these draws are independent.
+        keys = jax.random.split(jax.random.fold_in(key, batches), batches)
+        own, error = simulated_profit(risk, x, keys, count, samples)
+        value, value_error = value + own[-1], safe_sqrt(value_error**2 + error[-1] ** 2)
+        figures |= figures_of_profit(risk.measure, *own)
+        figure_errors |= figures_of_profit(risk.measure, *error)
+    figures |= constraint_figures(problem, x, single_rows(given.linear_constraints))
+    return Simulation(value, **figures, standard_error=Evaluation(value_error, **figure_errors))
 
 
 def _as_load(

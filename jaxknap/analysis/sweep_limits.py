@@ -86,6 +86,8 @@ def limits_of(
             names = [each.name, "limit" if is_limit else "group" * bool(key)]
             aliases += [(name + key, main) for name in dict.fromkeys(names) if name]
     reserved = [*SCALES, *problem.numbers]
+    if problem.random_profit is not None:
+        reserved += [f"profit_{name}" for name in ("probability", "cvar", "std_scale")]
     if problem.is_general:
         reserved += [*Resource.numbers, "capacity"]
         for k, own in enumerate(problem.resources):

@@ -13,6 +13,8 @@ from ..problems import BaseProblem, Resource
 from ..problems.resources.resource import MEASURES
 from .sweep_limits import OF_A_RESOURCE, SCALES, Side, VariedSide
 
+_PROFIT_STD = "profit_std_scale"
+
 
 class Varied(eqx.Module):
     """What the parameters of a grid refer to."""
@@ -43,10 +45,16 @@ def _parameters(problem: Any, position: int | None) -> dict[str, Number]:
     return known | dict.fromkeys(SCALES, Number())
 
 
+def _profit_parameters(problem: BaseProblem) -> dict[str, Number]:
+    if (random := problem.random_profit) is None:
+        return {}
+    return {f"profit_{random.measure}": random.numbers[random.measure], _PROFIT_STD: Number()}
+
+
 def checked_grid(
     problem: BaseProblem, position: int | None, grid: dict[str, Numbers], limits: dict[str, Side]
 ) -> dict[str, np.ndarray]:
-    known = _parameters(problem, position)
+    known = _parameters(problem, position) | _profit_parameters(problem)
     for name, place in limits.items():
         known[name] = Number() if place.side == OF_A_RESOURCE else Number(low=-np.inf)
     if not 1 <= len(grid) <= 2 or not grid.keys() <= known.keys():
@@ -82,9 +90,11 @@ def problem_at(problem: Any, point: dict[str, Any], varied: Varied) -> Any:
     dtype = problem.dtype
     for name, own in varied.sides.items():
         problem = _with_limit(problem, own, point[name])
-    changes = {name: a for name, a in point.items() if name not in (*SCALES, *varied.sides)}
-    mean, std, reward = (
-        xp.where(varied.items, point.get(name, 1.0), 1).astype(dtype) for name in SCALES
+    others = (*SCALES, *varied.sides, *_profit_parameters(problem))
+    changes = {name: a for name, a in point.items() if name not in others}
+    mean, std, reward, profit_std = (
+        xp.where(varied.items, point.get(name, 1.0), 1).astype(dtype)
+        for name in (*SCALES, _PROFIT_STD)
     )
 
     def scaled(weights: Any) -> Any:
@@ -98,6 +108,11 @@ def problem_at(problem: Any, point: dict[str, Any], varied: Varied) -> Any:
         for measure, value in changes.items():
             problem = problem.asking(position, measure, value)
         problem = problem.changing(position, weights=scaled(problem.resources[position].weights))
+    if (random := problem.random_profit) is not None:
+        if (level := point.get(f"profit_{random.measure}")) is not None:
+            random = random.asking(random.measure, level)
+        weights = random.weights.adjusted((reward - 1) * random.weights.mean, reward * profit_std)
+        return problem.replace(profit=random.replace(weights=weights))
     name = "profit" if getattr(problem, "rate", None) is None else "rate"
     return problem.replace(**{name: reward * getattr(problem, name)})
 

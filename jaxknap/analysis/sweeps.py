@@ -119,6 +119,9 @@ def sweep(
     A resource's limit goes by its name too. `capacity`, the measure of risk and the scales of the
     weights are those of the first resource, or of the one that `resource="memory"` names.
 
+    A `RandomProfit` adds `profit_probability` or `profit_cvar`, and `profit_std_scale`. Its
+    `reward_scale` multiplies the means and the standard deviations alike.
+
     Args:
         problem: one problem.
         solver: as for `relax`.
@@ -266,6 +269,7 @@ def _relax_grid(
         width = _LONG_WIDTH if long else width
     # Solvers that sample or factorise dense matrices take one point at a time.
     weights = [each.weights for each in (problem.resources if problem.is_general else [problem])]
+    weights += [problem.profit.weights] if problem.random_profit else []
     one_at_a_time = solver.random or not all(each.independent and each.exact for each in weights)
     size = sum(map(np.size, jax.tree.leaves(problem)))
     width = 1 if one_at_a_time else max(min(width, _ENTRIES // size), 1)

@@ -110,6 +110,7 @@ def plot_frontier(result: Frontier, ax: "Axes | None" = None) -> "Axes":
     """The best profit as a staircase over the probability of fit, on a logit axis.
 
     Each dot is a selection at its own probability. A step that is not proven shows its bound too.
+    The frontier of a `RandomProfit` is drawn over the profit's standard deviation.
 
     Args:
         result: that of `frontier`.
@@ -125,6 +126,8 @@ def plot_frontier(result: Frontier, ax: "Axes | None" = None) -> "Axes":
 
     ax = axes_or_new(ax)
     proven = result.status == Status.OPTIMAL
+    if result.profit_std is not None:
+        return _plot_mean_and_std(result, proven, ax)
     risky = result.fit_probability[result.fit_probability < 1]
     # The axis cannot show a probability of 1, so it then ends a little after the last risk.
     top = result.highest if result.highest < 1 else 1 - (1 - risky.max(initial=0.99)) / 10
@@ -155,6 +158,18 @@ def plot_frontier(result: Frontier, ax: "Axes | None" = None) -> "Axes":
     marks = marks if len(marks) > 1 else sorted({result.lowest, top})
     ax.set_xticks(marks, [f"{100 * mark:.12g}%" for mark in marks])
     ax.xaxis.set_minor_locator(ticker.NullLocator())
+    return ax
+
+
+def _plot_mean_and_std(result: Any, proven: np.ndarray, ax: "Axes") -> "Axes":
+    std = result.profit_std
+    size = 4 if len(std) <= 100 else 0
+    ax.plot(std, result.value, "o-", drawstyle="steps-pre", markersize=size, label="mean")
+    ax.plot(std, result.objective, "o:", markersize=size, label="quantile or CVaR")
+    if not proven.all():
+        ax.plot(std, np.where(proven, np.nan, result.bound), "C3_", label="bound on the mean")
+    ax.set(xlabel="standard deviation of the profit", ylabel="profit")
+    ax.legend()
     return ax
 
 

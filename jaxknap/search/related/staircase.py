@@ -92,6 +92,10 @@ def staircase(
 ) -> list[Step]:
     """The steps for one resource, from the riskiest to the safest. Its own measure is ignored."""
     safety = SafetyOfOne(problem, position) if problem.is_general else Safety(problem)
+    return steps_of(safety, budget, lowest, highest)
+
+
+def steps_of(safety: Safety, budget: Budget, lowest: float, highest: float) -> list[Step]:
     frontier = _Frontier(safety, budget, highest)
     with budget:
         frontier.explore(lowest)
