@@ -11,6 +11,7 @@ from ..problems import ChanceConstrained, Knapsack, SimpleRecourse
 from ..weights import Discrete, Gamma, LogNormal, MultivariateNormal, Normal, Scenarios, Weights
 from .cells.numerals import plain_number, without_percent
 from .cells.source import MAX_ITEMS
+from .random_profit import MEASURES, profit_of
 from .saved.own_format import IS_KNAPSACK, with_saved_risk
 
 DISTRIBUTIONS: dict[str, Any] = {"normal": Normal, "gamma": Gamma, "lognormal": LogNormal}
@@ -36,13 +37,13 @@ def assemble(
     A given profit serves only where the file has no rewards.
     """
     if fields.get(IS_KNAPSACK):
-        if unused := given.keys() - {"profit", FALLBACK} | (
+        if unused := given.keys() - {"profit", FALLBACK, *MEASURES} | (
             {"distribution"} if distribution else set()
         ):
             raise ValueError(
                 f"a saved jk.Knapsack has no weights of its own, to which {min(unused)} could apply"
             )
-        return Knapsack(fields["profit"], constraints, names=_names_in(fields))
+        return Knapsack(profit_of(given | fields), constraints, names=_names_in(fields))
     given = dict(given)
     if any(fields.get(reward) is not None for reward in ("rate", "profit")):
         given.pop("profit", None)
@@ -64,6 +65,7 @@ def assemble(
         fields, *REQUIREMENTS, hint=": give one as an option, such as --penalty 5 or penalty=5"
     )
     reward = _one_of(fields, "rate", "profit")
+    fields["profit"] = profit_of(fields)
     kind: Any = SimpleRecourse if asked == "penalty" else ChanceConstrained
     problem = kind(
         weights,

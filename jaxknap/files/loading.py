@@ -19,7 +19,8 @@ from .items.keys import Key
 from .items.logs import checked_columns
 from .items.resource_options import AskedResource, parse_resources
 from .items.table import Table
-from .reader import TableReader, observations_of, require_distinct_weights
+from .random_profit import MEASURES
+from .reader import PROFIT, TableReader, observations_of, require_distinct_weights
 from .resources import problem_of_tables
 from .saved.instances import unquoted
 from .saved.own_format import unpack
@@ -57,22 +58,22 @@ def entries(
     **given: Numbers,
 ) -> Iterator[Entry]:
     """Each problem of a file in turn. Only an error that affects the whole file is raised."""
-    if unknown := given.keys() - {"capacity", "std", "profit", *REQUIREMENTS, FALLBACK}:
+    if unknown := given.keys() - {"capacity", "std", "profit", *REQUIREMENTS, *MEASURES, FALLBACK}:
         raise TypeError(f"unknown option {min(unknown)!r}")
     if distribution not in (None, *DISTRIBUTIONS):
         raise ValueError(
             f"distribution must be one of {', '.join(DISTRIBUTIONS)}, not {distribution!r}"
         )
-    if covariance is not None and observations is not None:
+    is_of_profit = isinstance(observations, Mapping) and observations.keys() == {PROFIT}
+    if covariance is not None and observations is not None and not is_of_profit:
         raise ValueError("give a covariance or observations, not both")
     if log_columns is not None and observations is None:
         raise ValueError(
             "--log-column (log_columns=) describes the observations, but there are none"
         )
+    has_own = not resources or given.get("capacity") is not None
     log = (
-        None
-        if log_columns is None
-        else checked_columns(log_columns, not resources or given.get("capacity") is not None)
+        None if log_columns is None else checked_columns(log_columns, has_own and not is_of_profit)
     )
     given = {name: value for name, value in given.items() if value is not None}
     if np.ndim(given.get("profit", 0)):
@@ -82,10 +83,25 @@ def entries(
     if joint is not None and not several:
         raise ValueError("--joint (joint=) needs resources: give --resource for each")
     source = Source.read(path, encoding, decimal, sheet)
-    reader = TableReader(
-        source, columns, asked, given, log, distribution, bool(skip_incomplete), encoding
-    )
     own_readings, observed = observations_of(observations, several, "capacity" in given)
+    # Without a measure of risk, observations under that name are a resource's.
+    is_resource = any(each.heading == PROFIT for each in several) and given.keys().isdisjoint(
+        MEASURES
+    )
+    if observed_profit := PROFIT in observed and not is_resource:
+        given["profit"] = 0.0
+    reader = TableReader(
+        source,
+        columns,
+        asked,
+        given,
+        log,
+        distribution,
+        bool(skip_incomplete),
+        encoding,
+        [each.heading for each in several],
+        observed_profit,
+    )
     if several:
         with each_warning_once():
             entry = _of_resources(reader, several, joint, covariance, own_readings, observed)
@@ -95,6 +111,8 @@ def entries(
     if not isinstance(found, Table):
         yield from _of_records(source, found, given, distribution, asked)
         return
+    if observed_profit:
+        (found,) = reader.with_profits([found], observed[PROFIT], len(observed) == 1)
 
     def build(given: dict[str, Any], asked: list[Any]) -> tuple[BaseProblem, Copies | None]:
         return problem_of_table(_unquoted(found, source), given, distribution, asked)
@@ -118,6 +136,9 @@ def _of_resources(
         require_distinct_weights(reader, observed)
     tables = [reader.read_resource(a.heading, observed.get(a.heading), is_only) for a in several]
     own: Any = reader.read(covariance, own_readings) if has_own else None
+    if reader.observed_profit:
+        found = reader.with_profits([own] * has_own + tables, observed[PROFIT], len(observed) == 1)
+        own, tables = found[0] if has_own else None, found[has_own:]
 
     def build(given: dict[str, Any], asked: list[Any]) -> tuple[BaseProblem, Copies | None]:
         ready = [_unquoted(each, reader.source) for each in tables]
@@ -226,6 +247,8 @@ def load(
     profit: float | None = None,
     resources: Sequence[str] | None = None,
     joint: Numbers = None,
+    profit_probability: Numbers = None,
+    profit_cvar: Numbers = None,
 ) -> Any:
     r"""The problem in a table of items (text, xlsx, JSON, a data frame) or in an instance's file.
 
@@ -253,6 +276,9 @@ def load(
         resources: words for each `Resource`, whose name is the heading of its means: "cpu<=16@99%",
             "output>=500@cvar=95%", "hours<=40@penalty=5". Its spread has a heading like "cpu std".
         joint: the probability with which the resources without "@" hold together.
+        profit_probability, profit_cvar: make the profit a `RandomProfit` with this measure. It is
+            normal, with the column `profit_std` or one like "npv sd"; or it has the scenarios of
+            `observations={"profit": file}`.
 
     Returns:
         A `ChanceConstrained` or a `SimpleRecourse`; with resources and no capacity, a `Knapsack`.
@@ -282,6 +308,8 @@ def load(
         sheet=sheet,
         resources=resources,
         joint=joint,
+        profit_probability=profit_probability,
+        profit_cvar=profit_cvar,
     )
     first, *others = itertools.islice(found, 2)
     problem = _problem(first)

@@ -5,6 +5,8 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .cells.grid import grid_of_records, grids_of
 from .cells.source import Location, Source
 from .items import constraint_options
@@ -15,11 +17,14 @@ from .items.logs import read_log
 from .items.matrices import read_matrix
 from .items.resource_options import AskedResource
 from .items.table import Request, Table
+from .random_profit import MEASURES
 from .saved.instances import is_json, is_number_list, items_in, json_records, number_list
-from .tabled import with_readings
+from .tabled import with_profit_readings, with_readings
 
 COST = "cost"
 """A field that is read only on request, and taken from the profit."""
+PROFIT = "profit"
+"""What the observations of the profits go by."""
 _OF_WEIGHTS = ("mean", "std", "variance", *THREE_POINTS)
 
 
@@ -35,6 +40,10 @@ class TableReader(NamedTuple):
     distribution: str | None
     skip: bool
     encoding: str | None
+    resources: Sequence[str] = ()
+    """The headings of all resources."""
+    observed_profit: bool = False
+    """Whether observations give the profits."""
 
     def read(
         self, covariance: Location | None, observations: Location | None
@@ -45,8 +54,9 @@ class TableReader(NamedTuple):
         found: Any = _contents(self.source, request)
         if isinstance(found, Table):
             return self._completed(found, second, covariance is not None)
-        if second is not None or self.columns:
-            option = "--column goes" if second is None else "a covariance or observations go"
+        has_second = second is not None or self.observed_profit
+        if has_second or self.columns:
+            option = "a covariance or observations go" if has_second else "--column goes"
             raise ValueError(f"{option} with a table of items, which {self.source.name} is not")
         return found
 
@@ -72,6 +82,24 @@ class TableReader(NamedTuple):
         )
         return found._replace(origins=tuple(origins))
 
+    def with_profits(self, tables: list[Table], location: Location, is_alone: bool) -> list[Table]:
+        """The tables with the profits' observations, which may be the only ones (`is_alone`).
+
+        Beside others, they are a log only if it has a column for each, called "profit" here.
+        """
+        is_log = bool(self.log) and (is_alone or "weight" not in (self.log or ()))
+        other = Source.read(location, self.encoding, self.source.decimal, None, maybe_log=True)
+        complete = np.all([each.complete for each in tables], axis=0)
+        first = tables[0]._replace(complete=complete)
+        if self.log and is_log:
+            if "time" not in self.log:
+                raise ValueError("a log of profits needs times: give --log-column time=HEADER")
+            log = {"item": self.log["item"], "weight": PROFIT} | self.log
+            readings = read_log(other, log, first, self.skip)
+        else:
+            readings = read_matrix(other, first, False, self.skip)
+        return [with_profit_readings(each, readings) for each in tables]
+
     def _request(self, has_second: bool, is_observed: bool) -> Request:
         named = _named(self.columns)
         cost = named.pop(COST, None)
@@ -84,13 +112,18 @@ class TableReader(NamedTuple):
             named=named,
             numbers=constraint_options.headings(self.asked, grouped=False),
             texts=constraint_options.headings(self.asked, grouped=True),
-            keys=has_second or any(map(has_labels, (*self.asked, self.given.get("std")))),
+            keys=has_second
+            or self.observed_profit
+            or any(map(has_labels, (*self.asked, self.given.get("std")))),
             skip_incomplete=self.skip,
             lognormal=self.distribution == "lognormal",
             spelled=[str(field) for field in self.columns or ()],
             observed=is_observed,
             cost=cost,
             profit=self.given.get("profit", 0.0),
+            all_resources=self.resources,
+            random_profit=not self.given.keys().isdisjoint(MEASURES),
+            observed_profit=self.observed_profit,
         )
 
     def _completed(self, table: Table, second: Location | None, square: bool) -> Table:
@@ -112,7 +145,11 @@ def observations_of(
     """Those of the problem's own weights, and those of each resource by its name."""
     names = [each.heading for each in resources]
     if isinstance(observations, Mapping):
-        if unknown := observations.keys() - {*names, *["capacity"] * (has_own or not names)}:
+        if unknown := observations.keys() - {
+            PROFIT,
+            *names,
+            *["capacity"] * (has_own or not names),
+        }:
             raise ValueError(f"there are observations of {min(unknown)!r}, but no such resource")
         return observations.get("capacity"), dict(observations)
     if observations is None or has_own or not names:

@@ -6,7 +6,6 @@
 4. Pair the scenarios of a joint constraint.
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +18,8 @@ from .assembly import REQUIREMENTS
 from .items.copies import Copies
 from .items.resource_options import AskedResource
 from .items.table import Table
-from .tabled import problem_of_table
+from .random_profit import MEASURES
+from .tabled import problem_of_table, with_fewer_items
 
 
 def problem_of_tables(
@@ -39,7 +39,7 @@ def problem_of_tables(
     complete = np.all(marks, axis=0)
     if not complete.any():
         raise ValueError("no item has the numbers of all resources")
-    tables = [_of_items(each, complete) for each in tables]
+    tables = [with_fewer_items(each, complete) for each in tables]
     members = [k for k, each in enumerate(resources) if joint is not None and not each.measure]
     if joint is not None and not members:
         raise ValueError("--joint (joint=) is for the resources without @, but there is none")
@@ -70,7 +70,7 @@ def problem_of_tables(
         listed[members[0]] = Joint([stated[k] for k in members], joint)
 
     if own is not None:
-        own = _of_items(own, complete)
+        own = with_fewer_items(own, complete)
         problem, copies = problem_of_table(own, given, distribution, constraints)
         return problem.with_constraints(listed), copies
     if (unused := given.keys() & set(REQUIREMENTS)) and (
@@ -86,7 +86,8 @@ def problem_of_tables(
             "a rate is per unit of one weight, but there are several resources: give a profit for "
             "each item, or state that weight with --capacity"
         )
-    return Knapsack(first.expected_profit, [*first.constraints, *listed], names=first.names), copies
+    profit = first.random_profit or first.expected_profit
+    return Knapsack(profit, [*first.constraints, *listed], names=first.names), copies
 
 
 def _with_weights_of(
@@ -95,23 +96,10 @@ def _with_weights_of(
     """A problem with one resource's weights, whose capacity and probability mean nothing."""
     is_observed = "samples" in table.fields or table.histories is not None
     options: dict[str, Any] = {"capacity": 0.0, "probability": 0.5}
-    if "profit" in given:
-        options["profit"] = given["profit"]
+    options |= {name: given[name] for name in ("profit", *MEASURES) if name in given}
     if "std" in given and not (is_observed or table.fields.keys() & {"std", "variance"}):
         options["std"] = given["std"]
     return problem_of_table(table, options, None if is_observed else distribution, constraints)
-
-
-def _of_items(table: Table, complete: np.ndarray) -> Table:
-    """The table with fewer complete items. Its readings are only of those."""
-    kept = complete[table.complete]
-    fields = dict(table.fields)
-    if "samples" in fields:
-        fields["samples"] = fields["samples"][:, kept]
-    if "covariance" in fields:
-        fields["covariance"] = fields["covariance"][np.ix_(kept, kept)]
-    histories = table.histories and list(itertools.compress(table.histories, kept))
-    return table._replace(fields=fields, complete=complete, histories=histories)
 
 
 def _paired(tables: list[Table], resources: list[AskedResource], skip: bool) -> list[Table]:

@@ -1,5 +1,6 @@
 """From a table of items to a problem: its readings, the items that are left out, and copies."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from .items.copies import Copies, with_copies, with_quantities
 from .items.keys import spoken
 from .items.table import Readings, Table
 
-_PER_ITEM = ("mean", "std", "variance", "rate", "profit")
+_PER_ITEM = ("mean", "std", "variance", "rate", "profit", "profit_std", "profit_samples")
 
 
 def with_readings(table: Table, readings: Readings, field: str) -> Table:
@@ -26,7 +27,7 @@ def with_readings(table: Table, readings: Readings, field: str) -> Table:
         table = table._replace(histories=readings.matrix)
     else:
         fields[field] = readings.matrix
-    given = "weights" if field == "samples" else field
+    given = {"samples": "weights", "profit_samples": "profits"}.get(field, field)
     origins = (*table.origins, f"{given} from {readings.origin}")
     if "names" not in fields and (key := readings.key):
         fields["names"] = [name or str(item) for item, name in enumerate(key.cells)]
@@ -37,6 +38,28 @@ def with_readings(table: Table, readings: Readings, field: str) -> Table:
         origins=origins,
         scenario_labels=readings.scenario_labels,
     )
+
+
+def with_fewer_items(table: Table, complete: np.ndarray) -> Table:
+    """The table with fewer complete items. Its readings are only of those."""
+    kept = complete[table.complete]
+    fields = dict(table.fields)
+    if "samples" in fields:
+        fields["samples"] = fields["samples"][:, kept]
+    if "covariance" in fields:
+        fields["covariance"] = fields["covariance"][np.ix_(kept, kept)]
+    histories = table.histories and list(itertools.compress(table.histories, kept))
+    return table._replace(fields=fields, complete=complete, histories=histories)
+
+
+def with_profit_readings(table: Table, readings: Readings) -> Table:
+    """The table with its "profit_samples". Like its other columns, they have 0 for absent items."""
+    named = with_readings(table, readings, "profit_samples")
+    samples = np.zeros((len(readings.matrix), len(readings.present)))
+    samples[:, readings.present] = readings.matrix
+    named = named._replace(complete=table.complete, scenario_labels=table.scenario_labels)
+    kept = with_fewer_items(named, readings.present)
+    return kept._replace(fields=kept.fields | {"profit_samples": samples})
 
 
 def problem_of_table(

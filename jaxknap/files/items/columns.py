@@ -76,6 +76,7 @@ def find_columns(grids: list[Grid], request: Request) -> tuple[Grid, int, Column
                 f"{where}: a cost is taken from a profit for each item, not from a rate"
             )
         fields["cost"] = cost
+    fields = _with_profit_spread(fields, header, request, where)
     links = {r: headers.repeats_of(header, request.named[r]) for r in LINKS if r in fields}
     numbers = {role: i for role, i in fields.items() if role not in ("name", *LINKS)}
     for heading in request.numbers:
@@ -97,6 +98,40 @@ def find_columns(grids: list[Grid], request: Request) -> tuple[Grid, int, Column
         ]
         columns = columns._replace(others=others[:_MAX_OTHERS])
     return grid, start, columns
+
+
+def _with_profit_spread(
+    fields: dict[str, int], header: list[Any], request: Request, where: str
+) -> dict[str, int]:
+    """With the column of the profits' spread if that is wanted; otherwise with a warning of it."""
+    if request.observed_profit:
+        return {r: i for r, i in fields.items() if r not in ("rate", "profit", "profit_std")}
+    if "profit_std" in fields:
+        if not request.random_profit:
+            raise ValueError(
+                "--column profit_std needs a measure of risk: give --profit-probability or "
+                "--profit-cvar (profit_probability=, profit_cvar=)"
+            )
+        return fields
+    spreads = headers.spreads_of_profit(header, fields.get("profit", fields.get("cost")))
+    spreads = {i: role for i, role in spreads.items() if i not in fields.values()}
+    own = (headers.resource_columns(header, name).values() for name in request.all_resources)
+    used = [*request.numbers, *(heading for each in own for heading in each)]
+    limited = {i for heading in used for i in headers.position_of(header, heading)}
+    if not request.random_profit:
+        for i in sorted(spreads.keys() - limited):
+            warn(
+                f"{where}: the column {label(header[i])!r} is not used, so profits count as "
+                "certain. To use it, give --profit-probability or --profit-cvar"
+            )
+        return fields
+    if len(spreads) > 1:
+        first, second, *_ = (repr(label(header[i])) for i in spreads)
+        raise ValueError(
+            f"{where}: {first} and {second} both give the profits' spread; choose with "
+            f"--column profit_std={first}"
+        )
+    return fields | {f"profit_{role}": i for i, role in spreads.items()}
 
 
 def _refuse_label_in_limit(header: list[Any], heading: str, where: str) -> None:
@@ -187,7 +222,7 @@ def _warn_of_headings(
     header: list[Any], columns: Columns, fields: dict[str, int], request: Request, where: str
 ) -> None:
     for field, heading in headers.unused_requests(header, columns.read).items():
-        if field not in fields:
+        if field not in (*fields, "profit_std"):
             effect = _UNUSED.get(field, "its rules do not hold")
             warn(
                 f"{where}: the column {heading!r} is not used, so {effect}. To use "

@@ -27,7 +27,8 @@ class Copies(NamedTuple):
 
 def with_copies(problem: Problem, quantity: np.ndarray) -> tuple[Problem, Copies]:
     """The problem with each item repeated. Limits and groups count every copy."""
-    if not problem.weights.independent:
+    random = problem.random_profit
+    if not all(each.weights.independent for each in (problem, random or problem)):
         raise ValueError(
             "copies of an item are independent, which a covariance or observations do not "
             "describe: give each copy a row and a column of its own"
@@ -40,7 +41,11 @@ def with_copies(problem: Problem, quantity: np.ndarray) -> tuple[Problem, Copies
     row_of = copies.row_of
     weights = problem.weights.repeated(row_of)
     reward = "profit" if problem.rate is None else "rate"
-    repeated = problem.replace(weights=weights, **{reward: getattr(problem, reward)[..., row_of]})
+    if random is None:
+        rewards = getattr(problem, reward)[..., row_of]
+    else:
+        rewards = random.replace(weights=random.weights.repeated(row_of))
+    repeated = problem.replace(weights=weights, **{reward: rewards})
     constraints = tuple(with_quantities(each, copies) for each in problem.constraints)
     return repeated.replace(
         names=tuple(copies.names[row] for row in row_of), constraints=constraints

@@ -30,6 +30,7 @@ _FURTHER = {
 _ON_REQUEST = {
     "quantity": "quantity, quantities, qty, count, copies, stock, in stock, units, pieces, pcs",
     "presence": "presence, shows, show rate, show up rate, show probability, attendance",
+    "profit_std": "profit std",
     "requires": "requires, needs, depends on, prerequisite, prerequisites",
     "excludes": "excludes, conflicts, conflicts with, incompatible with",
 }
@@ -248,6 +249,28 @@ def resource_columns(cells: list[Any], resource: str) -> dict[str, str]:
     return {"mean": resource} | found
 
 
+def spreads_of_profit(cells: list[Any], profit: int | None) -> dict[int, str]:
+    """The columns with headings such as "NPV sd", and whether each is a "std" or a "variance".
+
+    They are named after the column at `profit`, or after any word for a profit.
+    """
+    words = {word for word, (role, _) in (_PLAIN | _OTHER).items() if role == "profit"}
+    words |= set() if profit is None else {heading_of(cells[profit], True).word}
+    words |= {word.removeprefix(start) for word in words for start in ("expected", "mean")}
+    words |= {word.removesuffix("mean") for word in words}
+    spreads = {
+        spelling: role
+        for own, (role, _) in _PLAIN.items()
+        if role in ALTERNATIVES[0] and "weight" not in own
+        for word in filter(None, words)
+        for spelling in (word + own, own + word, f"{own}of{word}")
+    }
+    # The spread's own word may stand in brackets, as in "NPV (sd)".
+    headings = (heading_of(cell, True) for cell in cells[:1000])
+    roles = (spreads.get(word) or spreads.get(word + _bare(unit)) for word, unit in headings)
+    return {i: role for i, role in enumerate(roles) if role}
+
+
 def is_plain_mean(cell: Any) -> bool:
     """Whether a heading is one that gives the mean weight without being named."""
     return (_further_role(cell) or ("",))[0] == "mean"
@@ -265,7 +288,7 @@ def check_units(
         other = _PLAIN.get(heading_of(unit).word, (role,))[0]
         per_weight = role == "profit" and re.search(r"(/|\bper )\s*(?!item|piece|each)\w", unit)
         percent = is_percent(unit) and role != "std"
-        if role not in (*named, "cost") and (
+        if role not in (*named, "cost", "profit_std", "profit_variance") and (
             percent or other not in (role, "name", "mean") or per_weight
         ):
             raise ValueError(
@@ -287,3 +310,12 @@ def check_units(
     }
     if len(kinds) > 1:
         raise ValueError(f"{where}: the weights are in different units, {sorted(kinds)}")
+    of_profit = [unit_in(units.get(role, "")) or "" for role in ("profit", "profit_std")]
+    if (
+        all(of_profit)
+        and len(set(map(usual_spelling, of_profit))) > 1
+        and not is_percent(of_profit[1])
+    ):
+        raise ValueError(
+            f"{where}: the profit and its standard deviation are in different units, {of_profit}"
+        )

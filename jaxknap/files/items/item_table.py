@@ -48,11 +48,16 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         role: _booleans_as_numbers(by_position[i]) if role[0] == "=" else list(by_position[i])
         for role, i in numeric.items()
     }
-    std_factors = take_percentages(cells, headers.is_percent(units.get("std", "")), places)
+    factors = {
+        role: take_percentages(
+            cells, headers.is_percent(units.get(role, "")), places, role != "std"
+        )
+        for role in ("std", "profit_std")
+    }
     divisors = take_presence(cells, headers.is_percent(units.get("presence", "")))
-    take_units(cells, units, headings, std_factors, labels, places, where)
+    take_units(cells, units, headings, factors, labels, places, where)
 
-    summed = {role: cells[role] for role in own if role != "std" or not std_factors.any()}
+    summed = {role: cells[role] for role in own if role not in factors or not factors[role].any()}
     summed.pop("presence", None)
     kept, table = without_totals(
         labels,
@@ -83,6 +88,9 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         return [label(by_position[i][row]) for row in kept]
 
     further = {role: table.pop(role) for role in list(table) if role[0] == "=" or role in _FURTHER}
+    if "profit_variance" in table:
+        table["profit_std"] = np.sqrt(table.pop("profit_variance"))
+    _of_means(table, "profit_std", factors, kept, table.get("profit", table.get("cost", 1)))
     if "cost" in table:
         table["profit"] = table.get("profit", request.profit) - table.pop("cost")
     notes: tuple[str, ...] = ()
@@ -107,10 +115,17 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
         keys += [key for key in others if key.tells_apart]
 
     notes += _by_pert(table, ~lacking, lambda row: f"{grid.name}, row {numbers[kept[row]]}")
-    if std_factors.any():
-        of_mean = table["std"] * std_factors[kept] * table.get("mean", 1)
-        table["std"] = np.where(std_factors[kept] > 0, of_mean, table["std"])
+    _of_means(table, "std", factors, kept, table.get("mean", 1))
     return Table(table, further, ~lacking, keys, columns.origins(header), notes)
+
+
+def _of_means(
+    table: dict[str, Any], role: str, factors: dict[str, np.ndarray], kept: Any, mean: Any
+) -> None:
+    """Convert the standard deviations that are percentages of their means."""
+    if factors[role].any():
+        own = factors[role][kept]
+        table[role] = np.where(own > 0, table[role] * own * np.abs(mean), table[role])
 
 
 def _parsed(

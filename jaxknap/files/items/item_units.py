@@ -20,17 +20,22 @@ Places = Mapping[str, Callable[[int], str]]
 _WEIGHTS = ("mean", "std", *headers.THREE_POINTS)
 
 
-def take_percentages(cells: dict[str, Any], all_percent: bool, places: Places) -> np.ndarray:
+def take_percentages(
+    cells: dict[str, Any], all_percent: bool, places: Places, of_profit: bool = False
+) -> np.ndarray:
     """For each row, the factor that turns its `std` into a fraction of the mean; 0 if absolute.
 
-    The typed percent signs are taken out of the cells.
+    The typed percent signs are taken out of the cells. With `of_profit`, this is for `profit_std`.
     """
-    for row, cell in _maybe_percentages(cells.get("variance", ())):
+    mean, std, variance = (
+        ("profit", "profit_std", "profit_variance") if of_profit else ("mean", "std", "variance")
+    )
+    for row, cell in _maybe_percentages(cells.get(variance, ())):
         if isinstance(cell, Percent) or _is_typed_percentage(cell):
             raise ValueError(
-                f"{places['variance'](row)}: a variance cannot be a percentage, but a std can"
+                f"{places[variance](row)}: a variance cannot be a percentage, but a std can"
             )
-    column = cells.get("std", [])
+    column = cells.get(std, [])
     factors = np.full(len(column), 0.01 * all_percent)
     for row, cell in _maybe_percentages(column):
         if isinstance(cell, Percent):
@@ -38,9 +43,9 @@ def take_percentages(cells: dict[str, Any], all_percent: bool, places: Places) -
         elif _is_typed_percentage(cell):
             factors[row] = 0.01
             column[row] = without_percent(cell)
-    if factors.any() and any(isinstance(cell, Percent) for cell in cells.get("mean", ())):
+    if factors.any() and any(isinstance(cell, Percent) for cell in cells.get(mean, ())):
         warn(
-            f"{places['std'](int(np.argmax(factors)))}: "
+            f"{places[std](int(np.argmax(factors)))}: "
             "a percentage here is a fraction of the mean, not points."
         )
     return factors
@@ -76,19 +81,19 @@ def take_units(
     cells: dict[str, Any],
     stated: Mapping[str, str],
     headings: Mapping[str, str],
-    std_factors: np.ndarray,
+    factors: Mapping[str, np.ndarray],
     names: list[str],
     places: Places,
     where: str,
 ) -> None:
     """Take each column's one unit out of its cells. It must agree with what the header `stated`.
 
-    A standard deviation that is a fraction of the mean (`std_factors` > 0) has no unit. A row of
+    A standard deviation that is a fraction of the mean (its `factors` > 0) has no unit. A row of
     totals, recognised by `names`, needs none.
     """
 
     def exempt(role: str, row: int) -> bool:
-        return says_total(names[row]) or (role == "std" and std_factors[row] > 0)
+        return says_total(names[row]) or (role in factors and factors[role][row] > 0)
 
     found = {}
     for role in cells:
@@ -104,7 +109,11 @@ def take_units(
                 f"{shared.unit}"
             )
     units = {role: shared.unit for role, shared in found.items()}
-    if std_factors.any() and headers.is_percent(units.get("mean", "")):
+    means = {
+        "std": units.get("mean", ""),
+        "profit_std": units.get("profit") or stated.get("profit", ""),
+    }
+    if any(factors[role].any() and headers.is_percent(unit) for role, unit in means.items()):
         raise ValueError(
             f"{where}: the mean and the standard deviation are both in %, so the latter could be "
             "in points or a fraction of the mean. Take the % off the standard deviations if they "

@@ -33,6 +33,12 @@ class Request(NamedTuple):
     """The heading of a column that is taken from the profit."""
     profit: float = 0.0
     """What that is taken from, if the table has no profits."""
+    all_resources: Sequence[str] = ()
+    """The headings of all resources."""
+    random_profit: bool = False
+    """Whether the profits' standard deviations are wanted."""
+    observed_profit: bool = False
+    """Whether observations give the profits."""
 
 
 class ScenarioLabels(NamedTuple):

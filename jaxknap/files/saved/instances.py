@@ -21,6 +21,7 @@ _ALIASES = {
 }
 _NUMERIC = {
     *("mean", "std", "variance", "covariance", "samples", "rho", "profit", "rate"),
+    *("profit_std", "profit_samples", "profit_probability", "profit_cvar"),
     *("capacity", "penalty", "probability", "safety_factor"),
 }
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"

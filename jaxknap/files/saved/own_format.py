@@ -16,6 +16,7 @@ from ...problems import (
     Knapsack,
     Limit,
     Problem,
+    RandomProfit,
     Resource,
     Rules,
     SimpleRecourse,
@@ -37,9 +38,9 @@ from ..cells.source import MAX_BYTES
 
 FORMAT = "jaxknap"
 """The `format` field of every saved file."""
-VERSION = 5
+VERSION = 6
 """Version 2 adds `constraints`; 3, limits by label and rows that lack a limit; 4, discrete weights;
-5, a `Knapsack`, and a `Resource` or a `Joint` among the constraints.
+5, a `Knapsack`, and a `Resource` or a `Joint` among the constraints; 6, a `RandomProfit`.
 
 A problem is written in the lowest version that can represent it. So every release that can read it
 correctly does, and older ones refuse it.
@@ -89,7 +90,10 @@ def save(problem: Problem | Knapsack, path: str | os.PathLike) -> None:
     }
     if isinstance(problem, Problem):
         record["weights"] = _name_of(problem.weights, _WEIGHTS)
-    record |= {"names": problem.names} | _numbers_of(problem) | _lattice_of(problem)
+    if (random := problem.random_profit) is not None:
+        record["profit"] = {"weights": _name_of(random.weights, _WEIGHTS)} | _numbers_of(random)
+    own = problem if random is None else problem.replace(profit=None)
+    record |= {"names": problem.names} | _numbers_of(own) | _lattice_of(problem)
     if record["version"] > 1:
         record["constraints"] = list(map(_pack_constraint, problem.constraints))
     data = json.dumps(record, allow_nan=False).encode() + b"\n"
@@ -103,7 +107,7 @@ def save(problem: Problem | Knapsack, path: str | os.PathLike) -> None:
 
 def _version_of(problem: Any) -> int:
     if problem.is_general:
-        return 5
+        return 5 if problem.random_profit is None else 6
     if isinstance(problem.weights, Discrete):
         return 4
     return max(map(_version_for, problem.constraints), default=1)
@@ -235,6 +239,12 @@ def _unpack_resource(record: dict[str, Any]) -> Resource | Joint:
     return with_saved_risk(Resource(weights, **fields, name=record["name"]), risk)
 
 
+def _unpack_profit(record: dict[str, Any]) -> RandomProfit:
+    fields = _numbers_in(record)
+    risk = {"risk": fields.pop("risk")} if "risk" in fields else {}
+    return with_saved_risk(RandomProfit(_take_weights(record, fields), **fields), risk)
+
+
 def _take_weights(record: dict[str, Any], fields: dict[str, Any]) -> Any:
     """The weights of a record, whose numbers are removed from its `fields`."""
     kind = _WEIGHTS[record["weights"]]
@@ -264,6 +274,8 @@ def unpack(record: dict[str, Any]) -> dict[str, Any]:
     try:
         fields = _numbers_in(record)
         constraints = list(map(_unpack_constraint, record["constraints"] if version > 1 else ()))
+        if version > 5:
+            fields["profit"] = _unpack_profit(record["profit"])
         if record["problem"] == "knapsack":
             fields = {"profit": fields["profit"], IS_KNAPSACK: True}
         else:
