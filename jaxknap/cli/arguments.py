@@ -55,11 +55,14 @@ _COMMANDS = {
         "solve vms.csv --observations cpu=cpu.csv --observations memory=memory.csv \\\n"
         "      --resource 'cpu<=16' --resource 'memory<=64' --joint 95%",
         "solve farms.csv --resource 'output>=500@95%' --column cost=Price",
+        "solve projects.csv --resource 'cost<=900@95%' --column profit_std='NPV sd' \\\n"
+        "      --profit-probability 90%",
     ),
     "frontier": (
         "list the best selection for every probability of fit: the price of safety",
         "frontier items.csv --capacity 2000",
         "frontier items.csv --capacity 2000 --lowest 90% --gap 0.5% --output frontier.png",
+        "frontier projects.csv --resource 'cost<=900@95%' --profit-probability 90% --focus profit",
     ),
     "explain": (
         "show for each item what it would cost to decide the other way",
@@ -143,6 +146,8 @@ def build_parser() -> argparse.ArgumentParser:
         command.register("action", None, _StoreLast)
         _add_problem(command, name)
         _add_resources(command, name)
+        if name not in ("pack", "backtest"):
+            _add_profit(command)
         _add_constraints(command)
         _OPTIONS.get(name, _add_method)(command, name)
         add = command.add_argument_group("results").add_argument
@@ -227,7 +232,27 @@ def _add_resources(command: argparse.ArgumentParser, name: str) -> None:
     )
     if name not in ("relax", "explain"):
         purpose = "to draw" if name in ("solve", "pack") else "to study"
+        purpose += ", or profit for its mean against its risk" * (name == "frontier")
         add("--focus", metavar="NAME", help=f"the resource {purpose} (default: the first)")
+
+
+def _add_profit(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group(
+        "random profits, from --column profit_std=HEADER or --observations profit=FILE"
+    )
+    add = group.add_mutually_exclusive_group().add_argument
+    add(
+        "--profit-probability",
+        type=probability,
+        metavar="P",
+        help="maximise the profit that is reached with this chance",
+    )
+    add(
+        "--profit-cvar",
+        type=ratio,
+        metavar="LEVEL",
+        help="maximise the mean of the worst outcomes: 90%% for the worst tenth",
+    )
 
 
 def _add_constraints(command: argparse.ArgumentParser) -> None:
@@ -307,7 +332,8 @@ def _add_method(command: argparse.ArgumentParser, name: str) -> None:
     if name == "sweep":
         names = (
             "capacity, penalty, probability, safety-factor, mean-scale, std-scale, reward-scale, "
-            "cvar, a resource's NAME, the HEADER of a limit or a group, or HEADER[LABEL]"
+            "cvar, profit-probability, profit-cvar, profit-std-scale, "
+            "a resource's NAME, the HEADER of a limit or a group, or HEADER[LABEL]"
         )
         add(
             "--vary",

@@ -97,7 +97,8 @@ def frontier_report(found: Frontier, with_data: bool) -> Report:
     span = f"from {100 * found.lowest:.10g}% to {100 * found.highest:.10g}%"
     lines = [labelled({"Status": status_cause(status)})]
     if exists:
-        lines.append(labelled({"Steps": f"{len(found.value):,}, for probabilities of fit {span}"}))
+        what = "of fit" if found.profit_std is None else "of the profit"
+        lines.append(labelled({"Steps": f"{len(found.value):,}, for probabilities {what} {span}"}))
         if status == Status.OPTIMAL and found.fit_probability[-1] < found.highest:
             lines.append("No selection that keeps the constraints is safer than the last.")
         lines += ["", "Each step adds to the one before, and drops from it:"]

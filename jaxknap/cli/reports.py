@@ -10,6 +10,7 @@ import numpy as np
 
 from ..analysis import Evaluation
 from ..analysis.data_checks import risks_if_grown
+from ..analysis.figures import OF_A_PROFIT
 from ..core.backend import in_numpy
 from ..core.solution import Solution, Status
 from ..core.text import Columns, item_names, percentage, printable, text_table
@@ -79,7 +80,8 @@ def item_numbers(problem: Any) -> dict[str, Any]:
             columns: dict[str, Any] = {}
             for name, each in zip(problem.resource_names, host.resources, strict=True):
                 columns |= {f"{name} mean": each.weights.mean, f"{name} std": each.weights.std}
-            return columns | {"profit": host.expected_profit}
+            columns["profit"] = host.expected_profit
+            return columns | ({"profit std": host.profit.weights.std} if host.random_profit else {})
         return {"mean": host.weights.mean, "std": host.weights.std, "profit": host.expected_profit}
 
 
@@ -138,6 +140,8 @@ def selection_report(
     }
     found = not np.isnan(record["value"])
     record |= {name: getattr(figures, name) if found else None for name in LOAD_FIGURES}
+    if problem.random_profit is not None:
+        record |= {name: getattr(figures, name) if found else None for name in OF_A_PROFIT}
     record |= {"names": problem.names, "stats": solution.stats}
     table = _item_table(problem, x, copies)
     lines = {"Status": status_words(status)}
@@ -224,12 +228,28 @@ def _summary(problem: Any, solution: Solution, figures: Evaluation, method: str)
         risk += f"; within the limit at {stats['feasibility_confidence']:.0%} confidence"
     lines = {"Value": f"{value:.10g}{value_note}", "Bound": f"{bound:.10g}{bound_note}"}
     if problem.is_general:
-        return lines
+        return lines | _profit_lines(problem.random_profit, figures)
     return lines | {
         "Expected load": f"{float(figures.load):.7g} of {float(problem.capacity):.10g}, "
         f"with standard deviation {float(figures.load_std):.4g}",
         "Chance of overload": risk,
     }
+
+
+def _profit_lines(random: Any, figures: Any) -> dict[str, str]:
+    if random is None:
+        return {}
+    mean, std = float(figures.profit_mean), float(figures.profit_std)
+    lines = {"Mean profit": f"{mean:.7g}, with standard deviation {std:.4g}"}
+    if random.cvar is None:
+        level = f"with probability {100 * float(random.probability):.10g}%"
+        return lines | {"Profit quantile": f"{float(figures.profit_quantile):.7g} or more, {level}"}
+    tail = (
+        f"the worst {100 * (1 - float(random.cvar)):.10g}%"
+        if random.cvar < 1
+        else "the worst outcome"
+    )
+    return lines | {"Profit CVaR": f"{float(figures.profit_cvar):.7g}, the mean of {tail}"}
 
 
 def with_conflict(report: Report, problem: Any, seconds: float) -> Report:

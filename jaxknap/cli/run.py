@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+from ..analysis.frontiers import is_of_profit
 from ..core.deadline import despite_interrupt
 from ..core.solution import Status
 from ..core.text import printable
@@ -18,6 +19,8 @@ from ..files import cohn_barnhart
 from ..files.assembly import FALLBACK, REQUIREMENTS
 from ..files.items.resource_options import parse_resources
 from ..files.loading import Entry, entries
+from ..files.random_profit import MEASURES as PROFIT_MEASURES
+from ..files.reader import PROFIT
 from ..problems import Rules
 from ..problems.resources.resource import MEASURES
 from .arguments import build_parser, warn_of_repeat
@@ -76,6 +79,10 @@ def _over_file(options: Namespace) -> int:
             given[rival] is None for rival in alternatives
         ):
             given[name] = values[0]
+    for_profit = {name: getattr(options, name, None) for name in PROFIT_MEASURES}
+    if all(value is None for value in for_profit.values()):
+        for_profit = {k: v[0] for k, v in getattr(options, "vary", ()) if k in PROFIT_MEASURES}
+    given |= for_profit
     given[FALLBACK] = getattr(options, "highest", None) if is_own_studied else None
     if options.command == "pack" and (options.bins is None or options.all):
         given["profit"] = 0.0
@@ -144,11 +151,12 @@ def _with_varied_measure(options: Namespace) -> list[str]:
 
 
 def _observations(options: Namespace) -> dict[str, str]:
-    """The file of each resource. NAME=FILE is a file's own name unless there is a --resource."""
+    """The file of each resource. Without a --resource, only profit=FILE is a NAME=FILE."""
     found: dict[str, str] = {}
     for text in options.observations:
         name, has_name, path = text.partition("=")
-        is_named = options.resource and has_name and not os.path.exists(text)
+        may_be_named = options.resource or name.strip() == PROFIT
+        is_named = may_be_named and has_name and not os.path.exists(text)
         name, path = (name.strip(), path) if is_named else (_OWN, text)
         if found.setdefault(name, path) != path:
             warn_of_repeat("--observations", found[name], path)
@@ -188,8 +196,11 @@ def _compute(entry: Entry, options: Namespace) -> Report:
             f"its fields have the batch shape {entry.problem.batch_shape}; "
             f"the command line takes one problem for each record"
         )
-    if getattr(options, "focus", None) is not None:
-        entry.problem.position_of(options.focus)  # an unknown name is refused before any search
+    focus = getattr(options, "focus", None)
+    if focus is not None and not (
+        options.command == "frontier" and is_of_profit(entry.problem, focus)
+    ):
+        entry.problem.position_of(focus)  # an unknown name is refused before any search
     report = COMMANDS[options.command](entry.problem, options, entry.copies)
     origins = [labelled({"Columns": printable(", ".join(entry.origins))})] * bool(entry.origins)
     record = report.record | {"notes": entry.notes} if entry.notes else report.record
