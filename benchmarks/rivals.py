@@ -137,6 +137,36 @@ def _scip_knapsack(model: Any, problem: Any, cone: bool) -> tuple[list[Any], Any
     return x, value
 
 
+def _scip_risk(model: Any, profit: Any, x: list[Any], cone: bool) -> Any:
+    """What a normal quantile or the CVaR of scenarios takes from the mean profit.
+
+    The variance is the quadratic form itself, or with `cone` the norm of its Cholesky factor.
+    """
+    from pyscipopt import quicksum
+
+    def total(values: np.ndarray) -> Any:
+        return quicksum(float(a) * item for a, item in zip(values, x, strict=True) if a)
+
+    weights = profit.weights
+    if weights.scenarios is not None:  # the model of Rockafellar and Uryasev
+        level = model.addVar(lb=None)
+        beyond = [model.addVar() for _ in weights.scenarios]
+        for row, excess in zip(weights.scenarios, beyond, strict=True):
+            model.addCons(excess >= level - total(row))
+        tail = (1 - float(profit.cvar)) * len(beyond)
+        return total(weights.mean) - level + quicksum(beyond) / tail
+    std = model.addVar()
+    if cone:
+        parts = [model.addVar(lb=None) for _ in x]
+        for part, column in zip(parts, np.linalg.cholesky(weights.covariance).T, strict=True):
+            model.addCons(part == total(column))
+        variance = quicksum(part * part for part in parts)
+    else:
+        variance = quicksum(item * total(row) for item, row in zip(x, weights.covariance, strict=True))
+    model.addCons(variance <= std * std)
+    return NormalDist().inv_cdf(float(profit.probability)) * std
+
+
 def _scip_model(gap: float, seconds: float) -> Any:
     import pyscipopt
 
@@ -149,7 +179,10 @@ def _scip_model(gap: float, seconds: float) -> Any:
 def scip(problem: Any, gap: float, seconds: float, cone: bool) -> tuple[float, float, bool]:
     """SCIP's solving time (model building left out), its value, and whether it closed the gap."""
     model = _scip_model(gap, seconds)
-    model.setObjective(_scip_knapsack(model, problem, cone)[1], "maximize")
+    x, value = _scip_knapsack(model, problem, cone)
+    if problem.random_profit is not None:
+        value -= _scip_risk(model, problem.profit.on_host(), x, cone)
+    model.setObjective(value, "maximize")
     model.optimize()
     value = model.getObjVal() if model.getNSols() else math.nan
     return model.getSolvingTime(), value, model.getStatus() in ("optimal", "gaplimit")
@@ -172,6 +205,35 @@ def best_of_scip(problem: Any, gap: float, seconds: float) -> tuple[float, float
     second = scip(problem, gap, first[0], cone=True)
     taken, value, done = second if second[2] else first
     return min(taken, seconds), value, done
+
+
+def best_for_random_profit(problem: Any, seconds: float) -> tuple[float, float, bool]:
+    """`best_of_scip`; or HiGHS, if the model is linear and that is faster."""
+    import time
+
+    from scipy import optimize
+
+    found = best_of_scip(problem, 1e-6, seconds)
+    host = problem.on_host()
+    if host.resources or (rows := host.profit.weights.scenarios) is None:
+        return found
+    count, size = rows.shape
+    (limit,) = host.constraints
+    # The variables are the items, the level, and each scenario's excess below it.
+    matrix = sparse.bmat([[-rows, np.ones((count, 1)), -sparse.eye(count)], [limit.amounts[None], None, None]])
+    tail = np.full(count, 1 / ((1 - float(host.profit.cvar)) * count))
+    is_item = np.arange(size + 1 + count) < size
+    lower = np.where(np.arange(len(is_item)) == size, -np.inf, 0)
+    start = time.perf_counter()
+    highs = optimize.milp(
+        np.concatenate([np.zeros(size), [-1], tail]),
+        integrality=is_item,
+        bounds=(lower, np.where(is_item, 1, np.inf)),
+        constraints=optimize.LinearConstraint(matrix, ub=np.append(np.zeros(count), limit.at_most)),
+        options={"time_limit": found[0], "mip_rel_gap": 1e-6},
+    )
+    taken = time.perf_counter() - start
+    return (taken, -highs.fun, True) if highs.status == 0 and taken < found[0] else found
 
 
 def highs_on_rows(problem: Any, seconds: float) -> tuple[float, np.ndarray, bool]:
