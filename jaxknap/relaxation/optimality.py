@@ -140,7 +140,9 @@ def newton_step(program: Program, point: Point, residual: Array) -> Point:
         )
     padded = frozen(xp.pad(border, ((0, 0), (0, len(binding)))))
     rough = frozen(corner)
-    if len(parts) > 1:  # their gradients may be dependent, as rows may
+    if len(parts) > 1:
+        # Their gradients may be dependent, as rows may. A shift just above the Schur complement's
+        # rounding, with the sign of its diagonal, keeps that invertible. Refinement removes it.
         is_gradient = xp.arange(width) < len(parts)
         own = xp.sum(padded * inner(padded), axis=1)
         rough = rough - xp.where(is_gradient, epsilon(x) ** 0.55 + 64 * epsilon(x) * own, 0)

@@ -343,3 +343,57 @@ def test_greedy_packings_of_many_items_are_feasible_and_near_the_bound(kind):
     found = jk.pack(problem, node_limit=0)
     assert all(jk.evaluate(problem, found.bin == k).feasible for k in range(found.count))
     assert (found.bin >= 0).all() and found.bound <= found.count <= 1.4 * found.bound
+
+
+@pytest.mark.parametrize("level", [0.95, 0.999])
+@pytest.mark.parametrize(("low", "high"), [(0, 7), (1, 1001), (3, 10**5), (10**6, 10**6 + 1)])
+def test_a_discrete_supply_that_never_falls_short_meets_its_cvar(low, high, level):
+    supply = jk.Discrete([[low, high], [2 * high, 2 * high]], [[0.1, 0.9], [1, 0]])
+    problem = jk.Knapsack([-1, -50], [jk.Resource(supply, at_least=low, cvar=level)])
+    found = jk.solve(problem)
+    assert found.ok and found.value == -1 * (low > 0)
+    assert jk.evaluate(problem, [1, 0]).feasible
+
+
+def test_a_discrete_cvar_that_meets_its_demand_exactly_is_never_ruled_out():
+    # The worst 20% are half 1 and half 1,001, so their mean is 501.
+    supply = jk.Discrete([[1, 1001], [2002, 2002]], [[0.1, 0.9], [1, 0]])
+    assert (
+        jk.solve(jk.Knapsack([-1, -50], [jk.Resource(supply, at_least=501, cvar=0.8)])).bound >= -1
+    )
+
+
+@pytest.mark.slow
+def test_the_reverse_gradient_of_a_skewed_cvar():
+    resource = jk.Resource(jk.Gamma([4.0, 6, 5], [2.0, 3, 1]), at_most=15, cvar=0.9)
+
+    def cvar(x):
+        return jk.evaluate(jk.Knapsack(1, [resource]), x).resources[0].cvar
+
+    x = np.array([0.9, 0.8, 0.6])
+    expected = [(cvar(x + step) - cvar(x - step)) / 2e-3 for step in 1e-3 * np.eye(3)]
+    np.testing.assert_allclose(jax.grad(cvar)(x), expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_tied_scenarios_that_lie_wholly_in_the_tail_share_the_derivative():
+    def fraction(rows):
+        return jk.relax(
+            jk.Knapsack([1.0], [jk.Resource(jk.Scenarios(rows), at_most=2, cvar=0.5)])
+        ).x[0]
+
+    slopes = jax.grad(fraction)(np.array([[4.0], [4], [1], [1]]))
+    np.testing.assert_allclose(slopes.ravel(), [-1 / 16, -1 / 16, 0, 0], atol=1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+def test_the_relaxation_without_profits_or_weights_has_no_unit_of_its_own(unit):
+    rows = jk.Scenarios([[4.0, 5, 6], [3, 8, 5], [5, 2, 7]])
+    band = [
+        jk.Resource(rows, at_least=8, penalty=3 * unit),
+        jk.Resource(rows, at_most=8, penalty=unit),
+    ]
+    found = jk.relax(jk.Knapsack(0, band))
+    assert found.ok and abs(found.value) < 1e-7 * unit
+    nothing = jk.Resource(jk.Scenarios(np.zeros((2, 2))), at_least=1e-10 * unit, cvar=0.5)
+    assert jk.relax(jk.Knapsack(1, [nothing])).status == jk.Status.FAILED

@@ -159,12 +159,19 @@ def rescaled_mix(
     sizes = xp.abs(profit)
     if risk is not None:
         sizes = xp.maximum(sizes, xp.where(barred, 0, risk.unit * risk.weights.std))
-    profit_unit = power_of_two(xp.max(lax.stop_gradient(sizes)))
+    # Without any profit, the penalties are all that there is to the objective.
+    largest = xp.max(sizes)
+    costs = [
+        a.terms.penalty * xp.abs(_unit(a, usable, 1)) for a in members if a.measure == "penalty"
+    ]
+    largest = xp.where(largest > 0, largest, xp.max(xp.stack([largest, *costs])))
+    profit_unit = power_of_two(lax.stop_gradient(largest).astype(dtype))
+    # A barred item loses money, so that it stays at 0 without a limit of its own.
     bare = bare.replace(profit=xp.where(barred, -1, profit / profit_unit), constraints=())
 
     units = [_unit(asked, usable, profit_unit) for asked in members]
     several = [_by_moments(members[k], units[k], profit_unit, usable) for k in by_moments]
-    several = several or [_never_binding(profit)]
+    several = several or [_never_binding(profit)]  # which has no lift, and adds no std
     lifts = [
         lax.stop_gradient(each.weights).semidefinite_lift(given_weights[k])
         for k, each in zip(by_moments, several, strict=False)
@@ -188,12 +195,15 @@ def rescaled_mix(
     )
 
 
-def _unit(asked: Requirement, usable: Array, profit_unit: Array) -> Array:
-    """A power of two near the largest weight, and negative for `at_least`."""
+def _unit(asked: Requirement, usable: Array, profit_unit: Any) -> Array:
+    """A power of two near the largest weight, or else the limit; negative for `at_least`."""
     if asked.measure == "cvar_cost":
         return profit_unit / asked.unit
     sizes = lax.stop_gradient(xp.maximum(asked.weights.mean, asked.weights.std))
-    return asked.sign * power_of_two(xp.max(xp.where(usable, sizes, 0)))
+    largest = xp.max(xp.where(usable, sizes, 0))
+    return asked.sign * power_of_two(
+        xp.where(largest > 0, largest, lax.stop_gradient(asked.terms.capacity))
+    )
 
 
 def _by_moments(asked: Requirement, unit: Array, profit_unit: Array, usable: Array) -> Any:

@@ -26,6 +26,8 @@ from ...problems.resources import Requirement
 
 _TIE = 1e-7
 """Excesses within this fraction of their terms count as equal."""
+_FULL = 1e-6
+"""A dual within this fraction of its cap counts as equal to it."""
 
 
 class Face(NamedTuple):
@@ -137,8 +139,14 @@ class ScenarioRisk(eqx.Module):
         excess = np.asarray(self.excess(x))
         threshold = self._threshold(excess)
         near = _TIE * (np.abs(self.rows) @ x + np.abs(self.limits))
-        excess = excess - excess[0, threshold] * self.has_threshold
-        leading = (np.arange(len(excess))[:, None] == excess.argmax(axis=0)) & (excess > near)
+        # A tied scenario whose dual is at its cap counts in full, and need not stay tied.
+        is_full = (duals > (1 - _FULL) * dual * self.weight) & (self.measure != "probability")
+        if self.has_threshold:
+            excess = excess - excess[0, threshold]
+            in_part = (np.abs(excess) <= near) & ~is_full & (duals > _FULL * dual * self.weight)
+            threshold = int(in_part[0].argmax()) if in_part.any() else threshold
+        is_largest = np.arange(len(excess))[:, None] == excess.argmax(axis=0)
+        leading = is_largest & (excess > np.where(is_full, -near, near))
         is_tied = ~leading & (np.abs(excess - (excess * leading).sum(axis=0)) <= near)
         face = Face(dual, threshold, 1.0 * leading, duals * is_tied, np.full(self.tie_count, -1))
         (tied,) = np.nonzero(face.tie_duals.ravel() > _TIE * face.tie_duals.max())
