@@ -128,7 +128,7 @@ def _of_resources(
     own_readings: Location | None,
     observed: Mapping[str, Location],
 ) -> Entry:
-    has_own = "capacity" in reader.given
+    has_own = "capacity" in reader.given or reader.states_capacity()
     if covariance is not None and not has_own:
         raise ValueError("a covariance is for the weights that --capacity (capacity=) limits")
     is_only = len({each.heading for each in several}) == 1 and not has_own

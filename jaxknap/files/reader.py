@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.text import warn
 from .cells.grid import grid_of_records, grids_of
 from .cells.source import Location, Source
 from .items import constraint_options
@@ -81,6 +82,13 @@ class TableReader(NamedTuple):
             for each in found.origins
         )
         return found._replace(origins=tuple(origins))
+
+    def states_capacity(self) -> bool:
+        """Whether the file is a JSON record with a capacity beside its items."""
+        if (text := self.source.text()) is None or not is_json(text):
+            return False
+        listed = items_in([fields for _, fields in json_records(self.source.name, text)])
+        return listed is not None and listed[1].get("capacity") is not None
 
     def with_profits(self, tables: list[Table], location: Location, is_alone: bool) -> list[Table]:
         """The tables with the profits' observations, which may be the only ones (`is_alone`).
@@ -169,7 +177,10 @@ def require_distinct_weights(reader: TableReader, observed: Mapping[str, Locatio
             f"--column {min(named)} is for the weights of --capacity, or of a lone resource: "
             "each of several has columns such as 'cpu' and 'cpu std'"
         )
-    paths = [os.path.realpath(a) for a in observed.values() if isinstance(a, str | os.PathLike)]
+    files = (observed.get(name) for name in set(reader.resources))
+    paths = [os.path.realpath(each) for each in files if isinstance(each, str | os.PathLike)]
+    if not reader.log and len(set(paths)) < len(paths):
+        warn("Two resources have the same file of observations, and so the same weights.")
     if "weight" in (reader.log or ()) and len(set(paths)) < len(paths):
         raise ValueError(
             "two resources would read one column of the same log: leave out --log-column weight, "

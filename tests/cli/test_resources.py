@@ -233,7 +233,7 @@ def test_a_backtest(vms):
         ("--resource disk<=16@99%", "no column is called 'disk'"),
         ("--resource Price<=16@99%", "no column is called 'Price std'"),
         ("--resource cpu<=9@99% --resource cpu<=16@90%", "two resources have the name 'cpu'"),
-        ("--resource cpu<=16 --resource memory<=64 --joint 95%", "needs paired scenarios"),
+        ("--resource cpu<=16 --resource memory<=64 --joint 95%", "give --observations cpu=FILE"),
         ("--capacity 9 --penalty 1 --joint 95%", "needs resources"),
         (f"{BOTH} --joint 95%", "for the resources without @"),
         (f"{BOTH} --penalty 3", "penalty applies to nothing"),
@@ -272,3 +272,57 @@ def test_format_version_5(tmp_path):
     for damaged in (text.replace('"at_least"', '"over"'), text.replace('"resources"', '"x"')):
         with pytest.raises(ValueError, match="damaged"):
             loaded(damaged)
+
+
+def test_a_resource_joins_the_capacity_that_a_file_states():
+    item = {"mean": 3, "std": 1, "memory": 10, "memory std": 2, "value": 9}
+    record = {"capacity": 5, "probability": 0.9, "items": [item, item | {"value": 20}]}
+    problem = loaded(json.dumps(record), resources=["memory<=64@99%"])
+    assert problem.resource_names == ["capacity", "memory"] and jk.solve(problem).value == 20
+
+
+def test_observations_whose_times_repeat_are_paired_by_position(caplog):
+    def past(gap):
+        rows = (f"2024-01-01,{hour},{'' if hour == gap else hour}" for hour in range(1, 6))
+        return io.StringIO("\n".join(["date,web,db", *rows]))
+
+    options = {"resources": ["cpu<=9", "memory<=9"], "joint": 0.6, "skip_incomplete": True}
+    problem = loaded(
+        "name,value\nweb,1\ndb,2", observations={"cpu": past(1), "memory": past(5)}, **options
+    )
+    assert [each.weights.samples[:, 0].tolist() for each in problem.resources] == [[2, 3, 4]] * 2
+    assert "their times repeat" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [("value ($),cost (k$)", "2000,3"), ("value,cost", "$2000,€3"), ("value,cost (%)", "2000,3")],
+)
+def test_a_cost_must_be_in_the_unit_of_the_profit(header, row):
+    with pytest.raises(ValueError, match="one unit|cannot be in %"):
+        loaded(f"cpu,cpu std,{header}\n4,1,{row}", resources="cpu<=9@99%", columns={"cost": "cost"})
+
+
+@pytest.mark.parametrize(
+    ("header", "resource", "warning"),
+    [
+        ("cpu (%),cpu std,a,b", "cpu (%)", None),
+        ("cpu mean,cpu std,a,b", "cpu mean", None),
+        ("cpu (summer),cpu std (summer),cpu (winter),cpu std (winter)", "cpu (summer)", None),
+        ("cpu,cpu std,cpu sd,b", "cpu", "from 'cpu std', not 'cpu sd'"),
+        ("cpu avg,cpu std,cpu,b", "cpu", "from 'cpu avg', not 'cpu'"),
+    ],
+)
+def test_the_columns_of_a_resource(header, resource, warning, caplog):
+    table = f"{header},memory,memory std,value\n4,1,7,2,10,3,9"
+    own, _ = loaded(table, resources=[f"{resource}<=9@99%", "memory<=64@99%"]).resources
+    assert (own.weights.mean.tolist(), own.weights.std.tolist()) == ([4], [1])
+    assert warning in caplog.text if warning else not caplog.text
+
+
+def test_two_measures_on_one_column_and_a_cost_that_looks_like_a_rate(caplog):
+    words = ["cpu<=16@99%", "cpu<=12@penalty=5"]
+    problem = loaded(
+        VMS.replace("Price", "Price per MWh"), resources=words, columns={"cost": "Price per MWh"}
+    )
+    assert problem.resource_names == ["cpu", "cpu_penalty"] and "looks like a rate" in caplog.text

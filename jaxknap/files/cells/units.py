@@ -127,6 +127,11 @@ class SharedUnit:
         self._first: tuple[Any, str] | None = None
         self._currency: tuple[str, str] | None = None
 
+    @property
+    def currency(self) -> str:
+        """The sign that stands in the cells, if any."""
+        return self._currency[0] if self._currency else ""
+
     def taken_from(
         self,
         cells: Sequence[Any],

@@ -20,7 +20,7 @@ _NEEDS = {
     ),
     "rate": (
         "rate (profit per unit of weight) or profit (per item)",
-        "--column profit=HEADER or --column rate=HEADER",
+        "--column profit=HEADER or --column rate=HEADER, or name a cost with --column cost=HEADER",
     ),
 }
 _UNUSED = {"quantity": "each item counts once", "presence": "every item turns up"}
@@ -74,6 +74,11 @@ def find_columns(grids: list[Grid], request: Request) -> tuple[Grid, int, Column
         if "rate" in fields:
             raise ValueError(
                 f"{where}: a cost is taken from a profit for each item, not from a rate"
+            )
+        if headers.is_per_unit(header[cost]):
+            warn(
+                f"{where}: {label(header[cost])!r} looks like a rate, but is taken as each "
+                "item's cost."
             )
         fields["cost"] = cost
     fields = _with_profit_spread(fields, header, request, where)
@@ -205,6 +210,9 @@ def _of_resource(
     columns: dict[str, int], header: list[Any], request: Request, where: str
 ) -> dict[str, int]:
     """Without the columns that describe another resource's weights."""
+    for role, (used, *others) in headers.resource_headings(header, str(request.resource)).items():
+        if others and not request.observed and request.named.get(role) == used:
+            warn(f"{where}: the {role} of {request.resource} is from {used!r}, not {others[0]!r}.")
     plain = [i for i, cell in enumerate(header) if headers.is_plain_mean(cell)]
     owns_plain_std = columns.get("mean") in plain if plain else request.has_plain_std
     foreign = (*THREE_POINTS, *(() if owns_plain_std else ALTERNATIVES[0]))

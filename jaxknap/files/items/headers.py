@@ -46,6 +46,7 @@ _GROUPS = (("mean",), *ALTERNATIVES, ("name",), *zip(THREE_POINTS))
 
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+_CURRENCY = re.compile(r"[$€£¥₹]|usd|eur|gbp|chf|jpy")
 _SUM = re.compile(r"(?<![\u0370-\u03ff])Σ(?![\u0370-\u03ff])")
 """A capital sigma that is no part of a Greek word."""
 _SUFFIX = re.compile(r"(?:[\s_.,-]+(?:in[\s_]+)?|(?=[%$€£]))([^\s_.,-]+)\s*$")
@@ -234,19 +235,38 @@ def columns_of(cells: list[Any], named: Mapping[str, str], where: str) -> dict[s
     return columns
 
 
-def resource_columns(cells: list[Any], resource: str) -> dict[str, str]:
-    """The headings of a resource's mean and spread, such as "cpu" or "cpu mean", and "cpu std"."""
-    own = heading_of(resource, True).word
-    found = {"mean": resource} if position_of(cells[:1000], resource) else {}
+def resource_headings(cells: list[Any], resource: str) -> dict[str, list[str]]:
+    """For a resource's mean and spread, each heading that could give it, the best first.
+
+    "cpu mean" is more explicit than "cpu", and so comes before it. Where only their brackets tell
+    headings apart, those of the resource's own name decide.
+    """
+    own, brackets = heading_of(resource, True)
+    stems = [own, *(own.removesuffix(end) for end in ("mean", "avg", "average"))]
+    found: dict[str, list[Any]] = {}
     for cell in cells[:1000]:
         word = heading_of(cell, True).word
-        rest = word.removeprefix(own) if word.startswith(own) else word.removesuffix(own)
-        role = _PLAIN.get(rest, ("",))[0] if rest != word else ""
-        if role == "mean" and "weight" not in rest:  # it is more explicit than the bare name
-            found[role] = label(cell)
-        elif role in ("mean", *ALTERNATIVES[0]):
-            found.setdefault(role, label(cell))
-    return {"mean": resource} | found
+        rests = (
+            word.removeprefix(a) if word.startswith(a) else word.removesuffix(a) for a in stems if a
+        )
+        rest = next((each for each in rests if each in _PLAIN and each != word), "")
+        role = _PLAIN.get(rest, ("",))[0]
+        is_other_weight = (
+            role == "mean" and "weight" in rest and position_of(cells[:1000], resource)
+        )
+        if role in ("mean", *ALTERNATIVES[0]) and word != own and not is_other_weight:
+            found.setdefault(role, []).append(label(cell))
+    for role, headings in found.items():
+        found[role] = [a for a in headings if heading_of(a, True).unit == brackets] or headings
+    is_a_heading = bool(position_of(cells[:1000], resource))
+    means = found.get("mean", [])
+    found["mean"] = means + [resource] * (is_a_heading or not means)
+    return found
+
+
+def resource_columns(cells: list[Any], resource: str) -> dict[str, str]:
+    """The headings of a resource's mean and spread, such as "cpu" or "cpu mean", and "cpu std"."""
+    return {role: headings[0] for role, headings in resource_headings(cells, resource).items()}
 
 
 def spreads_of_profit(cells: list[Any], profit: int | None) -> dict[int, str]:
@@ -276,6 +296,11 @@ def is_plain_mean(cell: Any) -> bool:
     return (_further_role(cell) or ("",))[0] == "mean"
 
 
+def is_per_unit(cell: Any) -> bool:
+    """Whether a heading such as "Price per MWh" is for a unit of something other than the item."""
+    return bool(re.search(r"(/|\bper )\s*(?!item|piece|each)\w", _folded(cell)))
+
+
 def is_percent(unit: str) -> bool:
     return "%" in unit or UNITS.get(unit) == "%"
 
@@ -286,7 +311,7 @@ def check_units(
     """Refuse units that give a column another meaning, and weights in different units."""
     for role, unit in units.items():
         other = _PLAIN.get(heading_of(unit).word, (role,))[0]
-        per_weight = role == "profit" and re.search(r"(/|\bper )\s*(?!item|piece|each)\w", unit)
+        per_weight = role == "profit" and is_per_unit(unit)
         percent = is_percent(unit) and role != "std"
         if role not in (*named, "cost", "profit_std", "profit_variance") and (
             percent or other not in (role, "name", "mean") or per_weight
@@ -310,12 +335,17 @@ def check_units(
     }
     if len(kinds) > 1:
         raise ValueError(f"{where}: the weights are in different units, {sorted(kinds)}")
-    of_profit = [unit_in(units.get(role, "")) or "" for role in ("profit", "profit_std")]
-    if (
-        all(of_profit)
-        and len(set(map(usual_spelling, of_profit))) > 1
-        and not is_percent(of_profit[1])
-    ):
+    check_units_of_profit(units, where)
+
+
+def check_units_of_profit(units: Mapping[str, str], where: str) -> None:
+    """A cost, or a standard deviation that is no percentage, must be in the profit's unit."""
+    if is_percent(units.get("cost", "")) and not is_percent(units.get("profit", "")):
+        raise ValueError(f"{where}: a cost is an amount for each item, and cannot be in %")
+    stated = (units.get(role, "") for role in ("profit", "cost", "profit_std"))
+    known = [u for u in stated if (unit_in(u) or _CURRENCY.search(u)) and not is_percent(u)]
+    if len(kinds := set(map(usual_spelling, known))) > 1:
         raise ValueError(
-            f"{where}: the profit and its standard deviation are in different units, {of_profit}"
+            f"{where}: the profit, its cost and its standard deviation must be in one unit, but "
+            f"they are in {sorted(kinds)}"
         )

@@ -37,7 +37,8 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
     headings = {role: label(header[i]) for role, i in numeric.items()}
     own = {role: i for role, i in numeric.items() if role[0] != "="}
     rows, units = _below_units(grid, start, own, columns.name)
-    headers.check_units(units, headings, request.named, where)
+    named = {**request.named, **({"mean": request.resource} if request.resource else {})}
+    headers.check_units(units, headings, named, where)
     numbers, labels, by_position = _body(grid, rows, len(header), columns)
 
     def place(i: int, row: int) -> str:

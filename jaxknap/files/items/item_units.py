@@ -96,9 +96,11 @@ def take_units(
         return says_total(names[row]) or (role in factors and factors[role][row] > 0)
 
     found = {}
+    currencies = {}
     for role in cells:
         shared = SharedUnit()
         cells[role] = shared.taken_from(cells[role], places[role], partial(exempt, role))
+        currencies[role] = shared.currency
         if not shared.unit:
             continue
         found[role] = shared
@@ -108,6 +110,7 @@ def take_units(
                 f"{where}: the header has {headings[role]!r} in {above}, but its cells are in "
                 f"{shared.unit}"
             )
+    headers.check_units_of_profit(currencies, where)
     units = {role: shared.unit for role, shared in found.items()}
     means = {
         "std": units.get("mean", ""),
