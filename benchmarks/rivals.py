@@ -162,7 +162,9 @@ def _scip_risk(model: Any, profit: Any, x: list[Any], cone: bool) -> Any:
             model.addCons(part == total(column))
         variance = quicksum(part * part for part in parts)
     else:
-        variance = quicksum(item * total(row) for item, row in zip(x, weights.covariance, strict=True))
+        variance = quicksum(
+            item * total(row) for item, row in zip(x, weights.covariance, strict=True)
+        )
     model.addCons(variance <= std * std)
     return NormalDist().inv_cdf(float(profit.probability)) * std
 
@@ -220,7 +222,9 @@ def best_for_random_profit(problem: Any, seconds: float) -> tuple[float, float, 
     count, size = rows.shape
     (limit,) = host.constraints
     # The variables are the items, the level, and each scenario's excess below it.
-    matrix = sparse.bmat([[-rows, np.ones((count, 1)), -sparse.eye(count)], [limit.amounts[None], None, None]])
+    matrix = sparse.bmat(
+        [[-rows, np.ones((count, 1)), -sparse.eye(count)], [limit.amounts[None], None, None]]
+    )
     tail = np.full(count, 1 / ((1 - float(host.profit.cvar)) * count))
     is_item = np.arange(size + 1 + count) < size
     lower = np.where(np.arange(len(is_item)) == size, -np.inf, 0)

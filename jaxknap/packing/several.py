@@ -25,8 +25,13 @@ from ..weights import Normal
 from .knapsack import Knapsack as OneKnapsack
 from .knapsack import Members
 
+# Tuning: these only guide the heuristics and the stabilisation of the duals.
 _LEAST_SIZE = 1e-4
+"""Where no resource has an upper limit, all items together fill this fraction of a bin."""
 _LEAST_SHARE = 1e-2
+"""No item's size is below this fraction of the mean size."""
+_LEAST_PENALTY = 1e-3
+"""Overloading the guide by a whole bin costs at least this fraction of all profits."""
 
 
 class SeveralKnapsack(OneKnapsack):
@@ -52,7 +57,7 @@ class SeveralKnapsack(OneKnapsack):
         guide = _certain(size, 1.0)
         if problem.has_cost:
             penalty = sum(a.terms.penalty * unit_of(a) for a in self.requirements.members)
-            penalty = max(penalty, 1e-3 * np.abs(items.profit).sum()) or 1.0
+            penalty = max(penalty, _LEAST_PENALTY * np.abs(items.profit).sum()) or 1.0
             guide = guide.asking("penalty", np.float64(penalty))
         super().__init__(with_only(guide), gap, seconds)
         self.problem = problem

@@ -186,3 +186,14 @@ def test_the_small_search_is_rechecked(kind, fault, monkeypatch):
     found = jk.solve(cases.stacked(problems))
     assert found.ok.all() and found.value == cases.approx(best)
     assert jk.explain(problems[0]).solution.value == cases.approx(best[0])
+
+
+def test_the_recheck_refuses_an_item_that_probability_1_bars():
+    from jaxknap.search.independent.batch import SmallBatch
+
+    problem = jk.ChanceConstrained(jk.Normal([1, 1], [0, 1]), 9, 1, profit=1)
+    batch = SmallBatch.of(problem.on_host(), (), 0.0)
+    batch.run(lambda _: None)
+    assert batch.totals()[0] == 1
+    batch.x[0, 1] = 1
+    assert batch.totals()[0] == -np.inf

@@ -27,6 +27,7 @@ def recheck_each(
     for k in range(len(x)):
         objective = member_of(batch.objectives, k)
         profit = magnitude = mean = variance = heaviest = forced = forced_magnitude = 0.0
+        takes_barred = False
         for i in range(x.shape[1]):
             heaviest = max(heaviest, batch.mean[k, i], batch.std[k, i])
             if x[k, i]:
@@ -34,6 +35,9 @@ def recheck_each(
                 magnitude += abs(batch.profit[k, i])
                 mean += batch.mean[k, i]
                 variance += batch.std[k, i] ** 2
+                # An item that probability 1 bars has no profit here, and is never fixed to 1.
+                is_worthless = batch.profit[k, i] == 0 and batch.fixed[k, i] != TAKEN
+                takes_barred = takes_barred or (is_worthless and batch.std[k, i] > 0)
             if batch.fixed[k, i] == TAKEN:
                 forced += batch.profit[k, i]
                 forced_magnitude += abs(batch.profit[k, i])
@@ -45,9 +49,10 @@ def recheck_each(
         std = math.sqrt(variance)
         error = abs(value_at(objective, profit, mean, std) - value)
         is_right = error <= _ROUNDING * (magnitude + objective.penalty * (mean + std))
+        is_right = is_right and not takes_barred
         # The search squares the weights as they are, and only the general search rescales them.
-        lightest = min(heaviest, objective.capacity)
-        is_ordinary = heaviest < ORDINARY and not 0 < (lightest or heaviest) <= 1 / ORDINARY
+        is_tiny = 0 < heaviest <= 1 / ORDINARY or 0 < objective.capacity <= 1 / ORDINARY
+        is_ordinary = heaviest < ORDINARY and not is_tiny
         if not is_ordinary or (done[k] and value > -math.inf and not is_right):
             value = -math.inf
             bound = math.inf
