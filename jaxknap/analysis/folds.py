@@ -161,6 +161,8 @@ def fitted(training: Any, model: str) -> Weights:
     """The weights of this model, fitted to the training data."""
     if model not in (_INDEPENDENT, _CORRELATED):
         return training
-    with in_numpy():  # a normal mean cannot be negative, and 0 errs on the safe side
+    with in_numpy():
         host = training.on_host()
-        return Normal(host.mean.clip(0), host.std) if model == _INDEPENDENT else host.normal_fit()
+        normal = Normal(host.mean, host.std) if model == _INDEPENDENT else host.normal_fit()
+    # A mean weight cannot be negative, and 0 errs on the safe side.
+    return normal.replace(mean=normal.mean.clip(0))
