@@ -14,7 +14,7 @@ test: $(VENV)/has-test
 	$(PYTEST) -m 'not slow'
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m 'slow and not net'
+	$(PYTEST) -m 'slow and not net' --durations 20
 
 # Both in one run, in which they share compilations.
 test-all: $(VENV)/has-test

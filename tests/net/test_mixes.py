@@ -53,7 +53,15 @@ NORMAL = [pair for pair in PAIRS if pair[0] in ("normal", "certain")]
 net = [pytest.mark.slow, pytest.mark.net]
 
 
-@pytest.mark.parametrize("seeds", [range(150), pytest.param(range(150, 2500), marks=net)], ids=str)
+@pytest.mark.parametrize(
+    "seeds",
+    [
+        range(50),
+        pytest.param(range(50, 150), marks=pytest.mark.slow),
+        pytest.param(range(150, 2500), marks=net),
+    ],
+    ids=str,
+)
 def test_any_mix(seeds):
     check(seeds)
 
