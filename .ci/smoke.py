@@ -49,6 +49,12 @@ if __name__ == "__main__":
         jobs = jk.ChanceConstrained(weights, 900, 0.9, rate=chance.rate)
         assert jk.pack(jobs).ok and jk.pack(jobs, bins=2).ok
 
+    for returns in (chance.weights, factors, jk.Scenarios(rows)):
+        for measure in ("probability", "cvar"):
+            careful = chance.replace(rate=None, profit=jk.RandomProfit(returns, **{measure: 0.9}))
+            best = jk.solve(careful)
+            assert best.ok and best.value <= jk.relax(careful).bound
+
     size = np.random.default_rng(0).uniform(1, 2, 6000)
     groups = [jk.Groups(np.arange(6000) // 5)]  # large enough for the sparse routes
     large = jk.ChanceConstrained(

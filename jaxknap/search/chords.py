@@ -39,7 +39,7 @@ Begin = Callable[[Instance, Settings], tuple[Search, Callable[[], None]]]
 _ROUNDING = 1e-15
 """A bound on the rounding error of a chord or of a probe's profits, relative to their terms."""
 # Tuning: any values keep the search correct.
-_GAP_FRACTION = 0.25
+_GAP_FRACTION = 0.5
 """The part of the gap that each probe gets."""
 _LIMIT_FRACTION = 0.3
 """The part of the remaining limits that a probe gets at first."""

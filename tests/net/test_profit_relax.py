@@ -29,8 +29,12 @@ def _objective(profit, x):
 
 def assert_as_cvxpy(each):
     problem = each.problem
-    best, x = reference(problem, lambda x: _objective(problem.profit, x))
     found = jk.relax(problem)
+    try:
+        best, x = reference(problem, lambda x: _objective(problem.profit, x))
+    except cp.SolverError:  # Clarabel fails on a few. The binary optimum is still a witness.
+        assert each.values.max() == -np.inf or (found.ok and found.bound >= each.values.max())
+        return
     if x is None:
         assert found.status == jk.Status.FAILED
         return

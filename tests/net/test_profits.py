@@ -29,7 +29,7 @@ def assert_figures(each):
             assert found.value == pytest.approx(each.values[at], abs=1e-6)
 
 
-@pytest.mark.parametrize("seeds", [range(120), pytest.param(range(120, 2000), marks=net)], ids=str)
+@pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 2000), marks=net)], ids=str)
 def test_any_mix(seeds):
     check(lambda each: (assert_solved(each), assert_figures(each)), seeds)
 
@@ -60,7 +60,7 @@ def assert_decisions(each):
     assert (why.status == jk.Status.OPTIMAL).all()
 
 
-@pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 300), marks=net)], ids=str)
+@pytest.mark.parametrize("seeds", [range(10), pytest.param(range(10, 300), marks=net)], ids=str)
 def test_the_best_few_and_the_flips(seeds):
     check(assert_decisions, seeds)
 
@@ -87,6 +87,6 @@ def assert_frontier(each):
     assert (mean - factor * std)[at[-1]] == pytest.approx((mean - factor * std).max(), abs=1e-6)
 
 
-@pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 300), marks=net)], ids=str)
+@pytest.mark.parametrize("seeds", [range(10), pytest.param(range(10, 300), marks=net)], ids=str)
 def test_the_frontier(seeds):
     check(assert_frontier, seeds)

@@ -225,6 +225,10 @@ def columns_of(cells: list[Any], named: Mapping[str, str], where: str) -> dict[s
                 or (group[0] in THREE_POINTS and "mean" in columns)
             ):
                 continue
+            if group == ALTERNATIVES[1]:  # "NPV (sd)" is no second profit beside "NPV"
+                found = [
+                    each for each in found if not _has_spread_in_brackets(cells[each[1]])
+                ] or found
             if len(found) > 1 and group != ("name",):
                 first, second = (f"{label(cells[i])!r} (column {i + 1})" for _, i, _ in found[:2])
                 raise ValueError(
@@ -233,6 +237,10 @@ def columns_of(cells: list[Any], named: Mapping[str, str], where: str) -> dict[s
                 )
             columns[min(found)[2]] = min(found)[1]
     return columns
+
+
+def _has_spread_in_brackets(cell: Any) -> bool:
+    return _PLAIN.get(_bare(heading_of(cell).unit), ("",))[0] in ALTERNATIVES[0]
 
 
 def resource_headings(cells: list[Any], resource: str) -> dict[str, list[str]]:
