@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from ..core.backend import in_numpy
-from ..core.solution import Solution
+from ..core.solution import Solution, Status
 from ..problems import BaseProblem, Problem
 from ..problems.resources import OverloadPenalty
 from ..weights import Gaussian, Weights
@@ -59,7 +59,9 @@ def right_slope(solved_at: Callable[[float], Solution], unit: float, subgradient
         found = [start, solved_at(step), solved_at(2 * step)]
         at, near, far = (float(each.bound) for each in found)
         short, long = (near - at) / step, (far - at) / (2 * step)
-        noise = sum(float(each.bound - each.value) + 1e-13 * abs(at) for each in found) / step
+        # The gap of a `FINISHED` relaxation is real, and no error of its bound.
+        gaps = (float(a.bound - a.value) * bool(a.status != Status.FINISHED) for a in found)
+        noise = (sum(gaps) + 3e-13 * abs(at)) / step
         tolerance = _AGREEMENT * abs(short) + 2 * noise
         if abs(short - subgradient) <= tolerance:
             break

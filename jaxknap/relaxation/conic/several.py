@@ -1,7 +1,8 @@
 """`ConicLayer` on any mix of resources.
 
 1. Solve and certify the cone program on the host: see `mix_solver.py`.
-2. Replace each resource on scenarios by the linear piece on which the optimum lies.
+2. Replace each resource on scenarios by the linear piece on which the optimum lies, and
+   each perfect hedge by its equations.
 3. What remains is smooth, and has the implicit derivatives of any program with normal weights.
 """
 
@@ -11,6 +12,7 @@ from ...core.bridge import call_for_each, shapes_of
 from ...core.solution import Solution, Status, status_if
 from ...problems import BaseProblem
 from ..derivatives import optimal_point, optimal_values
+from ..hedges import on_hedges
 from ..optimality import NORMAL
 from ..several import rescaled_mix
 from .mix_solver import solve_mix, unsolved
@@ -26,6 +28,7 @@ def solve_several(problem: BaseProblem, given: BaseProblem) -> Solution:
         answer = call_for_each(solve_mix, shapes_of(unsolved(mix), problem.dtype), fixed)
     exists = answer.found.value > -xp.inf
     program, at, constant = mix.on_faces(answer.faces, answer.settled)
+    program, at = on_hedges(program, at)
     point, scenario_duals = mix.off_faces(answer.faces, optimal_point(NORMAL, program, at))
     figures = (xp.where(exists, each, 0) for each in (answer.found.value, answer.found.bound))
     value, bound = (

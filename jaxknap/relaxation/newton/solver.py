@@ -51,6 +51,7 @@ from ..certificate import (
     tolerance,
 )
 from ..derivatives import optimal_point, optimal_values
+from ..hedges import on_hedges
 from ..optimality import NORMAL
 from ..program import Program, Units, rescaled
 from ..solver import Solver
@@ -253,7 +254,8 @@ def _normal(
         found, steps = solve_correlated(fixed, max_steps)
     at = found.point if settled is None else settled
     point = optimal_point(NORMAL, program, at)
-    value, bound = optimal_values(NORMAL, program, at, found.value, found.bound)
+    smooth, on_it = on_hedges(program, at)
+    value, bound = optimal_values(NORMAL, smooth, on_it, found.value, found.bound)
     if settled is not None:
         point = point._replace(x=with_tangent_of(found.point.x, point.x))
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from ...core import fit
-from ...core.arrays import power_of_two
+from ...core.arrays import power_of_two, safe_divide
 from ...core.backend import lax, xp
 from ...problems import BaseProblem, Knapsack, Resource
 from ...problems.resources import ChanceConstraint, OverloadPenalty, Requirement
@@ -144,7 +144,8 @@ def rescaled_mix(
     if (risk := problem.profit_risk(given)) is not None:
         profit, cost = risk.as_linear_less_cost()
         barred = barred | risk.barred
-        by_moments += [len(given_weights)] * risk.weights.has_safety_factor
+        if risk.weights.has_safety_factor:
+            by_moments.append(len(requirements.members))  # the position of its cost
         given_weights.append(given.profit.weights)
         requirements = requirements.with_cost(cost)
     members = requirements.members
@@ -158,7 +159,13 @@ def rescaled_mix(
     profit = program.problem.expected_profit
     sizes = xp.abs(profit)
     if risk is not None:
-        sizes = xp.maximum(sizes, xp.where(barred, 0, risk.unit * risk.weights.std))
+        # The geometric mean, since an item of vast risk is taken in a tiny fraction at most.
+        std = lax.stop_gradient(xp.where(barred, 0, risk.weights.std))
+        logs = xp.sum(xp.log(xp.where(std > 0, std, 1)))
+        typical = xp.exp(safe_divide(logs, xp.sum((std > 0).astype(dtype)))) * xp.any(
+            std > 0
+        ).astype(dtype)
+        sizes = xp.maximum(sizes, risk.unit * typical)
     # Without any profit, the penalties are all that there is to the objective.
     largest = xp.max(sizes)
     costs = [
