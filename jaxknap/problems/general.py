@@ -145,6 +145,8 @@ class BaseProblem(Model):
             return known[resource]
         if resource is None or (isinstance(resource, int | np.integer) and 0 <= resource < count):
             return int(resource or 0)
+        if resource == "profit":
+            raise ValueError("only frontier takes 'profit' as its resource, for a random profit")
         names = f", or one of the names {first_few(list(known), 20)}" * bool(known)
         raise ValueError(f"resource must be an index below {count}{names}, not {resource!r:.40}")
 

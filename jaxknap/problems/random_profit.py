@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
 
-from ..core.arrays import Numbers, is_traced
+from ..core.arrays import Numbers, is_traced, safe_divide
 from ..core.backend import matmul, xp
 from ..core.model import Model, Number
 from ..weights import Weights
@@ -71,6 +71,8 @@ class RandomProfit(Model):
         self.probability = self.cvar = None
         setattr(self, measure, *self._accept(weights, **{measure: level}))
         self._risk = stored_risk(level, weights.dtype)
+        labels = [a._replace(argument=f"the profit's {a.argument}") for a in self.pandas_labels]
+        self._remember_labels(labels)
 
     @property
     def measure(self) -> str:
@@ -150,6 +152,21 @@ class ProfitRisk(NamedTuple):
     def barred(self) -> Array:
         """Marks the uncertain normal items, if the level is 1: their worst outcome is −∞."""
         return (self.weights.std > 0) & self.terms.asks_certainty & self.weights.has_safety_factor
+
+    @property
+    def is_concave(self) -> bool:
+        """As for a `RandomProfit`."""
+        return self.measure == "cvar" or self.weights.has_safety_factor
+
+    def slopes(self, x: Array) -> Array:
+        """The gradient of `value`. For a quantile of scenarios, the mean of those around it."""
+        weights = self.weights
+        if weights.has_safety_factor:
+            exposure = weights.covariance_times(x) * safe_divide(1, weights.load(x)[1])
+            return self.unit * (weights.mean - self.terms.safety_factor * exposure)
+        risk = self.terms.risk if self.measure == "cvar" else xp.minimum(2 * self.terms.risk, 1)
+        worst_first = weights.scenarios[xp.argsort(matmul(weights.scenarios, x))]
+        return self.unit * matmul(weights.tail_weights(risk), worst_first)
 
     def moments(self, x: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation of the total profit."""

@@ -14,11 +14,11 @@ them the selections of variance 0. This is branch-and-bound on intervals of w:
 2. Split the interval of the largest bound by a probe where that bound is attained.
 3. If the probes' own gaps are what keeps an interval open, repeat those that could do better.
 
-Each probe's selection is offered. Nothing here depends on the weights or on the constraints.
+Each probe's selection is offered. The manual's θ is δ·w. Nothing here depends on the weights or on
+the constraints.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,11 +30,8 @@ from .gap import status_of
 from .independent import batch as small
 from .instance import Instance
 from .normal import handful
-from .random_profit import RandomProfitItems
+from .random_profit import Begin, RandomProfitItems
 from .tree import Search, Settings
-
-Begin = Callable[[Instance, Settings], tuple[Search, Callable[[], None]]]
-"""Gives the search of an instance with certain profits, and the function that runs it."""
 
 _ROUNDING = 1e-15
 """A bound on the rounding error of a chord or of a probe's profits, relative to their terms."""
@@ -56,7 +53,7 @@ class _Probe:
     value: float = -math.inf
     bound: float = math.inf
     gap: float = math.inf
-    """The relative gap that its last search was asked for; inf if a limit cut that short."""
+    """The relative gap that its last search was asked for; inf until one has ended by itself."""
 
     @property
     def slack(self) -> float:
@@ -172,12 +169,15 @@ class _Interval:
         w, bound, slack = self._peak()
         w = self._next_beyond() if self.high is None else w
         end = math.inf if self.high is None else self.high.w
+        # A probe at an end would only repeat that one. Nor can a split remove the probes' own gaps,
+        # so it pays only while the interval's gap is clearly more than those.
         is_inside = self.low.w * (1 + 1e-9) < w < end * (1 - 1e-9)
         if is_inside and bound - search.value > 1.25 * slack:
             probe = self.prober.new(w, search)
             halves = ((self.low, probe), (probe, self.high))
             return [_Interval(self.prober, *ends).bounded(self.bound) for ends in halves]
         ends = (each for each in (self.low, self.high) if each)
+        # A repeat pays only if it asks for much more, as when the incumbent has come nearer to 0.
         rough = [each for each in ends if each.gap > 2 * self.prober.gap_at(each.w, search)]
         if not rough:
             search.set_aside(self.bound)

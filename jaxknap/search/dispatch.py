@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.backend import in_numpy
 from ..core.solution import Solution, Status
+from ..problems import ProfitRisk
 from ..problems.resources import (
     BaseResource,
     ChanceConstraint,
@@ -23,7 +25,7 @@ from .correlated import short_of_time
 from .instance import Instance, Items, new_search
 from .normal import handful
 from .normal.items import NormalItems
-from .random_profit import RandomProfitItems
+from .random_profit import RandomProfitItems, after_linearising
 from .tree import Search, Settings
 
 
@@ -75,7 +77,7 @@ def is_plain_normal(problem: Any) -> bool:
 def prepare(instance: Instance) -> tuple[Method, Items]:
     """The method for an instance, and its items."""
     if instance.risk is not None:
-        search = _CHORDS if instance.risk.weights.independent else _QUANTILE
+        search = _for_random_profit(instance.risk)
         return search, search.items(instance)
     if isinstance(instance.resource, Requirements):
         return _SEVERAL, several.SeveralItems(instance)
@@ -112,8 +114,21 @@ def _random_profit_items(instance: Instance) -> RandomProfitItems:
     return RandomProfitItems(instance, prepare(instance._replace(risk=None))[1])
 
 
-_CHORDS = Method(_random_profit_items, partial(chords.run, _begin))
-_QUANTILE = Method(_random_profit_items, several.run_profit_quantile)
+def _for_random_profit(risk: ProfitRisk) -> Method:
+    if risk.weights.independent:
+        return Method(_random_profit_items, partial(chords.run, _begin))
+    if risk.is_concave:
+        return Method(_items_with_cost, partial(after_linearising, _begin, several.run))
+    return Method(
+        _random_profit_items, partial(after_linearising, _begin, several.run_profit_quantile)
+    )
+
+
+def _items_with_cost(instance: Instance) -> several.SeveralItems:
+    assert instance.risk is not None
+    with in_numpy():
+        _, cost = instance.risk.as_linear_less_cost()
+    return several.SeveralItems(instance, instance.resource.with_cost(cost).in_floats())
 
 
 def outcome(search: Search) -> Solution:

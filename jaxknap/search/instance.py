@@ -53,10 +53,7 @@ class Instance(NamedTuple):
     sides: SideConstraints | None
     tables: Tables | None = None
     risk: ProfitRisk | None = None
-    """That of a random profit, unless it is a cost among the `Requirements`.
-
-    It then takes the place of `profit`, which only bounds it from above.
-    """
+    """That of a random profit. `profit` is then as in `ProfitRisk.as_linear_less_cost`."""
 
     @classmethod
     def of(cls, problem: Any, terms: Terms | None = None) -> "Instance":
@@ -83,7 +80,7 @@ class Instance(NamedTuple):
         with in_numpy():
             risk = problem.profit_risk()
             risk = risk._replace(terms=Terms(*map(float, risk.terms)), unit=float(risk.unit))
-            profit, cost = risk.as_linear_less_cost()
+            profit, _ = risk.as_linear_less_cost()
             barred = risk.barred
         # The profits set the precision of nothing else: each resource has its own.
         certain = problem.replace(profit=profit)
@@ -91,12 +88,9 @@ class Instance(NamedTuple):
             sides = {"at_least": None, "at_most": np.float64(0), "name": None}
             leave = Limit.unchecked(amounts=1.0 * barred, axes=("item",), pattern=None, **sides)
             certain = certain.replace(constraints=(*certain.constraints, leave))
-        if risk.weights.independent:
-            return cls.of(specialised(certain))._replace(risk=risk)
-        instance = cls.of(as_knapsack(certain))
-        if cost is None:
-            return instance._replace(risk=risk)
-        return instance._replace(resource=instance.resource.with_cost(cost).in_floats())
+        # Only independent profits go to searches that are tuned for one resource.
+        certain = specialised(certain) if risk.weights.independent else as_knapsack(certain)
+        return cls.of(certain)._replace(risk=risk)
 
     @property
     def has_cost(self) -> bool:

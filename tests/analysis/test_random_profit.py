@@ -292,3 +292,43 @@ def labelled(order):
 def test_what_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dense", [False, True])
+def test_derivatives_at_a_perfect_hedge(dense):
+    def weights(mean, loadings):
+        if dense:
+            return jk.MultivariateNormal(mean, jnp.outer(loadings, loadings))
+        return jk.MultivariateNormal.from_factors(mean, [0, 0], loadings[:, None])
+
+    def figures(loadings):
+        profit = jk.RandomProfit(weights([5, 2], loadings), probability=0.95)
+        found = jk.relax(jk.Knapsack(profit))
+        load = jk.relax(jk.ChanceConstrained(weights([1, 1], loadings), 1.2, 0.95, profit=[5, 2]))
+        return jnp.stack([found.value, found.x[1], load.value])
+
+    def exact(loadings):
+        ratio = -loadings[0] / loadings[1]  # of the second item to the first
+        return jnp.stack([5 + 2 * ratio, ratio, 1.2 * (5 + 2 * ratio) / (1 + ratio)])
+
+    at = jnp.array([10.0, -20])
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(figures))(at), jax.jacfwd(exact)(at), atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["scenarios", "normal"])
+def test_a_long_list_has_a_good_selection_before_any_bound(family):
+    rng = np.random.default_rng(0)
+    mean = rng.uniform(10, 100, 200)
+    rows = jk.Scenarios(mean * (1 + rng.normal(size=(300, 200))))
+    profit = jk.RandomProfit(rows if family == "scenarios" else rows.normal_fit(), cvar=0.9)
+    problem = jk.ChanceConstrained(jk.Normal(mean, mean / 10), 5000, 0.95, profit=profit)
+    on_average = jk.evaluate(problem, jk.solve(problem.replace(profit=rows.mean)).x).value
+    assert jk.solve(problem, node_limit=1).value >= 0.99 * on_average
+
+
+@pytest.mark.slow
+def test_the_slope_of_a_quantiles_bound_where_its_scenarios_are_equal():
+    profit = jk.RandomProfit(jk.Scenarios([[16.0], [12], [8], [4]]), probability=0.75)
+    found = jk.sweep(jk.Knapsack(profit), profit_std_scale=[0, 1])
+    assert found.slopes["profit_std_scale"] == pytest.approx([2, 2], rel=1e-4)

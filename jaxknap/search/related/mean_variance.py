@@ -43,6 +43,7 @@ def mean_variance(problem: Any, budget: Budget, lowest: float, highest: float) -
     limit = _StdLimit(certain, _as_normal(risk.weights), riskiest.x)
     first = limit.fit_probability(riskiest.x, 0.5)
     last = limit.fit_probability(safest.x, first) if safest.exists else 1.0
+    # One spacing of floats lower, so that rounding cannot make the limit exclude that end.
     steps = steps_of(limit, budget, first, last if last == 1 else max(last - 2.0**-52, first))
     for place, end in ((0, riskiest), (-1, safest)):
         if not end.is_closed:  # the frontier may go on beyond it

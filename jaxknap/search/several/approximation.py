@@ -42,7 +42,7 @@ def offer_approximations(items: SeveralItems, search: Search) -> None:
     for turn in range(_ROUNDS if varied.any() else 1):
         groups = map(_approximated, handlers, factors.tolist())
         members = Requirements(tuple(asked for group in groups for asked in group))
-        simpler = SeveralItems(items.instance._replace(resource=members))
+        simpler = SeveralItems(items.instance._replace(resource=members, risk=None))
         found = new_search(simpler, search.heuristic_settings(_GAP, _WORK, _TIME_FRACTION))
         found.guarded(partial(simpler.run, found))
         search.offer_incumbent_of(found)

@@ -56,7 +56,8 @@ class _Node(counting.Node):
         worst = self.scenarios[np.argsort(self.scenarios @ guess)[: _SOLVED * (self.spare + 8)]]
         taken = core.selection(np.zeros(len(core.free)))
         profit = self.items.profit
-        # The bounds count from the `profit` of the taken items, which the caller adds.
+        # In a scenario r, the value is at most r·taken + cost.limit + (r − cost.amounts)·free.
+        # The bounds leave out `profit`·taken, which the caller adds.
         earned = (worst - profit) @ taken + cost.limit
         earned += ROUNDING * ((np.abs(worst) + np.abs(profit)) @ taken + np.abs(cost.amounts).sum())
         net = worst[:, core.free] - cost.amounts

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.backend import in_numpy
-from ...problems.resources import Requirement
+from ...problems.resources import Requirement, Requirements
 from ...weights import Discrete, Normal
 from .. import skewed
 from ..appraisal import Accuracy, Appraisal
@@ -36,15 +36,15 @@ class Regions(NamedTuple):
 class SeveralItems:
     """Both the `Items` and the `Separator`."""
 
-    def __init__(self, instance: Instance) -> None:
+    def __init__(self, instance: Instance, requirements: Requirements | None = None) -> None:
+        """`requirements` take the place of the instance's, to add the cost of a random profit."""
         self.instance = instance
+        requirements = requirements or instance.resource
         self.profit = profit = instance.profit
-        members = instance.resource.members
+        members = requirements.members
         are_independent = all(asked.weights.independent for asked in members)
         has_copies = are_independent and _fraction_of_copies(profit, members) >= _MANY_COPIES
-        self.handlers = [
-            _handler(group, instance, has_copies) for group in instance.resource.groups()
-        ]
+        self.handlers = [_handler(group, instance, has_copies) for group in requirements.groups()]
         self.finest_gap = max([branch_and_cut.FINEST_GAP, *(h.finest_gap for h in self.handlers)])
         self.size = sum((h.size / (h.size.sum() or 1.0) for h in self.handlers), 0 * profit)
         self.max_cost = sum(handler.max_cost for handler in self.handlers)
