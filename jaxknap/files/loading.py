@@ -21,7 +21,7 @@ from .items.resource_options import AskedResource, parse_resources
 from .items.table import Table
 from .random_profit import MEASURES
 from .reader import PROFIT, TableReader, observations_of, require_distinct_weights
-from .resources import problem_of_tables
+from .resources import problem_of_tables, problem_without_weights
 from .saved.instances import unquoted
 from .saved.own_format import unpack
 from .tabled import problem_of_table
@@ -107,7 +107,18 @@ def entries(
             entry = _of_resources(reader, several, joint, covariance, own_readings, observed)
         yield entry
         return
-    found: Any = reader.read(covariance, own_readings)
+    # A random profit makes a problem of a list whose only limits are certain.
+    of_weights = (
+        covariance,
+        own_readings,
+        distribution,
+        *map(given.get, ("capacity", "std", *REQUIREMENTS)),
+    )
+    is_bare = bool(asked and given.keys() & MEASURES.keys()) and all(
+        each is None for each in of_weights
+    )
+    is_bare = is_bare and not reader.states_capacity()
+    found: Any = reader.read_without_weights() if is_bare else reader.read(covariance, own_readings)
     if not isinstance(found, Table):
         yield from _of_records(source, found, given, distribution, asked)
         return
@@ -115,6 +126,8 @@ def entries(
         (found,) = reader.with_profits([found], observed[PROFIT], len(observed) == 1)
 
     def build(given: dict[str, Any], asked: list[Any]) -> tuple[BaseProblem, Copies | None]:
+        if is_bare:
+            return problem_without_weights(_unquoted(found, source), given, asked)
         return problem_of_table(_unquoted(found, source), given, distribution, asked)
 
     yield _entry(reader, [found], build)
@@ -135,7 +148,12 @@ def _of_resources(
     if not (is_only or has_own):
         require_distinct_weights(reader, observed)
     tables = [reader.read_resource(a.heading, observed.get(a.heading), is_only) for a in several]
-    own: Any = reader.read(covariance, own_readings) if has_own else None
+    try:
+        own: Any = reader.read(covariance, own_readings) if has_own else None
+    except ValueError as error:
+        if "capacity" in reader.given:
+            raise
+        raise ValueError(f"the file's own capacity needs weights of its own. {error}") from None
     if reader.observed_profit:
         found = reader.with_profits([own] * has_own + tables, observed[PROFIT], len(observed) == 1)
         own, tables = found[0] if has_own else None, found[has_own:]

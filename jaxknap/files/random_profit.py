@@ -15,8 +15,19 @@ MEASURES = {"profit_probability": "probability", "profit_cvar": "cvar"}
 _OPTIONS = "--profit-probability or --profit-cvar (profit_probability=, profit_cvar=)"
 
 
+class ProfitError(ValueError):
+    """It concerns no resource, though the table is read for each."""
+
+
 def profit_of(fields: dict[str, Any]) -> Any:
     """The `profit` of a problem. `fields` includes the options. A cost has been subtracted."""
+    try:
+        return _profit_of(fields)
+    except ValueError as error:
+        raise ProfitError(error) from None
+
+
+def _profit_of(fields: dict[str, Any]) -> Any:
     profit = fields.get("profit")
     asked = {measure: fields[option] for option, measure in MEASURES.items() if option in fields}
     if len(asked) > 1:

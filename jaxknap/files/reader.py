@@ -61,6 +61,11 @@ class TableReader(NamedTuple):
             raise ValueError(f"{option} with a table of items, which {self.source.name} is not")
         return found
 
+    def read_without_weights(self) -> Table | Iterable[tuple[str, Any]]:
+        """As `read`, but a table needs no weights, and any that it has are not read."""
+        found = _contents(self.source, self._request(True, True))
+        return found if isinstance(found, Table) else self.read(None, None)
+
     def read_resource(self, heading: str, observations: Location | None, is_only: bool) -> Table:
         """The table with one resource's weights."""
         request = self._request(observations is not None, observations is not None)

@@ -19,7 +19,7 @@ from .items.copies import Copies
 from .items.incomplete import OFFER
 from .items.resource_options import AskedResource
 from .items.table import Table
-from .random_profit import MEASURES
+from .random_profit import MEASURES, ProfitError
 from .tabled import problem_of_table, with_fewer_items
 
 
@@ -53,6 +53,8 @@ def problem_of_tables(
             alone.append(_with_weights_of(table, given, distribution, constraints))
             numbers = {asked.side: asked.limit} | (asked.measure or default)
             stated.append(Resource(alone[-1][0].weights, **numbers, name=name))
+        except ProfitError:
+            raise
         except ValueError as error:
             raise ValueError(f"resource {asked.heading!r}: {error}") from None
     # The `Joint` takes the place of its first member.
@@ -79,6 +81,19 @@ def problem_of_tables(
         )
     profit = first.random_profit or first.expected_profit
     return Knapsack(profit, [*first.constraints, *listed], names=first.names), copies
+
+
+def problem_without_weights(
+    table: Table, given: dict[str, Any], constraints: list[Any]
+) -> tuple[BaseProblem, Copies | None]:
+    """Just the profits and the linear constraints."""
+    table = table._replace(
+        fields=table.fields | {"mean": np.zeros(len(table.complete)), "std": 0.0}
+    )
+    own, copies = _with_weights_of(table, given, None, constraints)
+    return Knapsack(
+        own.random_profit or own.expected_profit, own.constraints, names=own.names
+    ), copies
 
 
 def _complete_in_all(tables: Sequence[Table]) -> np.ndarray:

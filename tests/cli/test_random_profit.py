@@ -1,5 +1,6 @@
 """Random profits in tables, on the command line, and in saved files."""
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -185,3 +186,41 @@ def test_format_version_6(tmp_path):
         assert jk.load(path, profit_probability=0.75).profit.probability == 0.75
         with pytest.raises(ValueError, match="damaged"):
             loaded(path.read_text().replace('"profit"', '"gain"'))
+
+
+def test_certain_costs_need_only_a_limit(projects):
+    options = "projects.csv --limit cost<=70 --json"
+    record = json.loads(projects(f"solve {options} --profit-probability 90%").out)
+    assert record["x"] == [0, 1, 1, 0] and record["constraints"][0]["use"] == 60
+    observed = f"{options} --observations profit=past.csv --profit-cvar 50%"
+    assert json.loads(projects(f"solve {observed}").out)["value"] == approx(91.5)
+    assert json.loads(projects(f"frontier {observed}").out)["steps"][0]["value"] == approx(110)
+
+
+def test_the_spread_of_a_cost_and_a_row_of_totals(caplog):
+    table = "name,weight,std,npv,npv sd,fee,fee sd\na,1,3,200,3,10,10%\nb,2,4,12,4,5,20%\n"
+    options = {"capacity": 9, "penalty": 1, "profit_cvar": 0.5}
+    own = loaded(table + "Total,3,5,212,5,15,", columns={"cost": "fee"}, **options)
+    assert own.profit.weights.std.tolist() == [3, 4] and "'fee sd' is not used" in caplog.text
+    of_fee = loaded(table, columns={"cost": "fee", "profit_std": "fee sd"}, **options)
+    assert of_fee.profit.weights.std == approx([1, 1])
+
+
+@pytest.mark.parametrize(
+    ("profit", "spread", "agree"),
+    [
+        ("$/item", "sd ($)", True),
+        ("$", "sd (US$)", True),
+        ("k$", "sd ($k)", True),
+        ("2024 USD", "sd (USD)", True),
+        ("USD m", "sd (USD mn)", True),
+        ("kEUR", "variance (k€²)", True),
+        ("millions", "sd (thousands)", False),
+        ("k$", "variance ($)", False),
+        ("EUR", "sd (USD)", False),
+    ],
+)
+def test_the_units_of_money(profit, spread, agree):
+    table = f"mean,std,npv ({profit}),npv {spread}\n1,0,9,1"
+    with contextlib.nullcontext() if agree else pytest.raises(ValueError, match="one unit"):
+        assert loaded(table, capacity=9, penalty=1, profit_cvar=0.5).profit.weights.std == 1

@@ -110,32 +110,38 @@ def _with_profit_spread(
 ) -> dict[str, int]:
     """With the column of the profits' spread if that is wanted; otherwise with a warning of it."""
     if request.observed_profit:
-        return {r: i for r, i in fields.items() if r not in ("rate", "profit", "profit_std")}
-    if "profit_std" in fields:
-        if not request.random_profit:
-            raise ValueError(
-                "--column profit_std needs a measure of risk: give --profit-probability or "
-                "--profit-cvar (profit_probability=, profit_cvar=)"
-            )
-        return fields
-    spreads = headers.spreads_of_profit(header, fields.get("profit", fields.get("cost")))
-    spreads = {i: role for i, role in spreads.items() if i not in fields.values()}
-    own = (headers.resource_columns(header, name).values() for name in request.all_resources)
-    used = [*request.numbers, *(heading for each in own for heading in each)]
-    limited = {i for heading in used for i in headers.position_of(header, heading)}
-    if not request.random_profit:
-        for i in sorted(spreads.keys() - limited):
-            warn(
-                f"{where}: the column {label(header[i])!r} is not used, so profits count as "
-                "certain. To use it, give --profit-probability or --profit-cvar"
-            )
-        return fields
+        if "profit_std" in fields:
+            raise ValueError("give --column profit_std or observations of the profits, not both")
+        return {role: i for role, i in fields.items() if role not in ("rate", "profit")}
+    if "profit_std" in fields and not request.random_profit:
+        raise ValueError(
+            "--column profit_std needs a measure of risk: give --profit-probability or "
+            "--profit-cvar (profit_probability=, profit_cvar=)"
+        )
+
+    def spreads_of(*roles: str) -> dict[int, str]:
+        found = headers.spreads_of_profit(header, map(fields.get, roles))
+        return {i: role for i, role in found.items() if i not in fields.values()}
+
+    wanted = request.random_profit and "profit_std" not in fields
+    spreads = spreads_of("profit" if "profit" in fields else "cost") if wanted else {}
     if len(spreads) > 1:
         first, second, *_ = (repr(label(header[i])) for i in spreads)
         raise ValueError(
             f"{where}: {first} and {second} both give the profits' spread; choose with "
             f"--column profit_std={first}"
         )
+    own = (headers.resource_columns(header, name).values() for name in request.all_resources)
+    others = [*request.numbers, *(heading for each in own for heading in each)]
+    used = {i for heading in others for i in headers.position_of(header, heading)}
+    for i in sorted(spreads_of("profit", "cost", "rate").keys() - used - spreads.keys()):
+        effect = ": a random profit has one column of standard deviations"
+        if not request.random_profit:
+            effect = (
+                ", so profits count as certain. To use it, solve with --profit-probability or "
+                "--profit-cvar"
+            )
+        warn(f"{where}: the column {label(header[i])!r} is not used{effect}")
     return fields | {f"profit_{role}": i for i, role in spreads.items()}
 
 

@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+from ..cells.money import money_in
 from ..cells.units import UNITS, unit_in, usual_spelling
 from ..cells.values import label
 
@@ -46,7 +47,6 @@ _GROUPS = (("mean",), *ALTERNATIVES, ("name",), *zip(THREE_POINTS))
 
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
-_CURRENCY = re.compile(r"[$€£¥₹]|usd|eur|gbp|chf|jpy")
 _SUM = re.compile(r"(?<![\u0370-\u03ff])Σ(?![\u0370-\u03ff])")
 """A capital sigma that is no part of a Greek word."""
 _SUFFIX = re.compile(r"(?:[\s_.,-]+(?:in[\s_]+)?|(?=[%$€£]))([^\s_.,-]+)\s*$")
@@ -277,13 +277,13 @@ def resource_columns(cells: list[Any], resource: str) -> dict[str, str]:
     return {role: headings[0] for role, headings in resource_headings(cells, resource).items()}
 
 
-def spreads_of_profit(cells: list[Any], profit: int | None) -> dict[int, str]:
+def spreads_of_profit(cells: list[Any], own: Iterable[int | None]) -> dict[int, str]:
     """The columns with headings such as "NPV sd", and whether each is a "std" or a "variance".
 
-    They are named after the column at `profit`, or after any word for a profit.
+    They are named after one of the columns at `own`, or after any word for a profit.
     """
     words = {word for word, (role, _) in (_PLAIN | _OTHER).items() if role == "profit"}
-    words |= set() if profit is None else {heading_of(cells[profit], True).word}
+    words |= {heading_of(cells[i], True).word for i in own if i is not None}
     words |= {word.removeprefix(start) for word in words for start in ("expected", "mean")}
     words |= {word.removesuffix("mean") for word in words}
     spreads = {
@@ -297,6 +297,11 @@ def spreads_of_profit(cells: list[Any], profit: int | None) -> dict[int, str]:
     headings = (heading_of(cell, True) for cell in cells[:1000])
     roles = (spreads.get(word) or spreads.get(word + _bare(unit)) for word, unit in headings)
     return {i: role for i, role in enumerate(roles) if role}
+
+
+def is_named_after(cell: Any, other: Any) -> bool:
+    """Whether a heading such as "Cost SD" has all of another's word."""
+    return heading_of(other, True).word in heading_of(cell, True).word
 
 
 def is_plain_mean(cell: Any) -> bool:
@@ -350,10 +355,11 @@ def check_units_of_profit(units: Mapping[str, str], where: str) -> None:
     """A cost, or a standard deviation that is no percentage, must be in the profit's unit."""
     if is_percent(units.get("cost", "")) and not is_percent(units.get("profit", "")):
         raise ValueError(f"{where}: a cost is an amount for each item, and cannot be in %")
-    stated = (units.get(role, "") for role in ("profit", "cost", "profit_std"))
-    known = [u for u in stated if (unit_in(u) or _CURRENCY.search(u)) and not is_percent(u)]
-    if len(kinds := set(map(usual_spelling, known))) > 1:
+    stated = [units.get(role, "") for role in ("profit", "cost", "profit_std", "profit_variance")]
+    amounts = {unit: found for unit in stated if (found := money_in(unit))}
+    currencies = {each.currency for each in amounts.values()} - {""}
+    if len(currencies) > 1 or len({each.scale for each in amounts.values()}) > 1:
         raise ValueError(
             f"{where}: the profit, its cost and its standard deviation must be in one unit, but "
-            f"they are in {sorted(kinds)}"
+            f"they are in {sorted(amounts)}"
         )

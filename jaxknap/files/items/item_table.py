@@ -91,7 +91,14 @@ def read_items(grids: list[Grid], request: Request, frame: Any = None) -> Table:
     further = {role: table.pop(role) for role in list(table) if role[0] == "=" or role in _FURTHER}
     if "profit_variance" in table:
         table["profit_std"] = np.sqrt(table.pop("profit_variance"))
-    _of_means(table, "profit_std", factors, kept, table.get("profit", table.get("cost", 1)))
+    if "profit_std" in headings:
+        is_of_cost = "cost" in table and (
+            "profit" not in table
+            or headers.is_named_after(headings["profit_std"], headings["cost"])
+        )
+        _of_means(
+            table, "profit_std", factors, kept, table.get("cost" if is_of_cost else "profit", 1)
+        )
     if "cost" in table:
         table["profit"] = table.get("profit", request.profit) - table.pop("cost")
     notes: tuple[str, ...] = ()

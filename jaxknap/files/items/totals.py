@@ -100,6 +100,9 @@ def _gaps_as_zeros(table: ByField) -> ByField:
     return {role: np.where(np.isnan(values), 0, values) for role, values in table.items()}
 
 
+_LOOSE = ("std", "variance", "rate", "profit_std", "profit_variance")
+
+
 class _RunningSums:
     """Running sums of each column: plain, of squares, and times the quantities and the means."""
 
@@ -120,11 +123,11 @@ class _RunningSums:
         for role, (plain, counted, squares, counted_squares, weighted) in sums.items():
             targets = [plain, counted]
             average = plain / max(end - first, 1)
-            if role == "std":
+            if role in ("std", "profit_std"):
                 targets += [squares**0.5, counted_squares**0.5]
             elif role == "rate" and "mean" in sums and sums["mean"][0]:
                 targets += [weighted / sums["mean"][0], weighted]
-            loose = role in ("std", "variance", "rate")  # these have no one true total
+            loose = role in _LOOSE  # these have no one true total
             cell = self._cells[role][row]
             targets += [average] * (is_total_label or loose)
             if (
