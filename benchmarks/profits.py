@@ -14,7 +14,7 @@ from .instances import generated, run_parts
 from .timing import medians, peak_gigabytes, show, timed, timed_warm
 
 _SECONDS = 30
-_SEEDS = range(4)
+_SEEDS = range(3)
 _SCENARIOS = 1000
 
 
@@ -26,6 +26,8 @@ def returns(mean: Any, family: str, seed: int) -> Any:
     std = mean * rng.uniform(0.1, 0.8, size)
     if family == "independent":
         return jk.Normal(mean, std)
+    if family == "volatile":  # independent scenarios, with σ = mean
+        return jk.Scenarios(mean * (1 + rng.normal(size=(_SCENARIOS, size))))
     if family == "neighbours":
         lags = np.abs(np.arange(size) - np.arange(size)[:, None])
         return jk.MultivariateNormal(mean, 0.75**lags * np.outer(std, std))
@@ -61,6 +63,18 @@ def independent() -> Iterator[tuple]:
         yield size, 1e3 * np.median(ours), np.median(ours / theirs), max(ours / theirs)
 
 
+def subset_sums() -> Iterator[tuple]:
+    """Mean profits equal to integer weights, so a plain solve only has to fill the capacity."""
+    for size in (300, 1000, 3000):
+        rng = np.random.default_rng(0)
+        mean = 1.0 * rng.integers(10, 100, size)
+        weights = jk.Normal(mean, mean * rng.uniform(0, 0.2, size))
+        plain = jk.ChanceConstrained(weights, mean.sum() / 2, 0.95, profit=mean)
+        random = plain.replace(profit=jk.RandomProfit(jk.Normal(mean, 20), probability=0.95))
+        ours, theirs = (timed_warm(jk.solve, problem)[0] for problem in (random, plain))
+        yield size, 1e3 * ours, ours / theirs
+
+
 def against_rivals() -> Iterator[tuple]:
     cases = [
         ("5 factors", "factors", {"probability": 0.95}),
@@ -85,20 +99,28 @@ def against_rivals() -> Iterator[tuple]:
 
 def quantiles() -> Iterator[tuple]:
     jk.solve(budget(12, "scenarios", 0, True, probability=0.95))  # compiles
-    for size in (20, 30, 40, 100):
-        problems = [budget(size, "scenarios", seed, True, probability=0.95) for seed in _SEEDS]
+    cases = [("scenarios", 40), ("scenarios", 100), ("volatile", 20), ("volatile", 40)]
+    for family, size in cases:
+        problems = [budget(size, family, seed, True, probability=0.95) for seed in _SEEDS]
         seconds, found = zip(*(timed(jk.solve, p, time_limit=10) for p in problems), strict=True)
         gaps = [100 * (each.bound / each.value - 1) for each in found]
-        yield size, f"{sum(each.ok for each in found)} of {len(found)}", max(seconds), max(gaps)
+        yield (
+            family,
+            size,
+            f"{sum(each.ok for each in found)} of {len(found)}",
+            max(seconds),
+            max(gaps),
+        )
     print(f"\nA peak of {peak_gigabytes():.2f} GB")
 
 
 if __name__ == "__main__":
     alone = ("items", "median, ms", "÷ a plain solve", "at most")
     beside = ("profits", "costs", "ms", "rival closed", "× rival, together", "at least")
-    at_limit = ("items", "proven", "slowest, s", "largest gap, %")
+    at_limit = ("family", "items", "proven", "slowest, s", "largest gap, %")
     run_parts(
         independent=lambda: show("Independent normal profits", alone, independent()),
+        sums=lambda: show("Subset sums", ("items", "ms", "÷ a plain solve"), subset_sums()),
         rivals=lambda: show("100 items", beside, against_rivals()),
         quantile=lambda: show("A quantile of 1,000 scenarios", at_limit, quantiles()),
     )

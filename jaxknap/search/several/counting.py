@@ -39,7 +39,7 @@ _NODES = 200_000
 _NODES_WHEN_STALE = 10_000
 """It hands over all within so many after a new incumbent, which its slacks do not know."""
 _MAX_REJECTED = 100
-"""So it does after this many infeasible candidates, which show that it lacks scenarios."""
+"""So it does after this many rejected candidates, which show that it lacks scenarios."""
 _NODES_PER_CANDIDATE = 200
 _SOLVED, _SEARCHED = 8, 4
 """The scenarios that get an LP, and those that the search counts, for each that may be lost."""
@@ -81,6 +81,9 @@ class Node:
     guess: np.ndarray | None
     """The mean of an ancestor's LP solutions."""
     lns: Neighbourhoods | None = None
+    breadth: int = 1
+    """A factor on the number of scenarios that count. It grows where feasible candidates are worth
+    less than those scenarios say, as in `profit_quantile.py` they can be."""
 
     @property
     def nbytes(self) -> int:
@@ -113,7 +116,7 @@ class Node:
             self.lns.learn(core, merit)
             self.lns.take_turns(search)
         order = np.argsort(-np.abs(merit) - _VOLATILITY * costs.std(axis=0))
-        searched = _SEARCHED if search.value > -math.inf else _MAX_ENTRIES
+        searched = _SEARCHED * self.breadth if search.value > -math.inf else _MAX_ENTRIES
         slacks = [
             each.slacks(search.cutoff - earned, searched * (each.spare + 8)) for each in constraints
         ]
@@ -159,7 +162,7 @@ class Node:
         children: list[Node] = []
         incumbent = search.value
         left = _NODES
-        rejected = 0
+        rejected = overrated = 0
         while True:
             event, count = descend(tree, search.cutoff, search.nodes_allowed(left))
             search.count(nodes=count, bounds=count, work=count * tree.slacks.shape[1] // 8)
@@ -169,13 +172,21 @@ class Node:
             if event == CANDIDATE:
                 x = core.selection(np.zeros(len(order)))
                 x[order] = tree.x
-                rejected += search.offer(x) == -math.inf
+                value = search.offer(x)
+                rejected += value < search.value
+                overrated += -math.inf < value < search.value
                 left -= _NODES_PER_CANDIDATE
             is_stale = search.value > incumbent or rejected > _MAX_REJECTED
             left = min(left, _NODES_WHEN_STALE) if is_stale else left
             if left <= 0:
                 fixings = _handed_over(tree, core.fixed, order, 1.0 if is_stale else 0.5)
-                children += [replace(self, fixed=fixed) for fixed in fixings]
+                is_narrow = overrated > _MAX_REJECTED
+                parent = (
+                    replace(self, breadth=min(4 * self.breadth, _MAX_ENTRIES))
+                    if is_narrow
+                    else self
+                )
+                children += [replace(parent, fixed=fixed) for fixed in fixings]
                 left = _NODES
 
 

@@ -41,9 +41,10 @@ class Handler:
     def appraise(self, x: np.ndarray, need: Accuracy) -> Appraisal:
         """What the resource adds to the value of `x`: −cost, or −inf if it is violated."""
         with in_numpy():
-            cost = float(self.asked.cost(x))
+            if self.asked.is_cost:
+                return Appraisal(value := -float(self.asked.cost(x)), value)
             verdict = fit_together(self.group, x)
-        return Appraisal(*(-cost if fits else -math.inf for fits in verdict))
+        return Appraisal(*(0.0 if fits else -math.inf for fits in verdict))
 
     def root(self) -> Any:
         """The region of all selections."""

@@ -20,8 +20,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import normal
-from ...core.backend import in_numpy, xp
+from ...core.backend import in_numpy
 from ...problems.resources import Requirement
+from ..appraisal import Accuracy, Appraisal
 from ..linear.core_program import Cut
 from ..linear.side_constraints import FREE, LEFT, TAKEN
 from ..normal.region import VARIANCE_ROUNDING, Region
@@ -57,6 +58,16 @@ class NormalCuts(Handler):
         """Probability 1 bars the uncertain items, on either side."""
         return np.where(self._barred & (fixed == FREE), LEFT, fixed)
 
+    def appraise(self, x: np.ndarray, need: Accuracy) -> Appraisal:
+        """A penalty is the plane that touches it, which is quicker than the general formula."""
+        if not self.asked.is_cost:
+            return super().appraise(x, need)
+        with in_numpy():
+            std = math.sqrt(max(self.asked.weights.load_variance(x), 0.0))
+        a, b = self.multipliers(x, std)
+        excess = self.asked.sign * (float(self.mean @ x) - self.terms.capacity)
+        return Appraisal(value := -self.terms.penalty * max(a * excess + b * std, 0.0), value)
+
     def multipliers(self, x: np.ndarray, std: float) -> tuple[float, float]:
         """The factors on ±(m − c) and on s in the plane that touches the risk at this load."""
         if self.asked.measure != "penalty":
@@ -67,8 +78,7 @@ class NormalCuts(Handler):
             if abs(slack) < normal.NO_TAIL * std
             else math.copysign(normal.NO_TAIL, slack)
         )
-        with in_numpy():
-            return float(normal.tail(z)), float(normal.density(xp.asarray(z)))
+        return math.erfc(z * math.sqrt(0.5)) / 2, math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
     def cut_below(self, x: np.ndarray, below: _Linear) -> Cut:
         """The cut at `x`, with `below` in place of the standard deviation."""
@@ -95,11 +105,14 @@ class PolymatroidCuts(NormalCuts):
         key = np.where(x > 1 - _INTEGRAL, 1.0, x) + fixed
         order = self._order[np.argsort(-key[self._order], kind="stable")]
         key = key[order]
-        is_first = (np.diff(key, prepend=np.inf) < 0) | (key < 1)
-        block = np.cumsum(is_first) - 1
-        roots = np.sqrt(np.cumsum(np.append(0, np.bincount(block, self.variance[order]))))
+        is_first = key < 1
+        is_first[:1] = True
+        is_first[1:] |= key[1:] < key[:-1]
+        block = is_first.cumsum()  # counted from 1, so that the roots begin with 0
+        variance = self.variance[order]
+        roots = np.sqrt(np.bincount(block, variance).cumsum())
         slopes = np.zeros(len(x))
-        slopes[order] = self.variance[order] / (roots[:-1] + roots[1:])[block]
+        slopes[order] = variance / (roots[:-1] + roots[1:])[block - 1]
         if not self.factors.size:
             return _Linear(slopes, 0.0)
         own, common = max(float(slopes @ x), 0.0), x @ self.factors

@@ -53,7 +53,9 @@ class _Node(counting.Node):
             np.append(linear.limits[:_MAX_ROWS], [cut.limit for cut in cuts]),
         )
         # Leaving scenarios out can only raise the quantile, as long as more than k remain.
-        worst = self.scenarios[np.argsort(self.scenarios @ guess)[: _SOLVED * (self.spare + 8)]]
+        worst = self.scenarios[
+            np.argsort(self.scenarios @ guess)[: _SOLVED * self.breadth * (self.spare + 8)]
+        ]
         taken = core.selection(np.zeros(len(core.free)))
         profit = self.items.profit
         # In a scenario r, the value is at most r·taken + cost.limit + (r − cost.amounts)·free.

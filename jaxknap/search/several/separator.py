@@ -107,7 +107,9 @@ class _Local:
             costs = [(cut.amounts @ x - cut.limit, cut) for cut in first + cuts if cut.has_theta]
             cost, cut = max(costs, key=lambda pair: pair[0], default=(0.0, None))
             highest += [cut] if cut and cost > 0 else []
-        if highest:
+        if len(highest) == 1:
+            found += highest
+        elif highest:
             amounts, limits, _ = zip(*highest, strict=True)
             rounding = 1e-15 * np.abs(amounts).sum(axis=0)
             limit = sum(limits) + 1e-15 * np.abs(limits).sum()
