@@ -39,7 +39,7 @@ _NODES = 200_000
 _NODES_WHEN_STALE = 10_000
 """It hands over all within so many after a new incumbent, which its slacks do not know."""
 _MAX_REJECTED = 100
-"""So it does after this many rejected candidates, which show that it lacks scenarios."""
+"""So it does after this many infeasible candidates, which show that it lacks scenarios."""
 _NODES_PER_CANDIDATE = 200
 _SOLVED, _SEARCHED = 8, 4
 """The scenarios that get an LP, and those that the search counts, for each that may be lost."""
@@ -173,14 +173,14 @@ class Node:
                 x = core.selection(np.zeros(len(order)))
                 x[order] = tree.x
                 value = search.offer(x)
-                rejected += value < search.value
-                overrated += -math.inf < value < search.value
+                rejected += value == -math.inf
+                overrated += -math.inf < value < incumbent
                 left -= _NODES_PER_CANDIDATE
             is_stale = search.value > incumbent or rejected > _MAX_REJECTED
             left = min(left, _NODES_WHEN_STALE) if is_stale else left
             if left <= 0:
                 fixings = _handed_over(tree, core.fixed, order, 1.0 if is_stale else 0.5)
-                is_narrow = overrated > _MAX_REJECTED
+                is_narrow = overrated * _NODES_PER_CANDIDATE > _NODES / 2
                 parent = (
                     replace(self, breadth=min(4 * self.breadth, _MAX_ENTRIES))
                     if is_narrow
@@ -188,6 +188,7 @@ class Node:
                 )
                 children += [replace(parent, fixed=fixed) for fixed in fixings]
                 left = _NODES
+                overrated = 0
 
 
 def linear_rows(core: Core) -> Inequalities:
