@@ -20,9 +20,11 @@ test-slow: $(VENV)/has-test
 test-all: $(VENV)/has-test
 	$(PYTEST) -m 'not net' --durations 20
 
-# The randomised tests on all of their seeds. The targets above take a fixed sample.
+# The randomised tests on all of their seeds. The targets above take a fixed sample. Then the
+# two longest grids, which those leave out.
 test-net: $(VENV)/has-test
 	$(PYTEST) tests/net
+	$(PYTEST) -m net --ignore tests/net
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

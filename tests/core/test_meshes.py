@@ -19,7 +19,7 @@ from tests.cases import on_cpus, paper
     [
         "usual",
         pytest.param("every_layout", marks=pytest.mark.slow),
-        pytest.param("every_feature", marks=pytest.mark.slow),
+        pytest.param("every_feature", marks=pytest.mark.net),
         pytest.param("not (usual or every_layout or every_feature)", marks=pytest.mark.slow),
     ],
 )

@@ -92,7 +92,7 @@ GRID = [
     ("recourse", "factors", "limits"),
     ("recourse", "observed", "newton"),
     ("recourse", "observed", "limits"),
-    ("recourse", "gamma", "smoothed"),
+    pytest.param("recourse", "gamma", "smoothed", marks=pytest.mark.net),  # minutes to compile
     ("recourse", "lognormal", "newton"),
 ]
 
