@@ -140,7 +140,8 @@ def checked_selection(problem: BaseProblem, x: Numbers) -> Any:
         raise ValueError(f"x has shape {x.shape}, but there are {problem.size} items")
     if not is_traced(x):
         x = np.asarray(x, np.float64)
-        _FRACTION.check("x", np.where(np.abs(x - 0.5) <= 0.5 + _RANGE_TOLERANCE, 0.5, x))
+        if not (is_inside := np.abs(x - 0.5) <= 0.5 + _RANGE_TOLERANCE).all():
+            _FRACTION.check("x", np.where(is_inside, 0.5, x))
     return x
 
 
