@@ -25,15 +25,16 @@ from .padding import can_pad, padded_problem
 
 _PER_ITEM = ("mean", "std", "rate", "profit", "profit_mean", "profit_std")
 _SHOWN = 30
-_SCALARS: tuple[str, ...] = (
+_SCALARS = (
     "capacity",
     "at_least",
     "penalty",
     "probability",
     "safety_factor",
     "cvar",
+    "profit_probability",
+    "profit_cvar",
 )
-_SCALARS += ("profit_probability", "profit_cvar")
 
 
 class Sensitivity(eqx.Module):

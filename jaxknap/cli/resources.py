@@ -23,6 +23,8 @@ def shadow_prices(problem: Any, solution: Solution, seconds: float) -> tuple[Any
     """Each resource's shadow price, or None if there is no time for them; and a line on them."""
     if "resource_prices" in solution.stats:
         return np.asarray(solution.stats["resource_prices"]), ""
+    if problem.random_profit is not None and not problem.random_profit.is_concave:
+        return None, "A quantile of observed profits gives no shadow prices."
     are_fitted = [not (a.weights.exact or a.measure == "safety_factor") for a in problem.resources]
     convex = problem.with_resources(
         each.replace(weights=each.weights.normal_fit()) if is_fitted else each
@@ -30,8 +32,6 @@ def shadow_prices(problem: Any, solution: Solution, seconds: float) -> tuple[Any
     )
     work = problem.size * sum(np.size(value) for _, _, value in convex.walk_all())
     is_slow = not Newton.takes(convex) and (work > _MAX_CONIC_WORK or seconds < _MIN_CONIC_SECONDS)
-    if problem.random_profit is not None and not problem.random_profit.is_concave:
-        return None, "A quantile of observed profits gives no shadow prices."
     if is_slow or deadline.has_passed() or not (relaxed := relax(convex)).ok:
         return None, "For the shadow prices, use the command relax."
     note = (

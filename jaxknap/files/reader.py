@@ -100,11 +100,10 @@ class TableReader(NamedTuple):
 
         Beside others, they are a log only if it has a column for each, called "profit" here.
         """
-        is_log = bool(self.log) and (is_alone or "weight" not in (self.log or ()))
         other = Source.read(location, self.encoding, self.source.decimal, None, maybe_log=True)
         complete = np.all([each.complete for each in tables], axis=0)
         first = tables[0]._replace(complete=complete)
-        if self.log and is_log:
+        if self.log and (is_alone or "weight" not in self.log):
             if "time" not in self.log:
                 raise ValueError("a log of profits needs times: give --log-column time=HEADER")
             log = {"item": self.log["item"], "weight": PROFIT} | self.log

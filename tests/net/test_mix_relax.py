@@ -184,21 +184,24 @@ def test_a_price_is_the_slope_of_the_bound_in_a_limit(kind):
     assert np.count_nonzero(binds) >= 3
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
-def test_derivatives_in_every_number(kind):
+def assert_derivatives_in_every_number(problems):
     def figures(problem):
         found = jk.relax(problem)
         return jax.numpy.hstack([found.value, found.bound, found.stats["resource_prices"], found.x])
 
     with_slopes = jax.jit(lambda problem, direction: jax.jvp(figures, (problem,), (direction,)))
-    for seed in range(4):
-        problem = smooth_mix(kind, seed)
+    for seed, problem in enumerate(problems):
         direction = cases.direction_for(problem, seed)
         found, slopes = with_slopes(problem, direction)
         expected = cases.slope(figures, problem, direction, 1e-6)
         np.testing.assert_allclose(found, figures(problem), atol=1e-7)
         np.testing.assert_allclose(slopes, expected, atol=1e-5 * np.abs(expected[2:]).max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_derivatives_in_every_number(kind):
+    assert_derivatives_in_every_number(smooth_mix(kind, seed) for seed in range(4))
 
 
 @pytest.mark.slow

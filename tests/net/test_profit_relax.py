@@ -1,15 +1,22 @@
 """`relax` with a random profit: against cvxpy's own models, and against finite differences."""
 
 import cvxpy as cp
-import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxknap as jk
-from tests import cases
 from tests.net import profits
-from tests.net.test_mix_relax import CONVEX, INDEPENDENT, _root, _sizes, net, reference, smooth_mix
+from tests.net.test_mix_relax import (
+    CONVEX,
+    INDEPENDENT,
+    _root,
+    _sizes,
+    assert_derivatives_in_every_number,
+    net,
+    reference,
+    smooth_mix,
+)
 from tests.net.test_profits import check
 
 
@@ -93,15 +100,4 @@ def smooth_profit(family, seed):
     "family", ["normal", "covariance", "scenarios", pytest.param("factors", marks=net)]
 )
 def test_derivatives_in_every_number(family):
-    def figures(problem):
-        found = jk.relax(problem)
-        return jax.numpy.hstack([found.value, found.bound, found.stats["resource_prices"], found.x])
-
-    with_slopes = jax.jit(lambda problem, direction: jax.jvp(figures, (problem,), (direction,)))
-    for seed in range(4):
-        problem = smooth_profit(family, seed)
-        direction = cases.direction_for(problem, seed)
-        found, slopes = with_slopes(problem, direction)
-        expected = cases.slope(figures, problem, direction, 1e-6)
-        np.testing.assert_allclose(found, figures(problem), atol=1e-7)
-        np.testing.assert_allclose(slopes, expected, atol=1e-5 * np.abs(expected[2:]).max())
+    assert_derivatives_in_every_number(smooth_profit(family, seed) for seed in range(4))

@@ -20,7 +20,7 @@ from jax import Array
 from ...core import fit
 from ...core.arrays import power_of_two, safe_divide
 from ...core.backend import lax, xp
-from ...problems import BaseProblem, Knapsack, Resource
+from ...problems import BaseProblem, Knapsack, ProfitRisk, Resource
 from ...problems.resources import ChanceConstraint, OverloadPenalty, Requirement
 from ...problems.rows import Rows
 from ...weights import FactorNormal, Normal
@@ -157,22 +157,7 @@ def rescaled_mix(
     bare = Knapsack.unchecked(profit=profit, constraints=problem.linear_constraints, names=None)
     program, row_units = with_scaled_rows(bare, given, barred, single, relative, sparse)
     profit = program.problem.expected_profit
-    sizes = xp.abs(profit)
-    if risk is not None:
-        # The geometric mean, since an item of vast risk is taken in a tiny fraction at most.
-        std = lax.stop_gradient(xp.where(barred, 0, risk.weights.std))
-        logs = xp.sum(xp.log(xp.where(std > 0, std, 1)))
-        typical = xp.exp(safe_divide(logs, xp.sum((std > 0).astype(dtype)))) * xp.any(
-            std > 0
-        ).astype(dtype)
-        sizes = xp.maximum(sizes, risk.unit * typical)
-    # Without any profit, the penalties are all that there is to the objective.
-    largest = xp.max(sizes)
-    costs = [
-        a.terms.penalty * xp.abs(_unit(a, usable, 1)) for a in members if a.measure == "penalty"
-    ]
-    largest = xp.where(largest > 0, largest, xp.max(xp.stack([largest, *costs])))
-    profit_unit = power_of_two(lax.stop_gradient(largest).astype(dtype))
+    profit_unit = _profit_unit(profit, risk, members, usable, dtype)
     # A barred item loses money, so that it stays at 0 without a limit of its own.
     bare = bare.replace(profit=xp.where(barred, -1, profit / profit_unit), constraints=())
 
@@ -200,6 +185,30 @@ def rescaled_mix(
         Mix(program, tuple(on_scenarios), usable, xp.stack(added)),
         MixUnits(profit_unit, row_units, signed, places, problem.own_name is not None),
     )
+
+
+def _profit_unit(
+    profit: Array,
+    risk: ProfitRisk | None,
+    members: tuple[Requirement, ...],
+    usable: Array,
+    dtype: Any,
+) -> Array:
+    """A power of two near the largest profit, or a random profit's usual std if that is more."""
+    sizes = xp.abs(profit)
+    if risk is not None:
+        # The geometric mean, since an item of vast risk is taken in a tiny fraction at most.
+        std = lax.stop_gradient(xp.where(usable, risk.weights.std, 0))
+        count = xp.sum((std > 0).astype(dtype))
+        mean_log = safe_divide(xp.sum(xp.log(xp.where(std > 0, std, 1))), count)
+        sizes = xp.maximum(sizes, risk.unit * xp.where(count > 0, xp.exp(mean_log), 0))
+    # Without any profit, the penalties are all that there is to the objective.
+    largest = xp.max(sizes)
+    costs = [
+        a.terms.penalty * xp.abs(_unit(a, usable, 1)) for a in members if a.measure == "penalty"
+    ]
+    largest = xp.where(largest > 0, largest, xp.max(xp.stack([largest, *costs])))
+    return power_of_two(lax.stop_gradient(largest).astype(dtype))
 
 
 def _unit(asked: Requirement, usable: Array, profit_unit: Any) -> Array:
