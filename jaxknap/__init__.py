@@ -38,7 +38,7 @@ from .analysis import (
 from .core.solution import Solution, Status
 from .estimators import Convolution, IntegrationByParts, Pathwise
 from .files import cohn_barnhart, load, load_all, save
-from .packing import Packing, bins_needed, pack
+from .packing import Bin, Packing, bins_needed, pack
 from .problems import (
     ChanceConstrained,
     Groups,
@@ -59,6 +59,7 @@ __version__ = "0.2.0"
 __all__ = [
     "ArrowHurwicz",
     "Backtest",
+    "Bin",
     "ChanceConstrained",
     "ConicLayer",
     "Convolution",

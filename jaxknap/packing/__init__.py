@@ -1,7 +1,7 @@
-"""Stochastic bin packing and the multiple knapsack problem, with identical bins."""
 
 from .api import pack
+from .catalogue import Bin
 from .divisible import bins_needed
 from .result import Packing
 
-__all__ = ["Packing", "bins_needed", "pack"]
+__all__ = ["Bin", "Packing", "bins_needed", "pack"]

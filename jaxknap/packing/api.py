@@ -1,7 +1,10 @@
 """`pack`: check the request, then solve it directly or, if it is traced, in a host callback."""
 
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +12,18 @@ import numpy as np
 from jax import Array
 
 from ..core import interrupts
-from ..core.arrays import checked_integer, is_traced, with_tangent_of
+from ..core.arrays import Numbers, checked_integer, is_traced, with_tangent_of
 from ..core.bridge import call_for_batch, shapes_of
 from ..core.model import over_batch
 from ..core.solution import Status
 from ..problems import Knapsack, Problem, require_certain_profit, specialised
 from ..search.api import request_for
+from .catalogue import Bin, Catalogue
 from .result import Packing
 from .rules import Asked, for_one_bin
 
 if TYPE_CHECKING:
-    from ..search.tree import Settings
+    from .batches import Call
 
 DEFAULT_SECONDS = 30.0
 """The time limit of a call that gives neither a time limit nor a node limit."""
@@ -27,27 +31,32 @@ DEFAULT_SECONDS = 30.0
 
 def pack(
     problem: Problem | Knapsack,
-    bins: int | None = None,
+    bins: int | Sequence[Numbers | Mapping[str, Numbers]] | None = None,
     *,
+    bin_types: Sequence[Bin] | None = None,
     gap: float = 1e-6,
     time_limit: float | None = None,
     node_limit: int | None = None,
     key: Array | None = None,
     progress: bool | None = None,
 ) -> Packing:
-    """Pack every item in the fewest bins, or the most value in at most `bins` of them, with proof.
+    """Pack every item in the fewest or cheapest bins, or the most value in `bins`, with proof.
 
-    These are bin packing and the multiple knapsack problem. Every resource and every
-    constraint holds for each bin that is used. `take` and `leave` say what must
-    and must not be packed. An item that must be packed and fits no bin is named in a ValueError. In
-    a batch, or if traced, it is named in a warning, and that member is `FAILED`.
+    These are bin packing, its variable-sized form, and the multiple knapsack problem. Every
+    resource and every constraint holds for each bin that is used. `take` and `leave` say what must
+    and must not be packed. An item that must be packed and fits no bin is named in a ValueError,
+    and so is a stock of `bin_types` that is too small. In a batch, or if traced, that is a warning,
+    and the member is `FAILED`.
 
     `jit`, `vmap` and `grad` work as for `solve`. More than 500 items may never be proven, and more
     than 10,000 are packed only to within 1% of the bound.
 
     Args:
         problem: one bin's problem, or a batch along leading axes.
-        bins: how many bins there are; by default, the fewest that hold every item.
+        bins: how many bins there are; or a list with each one's capacity, as a `Bin` takes it. By
+            default, every item is packed.
+        bin_types: a list of `Bin`, from which the cheapest bins are chosen; by default, the fewest
+            bins with the problem's own capacity.
         gap: the relative tolerance, as for `solve`; 1e-6 by default.
         time_limit: seconds for each problem. Without any limit it is 30, which `math.inf` lifts.
         node_limit: nodes for each problem; none by default.
@@ -70,51 +79,119 @@ def pack(
     from .on_host import pack_each  # loads Numba
 
     require_certain_profit("pack", problem)
-    problem = specialised(problem)
-    limits = {"time_limit": time_limit, "node_limit": node_limit}
-    settings = request_for("pack", problem, gap=gap, key=key, progress=progress, **limits).settings
-    if bins is None and problem.has_cost:
+    catalogue = _catalogue_for(problem, bins, bin_types)
+    count = None if bins is None or catalogue is not None else checked_integer("bins", bins)
+    problem, asked = for_one_bin(specialised(problem), bins is None, count)
+    call = call_for("pack", problem, asked, gap, time_limit, node_limit, key, progress)
+    if bins is None and catalogue is None and problem.has_cost:
         raise ValueError(
             "under a penalty one bin holds everything, so there are no fewest: give the number of "
-            "bins, or a probability in place of the penalty"
+            "bins, their types with costs, or a probability in place of the penalty"
         )
-    unlimited = time_limit is None and node_limit is None
-    settings = settings._replace(seconds=DEFAULT_SECONDS) if unlimited else settings
-    problem, asked = for_one_bin(problem, None if bins is None else checked_integer("bins", bins))
-    if is_traced(problem):
-        return _traced(settings, asked, unlimited, problem)
+    _warn_of_batch(problem, count)
+    if is_traced((problem, catalogue)):
+        return _traced(call, problem, catalogue)
     problem.check()
     shape = problem.batch_shape
-    on_host = jax.tree.map(np.asarray, problem)
-    return pack_each(settings, asked, unlimited, shape, on_host, raises=not shape)
+    catalogue = jax.tree.map(lambda a: np.asarray(a)[(None,) * len(shape)], catalogue)
+    return pack_each(call, shape, jax.tree.map(np.asarray, problem), catalogue, raises=not shape)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _traced(settings: "Settings", asked: Asked, unlimited: bool, problem: Problem) -> Packing:
+def call_for(
+    name: str,
+    problem: Any,
+    asked: Asked,
+    gap: float,
+    time_limit: float | None,
+    node_limit: int | None,
+    key: Array | None,
+    progress: bool | None,
+) -> "Call":
+    """Check the options that `pack` and `balance` share."""
+    from .batches import Call  # loads Numba
+
+    limits = {"time_limit": time_limit, "node_limit": node_limit}
+    settings = request_for(name, problem, gap=gap, key=key, progress=progress, **limits).settings
+    has_no_limit = time_limit is None and node_limit is None
+    settings = settings._replace(seconds=DEFAULT_SECONDS) if has_no_limit else settings
+    return Call(name, settings, asked, has_no_limit)
+
+
+def _catalogue_for(problem: Any, bins: Any, bin_types: Any) -> Catalogue | None:
+    if bin_types is None:
+        is_list = isinstance(bins, list | tuple | range) or getattr(bins, "ndim", 0) == 1
+        return Catalogue.of_bins(problem, bins) if is_list else None
+    if bins is not None:
+        raise ValueError(
+            "give bins= for the most value in given bins, or bin_types= for the cheapest bins that "
+            "hold every item, but not both"
+        )
+    return Catalogue.of_types(problem, bin_types)
+
+
+def _warn_of_batch(problem: Any, bins: int | None) -> None:
+    shapes = (np.shape(each.at_most) for each in problem.resources)
+    if bins and bins > 1 and (bins,) in shapes:
+        warnings.warn(
+            f"the capacity has {bins} entries, one for each bin, but an array is a batch of "
+            f"problems with {bins} equal bins each. For bins of different sizes, list their "
+            "capacities: pack(problem, bins=[…, …])",
+            stacklevel=3,
+        )
+
+
+@partial(jax.jit, static_argnums=0)
+def _traced(call: "Call", problem: Problem, catalogue: Catalogue | None) -> Packing:
     from ..search.traced import for_host
-    from .on_host import pack_each
+    from .on_host import nothing, pack_each
 
     interrupts.prepare()
 
-    def member(given: Problem) -> Packing:
+    def member(given: Problem, catalogue: Catalogue | None) -> Packing:
         problem, narrow, valid = for_host(given)
-        shapes = shapes_of(Packing.none(problem.size, Status.FAILED), problem.dtype)
-        found = call_for_batch(
-            partial(pack_each, settings, asked, unlimited), shapes, narrow, valid
-        )
-        objective = _objective(problem, found.bin, asked.bins)
-        objective = jnp.where(jnp.isnan(objective + found.value), 0, objective)
-        value = with_tangent_of(found.value, objective)
-        bound = found.bound if asked.bins is None else with_tangent_of(found.bound, objective)
-        return Packing(found.bin, found.count, value, bound, found.status, found.stats)
+        shapes = shapes_of(nothing(problem, catalogue, Status.FAILED), problem.dtype)
+        found = call_for_batch(partial(pack_each, call), shapes, narrow, catalogue, valid)
+        catalogue = catalogue and catalogue.sanitised()
+        return _with_derivatives(found, problem, catalogue, call.asked)
 
-    return over_batch(member, problem, on_host=True)
+    return over_batch(member, problem, shared=(catalogue,), on_host=True)
 
 
-def _objective(problem: Problem, place: Array, bins: int | None) -> Array:
-    """The value of a fixed packing, which supplies the derivatives of the optimum."""
-    if not problem.has_cost or bins is None:
-        return problem.objective((place >= 0).astype(problem.dtype))
-    selections = place[None] == jnp.arange(min(bins, problem.size))[:, None]
-    values = jax.vmap(problem.objective)(selections.astype(problem.dtype))
-    return jnp.sum(jnp.where(selections.any(axis=1), values, 0))  # an unused bin has no shortfall
+def _with_derivatives(
+    found: Packing, problem: Problem, catalogue: Catalogue | None, asked: Asked
+) -> Packing:
+    """Give the optimum and its bound the derivatives of the fixed packing's value or cost."""
+
+    def like(figure: Any, surrogate: Array) -> Array:
+        is_unknown = jnp.isnan(surrogate + found.value)
+        return with_tangent_of(figure, jnp.where(is_unknown, 0, surrogate).astype(figure.dtype))
+
+    profit = problem.total_profit((found.bin >= 0).astype(problem.dtype))
+    penalty = _penalty(found, problem, catalogue, asked) if problem.has_cost else 0.0
+    if not asked.packs_all:
+        value, bound = (like(each, profit - penalty) for each in (found.value, found.bound))
+        return dataclasses.replace(found, value=value, bound=bound)
+    found = dataclasses.replace(found, value=like(found.value, profit))
+    if catalogue is None:
+        return found
+    assert catalogue.cost is not None and found.bin_type is not None
+    total = jnp.sum(jnp.where(found.bin_type >= 0, catalogue.cost[found.bin_type], 0)) + penalty
+    return dataclasses.replace(found, cost=like(found.cost, total), bound=like(found.bound, total))
+
+
+def _penalty(found: Packing, problem: Problem, catalogue: Catalogue | None, asked: Asked) -> Array:
+    """The expected penalty of all bins."""
+    types = found.bin_type
+    if types is None:
+        types = jnp.zeros(min(asked.bins or 0, problem.size), np.int32)
+    selections = found.bin[None] == jnp.arange(len(types))[:, None]
+
+    def of_bin(of_type: Array, x: Array) -> Array:
+        own = problem
+        if catalogue is not None:
+            limits = [each[of_type].astype(x.dtype) for each in catalogue.limits(problem)]
+            own = catalogue.with_limits(problem, limits)
+        return own.total_profit(x) - own.objective(x)
+
+    penalties = jax.vmap(of_bin)(types, selections.astype(problem.dtype))
+    return jnp.sum(jnp.where(selections.any(axis=1), penalties, 0))  # an unused bin pays nothing

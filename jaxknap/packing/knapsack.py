@@ -64,6 +64,15 @@ class Knapsack:
             other.__dict__.pop(name, None)
         return other
 
+    def learn_from(self, other: "Knapsack", is_larger: bool) -> None:
+        """Take over verdicts from the same bin at another capacity, if there is no penalty.
+
+        What fits a smaller bin fits this one, and what fails in a larger bin fails here.
+        """
+        for members, found in other._cache.items():
+            if found.value > -math.inf if is_larger else found.upper_bound == -math.inf:
+                self._cache[members] = found
+
     @cached_property
     def entries(self) -> Csr:
         """The side constraints' matrix, transposed: it has a row for each item."""

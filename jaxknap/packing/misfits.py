@@ -10,8 +10,9 @@ from ..search.linear.side_constraints import TAKEN
 from ..search.related.budget import Budget
 from ..search.related.restrictions import with_fixings, with_rows
 from ..search.tree import Stop
-from .knapsack import Knapsack, Members
-from .task import PackingSearch, Task
+from .knapsack import Knapsack
+from .packing_search import PackingSearch
+from .task import PackedBin, Task
 
 _MAX_NAMED = 10
 _TOO_HEAVY = "the capacity is too small for this probability"
@@ -22,13 +23,13 @@ _BY_ROWS = "the constraints rule it out"
 class Misfits(Exception):
     """Some items must be packed and cannot be. The arguments are those items and the reason."""
 
-    def naming(self, names: Sequence[str]) -> str:
+    def naming(self, names: Sequence[str], which: str = "") -> str:
         items, reason = self.args
         distinct = list(dict.fromkeys(names[item] for item in items))
         shown = ", ".join(map(repr, distinct[:_MAX_NAMED]))
         shown += f" and {len(distinct) - _MAX_NAMED:,} more" * (len(distinct) > _MAX_NAMED)
         subject = f"item {shown} fits" if len(distinct) == 1 else f"items {shown} fit"
-        return f"{subject} no bin: {reason}"
+        return f"{subject} no bin{which}: {reason}"
 
 
 def without_misfits(task: Task) -> Task:
@@ -36,14 +37,21 @@ def without_misfits(task: Task) -> Task:
 
     Raises `Misfits` if such an item must be packed.
     """
-    knapsack = task.knapsack
     may = task.may
+    knapsacks = [each.knapsack for each in task.types if each.count]
+    by_rows = np.all([_exceeds_a_row(each) for each in knapsacks], axis=0)
+    nowhere = may & ~by_rows
+    for knapsack in sorted(knapsacks, key=lambda each: each.size.sum()):
+        if nowhere.any():
+            heavy = np.any([_too_heavy(part, nowhere) for part in knapsack.parts], axis=0)
+            nowhere &= heavy | _exceeds_a_row(knapsack)
+    is_mix = task.knapsack.problem.is_general or (
+        len(knapsacks) > 1 and task.knapsack.problem.row_count
+    )
     by_reason = {
         "it is both to take and to leave": task.must & ~may,
-        _BY_ROWS: _exceeds_a_row(knapsack),
-        _IN_A_MIX if knapsack.problem.is_general else _TOO_HEAVY: np.any(
-            [_too_heavy(part, may) for part in knapsack.parts], axis=0
-        ),
+        _BY_ROWS: by_rows,
+        _IN_A_MIX if is_mix else _TOO_HEAVY: nowhere,
     }
     for reason, misfits in by_reason.items():
         if (misfits & task.must).any():
@@ -77,34 +85,37 @@ def _too_heavy(knapsack: Knapsack, among: np.ndarray) -> np.ndarray:
     return found
 
 
-def raise_if_proven(search: PackingSearch, draft: Iterable[Members] = ()) -> None:
+def raise_if_proven(search: PackingSearch, draft: Iterable[PackedBin] = ()) -> None:
     """While no packing is known: raise `Misfits` for the required items that provably fit no bin.
 
     This may take a search for each item. An item in a feasible bin of `draft` needs none.
     """
     task = search.task
-    knapsack = search.task.knapsack
+    knapsack = task.knapsack
+    knapsacks = [each.knapsack for each in task.types if each.count] or [knapsack]
     undecided = task.must.copy()
     found = []
-    for members in draft:
-        undecided[list(members)] &= knapsack.appraise(members).upper_bound == -math.inf
+    for of_type, members in draft:
+        is_infeasible = task.types[of_type].knapsack.appraise(members).upper_bound == -math.inf
+        undecided[list(members)] &= is_infeasible
     for item in np.flatnonzero(undecided).tolist():
-        if undecided[item] and knapsack.appraise((item,)).upper_bound == -math.inf:
-            containing = None if knapsack.is_monotone else _bin_containing(search, item)
+        if undecided[item] and all(a.appraise((item,)).upper_bound == -math.inf for a in knapsacks):
+            bins = (_bin_containing(search, a, item) for a in knapsacks if not a.is_monotone)
+            containing = next((each for each in bins if each is not None), None)
             if containing is None:
                 found.append(item)
             else:
                 undecided &= ~containing
     if found:
         heavy = knapsack.has_monotone_load and not any(
-            knapsack.holds_load((item,)) for item in found
+            each.holds_load((item,)) for item in found for each in knapsacks
         )
         either = "no selection with it meets the probability and the constraints"
         reason = _TOO_HEAVY if heavy else either if knapsack.instance.is_chance else _BY_ROWS
         raise Misfits(found, _IN_A_MIX if knapsack.problem.is_general else reason)
 
 
-def _bin_containing(search: PackingSearch, item: int) -> np.ndarray | None:
+def _bin_containing(search: PackingSearch, knapsack: Knapsack, item: int) -> np.ndarray | None:
     """Mark the items of a feasible bin that contains `item`, or return None if there is none.
 
     Nothing is marked if the search ends without an answer.
@@ -112,7 +123,7 @@ def _bin_containing(search: PackingSearch, item: int) -> np.ndarray | None:
     task = search.task
     size = len(search.task.may)
     search.tick()
-    problem = with_rows(task.knapsack.problem, -1 * ~task.may[None], np.zeros(1))
+    problem = with_rows(knapsack.problem, -1 * ~task.may[None], np.zeros(1))
     problem = with_fixings(
         problem.replace(profit=np.zeros(size)), TAKEN * (np.arange(size) == item)
     )

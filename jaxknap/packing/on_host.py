@@ -1,121 +1,137 @@
-"""Packs each member of a concrete batch."""
+"""`pack` for each member of a concrete batch."""
 
-import math
+import dataclasses
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..core import interrupts
 from ..core.backend import in_numpy
 from ..core.blas import one_blas_thread
-from ..core.bridge import stacked
+from ..core.bridge import member_at
 from ..core.solution import Status
-from ..core.text import item_names, warn
-from ..problems import Problem
+from ..core.text import first_few, item_names
 from ..search.batch import member_of
-from ..search.compiled import announcing, working_time
-from ..search.tree import Settings
-from . import misfits, partitions, schedule
-from .knapsack import Knapsack
+from ..search.compiled import working_time
+from . import partitions, schedule
+from .batches import Call, NoPacking, for_each_member, status_and_bound
+from .building import Offer, offers_of, task_of
+from .catalogue import Catalogue
+from .misfits import Misfits
+from .packing_search import PackingSearch, finest_gap
 from .result import Packing
-from .rules import Asked
-from .several import SeveralKnapsack
-from .simple_bounds import max_bins
-from .task import PackingSearch, Task, bins_of, places_of
-
-_FINEST_GAP = 1e-8
-"""The smallest relative gap that a linear program's dual values can resolve."""
+from .task import places_in
 
 
 def pack_each(
-    settings: Settings,
-    asked: Asked,
-    unlimited: bool,
+    call: Call,
     shape: tuple[int, ...],
-    problem: Problem,
+    problem: Any,
+    catalogue: Catalogue | None,
     valid: np.ndarray | bool = True,
     raises: bool = False,
 ) -> Packing:
-    """Solve each member of `problem`, which holds NumPy arrays.
+    """`problem` and `catalogue` hold NumPy arrays, the second's with all batch axes."""
 
-    After Ctrl-C, the remaining members get only an initial packing. An item that fits no bin is
-    named in a ValueError if `raises` is set, and otherwise in a warning. `unlimited` means that the
-    caller gave no limit, so reaching the default time limit causes a warning too.
-    """
-    members = []
-    interrupted = False
-    with interrupts.listening(), announcing(settings.progress), np.errstate(all="ignore"):
-        for index in np.ndindex(shape):
-            member = member_of(problem, shape, index)
-            found = None
-            if not np.broadcast_to(valid, shape)[index]:
-                found = Packing.none(problem.size, Status.INVALID_INPUT)
-            while found is None:
-                try:
-                    found = _pack_one(member, asked, settings, interrupted)
-                except KeyboardInterrupt:  # it came outside a search, which would have caught it
-                    if interrupted:
-                        raise
-                    interrupted = True
-                except misfits.Misfits as error:
-                    message = error.naming(item_names(problem.names, problem.size))
-                    if raises:
-                        raise ValueError(message) from None
-                    warn(f"batch member {', '.join(map(str, index))}: " * bool(index) + message)
-                    found = Packing.none(problem.size, Status.FAILED)
-            members.append(found)
-            interrupted |= int(found.status) == Status.INTERRUPTED
-    if unlimited and any(found.status == Status.TIME_LIMIT for found in members):
-        warn(
-            f"pack stopped after {settings.seconds:g} seconds without proof. For longer, give "
-            "time_limit= (--time-limit), which may be inf."
-        )
-    return stacked(members, shape, Packing.none(problem.size, Status.FAILED))
+    def solve(index: tuple[int, ...], interrupted: bool) -> Packing:
+        member = member_of(problem, shape, index)
+        own = member_at(catalogue, index)
+        try:
+            if own is not None:
+                own.check(member)
+        except ValueError:
+            if raises:
+                raise
+            return nothing(problem, own, Status.INVALID_INPUT)
+        try:
+            return _pack_one(call, member, own, interrupted)
+        except Misfits as error:
+            raise NoPacking(error.naming(item_names(problem.names, problem.size))) from None
+
+    return for_each_member(call, shape, valid, solve, partial(nothing, problem, catalogue), raises)
 
 
-def _pack_one(problem: Problem, asked: Asked, settings: Settings, interrupted: bool) -> Packing:
+def nothing(problem: Any, catalogue: Catalogue | None, status: Status, *rest: Any) -> Packing:
+    """A result without a packing, in the shapes of one member's. `rest` is for `Packing.none`."""
+    found = Packing.none(problem.size, status, *rest)
+    if catalogue is None:
+        return found
+    has_costs = catalogue.cost is not None
+    fields: dict[str, Any] = {
+        "bin_type": np.full(problem.size if has_costs else len(catalogue.counts), -1, np.int32),
+        "cost": np.float64(np.nan) if has_costs else None,
+        "capacities": np.full((len(catalogue.counts), len(problem.resources)), np.nan),
+    }
+    return dataclasses.replace(found, **fields)
+
+
+def _pack_one(call: Call, problem: Any, catalogue: Catalogue | None, interrupted: bool) -> Packing:
     started = working_time()
-    with in_numpy():
-        profit = np.array(problem.on_host().expected_profit)
-    fewest = asked.bins is None
-    size = problem.size
-    may = np.ones(size, bool)
-    must = np.zeros(size, bool)
-    may[list(asked.leave)] = False
-    must[list(asked.take)] = True
-    own = problem.replace(rate=None, profit=0 * profit if fewest else profit, names=None)
-    knapsack = (SeveralKnapsack if own.is_general else Knapsack)(
-        own, settings.gap, settings.seconds
-    )
-    must |= may & fewest
-    task = Task(knapsack, fewest, min(asked.bins or size, size), must, may, must)
-    task = misfits.without_misfits(task)
-    task = task._replace(bins=max_bins(task))
-    if not task.bins:  # all items together fall short of a row's lower limit
-        task = task._replace(may=task.must)
-
-    few = np.count_nonzero(task.may) <= partitions.MAX_ITEMS
-    finest = max(knapsack.items.finest_gap, 0.0 if few else _FINEST_GAP)
-    settings = settings._replace(nodes=0) if interrupted else settings
+    asked = call.asked
+    if catalogue is None:
+        count = asked.bins or problem.size
+        largest, offers = problem, [Offer(problem, float(asked.packs_all), count, [0])]
+    else:
+        largest, offers = offers_of(problem, catalogue)
+    task = task_of(largest, offers, asked, call.settings)
+    settings = call.settings._replace(nodes=0) if interrupted else call.settings
+    finest = finest_gap(task, partitions.has_at_most(task, partitions.MAX_ITEMS))
     search = PackingSearch(task, settings, finest, working_time() - started)
     with one_blas_thread():
         search.guarded(partial(schedule.run, search))
-    return _outcome(search, profit, interrupted)
 
-
-def _outcome(search: PackingSearch, profit: np.ndarray, interrupted: bool) -> Packing:
-    status = search.status
-    bound = search.bound
-    fewest = search.task.fewest
-    if status == Status.FAILED and bound > -math.inf:
-        status = Status.NOT_CONVERGED
-    if interrupted and status in (Status.NODE_LIMIT, Status.TIME_LIMIT):
-        status = Status.INTERRUPTED
-    bound = bound if bound > -math.inf else math.nan
-    bound = np.ceil(-bound - 1e-9) + 0.0 if fewest else bound
+    status, bound = status_and_bound(search, interrupted)
+    bound = 0.0 - bound if asked.packs_all else bound
+    counts = (search.nodes, search.bounds)
     if not search.has_packing:
-        return Packing.none(len(profit), status, bound, search.nodes, search.bounds)
-    bins = sorted(bins_of(search.place))
-    place = places_of(bins, len(profit))
-    value = profit @ (place >= 0) if fewest else search.value
-    return Packing.on_host(place, len(bins), value, bound, status, search.nodes, search.bounds)
+        if status == Status.FAILED and catalogue is not None and asked.packs_all:
+            _raise_if_short(search, catalogue)
+        return nothing(problem, catalogue, status, bound, *counts)
+    bins = sorted(search.bins, key=lambda each: each.members)
+    place = places_in(bins, problem.size)
+    with in_numpy():
+        profit = problem.on_host().expected_profit @ (place >= 0)
+    value = profit if asked.packs_all else search.value
+    found = Packing.on_host(place, len(bins), value, bound, status, *counts)
+    if catalogue is None:
+        return found
+    # Equal types are used in the order of the caller's list.
+    supplies = [iter(_copies(offer, catalogue)) for offer in offers]
+    types = np.array([next(supplies[each.type]) for each in bins], np.int32)
+    return _with_types(found, types, 0.0 - search.value, problem, catalogue)
+
+
+def _copies(offer: Offer, catalogue: Catalogue) -> Any:
+    """For each bin of an offer, the position of its type in the caller's list."""
+    for position in offer.positions:
+        count = catalogue.counts[position]
+        yield from (position for _ in range(offer.count if count is None else count))
+
+
+def _with_types(
+    found: Packing, types: np.ndarray, cost: float, problem: Any, catalogue: Catalogue
+) -> Packing:
+    with in_numpy():
+        capacities = catalogue.of_resources(problem)
+    if catalogue.cost is not None:
+        bin_type = np.pad(types, (0, problem.size - len(types)), constant_values=-1)
+        fields = {"bin_type": bin_type, "cost": np.float64(cost)}
+    else:  # a bin's number is its position in the caller's list
+        bin_type = np.full(len(catalogue.counts), -1, np.int32)
+        bin_type[types] = types
+        fields = {"bin_type": bin_type, "bin": np.append(types, np.int32(-1))[found.bin]}
+    return dataclasses.replace(found, capacities=capacities, **fields)  # type: ignore[arg-type]
+
+
+def _raise_if_short(search: PackingSearch, catalogue: Catalogue) -> None:
+    """There is no packing, although each item fits some bin. Name the types that may run out."""
+    task = search.task
+    items = int(task.must.sum())
+    pairs = zip(catalogue.names, catalogue.counts, strict=True)
+    limited = [
+        f"{count:,} of {name}" for name, count in pairs if count is not None and count < items
+    ]
+    if limited and any(each.count < items for each in task.types):
+        cause = "the stock is too small"
+        cause += ", or the constraints allow no packing" * (not task.knapsack.is_monotone)
+        raise NoPacking(f"{cause}: the items need more than {first_few(limited, 20, str)}")

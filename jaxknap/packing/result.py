@@ -1,4 +1,4 @@
-"""What `pack` returns."""
+"""What `pack` and `balance` return."""
 
 from typing import Any
 
@@ -16,12 +16,20 @@ class Packing(eqx.Module):
     If no packing was found, `bin` and `count` are −1 and `value` is NaN.
 
     Attributes:
-        bin: each item's bin, from 0, or −1 for an item that is left out; of shape (..., n).
+        bin: each item's bin, from 0, or −1 for an item that is left out; of shape (..., n). For a
+            list of `bins`, it is the position in that list.
         count: how many bins are used.
-        value: the packed items' expected profit, less any bin's expected penalty.
-        bound: no packing has a lower `count`; or with `bins=`, a higher `value`.
+        value: the packed items' expected profit; with `bins=`, less any bin's expected penalty.
+            From `balance`, the least capacity at which these bins are feasible.
+        bound: no packing has a lower `count`; or with `bins=`, a higher `value`; or with
+            `bin_types=`, a lower `cost`; or from `balance`, a lower `value`.
         status: a `Status`, as an integer array.
         stats: the search's `nodes` and `bounds`.
+        bin_type: each bin's position in the list of `bin_types` or of `bins`, or −1 if it is not
+            used. Its shape is (..., n) for types, and (..., b) for b bins. None without a list.
+        cost: with `bin_types=`, that of the bins, plus any expected penalty. Otherwise None.
+        capacities: each resource's limit in each entry of that list, of shape (..., entries,
+            resources). From `balance`, one entry for all bins. Otherwise None.
 
     >>> import jaxknap as jk
     >>> problem = jk.ChanceConstrained(jk.Normal([10, 20, 30], [1, 4, 3]), 50, 0.9, rate=[6, 5, 4])
@@ -36,6 +44,9 @@ class Packing(eqx.Module):
     bound: Array
     status: Array
     stats: dict[str, Any]
+    bin_type: Array | None = None
+    cost: Array | None = None
+    capacities: Array | None = None
 
     @property
     def ok(self) -> Array:
@@ -58,6 +69,7 @@ class Packing(eqx.Module):
 
     def __repr__(self) -> str:
         lines = [f"status={describe_status(self.status)}"]
-        for name in ("count", "value", "bound", "bin"):
-            lines.append(f"{name}={describe(getattr(self, name))}")
+        for name in ("count", "value", "cost", "bound", "bin", "bin_type"):
+            if (field := getattr(self, name)) is not None:
+                lines.append(f"{name}={describe(field)}")
         return "Packing(\n" + "".join(f"  {line},\n" for line in lines) + ")"

@@ -12,18 +12,20 @@ _MAX_ENTRIES = 5_000_000
 
 
 class Asked(NamedTuple):
-    """The number of bins, and the items that must and must not be packed.
+    """The question, and the items that must and must not be packed.
 
     It is hashable, so that it can be a static argument of `jit`.
     """
 
+    packs_all: bool
+    """Whether every item that is not to be left must be packed, and profits have no say."""
     bins: int | None
     take: tuple[int, ...]
     leave: tuple[int, ...]
 
 
-def for_one_bin(problem: Any, bins: int | None) -> tuple[Any, Asked]:
-    """The problem without its `take` and `leave` rules, and those rules with the number of bins."""
+def for_one_bin(problem: Any, packs_all: bool, bins: int | None) -> tuple[Any, Asked]:
+    """The problem without its `take` and `leave` rules, and those rules with the question."""
     take = set[int]()
     leave = set[int]()
     kept = list[Constraint]()
@@ -33,7 +35,7 @@ def for_one_bin(problem: Any, bins: int | None) -> tuple[Any, Asked]:
             leave.update(each.leave)
             each = _for_any_copy(each.replace(take=(), leave=()), problem.size)
         kept += [each] * bool(not isinstance(each, Constraint) or each.row_count)
-    asked = Asked(bins, tuple(sorted(take)), tuple(sorted(leave)))
+    asked = Asked(packs_all, bins, tuple(sorted(take)), tuple(sorted(leave)))
     return problem.replace(constraints=tuple(kept)), asked
 
 

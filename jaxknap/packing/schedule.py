@@ -12,19 +12,22 @@ A few items go straight to the dynamic program of `partitions.py`. Otherwise, un
 """
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..search.tree import Stop
 from . import misfits, partitions
+from .bounds.simple import simple_bound
+from .bounds.surrogates import Surrogate
 from .columns.branching import Branch
 from .columns.diving import dive
-from .columns.generation import Generation, Relaxation, first_duals
+from .columns.first_duals import first_duals
+from .columns.generation import Generation, Relaxation
 from .columns.pricing import Pricer
 from .heuristics.packer import Packer
-from .simple_bounds import simple_bound
-from .task import PackingSearch, bins_of
+from .knapsack import Members
+from .packing_search import PackingSearch
 
 MANY_ITEMS = 10_000
 """With more items than this, the search stops at the gap `GAP_FOR_MANY`."""
@@ -41,105 +44,161 @@ _MAX_WORK = 1e9
 _FIRST_RUNS = 4
 _FIRST_GAP = 0.02
 _FIRST_LIMIT_FRACTION = 0.1
+_FLEETS = 3
+"""Of several types, annealing gives up once so many fleets in succession have failed."""
 
 
 def run(search: PackingSearch) -> None:
     """Raises `Misfits` if there is no packing because a required item fits no bin."""
-    if np.count_nonzero(search.task.may) > partitions.MAX_ITEMS:
-        packer = _begin(search)
-        if not _is_over(search):
-            _improve(packer)
-    else:
+    if partitions.has_at_most(search.task, partitions.MAX_ITEMS):
         try:
             partitions.run(search)
         except (Stop, KeyboardInterrupt):
-            _begin(search)
+            Schedule(search).begin()
             raise
+    else:
+        schedule = Schedule(search)
+        schedule.begin()
+        schedule.improve()
     if search.bound == -math.inf:
         misfits.raise_if_proven(search)
 
 
-def _improve(packer: Packer) -> None:
-    """Each round has a finer master problem, and more work for annealing and branching."""
-    search = packer.search
-    task = packer.task
-    size = np.count_nonzero(task.may)
-    kinds = len(np.unique(task.kind[task.may]))
-    work = _FIRST_WORK + _WORK_PER_KIND * min(kinds, _MAX_ROWS)
-    is_plain = task.knapsack.is_plain
-    for _ in range(1 if is_plain else _FIRST_RUNS):
-        _anneal(packer, work)
-    if not search.has_packing:
-        misfits.raise_if_proven(search, packer.draft)
-    if _is_over(search):
-        return
-    if not (task.fewest or task.knapsack.is_monotone or bins_of(search.place)):
-        # Where bins must cover demands, the heuristics may find none. The best bin is a start.
-        best = Pricer(task, search).best(np.zeros_like(task.profit), (), _FIRST_GAP)[0]
-        search.offer_bins([best])
-    known = Relaxation(math.inf, first_duals(task, bins_of(search.place)), [])
-    if not (task.fewest and is_plain):
-        bin_bound = Pricer(task, search).best(known.duals, (), _FIRST_GAP, _FIRST_LIMIT_FRACTION)[1]
-        search.bound_all(task.bound_from(known.duals, bin_bound))
-
-    rows = _MIN_ROWS if kinds > 2 * _MIN_ROWS else kinds
-    branching = False
-    while not _is_over(search):
-        if not branching:
-            known = known._replace(bound=search.bound, bins=known.bins + bins_of(search.place))
-            generation = Generation(task, search, known, rows)
-            generation.on_bound = search.bound_all
-            generation.run()
-            known = generation.known
-        _dive(packer, known, rows, work)
-        _anneal(packer, work)
-        if size <= partitions.MAX_ITEMS_AFTER_ONE_ROUND and not _is_over(search):
-            return partitions.run(search)
-        if rows < min(kinds, _MAX_ROWS):
-            rows = min(2 * rows, kinds)
-        elif size <= _MAX_ITEMS_TO_BRANCH and not _is_over(search):
-            until = partial(_has_passed, search, search.nodes + work / _WORK_PER_NODE)
-            root = Branch(search, task, (), known._replace(bound=search.bound))
-            if search.resume(until) if branching else search.explore(root, until):
-                return
-            branching = True
-        work = min(1.5 * work, _MAX_WORK)
-
-
-def _has_passed(search: PackingSearch, nodes: float) -> bool:
-    return search.nodes >= nodes
-
-
-def _dive(packer: Packer, known: Relaxation, rows: int, work: float) -> None:
-    """Dive, pack the remaining items greedily, and anneal from that packing."""
-    search = packer.search
-    task = packer.task
-    if not _is_over(search):
-        closed = dive(task, search, known, max(rows, _MIN_ROWS), packer.rng)
-        start = closed + packer.completed(task.without(closed))
-        search.offer_bins(start)
-        if not _is_over(search):
-            packer.anneal(work, start)
-
-
-def _is_over(search: PackingSearch) -> bool:
+def is_near_enough(search: PackingSearch) -> bool:
     if search.is_closed:
         return True
     many = int(search.task.may.sum()) > MANY_ITEMS and search.has_packing
     return many and search.bound - search.value <= GAP_FOR_MANY * abs(search.bound)
 
 
-def _anneal(packer: Packer, work: float) -> None:
-    """Anneal once. In bin packing each success saves a bin, so repeat until a run fails."""
-    while not _is_over(packer.search) and packer.anneal(work) and packer.task.fewest:
-        pass
+class Schedule:
+    """The steps of the algorithm, and what they hand on to each other."""
+
+    def __init__(self, search: PackingSearch, seed: int = 0) -> None:
+        self.search = search
+        self.task = search.task
+        self.packer = Packer(search, seed)
+        self.known: Relaxation | None = None
+        self._is_branching = False
+        self._is_finished = False
+
+    @cached_property
+    def _kinds(self) -> int:
+        return len(np.unique(self.task.kind[self.task.may]))
+
+    @cached_property
+    def work(self) -> float:
+        """The moves of one run of annealing."""
+        return _FIRST_WORK + _WORK_PER_KIND * min(self._kinds, _MAX_ROWS)
+
+    @cached_property
+    def rows(self) -> int:
+        """The rows of the master problem."""
+        return _MIN_ROWS if self._kinds > 2 * _MIN_ROWS else self._kinds
+
+    @property
+    def is_over(self) -> bool:
+        return self._is_finished or is_near_enough(self.search)
+
+    def rows_after(self, rounds: float) -> int:
+        """The `rows` after so many more rounds."""
+        return min(round(self.rows * 2 ** min(rounds, 20)), self._kinds, _MAX_ROWS)
+
+    def begin(self) -> None:
+        """Bounds that need no search, and greedy packings: all calls get these, despite limits."""
+        self.search.bound_all(simple_bound(self.task))
+        for _ in self.packer.first_packings():
+            if self.is_over:
+                break
+
+    def improve(self) -> None:
+        search = self.search
+        for _ in range(1 if self.task.knapsack.is_plain else _FIRST_RUNS):
+            self.anneal()
+        if not (search.has_packing or self.is_over):
+            misfits.raise_if_proven(search, self.packer.draft)
+        while not self.is_over:
+            self.take_round()
+
+    def take_round(self) -> None:
+        """Each round has a finer master problem, and more work for annealing and branching."""
+        search = self.search
+        if not self._is_branching:
+            self.relax()
+        self.dive()
+        self.anneal()
+        if self.is_over:
+            return
+        if partitions.has_at_most(self.task, partitions.MAX_ITEMS_AFTER_ONE_ROUND):
+            partitions.run(search)
+            self._is_finished = True
+        elif self.rows < min(self._kinds, _MAX_ROWS):
+            self.rows = self.rows_after(1)
+        elif np.count_nonzero(self.task.may) <= _MAX_ITEMS_TO_BRANCH:
+            self._branch()
+        self.work = min(1.5 * self.work, _MAX_WORK)
+
+    def anneal(self) -> None:
+        """Anneal once. In bin packing each success saves a cost, so repeat until runs fail."""
+        task = self.task
+        is_one_fleet = len(task.types) == 1 and task.counts_only_bins
+        patience = _FLEETS if task.is_bin_packing and not is_one_fleet else 1
+        failures = 0
+        while failures < patience and not self.is_over:
+            improves = self.packer.anneal(self.work / patience)
+            failures = 0 if improves and task.is_bin_packing else failures + 1
+
+    def _first_relaxation(self) -> Relaxation:
+        """The first duals, and the bound that they give."""
+        search = self.search
+        task = self.task
+        pricer = Pricer(task, search)
+        nothing: list[Members] = [()] * len(task.types)
+        if not (task.is_bin_packing or task.knapsack.is_monotone or search.bins):
+            # Where bins must cover demands, the heuristics may find none. The best bin is a start.
+            for best in pricer.best(np.zeros_like(task.profit), nothing, _FIRST_GAP)[0]:
+                search.offer_bins([best])
+        duals = first_duals(task, search.bins, self.packer.guides[-1])
+        if not (task.counts_only_bins and task.knapsack.is_plain):
+            _, bounds = pricer.best(duals, nothing, _FIRST_GAP, _FIRST_LIMIT_FRACTION)
+            search.bound_all(task.bound_from(duals, bounds))
+        return Relaxation(math.inf, duals, [])
+
+    def relax(self) -> None:
+        """Run column generation."""
+        search = self.search
+        known = self.known = self.known or self._first_relaxation()
+        if self.is_over:
+            return
+        known = known._replace(bound=search.bound, bins=known.bins + search.bins)
+        generation = Generation(self.task, search, known, self.rows)
+        generation.on_bound = search.bound_all
+        generation.run()
+        self.known = generation.known
+        if self.task.counts_only_bins and len(self.task.types) > 1 and generation.solution:
+            solution = generation.solution
+            self.packer.learn(Surrogate(-solution.duals, solution.thresholds))
+
+    def dive(self) -> None:
+        """Dive, pack the remaining items greedily, and anneal from that packing."""
+        packer = self.packer
+        if self.known and not self.is_over:
+            fixed = dive(self.task, self.search, self.known, max(self.rows, _MIN_ROWS), packer.rng)
+            start = fixed + packer.completed(self.task.without(fixed))
+            packer.offer(start)
+            if not self.is_over:
+                packer.anneal(self.work, start)
+
+    def _branch(self) -> None:
+        search = self.search
+        assert self.known is not None
+        until = partial(_has_passed, search, search.nodes + self.work / _WORK_PER_NODE)
+        root = Branch(search, self.task, (), self.known._replace(bound=search.bound))
+        self._is_finished = (
+            search.resume(until) if self._is_branching else search.explore(root, until)
+        )
+        self._is_branching = True
 
 
-def _begin(search: PackingSearch) -> Packer:
-    """Bounds that need no search, and greedy packings: every call gets these, despite limits."""
-    search.bound_all(simple_bound(search.task))
-    packer = Packer(search)
-    for _ in packer.first_packings():
-        if _is_over(search):
-            break
-    return packer
+def _has_passed(search: PackingSearch, nodes: float) -> bool:
+    return search.nodes >= nodes

@@ -109,7 +109,7 @@ def by_branching(monkeypatch, by_columns):
     """No heuristic finds a packing."""
     monkeypatch.setattr(Packer, "first_packings", lambda _: ())
     monkeypatch.setattr(Packer, "anneal", lambda *_: False)
-    monkeypatch.setattr("jaxknap.packing.schedule._dive", lambda *_: None)
+    monkeypatch.setattr("jaxknap.packing.schedule.Schedule.dive", lambda *_: None)
 
 
 def blocks(quick, slow, length):

@@ -112,8 +112,8 @@ def test_an_item_that_fits_no_bin_is_named(caplog):
 
 def test_discrete_weights_that_must_surely_fit_get_every_first_run_of_annealing(monkeypatch):
     """Their largest values are solved as certain weights, but one run often leaves a poor start."""
-    runs, anneal = [], schedule._anneal
-    monkeypatch.setattr(schedule, "_anneal", lambda *given: runs.append(anneal(*given)))
+    runs, anneal = [], schedule.Schedule.anneal
+    monkeypatch.setattr(schedule.Schedule, "anneal", lambda *given: runs.append(anneal(*given)))
     largest = np.random.default_rng(0).integers(20, 70, 40)
     weights = jk.Discrete(np.c_[largest / 2, largest], [0.5, 0.5])
     jk.pack(jk.ChanceConstrained(weights, 100, 1.0, profit=largest + 3), 5, node_limit=2)

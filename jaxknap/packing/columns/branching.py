@@ -3,20 +3,24 @@
 At each node:
 
 1. Run column generation, offer the rounded solution of the master, and prune by the bound.
-2. If an optional item is packed fractionally, branch on whether it is packed.
-3. Otherwise find two items that share a bin fractionally, and branch on whether they share one.
+2. If the number of bins of one of several types is fractional, branch on that number.
+3. If an optional item is packed fractionally, branch on whether it is packed.
+4. Otherwise find two items that share a bin fractionally, and branch on whether they share one.
 
-A fractional solution always has one of the two. The first decision changes the task's `must` or
-`may`, and the second adds linear constraints on a single bin, so the same searches price all nodes.
+Without any of these, the sets of items that share a bin are decided. Giving them types is then a
+transportation problem, whose basic solutions are integral. Steps 2 and 3 change the task, and step
+4 adds linear constraints on a single bin, so the same searches price all nodes.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ...search.tree import Search
-from ..task import PackingSearch, Task
+from ..packing_search import PackingSearch
+from ..task import Task
 from .generation import Generation, Relaxation
 from .master import MasterSolution
 
@@ -54,8 +58,11 @@ class Branch:
                 rows.append(np.zeros(len(self._task.may), int))
                 rows[-1][[first, second]] = signs
                 at_least.append(0 if together else -1)
-        knapsack = self._task.knapsack.restricted(np.array(rows), np.array(at_least))
-        return self._task._replace(knapsack=knapsack)
+        task = self._task
+        knapsacks = dict.fromkeys([task.knapsack, *(each.knapsack for each in task.types)])
+        restricted = {a: a.restricted(np.array(rows), np.array(at_least)) for a in knapsacks}
+        types = tuple(each._replace(knapsack=restricted[each.knapsack]) for each in task.types)
+        return task._replace(knapsack=restricted[task.knapsack], types=types)
 
     def expand(self, _: Search) -> Iterator["Branch"]:
         search = self._search
@@ -81,13 +88,32 @@ class Branch:
         for child, pairs in children:
             yield Branch(search, child, pairs, generation.known._replace(solution=None))
 
+    def _by_count(self, solution: MasterSolution) -> list[Task]:
+        """The children that round the most fractional number of bins of a type, if there is any."""
+        task = self._task
+        if not task.is_bin_packing or (len(task.types) == 1 and task.counts_only_bins):
+            return []  # bins are free, or the bound is rounded already
+        used = np.bincount([a.type for a in solution.bins], solution.amounts, len(task.types))
+        used = np.clip(used, [each.least for each in task.types], task.counts)
+        fractionality = np.abs(used - np.round(used))
+        merit = np.where(fractionality > _INTEGRALITY_TOLERANCE, fractionality * task.costs, 0)
+        if not merit.any():
+            return []
+        number = int(merit.argmax())
+        before, (own, *after) = task.types[:number], task.types[number:]
+        rounded = own._replace(count=int(used[number])), own._replace(least=math.ceil(used[number]))
+        return [task._replace(types=(*before, each, *after)) for each in rounded]
+
     def _split(self, solution: MasterSolution | None) -> Iterator[tuple[Task, tuple[Pair, ...]]]:
         """The children. The likelier comes last, as ties in the bound go to the newest node."""
         if solution is None or not solution.bins:
             return
         task = self._task
+        if children := self._by_count(solution):
+            yield from ((child, self._pairs) for child in children)
+            return
         size = self._task.knapsack.size
-        bins = np.array([task.knapsack.indicator(members) for members in solution.bins])
+        bins = np.array([task.knapsack.indicator(each.members) for each in solution.bins])
         shared = (bins.T * solution.amounts) @ bins
         fractionality = np.minimum(shared, 1 - shared)
         fractionality[fractionality < _INTEGRALITY_TOLERANCE] = 0

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from ..knapsack import Members
-from ..task import PackingSearch, Task
+from ..packing_search import PackingSearch
+from ..task import PackedBin, Task
 from .generation import Generation, Relaxation
 from .master import MasterSolution
 from .stock import Stock
@@ -25,9 +25,9 @@ _MARGIN = 0.03
 
 def dive(
     task: Task, search: PackingSearch, known: Relaxation, rows: int, rng: np.random.Generator
-) -> list[Members]:
+) -> list[PackedBin]:
     """The bins that were fixed, until nothing was left or the rest seemed unable to save a bin."""
-    fixed = list[Members]()
+    fixed = list[PackedBin]()
     value = 0.0
     solution = known.solution
     at_once = math.ceil(solution.amounts.sum() / _STEPS) if solution else 1
@@ -35,15 +35,16 @@ def dive(
         task = task.without(more)
         if not (task.bins and task.may.any()):
             return fixed + more
-        value += sum(task.knapsack.appraise(members).value - task.bin_cost for members in more)
-        # The value that the rest needs to save a bin. The multiple knapsack problem has no target.
-        target = search.value + 1 - 1e-6 - value if task.fewest else -math.inf
+        value += sum(task.value_of(each) - task.types[each.type].cost for each in more)
+        # The value that the rest needs for a cheaper packing. Other problems have no target.
+        target = search.cutoff - 1e-6 * task.typical_cost - value
+        target = target if task.counts_only_bins else -math.inf
         generation = Generation(task, search, known._replace(bound=math.inf), rows, proves=False)
         for rounds in (_ROUNDS, 3 * _ROUNDS):
             generation.run(rounds)
             known = generation.known
             solution = generation.solution
-            if solution and solution.value >= target + _MARGIN:
+            if solution and solution.value >= target + _MARGIN * task.typical_cost:
                 break
         if solution and solution.value < target:
             break
@@ -53,20 +54,23 @@ def dive(
 
 def _bins_to_fix(
     task: Task, solution: MasterSolution, count: int, rng: np.random.Generator
-) -> list[Members]:
+) -> list[PackedBin]:
     """About `count` disjoint bins to fix. Large items go first, as small ones fit in later."""
     size = task.knapsack.size
     stock = Stock(task)
-    chosen = list[Members]()
-    largest = np.array([size[list(members)].max() for members in solution.bins], float)
+    chosen = list[PackedBin]()
+    left = task.counts
+    largest = np.array([size[list(each.members)].max() for each in solution.bins], float)
     merit = np.minimum(solution.amounts, 1) * largest * rng.uniform(0.9, 1, len(largest))
     for column in np.argsort(-merit)[: 2 * count].tolist():
         if chosen and solution.amounts[column] < 0.6:
             continue
-        for _ in range(max(int(solution.amounts[column] + 1e-6), 1)):
-            if len(chosen) == task.bins or not (members := stock.take(solution.bins[column])):
+        of_type, like = solution.bins[column]
+        for _ in range(min(max(int(solution.amounts[column] + 1e-6), 1), left[of_type])):
+            if len(chosen) == task.bins or not (members := stock.take(like)):
                 break
-            chosen.append(members)
+            chosen.append(PackedBin(of_type, members))
+            left[of_type] -= 1
         if len(chosen) >= count:
             break
     return chosen

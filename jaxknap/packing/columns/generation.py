@@ -10,15 +10,16 @@ It is stabilised by the boxstep method (Marsten, Hogan and Blankenship, 1975). E
    pricing has converged at its boundary, and stop if it has converged inside.
 """
 
+import bisect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..knapsack import Members
-from ..simple_bounds import critical_rate
-from ..task import PackingSearch, Task
+from ..packing_search import PackingSearch
+from ..task import PackedBin, Task
 from .master import Master, MasterSolution, groups_of
 from .pricing import Pricer
 
@@ -26,6 +27,7 @@ from .pricing import Pricer
 _FIRST_WIDTH = 0.01
 _MAX_WIDTH = 1e9
 _STARTS = 40
+_MAX_PRICING_GAP = 0.1
 _GAP_FRACTION = 0.1
 """Duals are good enough once their gap is this fraction of the master's distance to the cutoff."""
 
@@ -35,7 +37,7 @@ class Relaxation(NamedTuple):
 
     bound: float
     duals: np.ndarray
-    bins: list[Members]
+    bins: list[PackedBin]
     """Columns worth keeping."""
     solution: MasterSolution | None = None
 
@@ -93,97 +95,100 @@ class Generation:
 
     def _cannot_improve(self, value: float) -> bool:
         """Whether the bound cannot improve usefully, as it never falls below the master's value."""
-        if self.task.fewest:
-            return self.proves and math.floor(value + 1e-7) >= math.floor(self.bound + 1e-7)
-        return self.proves and self.bound - value <= self._tolerance(value)
+        task = self.task
+        if task.counts_only_bins:
+            value = -task.cost_to_cover(-value - 1e-7 * task.typical_cost, task.costs)
+        return self.proves and value > -math.inf and self.bound - value <= self._tolerance(value)
 
     def _tolerance(self, value: float) -> float:
         """The absolute tolerance within which a bound counts as equal to the master's value."""
         above = value - self.search.cutoff if self.search.has_packing else 1e-3 * abs(value)
-        if self.task.fewest:
-            above = min(above, 0.02) if self.proves else 0.02
+        if self.task.counts_only_bins:
+            most = 0.02 * self.task.typical_cost
+            above = min(abs(above), most) if self.proves else most
         return max(_GAP_FRACTION * abs(above), 1e-10 * abs(value))
 
     def _round(self, solution: MasterSolution) -> bool:
         """Price at one solution of the master. Returns True if that was the last round."""
         duals = solution.duals
+        total = float(duals.sum())
         task = self.task
-        chosen = self._rng.permutation(len(solution.bins))[:_STARTS]
-        starts = [solution.bins[k] for k in chosen.tolist()]
-        starts += [(item,) for item in self._rng.choice(np.flatnonzero(task.may), 3).tolist()]
-        found = self.pricer.guess(duals, starts, solution.threshold)
-        best, net_value, added = self._add_columns(
-            found, solution, solution.bins[0] if solution.bins else ()
-        )
-        estimate = task.bound_from(duals, net_value)
+        found = self.pricer.guess(duals, self._starts(solution), solution.thresholds)
+        best, net_values, added = self._add_columns(found, solution)
+        estimate, scale = task.estimate_from(total, net_values)
         converged = not added or estimate - solution.value <= self._tolerance(solution.value)
         last = converged and not solution.is_boxed
         self._wait = self._wait - 1
-        target = self._target(estimate, last)
-        if self.proves and target is not None and (last or self._wait <= 0):
-            wanted = task.best_bin_for(duals, target)
-            gap = min(max(0.9 * (wanted / net_value - 1), 0.0), 0.1) if net_value > 0 else 0.0
-            best, bin_bound = self.pricer.best(duals, best, gap)
-            self.bound = min(self.bound, task.bound_from(duals, bin_bound))
+        may_prove = self.proves and (last or self._wait <= 0)
+        if may_prove and (target := self._target(duals, net_values, last)) is not None:
+            bins, bounds = self.pricer.best(duals, best, self._gap_for(target, duals, net_values))
+            self.bound = min(self.bound, task.bound_from(duals, bounds))
             self.on_bound(self.bound)
-            _, found_net_value, more = self._add_columns(
-                self.pricer.appraised([best]), solution, best
-            )
+            _, found_values, more = self._add_columns(self.pricer.appraised(bins), solution)
             if self.bound > target:  # the estimate was too optimistic, or the search is slow
                 self._wait = self._patience = 2 * self._patience if more else math.inf
-            estimate = task.bound_from(duals, net_value := max(net_value, found_net_value))
-            converged = converged and (not more or (self.bound <= target and not task.fewest))
+            estimate, scale = task.estimate_from(total, np.maximum(net_values, found_values))
+            is_enough = self.bound <= target and not task.counts_only_bins
+            converged = converged and (not more or is_enough)
         if converged or self._estimate - estimate >= 0.3 * (self._estimate - solution.value):
             # Farley's bound scales the duals until no bin's net value exceeds its cost.
-            self.duals, self._estimate = duals / net_value if task.fewest else duals, estimate
+            self.duals = scale * duals
+            self._estimate = estimate
             self._width *= 2 if converged and solution.is_boxed else 1
         return converged and not solution.is_boxed
 
+    def _starts(self, solution: MasterSolution) -> list[PackedBin]:
+        """For heuristic pricing: some bins of the solution, and a few single items in each type."""
+        rng = self._rng
+        starts = [solution.bins[k] for k in rng.permutation(len(solution.bins))[:_STARTS].tolist()]
+        types = rng.permutation(np.tile(np.flatnonzero(self.task.counts), 3))[:_STARTS].tolist()
+        items = rng.choice(np.flatnonzero(self.task.may), len(types)).tolist()
+        return starts + [PackedBin(a, (item,)) for a, item in zip(types, items, strict=True)]
+
     def _add_columns(
-        self, found: dict[Members, float], solution: MasterSolution, best: Members
-    ) -> tuple[Members, float, int]:
+        self, found: dict[PackedBin, float], solution: MasterSolution
+    ) -> tuple[list[Members], np.ndarray, int]:
         """Add the bins with a positive reduced cost as columns.
 
-        Returns the best bin, its net value, and how many columns were added.
+        Returns for each type the best bin and its net value, and how many columns were added.
         """
-        net_value = {bin: value - solution.duals[list(bin)].sum() for bin, value in found.items()}
-        least = solution.threshold * (1 + 1e-11)
-        useful = {members: found[members] for members in found if net_value[members] > least}
-        best = max(useful, key=net_value.__getitem__, default=best)
-        return best, max(net_value.get(best, 0.0), solution.threshold), self.master.add(useful)
+        best: list[Members] = [()] * len(self.task.types)
+        for of_type, members in solution.bins[::-1]:
+            best[of_type] = members
+        net_values = solution.thresholds.copy()
+        useful = {}
+        for each, value in found.items():
+            net_value = value - solution.duals[list(each.members)].sum()
+            if net_value > solution.thresholds[each.type] * (1 + 1e-11):
+                useful[each] = value
+                if net_value > net_values[each.type]:
+                    best[each.type] = each.members
+                    net_values[each.type] = net_value
+        return best, net_values, self.master.add(useful)
 
-    def _target(self, estimate: float, last: bool) -> float | None:
-        """The bound to prove at duals with this estimated bound, or None if it gains too little."""
-        cutoff = max(self.search.cutoff, self.task.floor)
-        if estimate <= cutoff:
+    def _target(self, duals: np.ndarray, net_values: np.ndarray, last: bool) -> float | None:
+        """The bound to prove if these net values are the best, or None if it gains too little."""
+        task = self.task
+        cutoff = max(self.search.cutoff, task.floor)
+        hoped = task.bound_from(duals, net_values * (1 + 1e-9 * task.counts_only_bins))
+        if hoped <= cutoff:
             return cutoff
-        if self.task.fewest:
-            above = math.floor(estimate + 1e-7) + 1 - 1e-7
-            halves = above - cutoff <= (self.bound - cutoff) / 2
-            return above if above < self.bound and (last or halves) else None
+        estimate, _ = task.estimate_from(float(duals.sum()), net_values)
         target = estimate + self._tolerance(estimate)
-        halves = self.search.has_packing and target - cutoff <= (self.bound - cutoff) / 2
-        return target if last or halves else None
+        if task.counts_only_bins:  # with one type, the next bound is a whole bin worse
+            target = hoped if len(task.types) == 1 else max(hoped, target)
+        halves = target - cutoff <= (self.bound - cutoff) / 2
+        if task.counts_only_bins:
+            return target if target < self.bound and (last or halves) else None
+        return target if last or (halves and self.search.has_packing) else None
 
+    def _gap_for(self, target: float, duals: np.ndarray, net_values: np.ndarray) -> float:
+        """Nearly the widest relative gap on these net values that still proves the target."""
+        if not net_values.any():
+            return 0.0
+        gaps = _MAX_PRICING_GAP * 0.8 ** np.arange(100)
 
-def first_duals(task: Task, bins: Iterable[Members]) -> np.ndarray:
-    """Initial duals, near optimal for small items: profit less the cost of the capacity used."""
-    knapsack = task.knapsack
-    terms = task.knapsack.instance.terms
-    profit = task.profit
-    size = max(knapsack.size, knapsack.row_fractions, key=lambda each: each @ task.may)
-    if task.fewest:
-        return -size * task.may
-    if knapsack.instance.is_chance:
-        cost = size * critical_rate(task, size, task.bins)
-    else:
-        # The least that any bin's expected overload grows, to first order, if the item joins it.
-        cost = terms.penalty * (knapsack.mean + knapsack.std)
-        variance = knapsack.std**2
-        for members in list(bins)[:: 1 + task.bins // 50]:
-            std = math.sqrt(variance[list(members)].sum()) + 1e-3 * knapsack.unit
-            z = (knapsack.mean[list(members)].sum() - terms.capacity) / std
-            slope = math.erfc(-z / math.sqrt(2)) / 2 * knapsack.mean
-            slope += math.exp(-z * z / 2) / math.sqrt(8 * math.pi) / std * variance
-            cost = np.minimum(cost, terms.penalty * slope)
-    return np.where(task.must, profit - cost, np.maximum(profit - cost, 0)) * task.may
+        def proves(gap: float) -> bool:
+            return self.task.bound_from(duals, net_values * (1 + gap)) <= target
+
+        return 0.9 * float(np.append(gaps, 0.0)[bisect.bisect(gaps, False, key=proves)])

@@ -2,8 +2,8 @@
 
 A row aggregates a group of items, whose duals change in proportion to their sizes. With a row for
 each kind of item, this is the formulation of Gilmore and Gomory (1961). With fewer rows column
-generation converges far sooner, and small items differ too little to need more. A last row limits
-the number of bins. Two slack columns for each group keep its dual within a box.
+generation converges far sooner, and small items differ too little to need more. A further row for
+each type limits its number of bins. Two slack columns for each group keep its dual within a box.
 """
 
 from collections.abc import Callable
@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..knapsack import Members
-from ..task import Task
+from ..task import PackedBin, Task
 
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
@@ -33,9 +32,9 @@ class MasterSolution(NamedTuple):
     value: float
     duals: np.ndarray
     """The dual value of each item."""
-    threshold: float
-    """A bin has a positive reduced cost if its value less its items' duals exceeds this."""
-    bins: list[Members]
+    thresholds: np.ndarray
+    """A bin has a positive reduced cost if its value less its items' duals exceeds its type's."""
+    bins: list[PackedBin]
     amounts: np.ndarray
     """The primal values of `bins`: positive, and in decreasing order."""
     is_boxed: bool
@@ -82,7 +81,8 @@ class Master:
         self._demand = np.bincount(group[items]).astype(float)
         self._size = np.bincount(group[items], size[items]) / self._demand
         self._weight = size / self._size[group] * task.may
-        totals = (float(np.abs(a[items]).sum()) for a in (task.profit - duals, task.profit, size))
+        scales = (task.profit - duals, task.profit, task.typical_cost * size)
+        totals = (float(np.abs(a[items]).sum()) for a in scales)
         self._typical_value = next(total for total in totals if total) / size[items].sum()
         """Roughly the value of one bin's contents."""
         self._unit = self._typical_value / 100
@@ -98,32 +98,43 @@ class Master:
         for name, value in _OPTIONS.items():
             self._highs.setOptionValue(name, value)
         self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
-        lower, upper = np.append(self._demand, -np.inf), np.append(self._demand, task.bins)
-        upper[-1] = np.inf if task.fewest else task.bins
-        self._highs.addRows(self.rows + 1, lower, upper, 0, [], [], [])
+        least = np.array([each.least for each in task.types])
+        # In bin packing the costs limit the bins, and a stock that cannot run out needs no limit.
+        is_unlimited = task.is_bin_packing & (task.counts >= task.bins)
+        lower = np.append(self._demand, np.where(least > 0, least, -np.inf))
+        upper = np.append(self._demand, np.where(is_unlimited, np.inf, task.counts))
+        self._highs.addRows(len(lower), lower, upper, 0, [], [], [])
         each = np.arange(2 * self.rows)
         self._add(0.0 * each, each, each % self.rows, np.repeat([1.0, -1.0], self.rows))
-        self.bins: list[Members] = []
-        self._known: set[Members] = set()
+        # Empty bins keep the program feasible where some bins must be used.
+        (forced,) = np.nonzero(least)
+        ones = np.ones(len(forced))
+        self._add(
+            -task.costs[forced] / self._unit, np.arange(len(forced)), self.rows + forced, ones
+        )
+        self._slacks = 2 * self.rows + len(forced)
+        self.bins: list[PackedBin] = []
+        self._known: set[PackedBin] = set()
 
     def _add(self, cost: Any, starts: Any, rows: Any, entries: Any) -> None:
         zeros = np.zeros(len(cost))
         index = (np.asarray(a, np.int32) for a in (starts, rows))
         self._highs.addCols(len(cost), cost, zeros, zeros + np.inf, len(entries), *index, entries)
 
-    def add(self, found: dict[Members, float]) -> int:
+    def add(self, found: dict[PackedBin, float]) -> int:
         """Add bins with their values as columns. Returns how many of them are new."""
-        new = [members for members in found if members not in self._known]
+        new = [each for each in found if each not in self._known]
         if not new:
             return 0
-        items = np.concatenate(new)
-        column = np.repeat(np.arange(len(new)), list(map(len, new)))
-        cost = np.array([found[members] for members in new]) - self.task.bin_cost
+        types = np.array([each.type for each in new])
+        items = np.concatenate([each.members for each in new])
+        column = np.repeat(np.arange(len(new)), [len(each.members) for each in new])
+        cost = np.array([found[each] for each in new]) - self.task.costs[types]
         cost -= np.bincount(column, self._start[items])
-        # Each column also counts 1 in the last row.
-        height = self.rows + 1
+        # Each column also counts 1 in its type's row.
+        height = self.rows + len(self.task.types)
         each = np.arange(len(new))
-        cells = np.concatenate([column * height + self.group[items], each * height + self.rows])
+        cells = np.append(column * height + self.group[items], each * height + self.rows + types)
         cells, place = np.unique(cells, return_inverse=True)
         entries = np.bincount(place, np.append(self._weight[items], np.ones(len(new))))
         cost = np.clip(cost / self._unit, -_MAX_COST, _MAX_COST)
@@ -148,7 +159,7 @@ class Master:
     def solve(self, tick: Callable[[], None]) -> MasterSolution | None:
         """The optimum, or None if no duals in the box are feasible, or if HiGHS fails."""
         highs = self._highs
-        slacks = 2 * self.rows
+        slacks = self._slacks
         task = self.task
         for _ in range(_MAX_RUNS):
             tick()
@@ -163,26 +174,26 @@ class Master:
         amounts = np.array(raw.col_value)
         row_duals = np.array(raw.row_dual) * self._unit
         duals = (self._start + self._weight * row_duals[self.group]) * task.may
-        used = amounts[:slacks] > 1e-7
+        used = amounts[: 2 * self.rows] > 1e-7
         used[: self.rows] &= self._low > self._min_dual  # otherwise it is an item that is left out
         taken = np.flatnonzero(amounts[slacks:] > 1e-7)
         taken = taken[np.argsort(-amounts[slacks:][taken], kind="stable")]
         solution = MasterSolution(
             highs.getObjectiveValue() * self._unit + float(self._start @ task.may),
             np.where(task.must, duals, np.maximum(duals, 0)),
-            max(float(row_duals[-1]), 0.0) + task.bin_cost,
+            np.maximum(row_duals[self.rows :] + task.costs, 0.0),
             [self.bins[column] for column in taken.tolist()],
             amounts[slacks:][taken],
             bool(used.any()),
         )
-        if len(self.bins) > _COLUMNS_PER_ROW * self.rows + 300:
+        if len(self.bins) > _COLUMNS_PER_ROW * (self.rows + len(task.types)) + 300:
             self._delete_columns(np.array(raw.col_dual)[slacks:])
         return solution
 
     def _delete_columns(self, reduced_cost: np.ndarray) -> None:
         """Delete the half of the columns with the worst reduced costs: each slows every pivot."""
         gone = reduced_cost < min(np.median(reduced_cost), -1e-6)
-        columns = (2 * self.rows + np.flatnonzero(gone)).astype(np.int32)
+        columns = (self._slacks + np.flatnonzero(gone)).astype(np.int32)
         self._highs.deleteCols(len(columns), columns)
-        self.bins = [members for members, out in zip(self.bins, gone, strict=True) if not out]
+        self.bins = [each for each, out in zip(self.bins, gone, strict=True) if not out]
         self._known = set(self.bins)

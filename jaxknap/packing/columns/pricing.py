@@ -1,6 +1,6 @@
 """The pricing problem: find the bin with the best net value, its value less its items' duals.
 
-This is one stochastic knapsack problem with reduced profits. It is solved in two ways:
+For each type, this is one stochastic knapsack problem with reduced profits, solved in two ways:
 
 1. `Pricer.guess` runs a local search from each of several bins, over a core of promising items.
 2. `Pricer.best` runs the exact search of `solve`, which also gives an upper bound.
@@ -19,8 +19,9 @@ from ...search.tree import Stop
 from ..heuristics.bin_model import bin_model_for
 from ..heuristics.loads import BinModel
 from ..heuristics.single_bin import Core, improve
-from ..knapsack import Members
-from ..task import PackingSearch, Task
+from ..knapsack import Knapsack, Members
+from ..packing_search import PackingSearch
+from ..task import PackedBin, Task
 from .stock import Stock
 
 _CORE = 48
@@ -43,7 +44,7 @@ class Pricer:
 
     @cached_property
     def _model(self) -> BinModel:
-        return bin_model_for(self.knapsack)
+        return bin_model_for(self.task)
 
     @cached_property
     def _candidates(self) -> np.ndarray:
@@ -51,19 +52,20 @@ class Pricer:
         free = self._stock.free
         return free[(self._stock.ranks() - 1) * self.knapsack.size[free] < 1.2]
 
-    def appraised(self, bins: Iterable[Members]) -> dict[Members, float]:
+    def appraised(self, bins: Iterable[PackedBin]) -> dict[PackedBin, float]:
         """Those of these bins that are certainly feasible, with their values."""
         values = {}
-        for members in map(self._stock.like, bins):
-            if members and members not in values:
+        for of_type, members in bins:
+            own = PackedBin(of_type, self._stock.like(members))
+            if own.members and self.task.types[of_type].count and own not in values:
                 self._search.tick()
-                values[members] = self.knapsack.appraise(members).value
-        return {members: value for members, value in values.items() if value > -math.inf}
+                values[own] = self.task.value_of(own)
+        return {own: value for own, value in values.items() if value > -math.inf}
 
     def guess(
-        self, duals: np.ndarray, starts: Iterable[Members], to_beat: float
-    ) -> dict[Members, float]:
-        """For each start, a nearby bin whose estimated net value exceeds `to_beat`, if any does.
+        self, duals: np.ndarray, starts: Iterable[PackedBin], to_beat: np.ndarray
+    ) -> dict[PackedBin, float]:
+        """For each start, a nearby bin whose estimated net value beats its type's, if any does.
 
         Where the estimate is not exact, every bin found is evaluated and kept if it is feasible.
         """
@@ -78,7 +80,7 @@ class Pricer:
         rounds = 2 + int(_ROUNDS / math.sqrt(1 + model.features.shape[1] / 40))
         mean = knapsack.mean
         variance = knapsack.std**2
-        for start in starts:
+        for of_type, start in starts:
             self._search.tick()
             # An item's size is its coefficient in the load linearised at this bin, as in `solve`.
             own = np.array(start, int)
@@ -94,27 +96,50 @@ class Pricer:
             marks = np.zeros((2, len(items)), bool)
             marks[1] = near < len(own)
             core = Core(
+                of_type,
                 items,
                 profit[items],
                 float(terms.penalty * knapsack.unit),
                 violation_penalty,
                 marks,
-                np.zeros((2, model.features.shape[1])),
+                model.reserved[[of_type, of_type]],
                 np.zeros(len(model.lower)),
-                np.array([0.0, model.empty_violation]),
+                np.array([0.0, model.empty_violation[of_type]]),
             )
             net_value = improve(model, core, rounds, self._random)
-            if net_value > to_beat or not knapsack.has_exact_model:
-                found.append(tuple(sorted(items[marks[1]].tolist())))
+            if net_value > to_beat[of_type] or not knapsack.has_exact_model:
+                found.append(PackedBin(of_type, tuple(sorted(items[marks[1]].tolist()))))
         return self.appraised(found)
 
     def best(
-        self, duals: np.ndarray, start: Members, gap: float, fraction: float = _LIMIT_FRACTION
-    ) -> tuple[Members, float]:
-        """The best bin that an exact search finds, and an upper bound on every bin's net value."""
+        self,
+        duals: np.ndarray,
+        starts: list[Members],
+        gap: float,
+        fraction: float = _LIMIT_FRACTION,
+    ) -> tuple[list[PackedBin], np.ndarray]:
+        """For each type, the best bin that an exact search finds, and a bound on any net value.
+
+        The searches begin at these `starts`, and together use this fraction of the limits.
+        """
+        bins = []
+        bounds = np.zeros(len(starts))
+        (in_stock,) = np.nonzero(self.task.counts)
+        for of_type in in_stock.tolist():
+            knapsack = self.task.types[of_type].knapsack
+            found = self._search_one(
+                knapsack, duals, starts[of_type], gap, fraction / len(in_stock)
+            )
+            bins.append(PackedBin(of_type, tuple(np.flatnonzero(found.x).tolist())))
+            bounds[of_type] = found.bound
+        return bins, bounds
+
+    def _search_one(
+        self, knapsack: Knapsack, duals: np.ndarray, start: Members, gap: float, fraction: float
+    ) -> Found:
         task = self.task
         search = self._search
-        problem = self.knapsack.problem
+        problem = knapsack.problem
         profit = (task.profit - duals) * task.may
         if not (self.knapsack.is_monotone or task.may.all()):
             problem = with_rows(problem, -1 * ~task.may[None], np.zeros(1))
@@ -127,4 +152,4 @@ class Pricer:
         search.count(nodes=found.nodes * (search.settings.nodes < math.inf))
         if budget.stopped == Status.INTERRUPTED:
             raise Stop(Status.INTERRUPTED)
-        return tuple(np.flatnonzero(found.x).tolist()), found.bound
+        return found

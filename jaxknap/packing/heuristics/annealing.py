@@ -32,6 +32,8 @@ class Energy(NamedTuple):
     profit: np.ndarray
     overload_penalty: float
     violation_penalty: float
+    empty_bin: float
+    """The violation that an empty bin counts as: 0, unless all bins must be used."""
 
 
 class State(NamedTuple):
@@ -39,6 +41,8 @@ class State(NamedTuple):
     """The items that may move, with similar ones adjacent."""
     must: np.ndarray
     place: np.ndarray
+    types: np.ndarray
+    """Each bin's type."""
     ring: np.ndarray
     """Each item's successor and predecessor in the circular list of its bin."""
     head: np.ndarray
@@ -56,13 +60,20 @@ class State(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: BinModel, order: np.ndarray, must: np.ndarray, place: np.ndarray, bins: int
+        cls,
+        model: BinModel,
+        order: np.ndarray,
+        must: np.ndarray,
+        place: np.ndarray,
+        types: np.ndarray,
     ) -> "State":
+        bins = len(types)
         place = np.where(place < 0, bins, place)
         return cls(
             order=order,
             must=must,
             place=place,
+            types=np.append(types, 0),
             ring=np.zeros((len(place), 2), np.int64),
             head=np.full(bins + 1, -1),
             sums=np.zeros((bins + 3, model.features.shape[1])),
@@ -82,7 +93,7 @@ def _enter(model: BinModel, state: State, item: int, number: int) -> None:
     ring[ring[item, 0], 1] = ring[ring[item, 1], 0] = item
     state.head[number] = item
     state.place[item] = number
-    state.violation[number] += add_to_rows(model, state.use[number], item, 1.0)
+    state.violation[number] += add_to_rows(model, state.types[number], state.use[number], item, 1.0)
 
 
 @inlined
@@ -95,7 +106,7 @@ def _move(model: BinModel, state: State, items: Pair, number: int) -> None:
             before = state.ring[item, 1]
             state.ring[before, 0], state.ring[after, 1] = after, before
             state.head[old] = -1 if after == item else after
-            state.violation[old] += add_to_rows(model, state.use[old], item, -1.0)
+            state.violation[old] += add_to_rows(model, state.types[old], state.use[old], item, -1.0)
             _enter(model, state, item, number)
 
 
@@ -113,16 +124,18 @@ def _overload_after(
 
 
 @inlined
-def _violation(state: State, number: int) -> float:
+def _violation(energy: Energy, state: State, number: int) -> float:
     """A bin's violation of the side constraints, which apply only to the bins in use."""
-    return state.violation[number] * (number < len(state.head) - 1 and state.head[number] >= 0)
+    if number == len(state.head) - 1:
+        return 0.0
+    return state.violation[number] if state.head[number] >= 0 else energy.empty_bin
 
 
 @inlined
-def _is_infeasible(model: BinModel, state: State, number: int) -> int:
+def _is_infeasible(model: BinModel, energy: Energy, state: State, number: int) -> int:
     return int(
         is_violated(model, state.overloads[number])
-        or _violation(state, number) > _VIOLATION_TOLERANCE
+        or _violation(energy, state, number) > _VIOLATION_TOLERANCE
     )
 
 
@@ -146,9 +159,9 @@ def _rebuild(model: BinModel, energy: Energy, state: State) -> tuple[float, int]
     infeasible = 0
     for number in range(out + 1):
         state.head[number] = -1
-        state.violation[number] = model.empty_violation
+        state.violation[number] = model.empty_violation[state.types[number]]
         for k in range(state.sums.shape[1]):
-            state.sums[number, k] = 0.0
+            state.sums[number, k] = model.reserved[state.types[number], k]
         for k in range(state.use.shape[1]):
             state.use[number, k] = 0.0
     for item in state.order:
@@ -158,10 +171,9 @@ def _rebuild(model: BinModel, energy: Energy, state: State) -> tuple[float, int]
         total -= energy.profit[item] * (number < out)
     for number in range(out):
         state.overloads[number] = overload_of(model, state.sums[number])
-        total += energy.overload_penalty * state.overloads[
-            number
-        ] + energy.violation_penalty * _violation(state, number)
-        infeasible += _is_infeasible(model, state, number)
+        total += energy.overload_penalty * state.overloads[number]
+        total += energy.violation_penalty * _violation(energy, state, number)
+        infeasible += _is_infeasible(model, energy, state, number)
     return total, infeasible
 
 
@@ -220,7 +232,9 @@ def anneal(
         change += _lost_profit(energy, state, coming, going) if here == out else 0.0
         # The Metropolis rule. Until the move is made, assume that it ends both bins' violations.
         allowed = -temperature * math.log(1 - uniform(state.random))
-        change -= energy.violation_penalty * (_violation(state, here) + _violation(state, there))
+        change -= energy.violation_penalty * (
+            _violation(energy, state, here) + _violation(energy, state, there)
+        )
         change -= energy.overload_penalty * (state.overloads[here] + state.overloads[there])
         overload_here = _overload_after(model, state, coming, going, here, out + 1)
         if change + energy.overload_penalty * overload_here > allowed:
@@ -229,10 +243,13 @@ def anneal(
         change += energy.overload_penalty * (overload_here + overload_there)
         if change > allowed:
             continue
-        infeasible_before = _is_infeasible(model, state, here) + _is_infeasible(model, state, there)
+        infeasible_before = _is_infeasible(model, energy, state, here)
+        infeasible_before += _is_infeasible(model, energy, state, there)
         _move(model, state, going, there)
         _move(model, state, coming, here)
-        change += energy.violation_penalty * (_violation(state, here) + _violation(state, there))
+        change += energy.violation_penalty * (
+            _violation(energy, state, here) + _violation(energy, state, there)
+        )
         if change > allowed:
             _move(model, state, going, here)
             _move(model, state, coming, there)
@@ -241,10 +258,7 @@ def anneal(
             state.sums[here, k] = state.sums[out + 1, k]
             state.sums[there, k] = state.sums[out + 2, k]
         state.overloads[here], state.overloads[there] = overload_here, overload_there
-        infeasible += (
-            _is_infeasible(model, state, here)
-            + _is_infeasible(model, state, there)
-            - infeasible_before
-        )
+        infeasible += _is_infeasible(model, energy, state, here) - infeasible_before
+        infeasible += _is_infeasible(model, energy, state, there)
         total += change
     return best

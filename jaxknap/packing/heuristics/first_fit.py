@@ -1,13 +1,12 @@
-"""Greedy packings: first fit under a chance constraint, and best fit under a penalty.
-
-First fit fills one bin at a time:
+"""First fit, the greedy packing under a chance constraint. It fills one bin at a time:
 
 1. Add each waiting item, in order, if the `BinModel` says that it fits.
 2. Optionally make a few exchanges with waiting items that fill the bin further.
 3. Check the load exactly, and remove the last items until it fits.
 4. Where the model is approximate, add small items that the exact rule still admits.
 
-Best fit puts each item in turn into the bin where it adds the least overload.
+Of several types, bin packing takes the one that steps 1 and 2 fill at the least cost for its
+contents. The multiple knapsack problem fills the smallest bins first.
 """
 
 import math
@@ -17,22 +16,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ...search.compiled import compiled, subroutine
-from ..knapsack import Members
-from ..task import Task, bins_of
+from ..bounds.surrogates import Surrogate
+from ..knapsack import Knapsack
+from ..task import PackedBin, Task
 from .bin_model import by_cantelli, without_demands
 from .bundles import Bundles
-from .loads import NORMAL, SKEWED, BinModel, add_to_rows, exchange, overload_of
+from .loads import SKEWED, BinModel, add_to_rows, exchange, overload_of
 
-Tick = Callable[[], object]
-
-_MAX_TRIALS = 10_000_000
-"""Tuning: beyond this many items times bins, best fit tries only some bins for each item."""
-_MIN_BINS = 32
-"""Tuning: it still tries at least so many."""
 _WINDOW = 100
 """Tuning: how many waiting items are candidates to replace an item of a bin."""
 _MAX_REFUSALS = 2000
-"""Tuning: how many items in succession the side constraints may refuse before a bin is closed."""
+"""Tuning: how many items in succession may fail to fit before a bin is closed."""
+_MAX_CHOICES = 200
+"""Tuning: about how often first fit chooses a type. In between, it keeps the last."""
 _BLOCK = 128
 """Tuning: the length of the blocks of the queue, which one test can skip."""
 _MAX_TOP_UP_FAILURES = 3
@@ -51,6 +47,7 @@ class _Queue(NamedTuple):
 
 
 class _Bin(NamedTuple):
+    type: int
     items: np.ndarray
     places: np.ndarray
     """The positions of `items` in the queue."""
@@ -79,9 +76,9 @@ def _add_all(model: BinModel, queue: _Queue, bin: _Bin, count: int) -> int:
     for block in range(len(queue.minima)):
         if queue.minima[block, 0] == math.inf or (count and refusals > _MAX_REFUSALS):
             continue
-        if model.form == NORMAL and len(trial) == 2:
-            trial[0] = totals[0] + queue.minima[block, 0]
-            trial[1] = totals[1] + queue.minima[block, 1]
+        if model.is_increasing and queue.minima[block, 0] > -math.inf:
+            for k in range(len(trial)):
+                trial[k] = totals[k] + queue.minima[block, k]
             if overload_of(model, trial) > 0:
                 continue
         before = count
@@ -90,11 +87,11 @@ def _add_all(model: BinModel, queue: _Queue, bin: _Bin, count: int) -> int:
             if item < 0:
                 continue
             exchange(model, totals, item, -1, trial)
+            refusals += 1
             if overload_of(model, trial) > 0:
                 continue
-            refusals += 1
-            if add_to_rows(model, bin.use, item, 1.0) > 0:
-                add_to_rows(model, bin.use, item, -1.0)
+            if add_to_rows(model, bin.type, bin.use, item, 1.0) > 0:
+                add_to_rows(model, bin.type, bin.use, item, -1.0)
                 continue
             exchange(model, totals, item, -1, totals)
             bin.places[count] = place
@@ -126,10 +123,10 @@ def _swap_one(model: BinModel, queue: _Queue, bin: _Bin, count: int) -> bool:
             if gain > best_gain:
                 exchange(model, bin.sums[0], item, bin.items[k], bin.sums[1])
                 if overload_of(model, bin.sums[1]) <= 0:
-                    more = add_to_rows(model, bin.use, item, 1.0)
-                    more += add_to_rows(model, bin.use, bin.items[k], -1.0)
-                    add_to_rows(model, bin.use, bin.items[k], 1.0)
-                    add_to_rows(model, bin.use, item, -1.0)
+                    more = add_to_rows(model, bin.type, bin.use, item, 1.0)
+                    more += add_to_rows(model, bin.type, bin.use, bin.items[k], -1.0)
+                    add_to_rows(model, bin.type, bin.use, bin.items[k], 1.0)
+                    add_to_rows(model, bin.type, bin.use, item, -1.0)
                     if more <= 0:
                         best_gain, own, other = gain, k, place
         place += 1
@@ -137,8 +134,8 @@ def _swap_one(model: BinModel, queue: _Queue, bin: _Bin, count: int) -> bool:
         item = queue.items[other]
         dropped = bin.items[own]
         exchange(model, bin.sums[0], item, dropped, bin.sums[0])
-        add_to_rows(model, bin.use, item, 1.0)
-        add_to_rows(model, bin.use, dropped, -1.0)
+        add_to_rows(model, bin.type, bin.use, item, 1.0)
+        add_to_rows(model, bin.type, bin.use, dropped, -1.0)
         queue.items[other], queue.items[bin.places[own]] = -1, dropped
         _update_minima(model, queue, bin.places[own] // _BLOCK)
         _update_minima(model, queue, other // _BLOCK)
@@ -158,14 +155,28 @@ def _fill(model: BinModel, queue: _Queue, bin: _Bin, swaps: int) -> int:
     return int(count)
 
 
+def _filled(model: BinModel, queue: _Queue, bin: _Bin, swaps: int) -> list[int]:
+    """Fill an empty bin. Returns the positions of its items, which have left the queue."""
+    bin.sums[0] = model.reserved[bin.type]
+    bin.use[:] = 0
+    return bin.places[: _fill(model, queue, bin, swaps)].tolist()
+
+
+def _put_back(queue: _Queue, order: np.ndarray, places: list[int]) -> None:
+    for place in places:
+        queue.items[place] = order[place]
+        queue.minima[place // _BLOCK] = -math.inf
+
+
 def first_fit(
     task: Task,
     model: BinModel,
     bundles: Bundles,
+    guide: Surrogate,
     order: np.ndarray,
     gain: np.ndarray,
     is_late: Callable[[], bool],
-) -> list[Members]:
+) -> list[PackedBin]:
     """Put each item in turn into the first bin that takes it. Bins are filled one by one.
 
     Their loads fit, but they may miss a lower limit or a demand, and items may be left over.
@@ -176,38 +187,52 @@ def first_fit(
     model = without_demands(bundles.model(model))
     order = bundles.in_order(order)
     gain = bundles.summed(gain)
+    size = bundles.summed(guide.size)[order]
     width = model.features.shape[1]
-    knapsack = task.knapsack
     swaps = 3 * int(gain.any())
     queue = _Queue(order.copy(), gain, np.full((-(-len(order) // _BLOCK), width), -math.inf))
-    bin = _Bin(order.copy(), order.copy(), np.zeros((2, width)), np.zeros(len(model.lower)))
-    bins = list[Members]()
+    bin = _Bin(0, order.copy(), order.copy(), np.zeros((2, width)), np.zeros(len(model.lower)))
+    bins = list[PackedBin]()
+    stock = task.counts
     left = len(order)
+    left_at_next_choice = left
     cautious = False
-    tops_up = not knapsack.has_exact_model and len(order) <= _MAX_ITEMS_TO_TOP_UP
-    while left and len(bins) < task.bins:
+    tops_up = not task.knapsack.has_exact_model and len(order) <= _MAX_ITEMS_TO_TOP_UP
+
+    def merit(of_type: int) -> tuple[int, float]:
+        """Lower is better. The next item comes first, so that none is left for want of a type."""
+        places = _filled(model, queue, bin._replace(type=of_type), swaps)
+        _put_back(queue, order, places)
+        cost = task.types[of_type].cost / size[places].sum()
+        return min(places, default=len(order)), np.nan_to_num(cost, nan=math.inf)
+
+    while left and len(bins) < task.bins and stock.any():
         if is_late() and model.form == SKEWED and not cautious:
-            model = by_cantelli(model, knapsack)
+            model = by_cantelli(model, task.knapsack)
             cautious = True
             tops_up = False
-        bin.sums[:] = 0
-        bin.use[:] = 0
-        places = bin.places[: _fill(model, queue, bin, swaps)].tolist()
+        if left <= left_at_next_choice or not stock[bin.type]:
+            first, *others = np.flatnonzero(stock).tolist()
+            rank = merit if task.is_bin_packing else guide.capacities.__getitem__
+            bin = bin._replace(type=min(first, *others, key=rank) if others else first)
+            left_at_next_choice = left - min(len(order) // _MAX_CHOICES, left // 4)
+        knapsack = task.types[bin.type].knapsack
+        places = _filled(model, queue, bin, swaps)
         while places and not knapsack.holds_load(bundles.items_of(order[places].tolist())):
-            place = places.pop()
-            queue.items[place] = order[place]
-            queue.minima[place // _BLOCK] = -math.inf
+            _put_back(queue, order, [places.pop()])
         chosen = order[places].tolist()
         if tops_up or not chosen:
-            _top_up(task, bundles, queue, chosen)
-        if not chosen:
-            break
-        bins.append(bundles.items_of(chosen))
+            _top_up(knapsack, bundles, queue, chosen)
+        if not chosen:  # nothing that is left fits this type
+            stock[bin.type] = 0
+            continue
+        bins.append(PackedBin(bin.type, bundles.items_of(chosen)))
+        stock[bin.type] -= 1
         left -= len(chosen)
     return bins
 
 
-def _top_up(task: Task, bundles: Bundles, queue: _Queue, chosen: list[int]) -> None:
+def _top_up(knapsack: Knapsack, bundles: Bundles, queue: _Queue, chosen: list[int]) -> None:
     """Add items that the exact rule admits although the model does not.
 
     An empty bin tries the waiting items in order, and any other bin tries the smallest.
@@ -215,71 +240,15 @@ def _top_up(task: Task, bundles: Bundles, queue: _Queue, chosen: list[int]) -> N
     places = np.flatnonzero(queue.items >= 0)
     failures = 0
     if chosen and len(places):
-        size = task.knapsack.size[queue.items[places]]
+        size = knapsack.size[queue.items[places]]
         count = min(len(places), _BLOCK)
         smallest = np.argpartition(size, count - 1)[:count]
         places = places[smallest[np.argsort(size[smallest], kind="stable")]]
     for place in places.tolist():
         item = int(queue.items[place])
-        if task.knapsack.appraise(bundles.items_of([*chosen, item])).value > -math.inf:
+        if knapsack.appraise(bundles.items_of([*chosen, item])).value > -math.inf:
             chosen.append(item)
             queue.items[place] = -1
             failures = 0
         elif (failures := failures + 1) >= (_MAX_TOP_UP_FAILURES if chosen else _BLOCK):
             break
-
-
-@compiled
-def _insert(
-    model: BinModel,
-    order: np.ndarray,
-    gain: np.ndarray,
-    sums: np.ndarray,
-    use: np.ndarray,
-    costs: np.ndarray,
-    place: np.ndarray,
-) -> None:
-    """Put each item where it adds the least overload, if that is less than its `gain`.
-
-    An item that already has a bin is only added to that bin's sums.
-    """
-    trial = sums[len(costs)]
-    number = 0
-    tried = min(len(costs), max(_MAX_TRIALS // len(place), _MIN_BINS))
-    for item in order:
-        least = gain[item]
-        for _ in range(tried if place[item] < 0 else 0):
-            number = (number + 1) % len(costs)
-            exchange(model, sums[number], item, -1, trial)
-            # Ties go to the lightest bin.
-            cost = overload_of(model, trial) - costs[number] + 1e-200 * sums[number, 0]
-            cost += 1e3 * max(add_to_rows(model, use[number], item, 1.0), 0.0)
-            add_to_rows(model, use[number], item, -1.0)
-            if cost < least:
-                least, place[item] = cost, number
-        own = place[item]
-        if own >= 0:
-            exchange(model, sums[own], item, -1, sums[own])
-            add_to_rows(model, use[own], item, 1.0)
-            costs[own] = overload_of(model, sums[own])
-
-
-def best_fit(
-    task: Task, model: BinModel, bundles: Bundles, order: np.ndarray, place: np.ndarray, tick: Tick
-) -> list[Members]:
-    """Add the items of `order` to the bins of `place`, if they are required or profitable."""
-    penalty = task.knapsack.instance.terms.penalty * task.knapsack.unit
-    gain = np.where(task.must, math.inf, np.nan_to_num(task.profit / penalty, posinf=1e2))
-    model = bundles.model(model)
-    order = bundles.in_order(order)
-    gain = bundles.summed(gain)
-    sums = np.zeros((task.bins + 1, model.features.shape[1]))
-    use = np.zeros((task.bins, len(model.lower)))
-    costs = np.zeros(task.bins)
-    place = place.copy()
-    order = np.concatenate([np.flatnonzero(place >= 0), order])
-    step = max(_MAX_TRIALS // sums.size, task.bins)
-    for first in range(0, len(order), step):
-        tick()
-        _insert(model, order[first : first + step], gain, sums, use, costs, place)
-    return bins_of(place[bundles.first])

@@ -37,6 +37,13 @@ class BinModel(NamedTuple):
     form: int
     features: np.ndarray
     """A row for each item, and a last one of zeros, so that item −1 stands for none."""
+    dense: int
+    """How many of the features, at the end, are an item's fractions of the upper limits of dense
+    side constraints. Those are quicker to test here than among the `rows`."""
+    reserved: np.ndarray
+    """For each type, the sums of an empty bin: what it lacks of the largest capacities."""
+    is_increasing: bool
+    """Whether a larger feature never lowers `overload_of`."""
     is_chance: bool
     capacity: float
     safety_factor: float
@@ -50,8 +57,9 @@ class BinModel(NamedTuple):
     """The coefficient of each entry."""
     lower: np.ndarray
     upper: np.ndarray
-    empty_violation: float
-    """The total violation of the side constraints by an empty bin."""
+    """A row for each type."""
+    empty_violation: np.ndarray
+    """For each type, the total violation of the side constraints by an empty bin."""
     max_overload: float
     """A bin with more `overload_of` is infeasible."""
     segments: np.ndarray
@@ -169,12 +177,18 @@ def _several_overloads(
 @inlined
 def overload_of(model: BinModel, totals: np.ndarray) -> float:
     """The capacity that a bin lacks under a chance constraint, or else its expected overload."""
+    own = totals[: len(totals) - model.dense]
+    excess = 0.0
+    for k in range(len(own), len(totals)):
+        excess += max(totals[k] - 1.0, 0.0)
     if model.form == SEVERAL:
         margin = 1 - model.capacity
-        return _several_overloads(model.segments, model.limits, margin, model.max_overload, totals)
+        barrier = model.max_overload
+        return excess + _several_overloads(model.segments, model.limits, margin, barrier, own)
     if model.form == SCENARIOS:
-        return _scenario_overload(model, totals)
-    return _by_moments(model.form, model.is_chance, model.capacity, model.safety_factor, totals)
+        return excess + _scenario_overload(model, own)
+    factor = model.safety_factor
+    return excess + _by_moments(model.form, model.is_chance, model.capacity, factor, own)
 
 
 @inlined
@@ -192,15 +206,16 @@ def exchange(
 
 
 @inlined
-def add_to_rows(model: BinModel, use: np.ndarray, item: int, sign: float) -> float:
+def add_to_rows(model: BinModel, of_type: int, use: np.ndarray, item: int, sign: float) -> float:
     """Add an item's coefficients to `use`, with a sign. Returns the change in total violation."""
     change = 0.0
     if item >= 0:
         for k in range(model.starts[item], model.starts[item + 1]):
             row = model.rows[k]
-            change -= max(use[row] - model.upper[row], model.lower[row] - use[row], 0.0)
+            upper = model.upper[of_type, row]
+            change -= max(use[row] - upper, model.lower[row] - use[row], 0.0)
             use[row] += sign * model.amounts[k]
-            change += max(use[row] - model.upper[row], model.lower[row] - use[row], 0.0)
+            change += max(use[row] - upper, model.lower[row] - use[row], 0.0)
     return change
 
 

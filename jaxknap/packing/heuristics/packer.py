@@ -6,12 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...core import interrupts
-from ..knapsack import Members
-from ..task import PackingSearch, Task, bins_of, places_of
+from ..bounds.measures import measures_of
+from ..bounds.surrogates import Surrogate, surrogates_of
+from ..packing_search import PackingSearch
+from ..task import PackedBin, Task, packed_bins, places_in
+from . import fleets
 from .annealing import Energy, State, anneal
+from .best_fit import best_fit
 from .bin_model import bin_model_for
 from .bundles import Bundles, needing_each_other
-from .first_fit import best_fit, first_fit
+from .first_fit import first_fit
 
 _MAX_SUMS = 20_000_000
 """Bins times (features + side constraints), beyond which annealing is skipped."""
@@ -20,22 +24,39 @@ _STAGES = 40
 _COOLING = 0.01
 _STAGE_WORK = 400_000
 """The moves between two checks of the limits, for a model with few features."""
+_FILLINGS = (1.0, 0.85, 0.7, 1.2)
+"""Under a penalty, how full the bins of the first packings are."""
 
 
 class Packer:
-    def __init__(self, search: PackingSearch) -> None:
+    def __init__(self, search: PackingSearch, seed: int = 0) -> None:
         self.search = search
-        self.task = search.task
-        self.knapsack = search.task.knapsack
-        self.model = bin_model_for(self.knapsack)
-        self.rng = np.random.default_rng(0)
+        self.task = task = search.task
+        self.knapsack = task.knapsack
+        self.model = bin_model_for(task)
+        self.rng = np.random.default_rng(seed)
         order = self.knapsack.by_dispersion
-        self._order = order[self.task.may[order]]
+        self._order = order[task.may[order]]
         self._sets = needing_each_other(self.knapsack)
-        self.draft: list[Members] = []
+        self.draft: list[PackedBin] = []
         """Bins to start from while no feasible packing is known."""
         self._margin = 0.0
         """The fraction of the capacity kept free, where the model has proved too optimistic."""
+        self.guides = [Surrogate(self.knapsack.size, np.ones(len(task.types)))]
+        """Estimates of what each type holds. The last is the best."""
+        self._learnt: list[Surrogate] = []
+        if len(task.types) > 1 or (task.is_bin_packing and not task.counts_only_bins):
+            guessed = surrogates_of(task, measures_of(task, is_guess=True))
+            self.guides = [each for each in guessed if each.capacities.any()] or self.guides
+
+    def learn(self, guide: Surrogate) -> None:
+        """Choose fleets by this estimate too, in place of the last that was learnt."""
+        self._learnt = [guide]
+
+    def room(self, counts: np.ndarray) -> float:
+        """About how many of the largest bins hold as much as so many of each type."""
+        capacities = self.guides[-1].capacities
+        return float(counts @ capacities / capacities.max())
 
     def _tick(self) -> bool:
         """Check the limits, but only after the first greedy pass. Returns whether time is up."""
@@ -45,64 +66,131 @@ class Packer:
         self.search.show_progress()
         return self.search.is_overdue(_GRACE_SECONDS)
 
-    def first_packings(self) -> Iterator[None]:
-        """Offer one greedy packing at each step.
-
-        The first groups items of similar variance-to-mean ratio, which pools the most variance. The
-        second also fills each bin by exchanges, and the third takes the largest items first.
-        """
+    @property
+    def largest_first(self) -> np.ndarray:
         size = np.maximum(self.knapsack.size, self.knapsack.row_fractions)
-        largest_first = self._order[np.argsort(-size[self._order], kind="stable")]
-        for order, exchanges in ((self._order, False), (self._order, True), (largest_first, False)):
-            if self.model.is_chance or not exchanges:
-                self.draft = self.completed(self.task, order, exchanges)
-                self.search.offer_bins(self.draft)
-                yield
+        return self._order[np.argsort(-size[self._order], kind="stable")]
+
+    def first_packings(self) -> Iterator[None]:
+        """Offer one greedy packing at each step."""
+        for bins in self._greedy_packings():
+            self.draft = bins
+            self.offer(bins)
+            yield
+
+    def _greedy_packings(self) -> Iterator[list[PackedBin]]:
+        """The first groups items of similar variance-to-mean ratio, which pools the most variance.
+
+        The second also fills each bin by exchanges, and the third takes the largest items first.
+        """
+        task = self.task
+        if self.model.is_chance or not task.is_bin_packing:
+            yield self.completed(task, self._order, False)
+            if self.model.is_chance:
+                yield self.completed(task, self._order, True)
+            yield self.completed(task, self.largest_first, False)
+        else:
+            for filling in _FILLINGS:
+                yield self.spread(task, self._fleet_for(task, filling), self.largest_first)
+
+    def offer(self, bins: list[PackedBin]) -> float:
+        return self.search.offer_bins(self.split(bins))
+
+    def split(self, bins: list[PackedBin]) -> list[PackedBin]:
+        """Move single items into any further bins that must be used, where that is feasible."""
+        bins = list(bins)
+        for number, (of_type, members) in enumerate(bins[: self.task.min_bins]):
+            for item in members:
+                rest = PackedBin(of_type, tuple(a for a in bins[number].members if a != item))
+                if len(bins) >= self.task.min_bins or not rest.members:
+                    break
+                alone = PackedBin(of_type, (item,))
+                if (
+                    self.knapsack.is_monotone
+                    or min(map(self.task.value_of, (alone, rest))) > -np.inf
+                ):
+                    bins[number] = rest
+                    bins.append(alone)
+        return bins
 
     def completed(
         self, task: Task, order: np.ndarray | None = None, exchanges: bool = True
-    ) -> list[Members]:
+    ) -> list[PackedBin]:
         """Greedy bins for a task. They may lack items that must be packed."""
         order = self._order if order is None else order
         order = order[task.may[order]]
         size = self.knapsack.size
         optional = order[~task.must[order] & (task.profit[order] > 0)]
         optional = optional[np.argsort(-task.profit[optional] / size[optional], kind="stable")]
-        setting = (task, self.model, Bundles.of(self._sets, task.may))
         if not self.knapsack.instance.is_chance:
-            everything = np.concatenate([order[task.must[order]], optional])
-            return best_fit(*setting, everything, np.full(len(size), -1), self._tick)
+            counts = self._fleet_for(task, _FILLINGS[0]) if task.is_bin_packing else task.counts
+            return self.spread(task, counts, np.concatenate([order[task.must[order]], optional]))
+        setting = (task, self.model, Bundles.of(self._sets, task.may), self.guides[-1])
         # The items expected to fit go in the given order, and the others fill the capacity left.
-        fitting = np.cumsum(size[optional]) + size @ task.must <= 0.98 * task.bins
+        fitting = np.cumsum(size[optional]) + size @ task.must <= 0.98 * self.room(task.counts)
         early = task.must.copy()
         early[optional[fitting]] = True
         queue = np.concatenate([order[early[order]], optional[~fitting]])
         bins = first_fit(*setting, queue, exchanges * early * size, self._tick)
-        if fitting.any() and (task.must & (places_of(bins, len(size)) < 0)).any():
+        if fitting.any() and (task.must & (places_in(bins, len(size)) < 0)).any():
             queue = np.concatenate([order[task.must[order]], optional])
             return first_fit(*setting, queue, exchanges * task.must * size, self._tick)
         return bins
 
-    def anneal(self, work: float, start: list[Members] | None = None) -> bool:
+    def spread(self, task: Task, counts: np.ndarray, order: np.ndarray) -> list[PackedBin]:
+        """Best fit into so many bins of each type. They may overload."""
+        if not counts.any():
+            return []
+        types = np.repeat(np.arange(len(counts)), counts)
+        nowhere = np.full(len(task.may), -1)
+        bundles = Bundles.of(self._sets, task.may)
+        place = best_fit(task, self.model, bundles, types, order, nowhere, self._tick)
+        return packed_bins(place, types)
+
+    def _fleet_for(self, task: Task, filling: float) -> np.ndarray:
+        """Bins that the required items fill to about this fraction."""
+        each = (fleets.covering(task, a, a.size @ task.must / filling) for a in self.guides[::-1])
+        counts = max(each, key=self.room)
+        return counts if counts.any() else fleets.enlarged(task, counts, 1, self.rng)
+
+    def _next_fleet(self, start: list[PackedBin]) -> np.ndarray | None:
+        """How many bins of each type to anneal in. None if no fleet seems worth it."""
+        task = self.task
+        search = self.search
+        counts = task.counts_in(start)
+        if not task.is_bin_packing:
+            return task.counts
+        if task.min_bins:
+            return np.array([task.min_bins])
+        if not search.has_packing:
+            needed = max(len(start), -search.bound / task.costs.max(initial=1e-300))
+            generous = math.ceil(min(needed, task.bins) * self.rng.uniform(1, 1.3)) + 1
+            return fleets.enlarged(task, counts, generous - len(start), self.rng)
+        if task.counts_only_bins:
+            return fleets.cheaper(task, counts, -search.value, self.guides + self._learnt, self.rng)
+        return fleets.similar(task, counts, self.rng)
+
+    def anneal(self, work: float, start: list[PackedBin] | None = None) -> bool:
         """Anneal once from `start`, or else from the incumbent. True if the incumbent improved."""
         search = self.search
         task = self.task
         before = self.search.value
         if start is None:
-            start = bins_of(search.place) if search.has_packing else self.draft
-        bins = task.bins
-        if task.fewest:
-            generous = math.ceil(max(len(start), -search.bound) * self.rng.uniform(1, 1.3)) + 1
-            bins = int(-search.value) - 1 if search.has_packing else min(generous, bins)
+            start = search.bins if search.has_packing else self.draft
+        counts = self._next_fleet(start)
         width = self.model.features.shape[1]
-        if not (bins and len(self._order)) or bins * (width + len(self.model.lower)) > _MAX_SUMS:
+        if counts is None or not (counts.any() and len(self._order)):
             return False
-        state = State.of(self.model, self._order, task.must, self._squeezed(start, bins), bins)
+        bins = int(counts.sum())
+        if bins * (width + len(self.model.lower)) > _MAX_SUMS:
+            return False
+        place, types = self._squeezed(start, counts)
+        state = State.of(self.model, self._order, task.must, place, types)
         state.random[0] = self.rng.integers(2**62)
-        energy, temperature = self._energy(bins)
+        energy, temperature = self._energy(counts)
         model = self.model._replace(capacity=self.model.capacity * (1 - self._margin))
         best = math.inf
-        enough = math.inf if task.fewest else -math.inf
+        enough = math.inf if task.counts_only_bins else -math.inf
         slowness = math.sqrt(1 + width / 40)
         stages = max(_STAGES, math.ceil(work * slowness / _STAGE_WORK))
         search.count_node()
@@ -111,37 +199,45 @@ class Packer:
                 search.tick()
                 moves = int(work / stages / slowness) + 1
                 best = anneal(model, energy, state, moves, temperature * cooling, best, enough)
-                if best < math.inf and task.fewest:
+                if best < math.inf and task.counts_only_bins:
                     break
         finally:
             if best < math.inf:
-                packed = np.where(state.best < bins, state.best + 1.0, 0)
-                fits = search.offer(packed) > -math.inf
+                found = packed_bins(np.where(state.best < bins, state.best, -1), types)
+                fits = self.offer(found) > -math.inf
                 too_optimistic = not (fits or self.knapsack.has_exact_model)
                 self._margin = (
                     min(2 * self._margin + 1e-3, 0.3) if too_optimistic else 0.8 * self._margin
                 )
         return search.value > before
 
-    def _squeezed(self, start: list[Members], bins: int) -> np.ndarray:
-        """Each item's place in at most `bins` bins, which may be infeasible.
+    def _squeezed(
+        self, start: list[PackedBin], counts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each item's place in so many bins of each type, and each bin's type. They may overload.
 
         The fullest bins are kept, and the required items of the others are added by best fit.
         """
         task = self.task
         size = self.knapsack.size
-        kept = sorted(start, key=lambda members: -size[list(members)].sum())[:bins]
-        place = places_of(kept, len(size))
+        unused = counts.copy()
+        kept = []
+        for each in sorted(start, key=lambda each: -size[list(each.members)].sum()):
+            if unused[each.type]:
+                unused[each.type] -= 1
+                kept.append(each)
+        types = np.array([each.type for each in kept], int)
+        types = np.append(types, np.repeat(np.arange(len(counts)), unused))
+        place = places_in(kept, len(size))
         unplaced = np.flatnonzero(task.must & (place < 0))
         unplaced = unplaced[np.argsort(-size[unplaced], kind="stable")]
-        task = task._replace(bins=bins)
         bundles = Bundles.of(self._sets, task.may & (place < 0))
-        fuller = best_fit(task, self.model, bundles, unplaced, place, self._tick)
-        return places_of(fuller, len(size))
+        return best_fit(task, self.model, bundles, types, unplaced, place, self._tick), types
 
-    def _energy(self, bins: int) -> tuple[Energy, float]:
+    def _energy(self, counts: np.ndarray) -> tuple[Energy, float]:
         """The energy function and the initial temperature, which each run draws at random."""
         task = self.task
+        search = self.search
         knapsack = self.knapsack
         rng = self.rng
         size = knapsack.size[self._order]
@@ -149,7 +245,8 @@ class Packer:
         typical = float(np.median(size))
         rates = np.abs(profit) / size
         decreasing = np.argsort(-rates)
-        last = min(int(np.searchsorted(np.cumsum(size[decreasing]), bins)), len(size) - 1)
+        filled = np.cumsum(size[decreasing])
+        last = min(int(np.searchsorted(filled, self.room(counts))), len(size) - 1)
         rate = float(rates[decreasing[last]] or rates.max())
         penalty = knapsack.instance.terms.penalty * knapsack.unit
         if knapsack.instance.is_chance:
@@ -157,10 +254,10 @@ class Packer:
             penalty = rate * rng.uniform(1.2, 4)
         elif task.must[self._order].all() or not rate:
             # Only overload counts, so the incumbent's overload sets the scale.
-            overload = float(task.profit @ (self.search.place >= 0)) - self.search.value
-            rate = min(penalty, 10 * overload / bins / typical) or 1.0
+            cost = float(task.costs @ task.counts_in(search.bins))
+            overload = float(task.profit @ (search.x > 0)) - cost - search.value
+            rate = min(penalty, 10 * max(overload, 0) / counts.sum() / typical) or 1.0
         temperature = min(rate, penalty or rate) * typical * 10 ** rng.uniform(-2.2, -0.7)
-        return (
-            Energy(task.profit, float(penalty), rate * typical * rng.uniform(0.5, 3)),
-            temperature,
-        )
+        violation_penalty = rate * typical * rng.uniform(0.5, 3)
+        energy = Energy(task.profit, float(penalty), violation_penalty, float(task.min_bins > 0))
+        return energy, temperature

@@ -20,6 +20,8 @@ from .loads import BinModel, add_to_rows, exchange, is_violated, overload_of, un
 class Core(NamedTuple):
     """The items that may take part, in the order in which a bin is refilled."""
 
+    type: int
+    """The type of the bin."""
     items: np.ndarray
     profit: np.ndarray
     overload_penalty: float
@@ -39,7 +41,7 @@ def _flip(model: BinModel, core: Core, k: int) -> None:
     taken = core.marks[0, k]
     exchange(model, core.sums[0], -1 if taken else item, item if taken else -1, core.sums[0])
     core.totals[0] += -core.profit[k] if taken else core.profit[k]
-    core.totals[1] += add_to_rows(model, core.use, item, -1.0 if taken else 1.0)
+    core.totals[1] += add_to_rows(model, core.type, core.use, item, -1.0 if taken else 1.0)
     core.marks[0, k] = not taken
 
 
@@ -61,10 +63,10 @@ def _value_after(model: BinModel, core: Core, add: int, drop: int, to_beat: floa
         else core.overload_penalty * own
     )
     if value > to_beat and len(core.use):
-        violation = core.totals[1] + add_to_rows(model, core.use, added, 1.0)
-        violation += add_to_rows(model, core.use, dropped, -1.0)
-        add_to_rows(model, core.use, dropped, 1.0)
-        add_to_rows(model, core.use, added, -1.0)
+        violation = core.totals[1] + add_to_rows(model, core.type, core.use, added, 1.0)
+        violation += add_to_rows(model, core.type, core.use, dropped, -1.0)
+        add_to_rows(model, core.type, core.use, dropped, 1.0)
+        add_to_rows(model, core.type, core.use, added, -1.0)
         value -= core.violation_penalty * (1 + violation) * (violation > 1e-11)
     return value
 

@@ -1,0 +1,9 @@
+"""Bounds on a packing that need no search.
+
+| file | holds |
+|---|---|
+| `measures.py` | linear inequalities that every bin of a type satisfies |
+| `surrogates.py` | their weighted sums, with one size for each item in all types |
+| `counting.py` | how many bins are needed, from how many items each can hold |
+| `simple.py` | the best bound from all of these |
+"""

@@ -1,0 +1,78 @@
+"""Builds the `Task` of one problem on the host, with its types of bin."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.backend import in_numpy
+from ..search.tree import Settings
+from . import misfits
+from .bounds.simple import max_bins
+from .catalogue import Catalogue
+from .knapsack import Knapsack
+from .rules import Asked
+from .several import SeveralKnapsack
+from .task import BinType, Task
+
+
+class Offer(NamedTuple):
+    """A type of bin that stands for all equal ones in the caller's list."""
+
+    problem: Any
+    cost: float
+    count: int  # type: ignore[assignment]
+    positions: list[int]
+
+
+def offers_of(problem: Any, catalogue: Catalogue) -> tuple[Any, list[Offer]]:
+    """The problem with the largest capacities, and the types that a best packing may need."""
+    with in_numpy():
+        limits = catalogue.limits(problem)
+    counts = np.array(
+        [problem.size if a is None else min(a, problem.size) for a in catalogue.counts]
+    )
+    costs = np.zeros(len(counts)) if catalogue.cost is None else np.asarray(catalogue.cost, float)
+    table = np.column_stack([*limits, -costs])
+    equal: dict[tuple, list[int]] = {}
+    for position in np.flatnonzero(counts).tolist():
+        equal.setdefault(tuple(table[position]), []).append(position)
+    unlimited = table[[own[0] for own in equal.values() if counts[own].sum() >= problem.size]]
+    offers = []
+    for row, own in equal.items():
+        # An unlimited type that is as large and as cheap can take the place of this one.
+        if not ((unlimited >= row).all(axis=1) & (unlimited > row).any(axis=1)).any():
+            bin = catalogue.with_limits(problem, [np.asarray(each[own[0]]) for each in limits])
+            offers.append(Offer(bin, float(costs[own[0]]), int(counts[own].sum()), own))
+    if len(offers) == 1:
+        return offers[0].problem, offers
+    largest = [np.asarray(each[counts > 0].max(axis=0)) for each in limits]
+    return catalogue.with_limits(problem, largest), offers
+
+
+def task_of(largest: Any, offers: list[Offer], asked: Asked, settings: Settings) -> Task:
+    """Raises `Misfits` if quick tests show that a required item fits no bin."""
+    size = largest.size
+    may = np.ones(size, bool)
+    must = np.zeros(size, bool)
+    may[list(asked.leave)] = False
+    must[list(asked.take)] = True
+    must |= may & asked.packs_all
+    with in_numpy():
+        profit = np.array(largest.on_host().expected_profit)
+    profit = np.zeros(size) if asked.packs_all else profit
+
+    def knapsack_of(problem: Any) -> Knapsack:
+        own = problem.replace(rate=None, profit=profit, names=None)
+        kind = SeveralKnapsack if own.is_general else Knapsack
+        return kind(own, settings.gap, settings.seconds)
+
+    knapsack = knapsack_of(largest)
+    types = tuple(
+        BinType(knapsack if a.problem is largest else knapsack_of(a.problem), a.cost, a.count)
+        for a in offers
+    )
+    task = Task(knapsack, types, asked.packs_all, size, must, may, must).limited_to(size)
+    task = misfits.without_misfits(task)
+    task = task.limited_to(max_bins(task))
+    # Without any bin, all items together fall short of a row's lower limit.
+    return task if task.bins else task._replace(may=task.must)
