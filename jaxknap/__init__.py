@@ -38,7 +38,7 @@ from .analysis import (
 from .core.solution import Solution, Status
 from .estimators import Convolution, IntegrationByParts, Pathwise
 from .files import cohn_barnhart, load, load_all, save
-from .packing import Bin, Packing, bins_needed, pack
+from .packing import Bin, Packing, balance, bins_needed, pack
 from .problems import (
     ChanceConstrained,
     Groups,
@@ -92,6 +92,7 @@ __all__ = [
     "Sweep",
     "alternatives",
     "backtest",
+    "balance",
     "bins_needed",
     "cohn_barnhart",
     "cvxpy_layer",
