@@ -109,6 +109,8 @@ class Stated(NamedTuple):
     cvar: Any
     holds: np.ndarray
     cost: Any
+    with_limit: Any = None
+    """Maps another limit, in the resource's unit, to its `Stated`. A `Joint`'s is the first's."""
 
 
 def stated(rng, xs, family, measure, sign, kind_of=None, unit=1.0):
@@ -124,6 +126,12 @@ def stated(rng, xs, family, measure, sign, kind_of=None, unit=1.0):
         "penalty": [0, 0.5, 3, 40],
     }
     number = float(rng.choice(choices[measure]))
+    return _judged(xs, family, weights, law, measure, number, sign, unit, limit)
+
+
+def _judged(xs, family, weights, law, measure, number, sign, unit, limit):
+    size = xs.shape[1]
+    given = (xs, family, weights, law, measure, number, sign, unit)
     overload, risk = law.beyond(limit, sign)
     cvar = law.cvar(number, sign) if measure == "cvar" else None
     holds = np.ones(len(xs), bool)
@@ -141,8 +149,9 @@ def stated(rng, xs, family, measure, sign, kind_of=None, unit=1.0):
     options = {"at_most" if sign > 0 else "at_least": limit * unit}
     options[measure] = number / unit if measure == "penalty" else number
     resource = jk.Resource(weights.in_units(1 / unit, 1) if unit != 1 else weights, **options)
+    cost = number * overload * (measure == "penalty")
     return Stated(
-        resource, law, overload, risk, cvar, holds, number * overload * (measure == "penalty")
+        resource, law, overload, risk, cvar, holds, cost, lambda new: _judged(*given, new / unit)
     )
 
 
@@ -150,7 +159,7 @@ def joint(rng, xs, kind_of):
     """One to three resources on paired scenarios, as one `Stated` without figures of a load."""
     count = rng.choice([1, 4, 10, 20, 50])
     members = []
-    violated = False
+    drawn = []
     for _ in range(rng.choice([1, 2, 2, 3])):
         weights, law = _weights(rng, "scenarios", xs, kind_of, count)
         sign, unit = rng.choice([1, 1, -1]), rng.choice([1, 1, 0.1, 2.0**-60, 1e30])
@@ -158,11 +167,20 @@ def joint(rng, xs, kind_of):
         unit = unit if limit else 1  # a limit of 0 allows nothing for loads that cancel
         side = {"at_most" if sign > 0 else "at_least": limit * unit}
         members.append(jk.Resource(jk.Scenarios(weights.samples * unit), **side))
-        violated = violated | (sign * (law.outcomes - limit) > 0)
+        drawn.append((sign, law.outcomes, limit, unit))
     probability = rng.choice([0.5, 0.75, 0.9, 1])
-    risk = violated.mean(axis=1)
-    holds = risk <= (1 - probability) * (1 + _TIE)
-    return Stated(jk.Joint(members, probability), None, None, risk, None, holds, 0.0)
+
+    def with_limit(first):
+        limits = [first / drawn[0][3], *(each[2] for each in drawn[1:])]
+        pairs = zip(drawn, limits, strict=True)
+        violated = [sign * (loads - limit) > _TIE * limit for (sign, loads, *_), limit in pairs]
+        risk = np.any(violated, axis=0).mean(axis=1)
+        holds = risk <= (1 - probability) * (1 + _TIE)
+        return Stated(
+            jk.Joint(members, probability), None, None, risk, None, holds, 0.0, with_limit
+        )
+
+    return with_limit(float(members[0].limit))
 
 
 class Mix(NamedTuple):
