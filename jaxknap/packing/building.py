@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.backend import in_numpy
+from ..search.related.copies import SHORT_ROW
 from ..search.tree import Settings
 from . import misfits
 from .bounds.simple import max_bins
@@ -71,6 +72,10 @@ def task_of(largest: Any, offers: list[Offer], asked: Asked, settings: Settings)
         BinType(knapsack if a.problem is largest else knapsack_of(a.problem), a.cost, a.count)
         for a in offers
     )
+    # Copies may be matched by short rows of their own, whose limits a type could make unequal.
+    is_short = np.diff(knapsack.sides.matrix.starts) <= SHORT_ROW
+    limits = (each.knapsack.sides.limits.upper[is_short] for each in types)
+    knapsack.kind_of_each = any((a != knapsack.sides.limits.upper[is_short]).any() for a in limits)
     task = Task(knapsack, types, asked.packs_all, size, must, may, must).limited_to(size)
     task = misfits.without_misfits(task)
     task = task.limited_to(max_bins(task))

@@ -30,6 +30,7 @@ _MAX_ITEMS_IN_INSTANCE = 2000
 """Tuning: with more items than this, a bin is evaluated on an instance of its own items only."""
 _CACHE_SIZE = 200_000
 """Tuning: how many bins' appraisals are cached."""
+_MAX_DENSE_ROWS = 32
 _SMALL_BIN = 50
 """Tuning: the exact load of so many items takes milliseconds."""
 
@@ -60,7 +61,7 @@ class Knapsack:
         other.kind_of_each = True
         if len(amounts):
             other.sides = SideConstraints.of(other.problem)
-        for name in ("entries", "is_monotone", "kind", "_violated_when_empty"):
+        for name in ("entries", "is_monotone", "kind", "_dense_rows", "_violated_when_empty"):
             other.__dict__.pop(name, None)
         return other
 
@@ -182,6 +183,10 @@ class Knapsack:
     def _rows_hold(self, members: Members) -> bool:
         if (rows := self.sides.given) is None:
             return True
+        if (dense := self._dense_rows) is not None:
+            use = dense.take(members, axis=0).sum(axis=0)
+            if ((rows.lower <= use) & (use <= rows.upper)).all():
+                return True
         starts, row, amount = self.entries
         own = np.concatenate([np.arange(starts[item], starts[item + 1]) for item in members])
         touched, place = np.unique(
@@ -193,6 +198,16 @@ class Knapsack:
             return False
         exactly = ((rows.lower[touched] <= use) & (use <= rows.upper[touched])).all()
         return bool(exactly) or self.sides.satisfied_by(self.indicator(members))
+
+    @cached_property
+    def _dense_rows(self) -> np.ndarray | None:
+        """`entries` as a dense matrix, which is quicker to sum, if there are few rows."""
+        matrix = self.sides.matrix
+        if len(matrix.starts) > _MAX_DENSE_ROWS:
+            return None
+        dense = np.zeros((self.problem.size, len(matrix.starts) - 1))
+        dense[matrix.columns, matrix.rows] = matrix.values
+        return dense
 
     @cached_property
     def _violated_when_empty(self) -> np.ndarray:

@@ -20,6 +20,7 @@ from ..search.tree import Stop
 from . import misfits, partitions
 from .bounds.simple import simple_bound
 from .bounds.surrogates import Surrogate
+from .columns import enumeration
 from .columns.branching import Branch
 from .columns.diving import dive
 from .columns.first_duals import first_duals
@@ -28,6 +29,7 @@ from .columns.pricing import Pricer
 from .heuristics.packer import Packer
 from .knapsack import Members
 from .packing_search import PackingSearch
+from .task import PackedBin, Task
 
 MANY_ITEMS = 10_000
 """With more items than this, the search stops at the gap `GAP_FOR_MANY`."""
@@ -36,6 +38,7 @@ GAP_FOR_MANY = 0.01
 # Tuning.
 _MIN_ROWS = 60
 _MAX_ROWS = 2000
+_MAX_VECTORS = 600
 _MAX_ITEMS_TO_BRANCH = 500
 _FIRST_WORK = 2e5
 _WORK_PER_KIND = 3e3
@@ -64,11 +67,12 @@ def run(search: PackingSearch) -> None:
         misfits.raise_if_proven(search)
 
 
-def is_near_enough(search: PackingSearch) -> bool:
+def is_near_enough(search: PackingSearch, share: float = 1.0) -> bool:
+    """Whether the gap is closed, or with many items within this share of `GAP_FOR_MANY`."""
     if search.is_closed:
         return True
     many = int(search.task.may.sum()) > MANY_ITEMS and search.has_packing
-    return many and search.bound - search.value <= GAP_FOR_MANY * abs(search.bound)
+    return many and search.bound - search.value <= share * GAP_FOR_MANY * abs(search.bound)
 
 
 class Schedule:
@@ -94,7 +98,9 @@ class Schedule:
     @cached_property
     def rows(self) -> int:
         """The rows of the master problem."""
-        return _MIN_ROWS if self._kinds > 2 * _MIN_ROWS else self._kinds
+        # Items that differ in several resources do not aggregate well.
+        most = _MAX_VECTORS if enumeration.suits(self.task, self.packer.model) else 2 * _MIN_ROWS
+        return self._kinds if self._kinds <= most else _MIN_ROWS
 
     @property
     def is_over(self) -> bool:
@@ -159,7 +165,10 @@ class Schedule:
             for best in pricer.best(np.zeros_like(task.profit), nothing, _FIRST_GAP)[0]:
                 search.offer_bins([best])
         duals = first_duals(task, search.bins, self.packer.guides[-1])
-        if not (task.counts_only_bins and task.knapsack.is_plain):
+        if pricer.has_adaptive_bound:
+            bins = search.bins or self.packer.draft
+            search.bound_all(pricer.adaptive_bound(duals, _net_values(task, bins, duals)))
+        elif not (pricer.enumerates or (task.counts_only_bins and task.knapsack.is_plain)):
             _, bounds = pricer.best(duals, nothing, _FIRST_GAP, _FIRST_LIMIT_FRACTION)
             search.bound_all(task.bound_from(duals, bounds))
         return Relaxation(math.inf, duals, [])
@@ -172,6 +181,7 @@ class Schedule:
             return
         known = known._replace(bound=search.bound, bins=known.bins + search.bins)
         generation = Generation(self.task, search, known, self.rows)
+        generation.is_root = True
         generation.on_bound = search.bound_all
         generation.run()
         self.known = generation.known
@@ -198,6 +208,15 @@ class Schedule:
             search.resume(until) if self._is_branching else search.explore(root, until)
         )
         self._is_branching = True
+
+
+def _net_values(task: Task, bins: list[PackedBin], duals: np.ndarray) -> np.ndarray:
+    """For each type, the best net value among these bins; or the best of all, if it has none."""
+    best = np.zeros(len(task.types))
+    for each in bins:
+        net_value = task.value_of(each) - duals[list(each.members)].sum()
+        best[each.type] = max(best[each.type], net_value)
+    return np.where(best > 0, best, best.max())
 
 
 def _has_passed(search: PackingSearch, nodes: float) -> bool:

@@ -212,6 +212,14 @@ class Weights(Model):
         """On the host, the least capacity at which each item alone meets a chance constraint."""
         raise NotImplementedError(f"{type(self).__name__} weights have no known quantiles")
 
+    def rounded_down(self, cell: float, cells: int) -> tuple[np.ndarray, np.ndarray]:
+        """In NumPy, weights that are not `exact`, rounded down to the first so many multiples.
+
+        Returns each item's probabilities, and the mean that it loses. A weight of `cells` multiples
+        or more counts in neither.
+        """
+        raise NotImplementedError(f"{type(self).__name__} weights cannot be rounded")
+
     def twins(self) -> np.ndarray:
         """On the host, a label for each item, equal for items that are exchangeable.
 

@@ -36,6 +36,12 @@ class Gamma(Skewed):
 
         return special.gammainccinv(variation**-2, terms.risk) * variation**2
 
+    def _unit_below(self, variation: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy import special
+
+        shape = variation**-2
+        return special.gammainc(shape, shape * at), special.gammainc(shape + 1, shape * at)
+
     def _skewness(self, variation: Array) -> Array:
         return 2 * variation
 

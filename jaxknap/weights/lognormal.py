@@ -71,6 +71,14 @@ class LogNormal(Skewed):
         log_variance = np.log1p(variation**2)
         return np.exp(terms.safety_factor * np.sqrt(log_variance) - log_variance / 2)
 
+    def _unit_below(self, variation: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy import special
+
+        width = np.sqrt(np.log1p(variation**2))
+        with np.errstate(divide="ignore"):
+            z = np.log(at) / width + width / 2
+        return special.ndtr(z), special.ndtr(z - width)
+
     def _skewness(self, variation: Array) -> Array:
         return variation * (3 + variation**2)
 

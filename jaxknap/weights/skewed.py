@@ -29,6 +29,7 @@ from .normal import Normal
 _NARROW = 0.25
 """Items with a smaller σ/μ are centred at their mean, and others at 0, for the least
 cancellation."""
+_NEARLY_CERTAIN = 1e-3
 _CHUNK = 256
 """How many items are transformed at a time, which limits the memory."""
 _CACHED = 4096
@@ -87,6 +88,22 @@ class Skewed(Weights):
         variation = np.asarray(safe_divide(self.std, self.mean))
         ratio = self._unit_quantile(np.where(variation > 0, variation, 1), terms)
         return np.asarray(self.mean * np.where(variation > 0, ratio, 1))
+
+    def rounded_down(self, cell: float, cells: int) -> tuple[np.ndarray, np.ndarray]:
+        mean, variation = np.asarray(self.mean)[:, None], np.asarray(self.variation)[:, None]
+        edges = cell * np.arange(cells + 1)
+        is_wide = variation > _NEARLY_CERTAIN
+        ratios = edges / np.where(is_wide, mean, 1)
+        below, mean_below = self._unit_below(np.where(is_wide, variation, 1), ratios)
+        # Any other weight is 10 standard deviations below its mean with a probability under 1e-21.
+        sure = edges > mean * (1 - 10 * variation)
+        below, mean_below = (np.where(is_wide, each, sure) for each in (below, mean_below))
+        pmf = np.maximum(np.diff(below, axis=1), 0)
+        return pmf, np.maximum(mean[:, 0] * mean_below[:, -1] - pmf @ edges[:-1], 0)
+
+    @abc.abstractmethod
+    def _unit_below(self, variation: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """P(X < at) and E[X; X < at], for a weight X of mean 1."""
 
     @abc.abstractmethod
     def _unit_quantile(self, variation: np.ndarray, terms: Terms) -> np.ndarray:

@@ -26,6 +26,8 @@ from ..schedule import Schedule
 from ..task import PackedBin
 from .searches import BalanceSearch, Trial
 
+SHARE_OF_GAP = 0.1
+"""Of the gap at which `pack` stops with many items, the share at which this search does."""
 # Tuning.
 _FIRST_STEPS = 5
 _GREEDY_STEPS = 6
@@ -67,7 +69,7 @@ class Bisection:
 
     @property
     def _is_over(self) -> bool:
-        return schedule.is_near_enough(self.search)
+        return schedule.is_near_enough(self.search, SHARE_OF_GAP)
 
     # Capacities.
 

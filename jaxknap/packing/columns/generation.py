@@ -67,6 +67,8 @@ class Generation:
         self._wait = self._patience = 4.0
         """`_wait` counts down the rounds until exact pricing may run before the heuristic has
         converged. After a search that misses its target it restarts from `_patience`, doubled."""
+        self.is_root = False
+        """Whether the task is the whole problem, whose bound is worth an approximation too."""
         self.on_bound: Callable[[float], None] = lambda _: None
         """Called with each new bound, so that it counts even if a limit then stops the run."""
 
@@ -113,17 +115,27 @@ class Generation:
         duals = solution.duals
         total = float(duals.sum())
         task = self.task
-        found = self.pricer.guess(duals, self._starts(solution), solution.thresholds)
+        found, bounds = self.pricer.guess(duals, self._starts(solution), solution.thresholds)
         best, net_values, added = self._add_columns(found, solution)
+        if self.proves and self.pricer.enumerates:
+            if not (added or solution.is_boxed) and np.isinf(bounds).any():
+                found, bounds = self.pricer.guess(duals, [], solution.thresholds, is_last=True)
+                best, net_values, added = self._add_columns(found, solution)
+            self._prove(task.bound_from(duals, bounds))
         estimate, scale = task.estimate_from(total, net_values)
         converged = not added or estimate - solution.value <= self._tolerance(solution.value)
         last = converged and not solution.is_boxed
         self._wait = self._wait - 1
-        may_prove = self.proves and (last or self._wait <= 0)
-        if may_prove and (target := self._target(duals, net_values, last)) is not None:
+        may_prove = self.proves and (last or self._wait <= 0) and np.isinf(bounds).any()
+        target = self._target(duals, net_values, last) if may_prove else None
+        if target is not None and self.is_root and self.pricer.has_adaptive_bound:
+            self._prove(self.pricer.adaptive_bound(duals, net_values))
+            self._wait = self._patience = 2 * self._patience
+        if self.is_root and (self.pricer.has_adaptive_bound or self.pricer.enumerates) and not last:
+            target = None  # the search would be slow, and a quicker bound is at hand
+        if target is not None and self.bound > target:
             bins, bounds = self.pricer.best(duals, best, self._gap_for(target, duals, net_values))
-            self.bound = min(self.bound, task.bound_from(duals, bounds))
-            self.on_bound(self.bound)
+            self._prove(task.bound_from(duals, bounds))
             _, found_values, more = self._add_columns(self.pricer.appraised(bins), solution)
             if self.bound > target:  # the estimate was too optimistic, or the search is slow
                 self._wait = self._patience = 2 * self._patience if more else math.inf
@@ -136,6 +148,10 @@ class Generation:
             self._estimate = estimate
             self._width *= 2 if converged and solution.is_boxed else 1
         return converged and not solution.is_boxed
+
+    def _prove(self, bound: float) -> None:
+        self.bound = min(self.bound, bound)
+        self.on_bound(self.bound)
 
     def _starts(self, solution: MasterSolution) -> list[PackedBin]:
         """For heuristic pricing: some bins of the solution, and a few single items in each type."""

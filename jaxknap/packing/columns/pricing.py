@@ -1,9 +1,12 @@
 """The pricing problem: find the bin with the best net value, its value less its items' duals.
 
-For each type, this is one stochastic knapsack problem with reduced profits, solved in two ways:
+For each type, this is one stochastic knapsack problem with reduced profits.
 
-1. `Pricer.guess` runs a local search from each of several bins, over a core of promising items.
-2. `Pricer.best` runs the exact search of `solve`, which also gives an upper bound.
+| method | finds bins | bounds them | by |
+|---|---|---|---|
+| `guess` | many | if it enumerates all | `local_search.py`, or `enumeration.py` where that suits |
+| `best` | the best | exactly | the search of `solve` |
+| `adaptive_bound` | none | within a few percent | `adaptive.py`, where that search is slow |
 """
 
 import math
@@ -16,29 +19,30 @@ from ...core.solution import Status
 from ...search.related.budget import Budget, Found
 from ...search.related.restrictions import solve_unrestricted, with_rows
 from ...search.tree import Stop
+from ..bounds.measures import Measure, measures_of
 from ..heuristics.bin_model import bin_model_for
 from ..heuristics.loads import BinModel
-from ..heuristics.single_bin import Core, improve
 from ..knapsack import Knapsack, Members
 from ..packing_search import PackingSearch
 from ..task import PackedBin, Task
+from . import adaptive, enumeration
+from .local_search import LocalSearch
 from .stock import Stock
 
-_CORE = 48
-"""Tuning: how many items the local search may add to its starting bin."""
-_ROUNDS = 10
-"""Tuning: roughly how many rounds the local search runs."""
+_ENUMERATION_WORK = 2e6
+"""Tuning: how many items the enumeration may test in one round."""
+_THOROUGH = 25
+"""Tuning: the factor on that, in a round that would otherwise be the last."""
 _LIMIT_FRACTION = 0.4
-"""Tuning: the fraction of the remaining limits that one exact search may use."""
+"""Tuning: the fraction of the remaining limits that the exact searches of one round may use."""
 
 
 class Pricer:
     def __init__(self, task: Task, search: PackingSearch) -> None:
         self.task = task
-        self.knapsack = task.knapsack
         self._search = search
-        self._random = np.array([search.nodes], np.uint64)
         self._stock = Stock(task)
+        self._in_stock: list[int] = np.flatnonzero(task.counts).tolist()
         self.was_cut_short = False
         """Whether a search has used up its part of a limit, and so left a weaker bound."""
 
@@ -47,10 +51,16 @@ class Pricer:
         return bin_model_for(self.task)
 
     @cached_property
-    def _candidates(self) -> np.ndarray:
-        """Of each kind, about as many copies as one bin can hold."""
-        free = self._stock.free
-        return free[(self._stock.ranks() - 1) * self.knapsack.size[free] < 1.2]
+    def _local_search(self) -> LocalSearch:
+        return LocalSearch(self.task, self._model, self._search.nodes, self._search.tick)
+
+    @cached_property
+    def enumerates(self) -> bool:
+        return enumeration.suits(self.task, self._model)
+
+    @cached_property
+    def _measures(self) -> list[list[Measure]]:
+        return measures_of(self.task)
 
     def appraised(self, bins: Iterable[PackedBin]) -> dict[PackedBin, float]:
         """Those of these bins that are certainly feasible, with their values."""
@@ -63,53 +73,25 @@ class Pricer:
         return {own: value for own, value in values.items() if value > -math.inf}
 
     def guess(
-        self, duals: np.ndarray, starts: Iterable[PackedBin], to_beat: np.ndarray
-    ) -> dict[PackedBin, float]:
-        """For each start, a nearby bin whose estimated net value beats its type's, if any does.
+        self, duals: np.ndarray, starts: list[PackedBin], to_beat: np.ndarray, is_last: bool = False
+    ) -> tuple[dict[PackedBin, float], np.ndarray]:
+        """Feasible bins whose net values seem to beat their type's `to_beat`, with their values.
 
-        Where the estimate is not exact, every bin found is evaluated and kept if it is feasible.
+        Also a bound on each type's net values, which is inf unless an enumeration was complete.
         """
-        knapsack = self.knapsack
-        model = self._model
-        candidates = self._candidates
-        profit = self.task.profit - duals
-        terms = knapsack.instance.terms
+        task = self.task
+        bounds = np.where(task.counts > 0, math.inf, 0.0)
+        if not self.enumerates:
+            return self.appraised(self._local_search.near(duals, starts, to_beat)), bounds
         found = []
-        violation_penalty = float(np.abs(profit).sum() + terms.penalty * knapsack.unit) or 1.0
-        factor = terms.safety_factor if model.is_chance else 1.0
-        rounds = 2 + int(_ROUNDS / math.sqrt(1 + model.features.shape[1] / 40))
-        mean = knapsack.mean
-        variance = knapsack.std**2
-        for of_type, start in starts:
+        profit = (task.profit - duals) * task.may
+        work = _ENUMERATION_WORK * (_THOROUGH if is_last else 1) / max(len(self._in_stock), 1)
+        for of_type in self._in_stock:
             self._search.tick()
-            # An item's size is its coefficient in the load linearised at this bin, as in `solve`.
-            own = np.array(start, int)
-            slope = factor / (2 * math.sqrt(variance[own].sum() or variance.max() or 1.0))
-            items = np.append(own, candidates)
-            size = mean[items] + slope * variance[items] + 1e-9 * knapsack.unit
-            rate = max(profit[own].sum(), 0) / size[: len(own)].sum() if len(own) else 0.0
-            loss = (rate * size - profit[items])[len(own) :]
-            near = np.argpartition(loss, min(_CORE, len(loss)) - 1)[:_CORE] + len(own)
-            near = np.append(np.arange(len(own)), near[~np.isin(items[near], own)])
-            near = near[np.argsort(-profit[items[near]] / size[near], kind="stable")]
-            items = items[near]
-            marks = np.zeros((2, len(items)), bool)
-            marks[1] = near < len(own)
-            core = Core(
-                of_type,
-                items,
-                profit[items],
-                float(terms.penalty * knapsack.unit),
-                violation_penalty,
-                marks,
-                model.reserved[[of_type, of_type]],
-                np.zeros(len(model.lower)),
-                np.array([0.0, model.empty_violation[of_type]]),
-            )
-            net_value = improve(model, core, rounds, self._random)
-            if net_value > to_beat[of_type] or not knapsack.has_exact_model:
-                found.append(PackedBin(of_type, tuple(sorted(items[marks[1]].tolist()))))
-        return self.appraised(found)
+            bin = (self._model, of_type, self._measures[of_type], task.kind)
+            bins, bounds[of_type] = enumeration.best_bins(*bin, profit, to_beat[of_type], work)
+            found += [PackedBin(of_type, members) for members in bins]
+        return self.appraised(found), bounds
 
     def best(
         self,
@@ -124,12 +106,10 @@ class Pricer:
         """
         bins = []
         bounds = np.zeros(len(starts))
-        (in_stock,) = np.nonzero(self.task.counts)
-        for of_type in in_stock.tolist():
+        fraction /= max(len(self._in_stock), 1)
+        for of_type in self._in_stock:
             knapsack = self.task.types[of_type].knapsack
-            found = self._search_one(
-                knapsack, duals, starts[of_type], gap, fraction / len(in_stock)
-            )
+            found = self._search_one(knapsack, duals, starts[of_type], gap, fraction)
             bins.append(PackedBin(of_type, tuple(np.flatnonzero(found.x).tolist())))
             bounds[of_type] = found.bound
         return bins, bounds
@@ -141,11 +121,11 @@ class Pricer:
         search = self._search
         problem = knapsack.problem
         profit = (task.profit - duals) * task.may
-        if not (self.knapsack.is_monotone or task.may.all()):
+        if not (knapsack.is_monotone or task.may.all()):
             problem = with_rows(problem, -1 * ~task.may[None], np.zeros(1))
         search.count_node()
         budget = Budget(search.settings_left(gap), serves=search)
-        first = Found.nothing(len(profit))._replace(x=self.knapsack.indicator(start) > 0)
+        first = Found.nothing(len(profit))._replace(x=knapsack.indicator(start) > 0)
         found = solve_unrestricted(problem.replace(profit=profit), budget, fraction, first)
         search.count(bounds=1)
         self.was_cut_short |= found.was_cut_short
@@ -153,3 +133,34 @@ class Pricer:
         if budget.stopped == Status.INTERRUPTED:
             raise Stop(Status.INTERRUPTED)
         return found
+
+    @cached_property
+    def _adaptive(self) -> list[adaptive.AdaptiveBound]:
+        """For each type, that of the heaviest resource; or none if that does not suit."""
+        task = self.task
+        heaviest = int(np.argmax([part.size @ task.may for part in task.knapsack.parts]))
+        parts = [each.knapsack.parts[heaviest] for each in task.types]
+        if not adaptive.suits(parts, task.may):
+            return []
+        return [adaptive.AdaptiveBound(part, task.may, self._search.tick) for part in parts]
+
+    @property
+    def has_adaptive_bound(self) -> bool:
+        return bool(self._adaptive)
+
+    def adaptive_bound(self, duals: np.ndarray, net_values: np.ndarray) -> float:
+        """A bound on the task near these duals, whose best bins have about these net values."""
+        task = self.task
+        if not (self._adaptive and net_values.max() > 0):
+            return math.inf
+        estimates = np.maximum(net_values, 0.01 * net_values.max())
+        main = int(np.argmax(estimates * task.counts))
+        is_free = task.must | (duals > 0)
+        profit = self._adaptive[main].adjusted(task.profit - duals, estimates[main], is_free)
+        duals = task.profit - profit
+        duals = np.where(task.must, duals, np.maximum(duals, 0)) * task.may
+        bounds = np.zeros(len(estimates))
+        for of_type in self._in_stock:
+            bounds[of_type] = self._adaptive[of_type].bound(task.profit - duals, estimates[of_type])
+        self._search.count(bounds=1)
+        return task.bound_from(duals, bounds)

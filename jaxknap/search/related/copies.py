@@ -10,7 +10,7 @@ from ...problems.resources import Requirements
 from ..instance import Instance
 from ..linear.side_constraints import LEFT, TAKEN, SideConstraints
 
-_SHORT_ROW = 8
+SHORT_ROW = 8
 """A row that belongs to one copy alone is matched with another copy's up to this length."""
 
 
@@ -116,7 +116,7 @@ def _roles(sides: SideConstraints, kind: np.ndarray) -> np.ndarray:
         alike = Counter((kind[item], amount) for item, amount in entries)
         limits = (sides.given.lower[row], sides.given.upper[row], sides.single[row])
         for item, amount in entries:
-            is_own_row = alike[kind[item], amount] == 1 and len(entries) <= _SHORT_ROW
+            is_own_row = alike[kind[item], amount] == 1 and len(entries) <= SHORT_ROW
             others = frozenset(entries) - {(item, amount)} if is_own_row else None
             roles[item].append((amount, limits, others) if is_own_row else (amount, row))
     numbers: dict[frozenset, int] = {}

@@ -184,6 +184,13 @@ class Discrete(Weights):
         beyond = np.cumsum(pmf, axis=1) > terms.risk
         return np.asarray(values[np.arange(self.size), beyond.argmax(axis=1)])
 
+    def rounded_down(self, cell: float, cells: int) -> tuple[np.ndarray, np.ndarray]:
+        steps = np.minimum(np.asarray(self.values) // cell, cells).astype(int)
+        pmf = np.zeros((self.size, cells + 1))
+        np.add.at(pmf, (np.arange(self.size)[:, None], steps), self._pmf)
+        lost = np.where(steps < cells, self.values - steps * cell, 0)
+        return pmf[:, :cells], np.sum(lost * self._pmf, axis=1)
+
     def certain_equivalent(self, terms: Terms) -> np.ndarray | None:
         """At probability 1, a selection must fit with every item at its heaviest."""
         with in_numpy():
