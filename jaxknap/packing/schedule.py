@@ -11,6 +11,7 @@ A few items go straight to the dynamic program of `partitions.py`. Otherwise, un
    branch-and-price takes the place of step 3, unless there are too many items.
 """
 
+import itertools
 import math
 from functools import cached_property, partial
 
@@ -18,13 +19,14 @@ import numpy as np
 
 from ..search.tree import Stop
 from . import misfits, partitions
+from .bounds.fleet_tree import fleet_tree
 from .bounds.simple import simple_bound
 from .bounds.surrogates import Surrogate
 from .columns import enumeration
 from .columns.branching import Branch
 from .columns.diving import dive
 from .columns.first_duals import first_duals
-from .columns.generation import Generation, Relaxation
+from .columns.generation import LIMIT_FRACTION, Generation, Relaxation
 from .columns.pricing import Pricer
 from .heuristics.packer import Packer
 from .knapsack import Members
@@ -38,7 +40,7 @@ GAP_FOR_MANY = 0.01
 # Tuning.
 _MIN_ROWS = 60
 _MAX_ROWS = 2000
-_MAX_VECTORS = 600
+_MAX_VECTORS = 300
 _MAX_ITEMS_TO_BRANCH = 500
 _FIRST_WORK = 2e5
 _WORK_PER_KIND = 3e3
@@ -47,6 +49,14 @@ _MAX_WORK = 1e9
 _FIRST_RUNS = 4
 _FIRST_GAP = 0.02
 _FIRST_LIMIT_FRACTION = 0.1
+_SEARCH_WORK = 100.0
+"""The work of the exact searches of one round of pricing, for each move of annealing."""
+_WORK_PER_ROUND = 1e4
+"""The moves of annealing for each round of column generation."""
+_WORK_PER_KIND_AND_ROUND = 500
+_MAX_ROUNDS = 500
+_WORK_PER_FLEET = 2e4
+"""The moves of annealing for each node of `fleet_tree`."""
 _FLEETS = 3
 """Of several types, annealing gives up once so many fleets in succession have failed."""
 
@@ -83,12 +93,21 @@ class Schedule:
         self.task = search.task
         self.packer = Packer(search, seed)
         self.known: Relaxation | None = None
+        has_choice = self.task.is_bin_packing and len(self.task.types) > 1
+        self._fleets = fleet_tree(self.task) if has_choice else iter(())
+        self._is_relaxed = False
+        """Whether the last run of column generation came to its end."""
         self._is_branching = False
         self._is_finished = False
 
     @cached_property
     def _kinds(self) -> int:
         return len(np.unique(self.task.kind[self.task.may]))
+
+    @cached_property
+    def _has_vectors(self) -> bool:
+        """Whether a bin has a few items that differ in several resources. They aggregate badly."""
+        return enumeration.suits(self.task, self.packer.model)
 
     @cached_property
     def work(self) -> float:
@@ -98,8 +117,7 @@ class Schedule:
     @cached_property
     def rows(self) -> int:
         """The rows of the master problem."""
-        # Items that differ in several resources do not aggregate well.
-        most = _MAX_VECTORS if enumeration.suits(self.task, self.packer.model) else 2 * _MIN_ROWS
+        most = _MAX_VECTORS if self._has_vectors else 2 * _MIN_ROWS
         return self._kinds if self._kinds <= most else _MIN_ROWS
 
     @property
@@ -108,6 +126,8 @@ class Schedule:
 
     def rows_after(self, rounds: float) -> int:
         """The `rows` after so many more rounds."""
+        if rounds >= 1 and self._kinds <= 2 * _MAX_VECTORS and self._has_vectors:
+            return self._kinds
         return min(round(self.rows * 2 ** min(rounds, 20)), self._kinds, _MAX_ROWS)
 
     def begin(self) -> None:
@@ -119,7 +139,9 @@ class Schedule:
 
     def improve(self) -> None:
         search = self.search
-        for _ in range(1 if self.task.knapsack.is_plain else _FIRST_RUNS):
+        self.anneal()
+        self._bound_fleets()
+        for _ in range(0 if self.task.knapsack.is_plain else _FIRST_RUNS - 1):
             self.anneal()
         if not (search.has_packing or self.is_over):
             misfits.raise_if_proven(search, self.packer.draft)
@@ -129,10 +151,14 @@ class Schedule:
     def take_round(self) -> None:
         """Each round has a finer master problem, and more work for annealing and branching."""
         search = self.search
+        nodes = search.nodes
+        self._bound_fleets()
         if not self._is_branching:
             self.relax()
         self.dive()
-        self.anneal()
+        # Where column generation is slow, annealing gets about as much time as that took.
+        rounds = min(search.nodes - nodes, _MAX_ROUNDS) * (self._search_work < math.inf)
+        self.anneal(rounds * _WORK_PER_KIND_AND_ROUND * min(self._kinds, _MAX_ROWS) / self.work)
         if self.is_over:
             return
         if partitions.has_at_most(self.task, partitions.MAX_ITEMS_AFTER_ONE_ROUND):
@@ -140,29 +166,48 @@ class Schedule:
             self._is_finished = True
         elif self.rows < min(self._kinds, _MAX_ROWS):
             self.rows = self.rows_after(1)
-        elif np.count_nonzero(self.task.may) <= _MAX_ITEMS_TO_BRANCH:
+        elif self._is_relaxed and np.count_nonzero(self.task.may) <= _MAX_ITEMS_TO_BRANCH:
             self._branch()
         self.work = min(1.5 * self.work, _MAX_WORK)
 
-    def anneal(self) -> None:
-        """Anneal once. In bin packing each success saves a cost, so repeat until runs fail."""
+    def anneal(self, runs: float = 1) -> None:
+        """Anneal so often. In bin packing each success saves a cost, and starts the count anew."""
         task = self.task
         is_one_fleet = len(task.types) == 1 and task.counts_only_bins
-        patience = _FLEETS if task.is_bin_packing and not is_one_fleet else 1
+        patience = max(_FLEETS if task.is_bin_packing and not is_one_fleet else 1, runs)
         failures = 0
         while failures < patience and not self.is_over:
-            improves = self.packer.anneal(self.work / patience)
+            improves = self.packer.anneal(self.work)
             failures = 0 if improves and task.is_bin_packing else failures + 1
+
+    def _bound_fleets(self) -> None:
+        for step in itertools.islice(self._fleets, math.ceil(self.work / _WORK_PER_FLEET)):
+            self.search.bound_all(step.bound)
+            if step.surrogate:
+                self.packer.learn(step.surrogate)
+            if self.is_over:
+                return
+            self.search.count_node()
+
+    @property
+    def _search_work(self) -> float:
+        """The limit on an exact search, where that may be slow and must leave the others time."""
+        task = self.task
+        if task.knapsack.is_plain and not task.knapsack.problem.row_count:
+            return math.inf
+        return _SEARCH_WORK * self.work / len(task.types)
 
     def _first_relaxation(self) -> Relaxation:
         """The first duals, and the bound that they give."""
         search = self.search
         task = self.task
-        pricer = Pricer(task, search)
+        pricer = Pricer(task, search, work=self._search_work)
         nothing: list[Members] = [()] * len(task.types)
         if not (task.is_bin_packing or task.knapsack.is_monotone or search.bins):
             # Where bins must cover demands, the heuristics may find none. The best bin is a start.
-            for best in pricer.best(np.zeros_like(task.profit), nothing, _FIRST_GAP)[0]:
+            for best in pricer.best(
+                np.zeros_like(task.profit), nothing, _FIRST_GAP, LIMIT_FRACTION
+            )[0]:
                 search.offer_bins([best])
         duals = first_duals(task, search.bins, self.packer.guides[-1])
         if pricer.has_adaptive_bound:
@@ -180,10 +225,11 @@ class Schedule:
         if self.is_over:
             return
         known = known._replace(bound=search.bound, bins=known.bins + search.bins)
-        generation = Generation(self.task, search, known, self.rows)
-        generation.is_root = True
+        generation = Generation(self.task, search, known, self.rows, work=self._search_work)
         generation.on_bound = search.bound_all
-        generation.run()
+        is_limited = self._search_work < math.inf
+        is_done = generation.run(self.work / _WORK_PER_ROUND if is_limited else math.inf)
+        self._is_relaxed = is_done and not generation.pricer.was_cut_short
         self.known = generation.known
         if self.task.counts_only_bins and len(self.task.types) > 1 and generation.solution:
             solution = generation.solution

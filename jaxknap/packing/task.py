@@ -98,6 +98,18 @@ class Task(NamedTuple):
         rest = self._replace(types=types, must=self.must & free, may=self.may & free, min_bins=0)
         return rest.limited_to(self.bins - len(packed))
 
+    def split_by_count(self, used: np.ndarray) -> list["Task"]:
+        """Two tasks that round one of these numbers of bins down and up; none if all are whole."""
+        used = np.clip(used, [each.least for each in self.types], self.counts)
+        fractionality = np.abs(used - np.round(used))
+        merit = np.where(fractionality > 1e-6, fractionality * self.costs, 0)
+        if not merit.any():
+            return []
+        number = int(merit.argmax())
+        before, (own, *after) = self.types[:number], self.types[number:]
+        rounded = own._replace(count=int(used[number])), own._replace(least=math.ceil(used[number]))
+        return [self._replace(types=(*before, each, *after)) for each in rounded]
+
     def counts_in(self, packed: Sequence[PackedBin]) -> np.ndarray:
         """How many of these bins are of each type."""
         return np.bincount([each.type for each in packed], minlength=len(self.types))

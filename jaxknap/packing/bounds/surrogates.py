@@ -30,6 +30,14 @@ class Surrogate(NamedTuple):
     price: float = math.inf
 
 
+class Assignment(NamedTuple):
+    """The solution of the linear program."""
+
+    surrogate: Surrogate
+    counts: np.ndarray
+    """The fractional number of bins of each type."""
+
+
 def surrogates_of(task: Task, measures: list[list[Measure]]) -> list[Surrogate]:
     """One for each measure alone, and last one for all of them together if that can be better."""
     count = len(measures[0])
@@ -38,9 +46,9 @@ def surrogates_of(task: Task, measures: list[list[Measure]]) -> list[Surrogate]:
     found = [_weighted([[own[k]] for own in measures], weights[:, [k]]) for k in range(count)]
     # With one type, bin packing needs as many bins as its heaviest measure does.
     is_alone = len(task.types) == 1 and (count == 1 or task.counts_only_bins)
-    if count and not is_alone and (duals := _duals(task, measures)) is not None:
-        found.append(_weighted(measures, duals))
-    return [each for each in found if np.isfinite(each.size.sum() + each.capacities.sum())]
+    if count and not is_alone and (assignment := assignment_for(task, measures)):
+        found.append(assignment.surrogate)
+    return found
 
 
 def _fits(measures: list[Measure], items: Any = slice(None)) -> np.ndarray:
@@ -60,6 +68,8 @@ def _weighted(measures: list[list[Measure]], weights: np.ndarray) -> Surrogate:
         price = min([price, *(each.price / weight for weight, each in pairs)])
     # An item that fits no type is in no bin, so any size is valid for it.
     size[size == math.inf] = 2 * capacities.max()
+    if not np.isfinite(size.sum() + capacities.sum()):
+        return Surrogate(np.zeros(len(size)), np.zeros(len(capacities)))
     return Surrogate(size * (1 - 1e-14), capacities * (1 + 1e-14), price)
 
 
@@ -72,8 +82,8 @@ def _sample(task: Task, measures: list[Measure]) -> np.ndarray:
     return items[np.lexsort((size, task.must[items]))[ranks]]
 
 
-def _duals(task: Task, measures: list[list[Measure]]) -> np.ndarray | None:
-    """The weights, with a row for each type; None if HiGHS finds none."""
+def assignment_for(task: Task, measures: list[list[Measure]]) -> Assignment | None:
+    """None if HiGHS finds no solution."""
     import highspy
 
     items = _sample(task, measures[0])
@@ -88,29 +98,34 @@ def _duals(task: Task, measures: list[list[Measure]]) -> np.ndarray | None:
     unit = float(max(np.abs(task.profit[items]).max(), task.costs.max())) or 1.0
     rows = len(items) + np.arange(types * count).reshape(types, count)
 
-    highs = highspy.Highs()
+    highs: Any = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("presolve", "off")
     upper = np.append(np.ones(len(items)), np.zeros(rows.size))
     lower = np.append(np.ones(len(items)), np.full(rows.size, -np.inf))
     highs.addRows(len(upper), lower, upper, 0, [], [], [])
 
-    def add(cost: np.ndarray, most: Any, index: np.ndarray, entries: Any) -> None:
+    def add(cost: Any, index: np.ndarray, entries: Any, least: Any = 0, most: Any = np.inf) -> None:
         """Add a column for each row of `index` and `entries`."""
         starts = np.arange(len(cost), dtype=np.int32) * index.shape[1]
         sparse = (index.astype(np.int32).ravel(), np.broadcast_to(entries, index.shape).ravel())
-        limits = (np.zeros(len(cost)), np.broadcast_to(most, len(cost)).astype(float))
+        limits = (np.broadcast_to(each, len(cost)).astype(float) for each in (least, most))
         highs.addCols(len(cost), np.clip(cost, -1e9, 1e9), *limits, index.size, starts, *sparse)
 
     # The columns: an item in a type, an item left out, the bins of a type, and an excess.
     of_type, item = np.nonzero([_fits(own, items) for own in measures])
     entries = np.column_stack([np.ones(len(item)), size[of_type, :, item] / scale[of_type]])
-    add(-task.profit[items[item]] / unit, np.inf, np.column_stack([item, rows[of_type]]), entries)
-    add(_UNPACKED * task.must[items], np.inf, np.arange(len(items))[:, None], 1.0)
-    add(task.costs / unit, share * task.counts, rows, -capacity)
+    add(-task.profit[items[item]] / unit, np.column_stack([item, rows[of_type]]), entries)
+    add(_UNPACKED * task.must[items], np.arange(len(items))[:, None], 1.0)
+    first = highs.getNumCol()
+    least = np.array([each.least for each in task.types])
+    add(task.costs / unit, rows, -capacity, share * least, share * task.counts)
     is_priced = math.inf > price.T
-    add((price.T * scale / unit)[is_priced], np.inf, rows[is_priced][:, None], -1.0)
+    add((price.T * scale / unit)[is_priced], rows[is_priced][:, None], -1.0)
     highs.run()
     if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return None
-    return np.maximum(-np.array(highs.getSolution().row_dual)[rows], 0) * unit / scale
+    solution = highs.getSolution()
+    weights = np.maximum(-np.array(solution.row_dual)[rows], 0) * unit / scale
+    counts = np.array(solution.col_value[first : first + types]) / share
+    return Assignment(_weighted(measures, weights), counts)

@@ -31,7 +31,7 @@ _SINGLE_MARGIN = 1e-5
 """Above the relative tolerance on a risk in float32."""
 # Tuning.
 _MIN_ITEMS = 20
-_MAX_PER_BIN = 30
+_MAX_PER_BIN = 12
 _PRODUCTS = 4e9
 """The items times the cube of the cells, within these limits on the cells."""
 _MIN_CELLS = 96
@@ -65,7 +65,7 @@ class AdaptiveBound:
         self._cell = self._capacity * (1 + _MARGIN) / self._cells
         with in_numpy():
             if knapsack.instance.weights.has_lattice and knapsack.instance.weights.is_integral():
-                self._cell = float(math.ceil(self._cell))
+                self._cell = float(max(round(self._cell), 1))
         self._cells = int(self._capacity / self._cell) + 1
 
     @cached_property

@@ -12,7 +12,6 @@ transportation problem, whose basic solutions are integral. Steps 2 and 3 change
 4 adds linear constraints on a single bin, so the same searches price all nodes.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -94,15 +93,7 @@ class Branch:
         if not task.is_bin_packing or (len(task.types) == 1 and task.counts_only_bins):
             return []  # bins are free, or the bound is rounded already
         used = np.bincount([a.type for a in solution.bins], solution.amounts, len(task.types))
-        used = np.clip(used, [each.least for each in task.types], task.counts)
-        fractionality = np.abs(used - np.round(used))
-        merit = np.where(fractionality > _INTEGRALITY_TOLERANCE, fractionality * task.costs, 0)
-        if not merit.any():
-            return []
-        number = int(merit.argmax())
-        before, (own, *after) = task.types[:number], task.types[number:]
-        rounded = own._replace(count=int(used[number])), own._replace(least=math.ceil(used[number]))
-        return [task._replace(types=(*before, each, *after)) for each in rounded]
+        return task.split_by_count(used)
 
     def _split(self, solution: MasterSolution | None) -> Iterator[tuple[Task, tuple[Pair, ...]]]:
         """The children. The likelier comes last, as ties in the bound go to the newest node."""

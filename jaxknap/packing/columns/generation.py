@@ -28,6 +28,8 @@ _FIRST_WIDTH = 0.01
 _MAX_WIDTH = 1e9
 _STARTS = 40
 _MAX_PRICING_GAP = 0.1
+LIMIT_FRACTION = 0.4
+"""The fraction of the remaining limits that the exact searches of one round may use."""
 _GAP_FRACTION = 0.1
 """Duals are good enough once their gap is this fraction of the master's distance to the cutoff."""
 
@@ -45,11 +47,18 @@ class Relaxation(NamedTuple):
 class Generation:
     """One run of column generation. Its `bound` is valid at all times.
 
-    With `proves=False` it never prices exactly, and only seeks a good primal solution.
+    With `proves=False` it never prices exactly, and only seeks a good primal solution. With a
+    limit on the `work` of each exact search, it makes no more once one has been cut short.
     """
 
     def __init__(
-        self, task: Task, search: PackingSearch, known: Relaxation, rows: int, proves: bool = True
+        self,
+        task: Task,
+        search: PackingSearch,
+        known: Relaxation,
+        rows: int,
+        proves: bool = True,
+        work: float = math.inf,
     ) -> None:
         self.task = task
         self.search = search
@@ -57,7 +66,8 @@ class Generation:
         self.bound = known.bound
         self.solution: MasterSolution | None = None
         self.duals = np.where(task.must, known.duals, np.maximum(known.duals, 0)) * task.may
-        self.pricer = Pricer(task, search)
+        self._is_limited = work < math.inf
+        self.pricer = Pricer(task, search, len(np.unique(task.kind[task.may])) > rows, work)
         self.master = Master(task, self.duals, groups_of(task, self.duals, rows))
         self.master.add(self.pricer.appraised(known.bins))
         self._rng = np.random.default_rng(search.nodes)
@@ -67,8 +77,6 @@ class Generation:
         self._wait = self._patience = 4.0
         """`_wait` counts down the rounds until exact pricing may run before the heuristic has
         converged. After a search that misses its target it restarts from `_patience`, doubled."""
-        self.is_root = False
-        """Whether the task is the whole problem, whose bound is worth an approximation too."""
         self.on_bound: Callable[[float], None] = lambda _: None
         """Called with each new bound, so that it counts even if a limit then stops the run."""
 
@@ -128,13 +136,15 @@ class Generation:
         self._wait = self._wait - 1
         may_prove = self.proves and (last or self._wait <= 0) and np.isinf(bounds).any()
         target = self._target(duals, net_values, last) if may_prove else None
-        if target is not None and self.is_root and self.pricer.has_adaptive_bound:
+        if target is not None and self._is_limited and self.pricer.has_adaptive_bound:
             self._prove(self.pricer.adaptive_bound(duals, net_values))
             self._wait = self._patience = 2 * self._patience
-        if self.is_root and (self.pricer.has_adaptive_bound or self.pricer.enumerates) and not last:
-            target = None  # the search would be slow, and a quicker bound is at hand
+        has_quicker_bound = self.pricer.has_adaptive_bound or self.pricer.enumerates
+        if self._is_limited and (self.pricer.was_cut_short or (has_quicker_bound and not last)):
+            target = None
         if target is not None and self.bound > target:
-            bins, bounds = self.pricer.best(duals, best, self._gap_for(target, duals, net_values))
+            gap = self._gap_for(target, duals, net_values)
+            bins, bounds = self.pricer.best(duals, best, gap, LIMIT_FRACTION)
             self._prove(task.bound_from(duals, bounds))
             _, found_values, more = self._add_columns(self.pricer.appraised(bins), solution)
             if self.bound > target:  # the estimate was too optimistic, or the search is slow

@@ -17,10 +17,10 @@ _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "simplex_strategy": 4,  # primal, because new columns and new boxes keep the basis feasible
-    "simplex_iteration_limit": 2000,
+    "simplex_iteration_limit": 400,
     "dual_feasibility_tolerance": 1e-9,
 }
-_MAX_RUNS = 200
+_MAX_RUNS = 1000
 """HiGHS pauses at its iteration limit to let the search check its limits, at most so often."""
 _COLUMNS_PER_ROW = 6
 _MAX_COST = 1e12

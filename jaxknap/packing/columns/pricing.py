@@ -33,13 +33,20 @@ _ENUMERATION_WORK = 2e6
 """Tuning: how many items the enumeration may test in one round."""
 _THOROUGH = 25
 """Tuning: the factor on that, in a round that would otherwise be the last."""
-_LIMIT_FRACTION = 0.4
-"""Tuning: the fraction of the remaining limits that the exact searches of one round may use."""
 
 
 class Pricer:
-    def __init__(self, task: Task, search: PackingSearch) -> None:
+    """With `is_aggregated`, the duals are those of groups of items, and too rough to enumerate.
+
+    `work` limits each exact search.
+    """
+
+    def __init__(
+        self, task: Task, search: PackingSearch, is_aggregated: bool = False, work: float = math.inf
+    ) -> None:
         self.task = task
+        self._is_aggregated = is_aggregated
+        self._work = work
         self._search = search
         self._stock = Stock(task)
         self._in_stock: list[int] = np.flatnonzero(task.counts).tolist()
@@ -56,7 +63,7 @@ class Pricer:
 
     @cached_property
     def enumerates(self) -> bool:
-        return enumeration.suits(self.task, self._model)
+        return not self._is_aggregated and enumeration.suits(self.task, self._model)
 
     @cached_property
     def _measures(self) -> list[list[Measure]]:
@@ -98,7 +105,7 @@ class Pricer:
         duals: np.ndarray,
         starts: list[Members],
         gap: float,
-        fraction: float = _LIMIT_FRACTION,
+        fraction: float,
     ) -> tuple[list[PackedBin], np.ndarray]:
         """For each type, the best bin that an exact search finds, and a bound on any net value.
 
@@ -124,7 +131,7 @@ class Pricer:
         if not (knapsack.is_monotone or task.may.all()):
             problem = with_rows(problem, -1 * ~task.may[None], np.zeros(1))
         search.count_node()
-        budget = Budget(search.settings_left(gap), serves=search)
+        budget = Budget(search.settings_left(gap)._replace(work=self._work), serves=search)
         first = Found.nothing(len(profit))._replace(x=knapsack.indicator(start) > 0)
         found = solve_unrestricted(problem.replace(profit=profit), budget, fraction, first)
         search.count(bounds=1)

@@ -22,8 +22,10 @@ _MAX_SUMS = 20_000_000
 _GRACE_SECONDS = 0.5
 _STAGES = 40
 _COOLING = 0.01
+_COOLING_TO_FIT = 0.1
 _STAGE_WORK = 400_000
 """The moves between two checks of the limits, for a model with few features."""
+_MAX_LEARNT = 100
 _FILLINGS = (1.0, 0.85, 0.7, 1.2)
 """Under a penalty, how full the bins of the first packings are."""
 
@@ -50,8 +52,9 @@ class Packer:
             self.guides = [each for each in guessed if each.capacities.any()] or self.guides
 
     def learn(self, guide: Surrogate) -> None:
-        """Choose fleets by this estimate too, in place of the last that was learnt."""
-        self._learnt = [guide]
+        """Choose fleets by this estimate too."""
+        if guide.size @ self.task.must > 0:
+            self._learnt = [*self._learnt[1 - _MAX_LEARNT :], guide]
 
     def room(self, counts: np.ndarray) -> float:
         """About how many of the largest bins hold as much as so many of each type."""
@@ -193,9 +196,10 @@ class Packer:
         enough = math.inf if task.counts_only_bins else -math.inf
         slowness = math.sqrt(1 + width / 40)
         stages = max(_STAGES, math.ceil(work * slowness / _STAGE_WORK))
+        coldest = _COOLING_TO_FIT if task.counts_only_bins else _COOLING
         search.count_node()
         try:
-            for cooling in np.geomspace(1, _COOLING, stages):
+            for cooling in np.geomspace(1, coldest, stages):
                 search.tick()
                 moves = int(work / stages / slowness) + 1
                 best = anneal(model, energy, state, moves, temperature * cooling, best, enough)
@@ -258,6 +262,8 @@ class Packer:
             overload = float(task.profit @ (search.x > 0)) - cost - search.value
             rate = min(penalty, 10 * max(overload, 0) / counts.sum() / typical) or 1.0
         temperature = min(rate, penalty or rate) * typical * 10 ** rng.uniform(-2.2, -0.7)
+        if task.counts_only_bins:  # any feasible packing will do, and heat only destroys the start
+            temperature = penalty * typical * 10 ** rng.uniform(-3.2, -1.7)
         violation_penalty = rate * typical * rng.uniform(0.5, 3)
         energy = Energy(task.profit, float(penalty), violation_penalty, float(task.min_bins > 0))
         return energy, temperature
