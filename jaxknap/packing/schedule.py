@@ -53,7 +53,7 @@ _SEARCH_WORK = 100.0
 """The work of the exact searches of one round of pricing, for each move of annealing."""
 _WORK_PER_ROUND = 1e4
 """The moves of annealing for each round of column generation."""
-_WORK_PER_KIND_AND_ROUND = 500
+_WORK_PER_ROW_AND_ROUND = 500
 _MAX_ROUNDS = 500
 _WORK_PER_FLEET = 2e4
 """The moves of annealing for each node of `fleet_tree`."""
@@ -158,7 +158,7 @@ class Schedule:
         self.dive()
         # Where column generation is slow, annealing gets about as much time as that took.
         rounds = min(search.nodes - nodes, _MAX_ROUNDS) * (self._search_work < math.inf)
-        self.anneal(rounds * _WORK_PER_KIND_AND_ROUND * min(self._kinds, _MAX_ROWS) / self.work)
+        self.anneal(rounds * _WORK_PER_ROW_AND_ROUND * max(self.rows, _MIN_ROWS) / self.work)
         if self.is_over:
             return
         if partitions.has_at_most(self.task, partitions.MAX_ITEMS_AFTER_ONE_ROUND):

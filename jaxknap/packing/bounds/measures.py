@@ -95,7 +95,7 @@ def _of_resource(
     if not knapsack.instance.is_chance:
         size = np.maximum((1 - 1e-14) * terms.penalty * knapsack.mean - sure, 0)
         return Measure(size, (1 + 1e-14) * terms.penalty * terms.capacity, 1.0)
-    if is_guess:
+    if is_guess and not knapsack.has_normal_load:
         return Measure(knapsack.size, 1.0)
     if knapsack.has_normal_load:  # if they are correlated, only the means count
         fractions = bin_fractions(*scaled_moments(knapsack))

@@ -108,11 +108,13 @@ def _search(
     path: _Path,
     threshold: float,
     work: float,
+    is_even: bool,
     found: np.ndarray,
 ) -> float:
     """Write each first item's best bin to its row of `found`, if it beats the `threshold`.
 
     Returns a bound on all bins' profits, which is inf if the `work` ran out for some first item.
+    With `is_even`, each may use only a part of the work, so that all get some.
     """
     best = threshold
     is_complete = True
@@ -125,7 +127,7 @@ def _search(
         k = path.next[depth]
         if depth == 1:
             to_beat = threshold + _SHARE * (best - threshold)
-            own_work = work * min(4 / max(path.count[1] - k, 1), 1.0)
+            own_work = work * min(4 / max(path.count[1] - k, 1), 1.0) if is_even else work
         is_open = k < path.count[depth]
         if is_open and (own_work <= 0 or depth == _MAX_DEPTH):
             is_open = is_complete = False
@@ -177,6 +179,7 @@ def best_bins(
     profit: np.ndarray,
     threshold: float,
     work: float,
+    is_even: bool,
 ) -> tuple[list[Members], float]:
     """Bins whose profits beat the threshold, and a bound on all: see `_search`."""
     index = np.flatnonzero(profit > 0)
@@ -201,6 +204,6 @@ def best_bins(
         use=np.zeros(len(model.lower)),
     )
     found = np.full((len(index), _MAX_DEPTH), -1)
-    bound = _search(model, of_type, items, path, max(threshold, 0.0), work, found)
+    bound = _search(model, of_type, items, path, max(threshold, 0.0), work, is_even, found)
     bins = [tuple(sorted(row[row >= 0].tolist())) for row in found[found[:, 0] >= 0]]
     return bins, bound * (1 + 1e-13)

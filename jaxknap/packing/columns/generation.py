@@ -125,30 +125,19 @@ class Generation:
         task = self.task
         found, bounds = self.pricer.guess(duals, self._starts(solution), solution.thresholds)
         best, net_values, added = self._add_columns(found, solution)
-        if self.proves and self.pricer.enumerates:
-            if not (added or solution.is_boxed) and np.isinf(bounds).any():
-                found, bounds = self.pricer.guess(duals, [], solution.thresholds, is_last=True)
-                best, net_values, added = self._add_columns(found, solution)
+        if self.proves and np.isfinite(bounds).all():
             self._prove(task.bound_from(duals, bounds))
         estimate, scale = task.estimate_from(total, net_values)
         converged = not added or estimate - solution.value <= self._tolerance(solution.value)
         last = converged and not solution.is_boxed
         self._wait = self._wait - 1
         may_prove = self.proves and (last or self._wait <= 0) and np.isinf(bounds).any()
-        target = self._target(duals, net_values, last) if may_prove else None
-        if target is not None and self._is_limited and self.pricer.has_adaptive_bound:
-            self._prove(self.pricer.adaptive_bound(duals, net_values))
-            self._wait = self._patience = 2 * self._patience
-        has_quicker_bound = self.pricer.has_adaptive_bound or self.pricer.enumerates
-        if self._is_limited and (self.pricer.was_cut_short or (has_quicker_bound and not last)):
-            target = None
-        if target is not None and self.bound > target:
-            gap = self._gap_for(target, duals, net_values)
-            bins, bounds = self.pricer.best(duals, best, gap, LIMIT_FRACTION)
-            self._prove(task.bound_from(duals, bounds))
-            _, found_values, more = self._add_columns(self.pricer.appraised(bins), solution)
+        if may_prove and (target := self._target(duals, net_values, last)) is not None:
+            found = self._price_exactly(duals, best, net_values, target, last)
+            _, found_values, more = self._add_columns(found, solution)
             if self.bound > target:  # the estimate was too optimistic, or the search is slow
-                self._wait = self._patience = 2 * self._patience if more else math.inf
+                is_hopeful = more or self.pricer.has_adaptive_bound
+                self._wait = self._patience = 2 * self._patience if is_hopeful else math.inf
             estimate, scale = task.estimate_from(total, np.maximum(net_values, found_values))
             is_enough = self.bound <= target and not task.counts_only_bins
             converged = converged and (not more or is_enough)
@@ -158,6 +147,33 @@ class Generation:
             self._estimate = estimate
             self._width *= 2 if converged and solution.is_boxed else 1
         return converged and not solution.is_boxed
+
+    def _price_exactly(
+        self,
+        duals: np.ndarray,
+        starts: list[Members],
+        net_values: np.ndarray,
+        target: float,
+        last: bool,
+    ) -> dict[PackedBin, float]:
+        """Try to prove the target, by the quicker methods first. Returns the bins that turn up."""
+        pricer = self.pricer
+        gap = self._gap_for(target, duals, net_values)
+        found: dict[PackedBin, float] = {}
+        is_approximate = self._is_limited and pricer.has_adaptive_bound
+        if is_approximate:
+            self._prove(pricer.adaptive_bound(duals, net_values))
+        if pricer.enumerates:
+            found, bounds = pricer.guess(duals, [], net_values * (1 + gap), is_thorough=True)
+            self._prove(self.task.bound_from(duals, bounds))
+            if found or np.isfinite(bounds).all():
+                return found
+        is_slow = pricer.was_cut_short or (not last and (is_approximate or pricer.enumerates))
+        if self.bound > target and not (self._is_limited and is_slow):
+            bins, bounds = pricer.best(duals, starts, gap, LIMIT_FRACTION)
+            self._prove(self.task.bound_from(duals, bounds))
+            found = pricer.appraised(bins)
+        return found
 
     def _prove(self, bound: float) -> None:
         self.bound = min(self.bound, bound)

@@ -32,7 +32,7 @@ from .stock import Stock
 _ENUMERATION_WORK = 2e6
 """Tuning: how many items the enumeration may test in one round."""
 _THOROUGH = 25
-"""Tuning: the factor on that, in a round that would otherwise be the last."""
+"""Tuning: the factor on that, for a proof."""
 
 
 class Pricer:
@@ -80,7 +80,11 @@ class Pricer:
         return {own: value for own, value in values.items() if value > -math.inf}
 
     def guess(
-        self, duals: np.ndarray, starts: list[PackedBin], to_beat: np.ndarray, is_last: bool = False
+        self,
+        duals: np.ndarray,
+        starts: list[PackedBin],
+        to_beat: np.ndarray,
+        is_thorough: bool = False,
     ) -> tuple[dict[PackedBin, float], np.ndarray]:
         """Feasible bins whose net values seem to beat their type's `to_beat`, with their values.
 
@@ -92,11 +96,12 @@ class Pricer:
             return self.appraised(self._local_search.near(duals, starts, to_beat)), bounds
         found = []
         profit = (task.profit - duals) * task.may
-        work = _ENUMERATION_WORK * (_THOROUGH if is_last else 1) / max(len(self._in_stock), 1)
+        work = _ENUMERATION_WORK * (_THOROUGH if is_thorough else 1) / max(len(self._in_stock), 1)
         for of_type in self._in_stock:
             self._search.tick()
             bin = (self._model, of_type, self._measures[of_type], task.kind)
-            bins, bounds[of_type] = enumeration.best_bins(*bin, profit, to_beat[of_type], work)
+            limits = (to_beat[of_type], work, not is_thorough)
+            bins, bounds[of_type] = enumeration.best_bins(*bin, profit, *limits)
             found += [PackedBin(of_type, members) for members in bins]
         return self.appraised(found), bounds
 
