@@ -17,6 +17,8 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import numpy as np
+
 from ...core.solution import Status
 from ...search.tree import Stop
 from .. import misfits, partitions, schedule
@@ -32,7 +34,8 @@ SHARE_OF_GAP = 0.1
 _FIRST_STEPS = 5
 _GREEDY_STEPS = 6
 _FAILURES = 3
-_RELAXATIONS = 4
+_DESCENTS = 18
+_RELAXATIONS = 2
 _LIMIT_FRACTION = 0.25
 """Of the remaining time, what one trial by column generation may use."""
 
@@ -42,6 +45,7 @@ class Bisection:
         self.search = search
         self._work = 1.0
         """The factor on the work of annealing."""
+        self._rng = np.random.default_rng(0)
         self._known: Relaxation | None = None
         self._closing: Schedule | None = None
         """The search at the cutoff."""
@@ -60,9 +64,12 @@ class Bisection:
         self._begin()
         self._bisect(self._by_simple_bound, math.inf, rises=True)
         self._bisect(self._by_first_fit, _GREEDY_STEPS, rises=False)
+        undecided = math.inf
         while search.has_packing and not self._is_over:
             self._descend()
-            self._bisect(self._by_relaxation, _RELAXATIONS, rises=True)
+            bound = search.bound
+            undecided = self._bisect(self._by_relaxation, _RELAXATIONS, True, undecided=undecided)
+            undecided = undecided if search.bound == bound else math.inf
             if not self._close():
                 return
             self._work *= 1.5
@@ -144,6 +151,8 @@ class Bisection:
     def _schedule_for(self, trial: Trial) -> Schedule:
         own = Schedule(trial, seed=self.search.nodes)
         own.packer.draft = self.search.bins
+        if self._rng.random() < 0.5:  # half of the runs are cold enough for the last digits
+            own.packer.slack = max(1 - self._low / (trial.capacity or 1.0), 1e-8) / 3
         own.work *= self._work
         own.known = self._known and self._known._replace(solution=None)
         return own
@@ -152,7 +161,7 @@ class Bisection:
         if trial := self._trial(capacity, _LIMIT_FRACTION):
             own = self._schedule_for(trial)
             own.rows = own.rows_after(math.log(self._work, 1.5))
-            self._decide(trial, own.relax, own.dive)
+            self._decide(trial, own.relax)
             self._known = own.known
 
     # The steps.
@@ -238,15 +247,21 @@ class Bisection:
         return Schedule(Trial(search, task, trial.capacity, 1.0)).packer.split(trial.bins)
 
     def _bisect(
-        self, method: Callable[[float], None], steps: float, rises: bool, heeds_limits: bool = True
-    ) -> None:
+        self,
+        method: Callable[[float], None],
+        steps: float,
+        rises: bool,
+        heeds_limits: bool = True,
+        undecided: float | None = None,
+    ) -> float:
         """Bisect between the bound and the incumbent, for at most so many steps.
 
         A method that `rises` mostly raises the bound, and any other lowers the incumbent. After an
-        undecided trial it continues on its own side.
+        undecided trial it continues on its own side. Returns the last such capacity.
         """
         search = self.search
-        undecided = math.inf if rises else -math.inf
+        if undecided is None:
+            undecided = math.inf if rises else -math.inf
         while steps > 0 and search.has_packing and not self._is_over:
             if heeds_limits:
                 search.count_node()
@@ -254,27 +269,26 @@ class Bisection:
             high = min(self._high, undecided) if rises else self._high
             capacity = self._on_lattice((low + high) / 2)
             if capacity == undecided or high - low < -1e-9 * search.capacity.step:
-                return
+                return math.inf if rises else -math.inf
             before = search.value, search.bound
             method(capacity)
             undecided = capacity if (search.value, search.bound) == before else undecided
             # Further steps would narrow the gap by too little.
             is_fine = high - low < 0.01 * (-search.value - self._low) and not search.capacity.step
             steps = 0 if is_fine else steps - 1
+        return undecided
 
     def _descend(self) -> None:
         """Anneal below the incumbent's capacity, and after each failure nearer to it."""
-        fraction = 0.5
         failures = 0
-        while failures < _FAILURES and not self._is_over:
+        while failures < _DESCENTS and not self._is_over:
             self.search.count_node()
+            fraction = 0.5 / 4 ** (failures % _FAILURES)
             capacity = self._on_lattice(self._high - fraction * (self._high - self._low))
             before = self.search.value, self.search.bound
             if trial := self._trial(capacity):
                 self._decide(trial, self._schedule_for(trial).anneal)
-            if (self.search.value, self.search.bound) == before:
-                failures += 1
-                fraction /= 4
+            failures += (self.search.value, self.search.bound) == before
 
     def _close(self) -> bool:
         """One more round of the search at the cutoff. Returns False if none can follow."""

@@ -6,7 +6,7 @@ a bin fits none that contains it.
 
 1. Sort the items by decreasing profit per unit of a size whose sum in a bin is at most 1.
 2. At each node, keep only the later items that still fit, and whose addition is not pruned.
-3. Prune by the node's profit, plus the room that is left at the best rate among those items.
+3. Prune by Dantzig's bound on those items and sizes.
 
 For each first item it keeps the best bin, so one run supplies many columns.
 """
@@ -100,6 +100,20 @@ def _filter(
     path.next[depth] = 0
 
 
+@inlined
+def _dantzig(items: _Items, path: _Path, depth: int) -> float:
+    """A bound on the bins that add any of the remaining candidates at this depth."""
+    profit = path.profit[depth]
+    room = path.room[depth]
+    for k in range(path.next[depth], path.count[depth]):
+        own = path.candidates[depth, k]
+        if items.size[own] >= room:
+            return profit + items.rate[own] * room
+        profit += items.profit[own]
+        room -= items.size[own]
+    return profit
+
+
 @compiled
 def _search(
     model: BinModel,
@@ -131,14 +145,14 @@ def _search(
         is_open = k < path.count[depth]
         if is_open and (own_work <= 0 or depth == _MAX_DEPTH):
             is_open = is_complete = False
-        own = path.candidates[depth, k] if is_open else 0
-        if not is_open or path.profit[depth] + items.rate[own] * path.room[depth] <= to_beat:
+        if not is_open or _dantzig(items, path, depth) <= to_beat:
             depth -= 1
             if depth == 0:
                 return best if is_complete else math.inf
             last = path.candidates[depth, path.next[depth] - 1]
             add_to_rows(model, of_type, path.use, items.item[last], -1.0)
             continue
+        own = path.candidates[depth, k]
         path.next[depth] += 1
         if k and items.kind[own] == items.kind[path.candidates[depth, k - 1]]:
             continue  # the copy before it gave the same bins

@@ -42,6 +42,8 @@ class Packer:
         self._sets = needing_each_other(self.knapsack)
         self.draft: list[PackedBin] = []
         """Bins to start from while no feasible packing is known."""
+        self.slack = math.inf
+        """The fraction of each bin that a packing is known to leave free at most."""
         self._margin = 0.0
         """The fraction of the capacity kept free, where the model has proved too optimistic."""
         self.guides = [Surrogate(self.knapsack.size, np.ones(len(task.types)))]
@@ -263,7 +265,8 @@ class Packer:
             rate = min(penalty, 10 * max(overload, 0) / counts.sum() / typical) or 1.0
         temperature = min(rate, penalty or rate) * typical * 10 ** rng.uniform(-2.2, -0.7)
         if task.counts_only_bins:  # any feasible packing will do, and heat only destroys the start
-            temperature = penalty * typical * 10 ** rng.uniform(-3.2, -1.7)
+            least = math.log10(min(6e-4 * typical, self.slack))
+            temperature = penalty * 10 ** rng.uniform(least, least + 1.5)
         violation_penalty = rate * typical * rng.uniform(0.5, 3)
         energy = Energy(task.profit, float(penalty), violation_penalty, float(task.min_bins > 0))
         return energy, temperature
