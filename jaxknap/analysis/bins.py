@@ -45,7 +45,9 @@ def members_of_bins(problem: BaseProblem, packing: Packing) -> list["Members"]:
 
     require_problem(problem)
     if not isinstance(packing, Packing):
-        raise ValueError(f"packing must be a result of jk.pack, not {type(packing).__name__}")
+        raise ValueError(
+            f"packing must be a result of jk.pack or jk.balance, not {type(packing).__name__}"
+        )
     if is_traced((problem, packing)) or problem.batch_shape or np.ndim(packing.bin) > 1:
         raise ValueError("this takes one concrete packing of one problem, not a batch")
     if len(packing.bin) != problem.size:
@@ -62,7 +64,50 @@ def loads_of_bins(problem: Problem, packing: Packing) -> tuple[Any, Any]:
 
 
 def _bins(packing: Packing) -> Bins:
-    return Bins(np.asarray(packing.bin), max(int(packing.count), 0))
+    """The bins that are used, numbered without gaps."""
+    numbers = numbers_of_bins(packing)
+    place = np.asarray(packing.bin)
+    return Bins(np.where(place >= 0, np.searchsorted(numbers, place), -1), len(numbers))
+
+
+def numbers_of_bins(packing: Packing) -> np.ndarray:
+    """Those of the bins that are used. Only a list of `bins` leaves gaps."""
+    place = np.asarray(packing.bin)
+    return np.unique(place[place >= 0])
+
+
+def limits_of_types(problem: BaseProblem, packing: Packing) -> np.ndarray:
+    """Each resource's limit in each type of bin, of shape (types, resources)."""
+    own = np.array([[float(each.limit) for each in problem.resources]])
+    if packing.capacities is None:
+        return own
+    if (count := packing.capacities.shape[-1]) != own.size:
+        raise ValueError(f"the packing has {count} resources, but the problem {own.size}")
+    return np.asarray(packing.capacities)
+
+
+def _types_of_bins(packing: Packing) -> np.ndarray:
+    numbers = numbers_of_bins(packing)
+    return 0 * numbers if packing.bin_type is None else np.asarray(packing.bin_type)[numbers]
+
+
+def capacities_of_bins(problem: BaseProblem, packing: Packing, position: int) -> np.ndarray:
+    """One resource's limit in each bin that is used."""
+    return limits_of_types(problem, packing)[_types_of_bins(packing), position]
+
+
+def by_type(problem: Any, packing: Packing) -> list[tuple[Any, np.ndarray]]:
+    """For each distinct set of limits, the problem with those and the positions of its bins."""
+    if packing.capacities is None or not problem.resources:
+        return [(problem, np.arange(len(numbers_of_bins(packing))))]
+    of_bins = limits_of_types(problem, packing)[_types_of_bins(packing)]
+    distinct, place = np.unique(of_bins, axis=0, return_inverse=True)
+    found = []
+    for number, limits in enumerate(distinct):
+        pairs = zip(problem.resources, limits, strict=True)
+        resources = (a.replace(**{a.side: np.asarray(b, a.limit.dtype)}) for a, b in pairs)
+        found.append((problem.with_resources(resources), np.flatnonzero(place == number)))
+    return found
 
 
 def observed_loads(scenarios: Any, packing: Packing) -> np.ndarray:
@@ -109,12 +154,24 @@ def figures_of_resource(
     packing: Packing,
     evaluate_bin: Callable[[Problem, Any], tuple[Evaluation, str]],
 ) -> BinFigures:
-    """`figures_of_bins` for one resource. For a demand, the overload is the shortfall."""
-    alone = load_alone(problem, position)
-    found = figures_of_bins(alone, packing, evaluate_bin)
+    """`figures_of_bins` for one resource, at each bin's own limit.
+
+    For a demand, the overload is the shortfall.
+    """
+    place, count = _bins(packing)
+    columns = np.zeros((4, count))
+    method = ""
+    for own, bins in by_type(problem, packing):
+        only = np.where(np.isin(place, bins), place, -1)
+        part = Packing.on_host(only, len(bins), np.nan, np.nan, Status(int(packing.status)), 0, 0)
+        figures = figures_of_bins(load_alone(own, position), part, evaluate_bin)
+        columns[:, bins] = figures[:4]
+        method = method or figures.method
+    found = BinFigures(columns[0], columns[1], columns[2], columns[3], method)
     if problem.resources[position].at_least is None:
         return found
-    shortfall = np.maximum(found.overload - (found.load - float(alone.capacity)), 0)
+    demand = float(load_alone(problem, position).capacity)
+    shortfall = np.maximum(found.overload - (found.load - demand), 0)
     return found._replace(overload=shortfall, overload_probability=1 - found.overload_probability)
 
 

@@ -19,10 +19,11 @@ from .values import (
     probability,
     ratio,
     seconds,
+    sized_bins,
     std_text,
 )
 
-PICTURED = ("solve", "frontier", "explain", "pack", "sweep", "sensitivity", "backtest")
+PICTURED = ("solve", "frontier", "explain", "pack", "balance", "sweep", "sensitivity", "backtest")
 """The commands that can write a picture."""
 _ITEMS = """\
 FILE is a table of items (CSV, aligned text, xlsx or JSON; - reads standard input), such as
@@ -70,12 +71,20 @@ _COMMANDS = {
         "explain items.csv --capacity 2000 --penalty 5 --output flips.png",
     ),
     "pack": (
-        "pack all items in the fewest knapsacks, or the most value in some",
+        "pack all items in the fewest or cheapest bins, or the most value in some",
         "pack jobs.csv --capacity 64 --probability 99%",
         "pack jobs.csv --capacity 64 --probability 99% --limit 'memory<=256' --group 'service<=1'",
         "pack vms.csv --resource 'cpu<=16@99%' --resource 'memory<=64@99%'",
         "pack orders.csv --capacity 900 --probability 95% --bins 3 --output trucks.png",
         "pack cases.csv --capacity 480 --penalty 1 --bins 4 --all",
+        "pack cases.csv --bin 570x3 --bin 270 --probability 90%",
+        "pack vms.csv --resource 'cpu<=16@99%' --resource 'memory<=64@99%' \\\n"
+        "      --bin-types machines.csv",
+    ),
+    "balance": (
+        "spread all items over some bins, with the least capacity that will do",
+        "balance tests.csv --bins 4 --probability 90%",
+        "balance tests.csv --bins 4 --std 0 --group 'database<=1' --output shards.csv",
     ),
     "relax": (
         "solve the relaxation, which bounds the binary optimum",
@@ -146,7 +155,7 @@ def build_parser() -> argparse.ArgumentParser:
         command.register("action", None, _StoreLast)
         _add_problem(command, name)
         _add_resources(command, name)
-        if name not in ("pack", "backtest"):
+        if name not in ("pack", "balance", "backtest"):
             _add_profit(command)
         _add_constraints(command)
         _OPTIONS.get(name, _add_method)(command, name)
@@ -232,6 +241,7 @@ def _add_resources(command: argparse.ArgumentParser, name: str) -> None:
     )
     if name not in ("relax", "explain"):
         purpose = "to draw" if name in ("solve", "pack") else "to study"
+        purpose = "whose capacity is sought" if name == "balance" else purpose
         purpose += ", or profit for its mean against its risk" * (name == "frontier")
         add("--focus", metavar="NAME", help=f"the resource {purpose} (default: the first)")
 
@@ -305,7 +315,7 @@ def _add_limits(add: Callable[..., Any], name: str) -> None:
         purpose = "the relative gap to prove; 0 for the optimum (default: 1e-6)"
         add("--gap", type=ratio, default=1e-6, help=purpose)
     scope = "for each search" if name == "sweep" else "for each problem"
-    scope += " (default: 30; inf for none)" * (name == "pack")
+    scope += " (default: 30; inf for none)" * (name in ("pack", "balance"))
     add("--time-limit", type=seconds, metavar="SECONDS", help=scope)
     if name != "sweep":
         add("--node-limit", type=int, metavar="N")
@@ -315,14 +325,37 @@ def _add_seed(add: Callable[..., Any]) -> None:
     add("--seed", type=int, default=0, metavar="N", help="for all random draws (default: 0)")
 
 
+def _add_bins(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("the bins (by default, the fewest that hold every item)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--bins", type=count, metavar="B", help="pack the most value in B equal bins")
+    add(
+        "--bin",
+        type=sized_bins,
+        action="extend",
+        metavar="SIZE[xN]",
+        help="or in bins of these sizes, as often as needed: 270, 570x3 or cpu=8,memory=32x2",
+    )
+    add(
+        "--bin-types",
+        metavar="FILE",
+        help="pack every item at the least cost, from a table with the columns name, cost, any "
+        "count, and capacity or the names of resources and limits",
+    )
+    group.add_argument(
+        "--all", action="store_true", help="with --bins or --bin: every item must be packed"
+    )
+
+
 def _add_decision(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("the method").add_argument
     if name == "frontier":
         add("--lowest", type=probability, default=0.5, metavar="P", help="(default: 50%%)")
         add("--highest", type=probability, default=0.999, metavar="P", help="(default: 99.9%%)")
     if name == "pack":
-        add("--bins", type=count, metavar="B", help="pack the most value in B bins")
-        add("--all", action="store_true", help="with --bins: every item must be packed")
+        _add_bins(command)
+    if name == "balance":
+        add("--bins", type=count, required=True, metavar="B", help="how many bins there are")
     _add_limits(add, name)
     _add_seed(add)
 
@@ -374,5 +407,6 @@ _OPTIONS = {
     "frontier": _add_decision,
     "explain": _add_decision,
     "pack": _add_decision,
+    "balance": _add_decision,
 }
 """For each command that takes no solver, the function that adds its options."""

@@ -15,14 +15,12 @@ from ..analysis import (
     frontier,
     plot_backtest,
     plot_load,
-    plot_packing,
     plot_sensitivity,
     plot_sweep,
     sensitivity,
     simulate,
     sweep,
 )
-from ..analysis.bins import figures_of_bins, figures_of_resource, without_pooling
 from ..analysis.data_checks import too_few_scenarios, too_short_histories
 from ..analysis.evaluation import evaluate_by_deadline
 from ..analysis.explanations import explain_compactly
@@ -33,15 +31,14 @@ from ..core.solution import Solution, Status
 from ..core.text import text_table, warn
 from ..estimators import Convolution, IntegrationByParts, Pathwise
 from ..files.items.copies import Copies
-from ..packing import pack
-from ..problems import Rules, load_alone, require_one_resource, specialised
+from ..problems import load_alone, require_one_resource, specialised
 from ..relaxation import ArrowHurwicz, ConicLayer, Newton, Solver, StochasticGradient, relax
 from ..relaxation.api import SAMPLING_SOLVERS, defaults_for
 from ..search import solve
 from .clock import Clock
 from .decisions import frontier_report, with_alternatives, with_flips
 from .destination import is_picture
-from .packing import packing_report
+from .packing import balance_and_report, pack_and_report
 from .reports import Report, selection_report, status_words, with_conflict
 from .values import parameter
 
@@ -216,28 +213,13 @@ def run_explain(problem: Any, options: Namespace, copies: Copies | None) -> Repo
 
 
 def run_pack(problem: Any, options: Namespace, copies: Copies | None) -> Report:
-    if options.all:
-        rules = [each for each in problem.constraints if isinstance(each, Rules)]
-        wanted = set(range(problem.size)).difference(*(each.leave for each in rules))
-        everything = Rules(take=sorted(wanted))
-        problem = problem.replace(constraints=(*problem.constraints, everything))
-    clock = Clock(options.time_limit)
-    found = pack(problem, options.bins, **_search_options(problem, options))
+    search = _search_options(problem, options)
+    return pack_and_report(problem, options, search, partial(_figures, seed=options.seed))
 
-    def report() -> Report:
-        evaluate_bin = partial(_figures, seed=options.seed)
-        draw = partial(plot_packing, problem, found, resource=options.focus)
-        if problem.is_general:
-            positions = range(len(problem.resources))
-            each = [figures_of_resource(problem, k, found, evaluate_bin) for k in positions]
-            return packing_report(problem, found, options.bins, each, None)._replace(draw=draw)
-        unpooled = None
-        if options.bins is None and found.count > 0:
-            unpooled = without_pooling(problem, found, clock.seconds_left / 2)
-        figures = figures_of_bins(problem, found, evaluate_bin)
-        return packing_report(problem, found, options.bins, [figures], unpooled)._replace(draw=draw)
 
-    return clock.report(report, found.status)
+def run_balance(problem: Any, options: Namespace, copies: Copies | None) -> Report:
+    search = _search_options(problem, options)
+    return balance_and_report(problem, options, search, partial(_figures, seed=options.seed))
 
 
 def run_backtest(problem: Any, options: Namespace, copies: Copies | None) -> Report:
@@ -343,6 +325,7 @@ COMMANDS = {
     "frontier": run_frontier,
     "explain": run_explain,
     "pack": run_pack,
+    "balance": run_balance,
     "sensitivity": run_sensitivity,
     "sweep": run_sweep,
     "backtest": run_backtest,

@@ -15,7 +15,8 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 def check_destination(options: Namespace) -> None:
     path = Path(options.output)
-    for source in (options.file, options.covariance, *options.observations.values()):
+    bin_types = getattr(options, "bin_types", None)
+    for source in (options.file, options.covariance, bin_types, *options.observations.values()):
         if source is not None and path.exists() and _is_same(source, path):
             raise ValueError(f"--output {path} is an input file, and would overwrite it")
     kinds = _DATA + _PICTURES * (options.command in PICTURED)

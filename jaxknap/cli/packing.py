@@ -1,185 +1,100 @@
-"""The report of `pack`."""
+"""The commands `pack` and `balance`."""
 
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..analysis.bins import BinFigures, members_of_bins, observed_loads
-from ..analysis.data_checks import risks_of_loads
-from ..analysis.decisions import counted, listed
+from ..analysis import Evaluation, plot_packing
+from ..analysis.bins import figures_of_resource, without_pooling
 from ..core.backend import in_numpy
-from ..core.solution import Status
-from ..core.text import item_names, percentage, printable, text_table
-from ..packing import Packing
-from ..problems import load_alone
-from .reports import (
-    LOAD_FIGURES,
-    NO_TIME_FOR_RISKS,
-    SHOWN,
-    Report,
-    gap_note,
-    growth_words,
-    item_numbers,
-    labelled,
-    shortened,
-    status_words,
-    stopped_before,
-)
-from .resources import asked_words
+from ..files.assembly import FALLBACK, FALLBACK_CAPACITY, REQUIREMENTS
+from ..files.bin_types import read_bin_types
+from ..files.cells.source import Source
+from ..packing import Bin, Packing, balance, pack
+from ..packing.catalogue import places_by_name
+from ..problems import Rules
+from .clock import Clock
+from .packing_report import Question, packing_report
+from .reports import Report
 
-_LONGEST_LIST = 400
+EvaluateBin = Callable[[Any, Any], tuple[Evaluation, str]]
 
 
-def packing_report(
+def defaults_for_packing(options: Namespace) -> dict[str, Any]:
+    """What the file need not give. Also reads any table of types, once for all problems."""
+    if options.command == "balance":
+        defaults = {"profit": 0.0, FALLBACK_CAPACITY: 0.0, FALLBACK: 1.0}
+    else:
+        needs_profit = (options.bins or options.bin) and not options.all
+        defaults = {} if needs_profit else {"profit": 0.0}
+        defaults |= {FALLBACK_CAPACITY: 0.0} if options.bin or options.bin_types else {}
+        if options.bin_types:
+            options.types = Source.read(options.bin_types, options.encoding, options.decimal, None)
+    # Each resource has its own limit and its own measure of risk.
+    return {k: v for k, v in defaults.items() if k == "profit" or not options.resource}
+
+
+def pack_and_report(
+    problem: Any, options: Namespace, search: dict[str, Any], evaluate_bin: EvaluateBin
+) -> Report:
+    if options.all:
+        rules = [each for each in problem.constraints if isinstance(each, Rules)]
+        wanted = set(range(problem.size)).difference(*(each.leave for each in rules))
+        everything = Rules(take=sorted(wanted))
+        problem = problem.replace(constraints=(*problem.constraints, everything))
+    types = _types_for(problem, options) if options.bin_types else None
+    _require_capacity(problem, options, options.bin or [each.capacity for each in types or ()])
+    clock = Clock(options.time_limit)
+    found = pack(problem, options.bin or options.bins, bin_types=types, **search)
+    question = Question(len(options.bin) if options.bin else options.bins, types)
+    return _report(problem, found, question, options, clock, evaluate_bin)
+
+
+def balance_and_report(
+    problem: Any, options: Namespace, search: dict[str, Any], evaluate_bin: EvaluateBin
+) -> Report:
+    if not problem.is_general and all(getattr(options, name) is None for name in REQUIREMENTS):
+        with in_numpy():
+            varies = np.any(problem.weights.on_host().std)
+        if varies and getattr(problem, "probability", None) == 1:
+            raise ValueError("the weights vary, so give a probability, such as --probability 90%")
+    clock = Clock(options.time_limit)
+    found = balance(problem, options.bins, resource=options.focus, **search)
+    question = Question(options.bins, balanced=problem.position_of(options.focus))
+    return _report(problem, found, question, options, clock, evaluate_bin)
+
+
+def _types_for(problem: Any, options: Namespace) -> list[Bin]:
+    names = list(places_by_name(problem))
+    has_main = problem.own_name is not None or len(problem.resources or names) == 1
+    return read_bin_types(options.types, names, names[0] if has_main else None)
+
+
+def _require_capacity(problem: Any, options: Namespace, sizes: list[Any]) -> None:
+    """Where neither the file nor --capacity gives one, each bin must."""
+    has_none = problem.own_name and options.capacity is None and problem.capacity == 0
+    if has_none and any(isinstance(a, dict) and problem.own_name not in a for a in sizes):
+        raise ValueError("there is no capacity: give --capacity, or one for each bin")
+
+
+def _report(
     problem: Any,
     found: Packing,
-    bins: int | None,
-    figures: list[BinFigures],
-    unpooled: Packing | None,
+    question: Question,
+    options: Namespace,
+    clock: Clock,
+    evaluate_bin: EvaluateBin,
 ) -> Report:
-    """The report of a packing, with the `figures` of each resource.
+    def report() -> Report:
+        unpooled = None
+        if question.is_fewest and not problem.is_general and found.count > 0:
+            unpooled = without_pooling(problem, found, clock.seconds_left / 2)
+        positions = range(len(problem.resources))
+        figures = [figures_of_resource(problem, k, found, evaluate_bin) for k in positions]
+        draw = partial(plot_packing, problem, found, resource=options.focus)
+        return packing_report(problem, found, question, figures, unpooled)._replace(draw=draw)
 
-    `unpooled` is the packing without risk pooling, if any.
-    """
-    status = Status(int(found.status))
-    names = item_names(problem.names, problem.size)
-    members = members_of_bins(problem, found)
-    exists = found.count >= 0
-    prefixes = [f"{name} " for name in problem.resource_names] if problem.is_general else [""]
-    columns = {
-        prefix + name: getattr(own, name).tolist()
-        for prefix, own in zip(prefixes, figures, strict=True)
-        for name in LOAD_FIGURES
-    }
-    joint_risks = _joint_risks(problem, found)
-    columns |= joint_risks
-    record: dict[str, Any] = {"bin": found.bin if exists else None}
-    record |= {"count": int(found.count) if exists else None, "value": found.value}
-    record |= {"bound": found.bound, "status": status.name.lower(), "ok": bool(found.ok)}
-    record |= {"names": problem.names, "stats": found.stats}
-    record["bins"] = [
-        {"items": own} | {name: column[number] for name, column in columns.items()}
-        for number, own in enumerate(members)
-    ]
-    if bins is None and not problem.is_general:
-        record["count_without_pooling"] = (
-            None if unpooled is None or unpooled.count < 0 else unpooled.count
-        )
-        record["bound_without_pooling"] = None if unpooled is None else unpooled.bound
-
-    lines = _summary(problem, found, bins, unpooled)
-    if exists and not problem.is_general and problem.weights.scenarios is not None:
-        worst = risks_of_loads(problem, observed_loads(problem.weights.scenarios, found))
-        record["risk_if_grown"] = worst
-        lines["If weights grow"] = f"{growth_words(worst)}, in the worst bin"
-    if method := max((own.method for own in figures), default=""):
-        lines["Risks"] = f"some are found {method}"
-    parts = [labelled(lines)]
-    if members:
-        shown: dict[str, Any] = {"bin": range(len(members))}
-        for prefix, own, resource in zip(prefixes, figures, problem.resources, strict=True):
-            shown |= {f"{prefix}load": own.load, f"{prefix}std": own.load_std}
-            shown[f"{prefix}risk"] = list(map(percentage, own.overload_probability[:SHOWN]))
-            shown |= {} if resource.penalty is None else {f"{prefix}overload": own.overload}
-        shown |= {name: list(map(percentage, own[:SHOWN])) for name, own in joint_risks.items()}
-        lists = (counted(names[item] for item in own) for own in members[:SHOWN])
-        shown["items"] = [shortened(each, _LONGEST_LIST) for each in lists]
-        parts.append(text_table(shown, SHOWN))
-        parts += [NO_TIME_FOR_RISKS] * any(np.isnan(a.overload_probability).any() for a in figures)
-    if exists and (found.bin < 0).any():
-        left_out = shortened(listed(names, np.less(found.bin, 0)), _LONGEST_LIST)
-        parts.append(f"Left out: {printable(left_out)}")
-    table = _item_table(problem, found, columns)
-    return Report("\n\n".join(parts), record, table, status)
-
-
-def _joint_risks(problem: Any, found: Packing) -> dict[str, list[float]]:
-    """For each `Joint`, the probability in each bin that any of its resources fails."""
-    risks = {}
-    for span, joint in problem.joints.items():
-        fails = False
-        for k in span:
-            alone = load_alone(problem, k)
-            loads = observed_loads(alone.weights.scenarios, found)
-            passes = loads > alone.resource.largest_fitting_load()
-            fails = fails | (passes != (problem.resources[k].at_least is not None))
-        name = joint.name or "joint" + f" {span.start}" * (len(problem.joints) > 1)
-        risks[f"{name} risk"] = np.mean(fails, axis=1).tolist()
-    return risks
-
-
-def _summary(
-    problem: Any, found: Packing, bins: int | None, unpooled: Packing | None
-) -> dict[str, str]:
-    from ..packing.schedule import GAP_FOR_MANY, MANY_ITEMS  # loads Numba
-
-    status = Status(int(found.status))
-    bound = float(found.bound)
-    lines = {"Status": status_words(status).replace("selection", "packing")}
-    if status == Status.NOT_CONVERGED:
-        lines["Status"] = "feasible, and as near the bound as this search comes"
-        if problem.size > MANY_ITEMS:
-            lines["Status"] += f": beyond {MANY_ITEMS:,} items, it ends within {GAP_FOR_MANY:.0%}"
-    if found.count < 0:
-        if status == Status.FAILED:
-            return {"Status": "failed: the items that must be packed have no feasible packing"}
-        lines["Status"] = stopped_before(status, "packing")
-    else:
-        lines["Bins"] = f"{found.count:,}" + f" of {bins or 0:,}" * (bins is not None)
-    if bins is None:
-        lines["Bound"] = f"no packing has fewer than {bound:,.0f}"
-    else:
-        value = float(found.value)
-        lines |= {"Value": f"{value + 0:.10g}"} if found.count >= 0 else {}
-        # At a proven value of 0, hide the rounding error in the bound.
-        bound = value if found.ok and not value else bound
-        lines["Bound"] = f"{bound + 0:.10g}{gap_note(value, bound)}"
-    if problem.is_general:
-        asked = zip(problem.resource_names, asked_words(problem), strict=True)
-        words = printable("; ".join(f"{name} {each}" for name, each in asked))
-        return lines | (
-            {"Each bin": f"{words}; that is for each bin, not for all at once"} if words else {}
-        )
-    if unpooled is not None:
-        lines["Without pooling"] = _without_pooling(found, unpooled)
-    elif bins is None and found.count > 0:
-        lines["Without pooling"] = "no packing was found, with a reserve for each item alone"
-    capacity = f"{float(problem.capacity):.10g}"
-    if problem.is_chance:
-        with in_numpy():
-            risk = float(problem.on_host().risk)
-        lines["Each bin"] = (
-            f"passes {capacity} with a chance of at most {100 * risk:.7g}%; "
-            "that is for each bin, not for all at once"
-        )
-    else:
-        lines["Each bin"] = f"pays for its own load beyond {capacity}"
-    return lines
-
-
-def _without_pooling(found: Packing, unpooled: Packing) -> str:
-    """The line on pooling. It claims only the saving that the unpooled lower bound proves."""
-    count = int(unpooled.count)
-    lower = int(unpooled.bound)
-    if count < 0:
-        needed = f"at least {lower:,}"
-    else:
-        needed = f"{count:,}" if count == lower else f"{lower:,} to {count:,}"
-    if unpooled is found:
-        effect = "nothing varies, so pooling saves none"
-    elif lower > found.count or lower == count == found.count:
-        effect = (
-            f"pooling saves {'at least ' * (count != lower or not found.ok)}{lower - found.count:,}"
-        )
-    elif 0 <= count < found.bound:
-        effect = "that would not meet the probability"
-    else:
-        effect = "no saving by pooling is proven"
-    return f"{needed}, with a reserve for each item alone: {effect}"
-
-
-def _item_table(problem: Any, found: Packing, columns: dict[str, list]) -> dict[str, Any]:
-    """A row for each item, with the figures of its bin."""
-    table = {"item": item_names(problem.names, problem.size), "bin": found.bin}
-    of_bins = {f"bin_{name}": np.append(own, np.nan)[found.bin] for name, own in columns.items()}
-    return table | item_numbers(problem) | of_bins
+    return clock.report(report, found.status)

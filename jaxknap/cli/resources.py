@@ -63,8 +63,9 @@ def resource_records(problem: BaseProblem, figures: Evaluation, prices: Any) -> 
     return records
 
 
-def asked_words(problem: BaseProblem) -> list[str]:
-    """What each resource asks, such as "<= 16 at 99%"."""
+def asked_words(problem: BaseProblem, limits: list[str] | None = None) -> list[str]:
+    """What each resource asks, such as "<= 16 at 99%". `limits` are words in place of its own."""
+    limits = limits or [f"{float(each.limit):.10g}" for each in problem.resources]
     words = []
     for k, each in enumerate(problem.separate_resources):
         number = float(getattr(each, each.measure))
@@ -75,9 +76,7 @@ def asked_words(problem: BaseProblem) -> list[str]:
             "penalty": f"or pay {number:g}",
         }[each.measure]
         jointly = " jointly" * any(k in span for span in problem.joints)
-        words.append(
-            f"{'>=' if each.at_most is None else '<='} {float(each.limit):.10g} {measure}{jointly}"
-        )
+        words.append(f"{'>=' if each.at_most is None else '<='} {limits[k]} {measure}{jointly}")
     return words
 
 

@@ -26,6 +26,7 @@ from ..problems.resources.resource import MEASURES
 from .arguments import build_parser, warn_of_repeat
 from .commands import COMMANDS
 from .destination import check_destination, write_results
+from .packing import defaults_for_packing
 from .reports import Report, labelled, to_json
 
 _READING = ("distribution", "covariance", "encoding", "decimal", "sheet", "std")
@@ -84,8 +85,7 @@ def _over_file(options: Namespace) -> int:
         for_profit = {k: v[0] for k, v in getattr(options, "vary", ()) if k in PROFIT_MEASURES}
     given |= for_profit
     given[FALLBACK] = getattr(options, "highest", None) if is_own_studied else None
-    if options.command == "pack" and (options.bins is None or options.all):
-        given["profit"] = 0.0
+    given |= defaults_for_packing(options) if options.command in ("pack", "balance") else {}
     if len(columns := dict(options.column)) < len(options.column):
         raise ValueError("--column names the same field twice")
     if len(log_columns := dict(options.log_column)) < len(options.log_column):

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..files.items.resource_options import ratio_in
 from ..files.reader import field_named
 
 _MAX_POINTS = 10_000
+_MAX_BINS = 10_000
 
 
 def number(text: str, read: Callable[[str], float] = one_number) -> float:
@@ -25,10 +27,25 @@ def bin_capacity(text: str) -> float:
     """A bin's capacity. Refuses what looks like a list of similar sizes, such as 100,120,150."""
     if len(sizes := as_list(text)) > 2 and max(sizes) <= 10 * min(sizes):
         raise argparse.ArgumentTypeError(
-            f"{text!r} looks like a list, but all bins have one capacity: "
+            f"{text!r} looks like a list, but this is one capacity: give each size a --bin, or "
             f"if it is {text.replace(',', '')}, write it so"
         )
     return number(text)
+
+
+def sized_bins(text: str) -> list[float | dict[str, float]]:
+    """SIZE or SIZExCOUNT, where the size is a number or NAME=NUMBER,NAME=NUMBER."""
+    counted = re.fullmatch(r"(.*[\d\s.])[xX×*]([^=]+)", text)
+    size, copies = (counted[1], count(counted[2])) if counted else (text, 1)
+    if copies > _MAX_BINS:
+        raise argparse.ArgumentTypeError(f"{copies:,} bins are more than {_MAX_BINS:,}")
+    if "=" not in size:
+        return [bin_capacity(size)] * copies
+    pairs = [each.partition("=") for each in re.split(r",(?=[^,=]*=)", size)]
+    capacities = {name.strip(): number(value) for name, _, value in pairs}
+    if len(capacities) < len(pairs) or "" in capacities:
+        raise argparse.ArgumentTypeError(f"write each name once, as in cpu=8,memory=32x3: {text!r}")
+    return [capacities] * copies
 
 
 def seconds(text: str) -> float:

@@ -18,6 +18,8 @@ DISTRIBUTIONS: dict[str, Any] = {"normal": Normal, "gamma": Gamma, "lognormal": 
 REQUIREMENTS = ("penalty", "probability", "safety_factor")
 FALLBACK = "_fallback_probability"
 """The option for a default probability, used only if nothing else gives a requirement."""
+FALLBACK_CAPACITY = "_fallback_capacity"
+"""The same for a capacity, where the bins will have their own."""
 _MAX_DENSE_ITEMS = 5000
 """The most items for which `rho` is expanded into a full covariance."""
 
@@ -37,7 +39,7 @@ def assemble(
     A given profit serves only where the file has no rewards.
     """
     if fields.get(IS_KNAPSACK):
-        if unused := given.keys() - {"profit", FALLBACK, *MEASURES} | (
+        if unused := given.keys() - {"profit", FALLBACK, FALLBACK_CAPACITY, *MEASURES} | (
             {"distribution"} if distribution else set()
         ):
             raise ValueError(
@@ -58,6 +60,8 @@ def assemble(
     fields = {name: value for name, value in (fields | given).items() if value is not None}
     if FALLBACK in fields and not fields.keys() & set(REQUIREMENTS):
         fields["probability"] = fields[FALLBACK]
+    if FALLBACK_CAPACITY in fields:
+        fields.setdefault("capacity", fields[FALLBACK_CAPACITY])
     weights = _weights(fields, distribution)
     if "capacity" not in fields:
         raise ValueError("there is no capacity: give --capacity, or capacity= in Python")

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arrays import Numbers
 from ..core.text import each_warning_once, warn
 from ..problems import BaseProblem, Problem
-from .assembly import DISTRIBUTIONS, FALLBACK, REQUIREMENTS, assemble
+from .assembly import DISTRIBUTIONS, FALLBACK, FALLBACK_CAPACITY, REQUIREMENTS, assemble
 from .cells.source import Location, Source
 from .items import constraint_options
 from .items.alignment import aligned
@@ -58,7 +58,8 @@ def entries(
     **given: Numbers,
 ) -> Iterator[Entry]:
     """Each problem of a file in turn. Only an error that affects the whole file is raised."""
-    if unknown := given.keys() - {"capacity", "std", "profit", *REQUIREMENTS, *MEASURES, FALLBACK}:
+    known = {"capacity", "std", "profit", *REQUIREMENTS, *MEASURES, FALLBACK, FALLBACK_CAPACITY}
+    if unknown := given.keys() - known:
         raise TypeError(f"unknown option {min(unknown)!r}")
     if distribution not in (None, *DISTRIBUTIONS):
         raise ValueError(

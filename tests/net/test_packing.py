@@ -8,6 +8,7 @@ import pytest
 
 import jaxknap as jk
 from jaxknap.packing import partitions
+from jaxknap.packing.columns import adaptive
 from jaxknap.packing.heuristics.packer import Packer
 from tests.net import MORE_SEEDS
 from tests.net.generator import SKEWED, Rows, case
@@ -102,6 +103,8 @@ def questions(drawn):
 def by_columns(monkeypatch):
     monkeypatch.setattr(partitions, "MAX_ITEMS", 0)
     monkeypatch.setattr(partitions, "MAX_ITEMS_AFTER_ONE_ROUND", 0)
+    for name, value in {"_MIN_ITEMS": 0, "_MIN_CELLS": 8, "_MAX_CELLS": 48}.items():
+        monkeypatch.setattr(adaptive, name, value)
 
 
 @pytest.fixture

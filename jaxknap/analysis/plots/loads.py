@@ -15,7 +15,13 @@ from ...problems import Knapsack, Problem, load_alone
 from ...relaxation.api import typed_key
 from ...weights import Discrete, Gaussian, Scenarios
 from ...weights.discrete.on_host import distribution_of
-from ..bins import figures_of_resource, loads_of_bins, members_of_bins
+from ..bins import (
+    capacities_of_bins,
+    figures_of_resource,
+    loads_of_bins,
+    members_of_bins,
+    numbers_of_bins,
+)
 from ..evaluation import Evaluation, checked_selection, evaluate
 from .axes import axes_or_new
 
@@ -52,13 +58,13 @@ def plot_packing(
     *,
     resource: str | int | None = None,
 ) -> "Axes":
-    """Each bin as a stack of its items' mean weights, under the capacity.
+    """Each bin as a stack of its items' mean weights, under its capacity.
 
     A whisker is the load's standard deviation, and the label over a bin its chance of overload.
 
     Args:
         problem: one problem.
-        packing: its result from `pack`.
+        packing: its result from `pack` or `balance`.
         ax: the Matplotlib axes to draw on; by default, those of a new figure.
         resource: the name or the index of the resource to show; the first by default.
 
@@ -77,12 +83,13 @@ def plot_packing(
     position, is_demand, called = _chosen(problem, resource)
     alone = load_alone(problem, position)
     ax = axes_or_new(ax)
-    capacity = float(alone.capacity)
+    capacities = capacities_of_bins(problem, packing, position)
+    capacity = float(capacities.max() if len(bins) else alone.capacity)
+    edges = np.arange(len(bins) + 1) - 0.5
     with in_numpy():
         mean = np.asarray(alone.on_host().weights.mean)
     load, std = loads_of_bins(alone, packing)
     if not 0 < len(bins) <= _MAX_BARS or sum(map(len, bins)) > _MAX_STACKED_ITEMS:
-        edges = np.arange(len(bins) + 1) - 0.5
         ax.stairs(load + std, edges, fill=True, color="C0", alpha=0.3, label="standard deviation")
         ax.stairs(load, edges, fill=True, color="C0", label="mean load")
     else:
@@ -101,11 +108,17 @@ def plot_packing(
             label = f"{100 * risk:.2f}%"
             ax.text(number, 1.02 * top, label, size="x-small", ha="center", rotation=90)
     limit, failure = ("demand", "falling short") if is_demand else ("capacity", "overload")
-    ax.axhline(capacity, color="k", linestyle="--", linewidth=1, label=limit)
+    dashed: dict[str, Any] = {"color": "k", "linestyle": "--", "linewidth": 1, "label": limit}
+    if (capacities == capacity).all():
+        ax.axhline(capacity, **dashed)
+    else:
+        ax.hlines(capacities, edges[:-1], edges[1:], **dashed)
     ax.set_ylabel(called, parse_math=False)
     ax.set_ylim(0, 1.3 * top)
     ax.set_xlabel("bin" + f", with its chance of {failure} on top" * bool(ax.texts))
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    numbers = dict(enumerate(numbers_of_bins(packing).tolist()))  # unused bins are not drawn
+    ax.xaxis.set_major_formatter(lambda at, _: str(numbers.get(round(at), "")))
     ax.legend(loc="upper center", ncols=3)
     return ax
 
