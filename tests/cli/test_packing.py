@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -82,3 +83,65 @@ def test_a_failure_is_written_and_no_bins_are_drawn(jobs):
     assert strict(Path("none.json").read_text())[0]["status"] == "failed"
     jobs(f"{PACK} --leave web --leave db -o none.png")
     assert Path("none.png").exists()
+
+
+UNEQUAL = "pack jobs.csv --probability 97.7% --column quantity=n"
+TYPES = "Instance type;capacity;memory;Price;Stock;gpus\nsmall;22;6;1,00;;0\nlarge;85;99;2,50;1;1\n"
+
+
+def test_bins_of_several_sizes(jobs):
+    line = f"{UNEQUAL} --column profit=memory --bin 1 --bin 43x2 --bin 12"
+    (record,) = strict(jobs(f"{line} --json -o bins.csv").out)
+    assert record["value"] == 17 and record["count"] == 3
+    assert [(a["bin"], a["capacity"]) for a in record["bins"]] == [(1, 43), (2, 43), (3, 12)]
+    assert max(each["overload_probability"] for each in record["bins"]) <= 0.023
+    of_items = {row["bin"]: row["bin_capacity"] for row in rows_of("bins.csv")}
+    assert of_items == {"-1": "", "1": "43", "2": "43", "3": "12"}
+    assert "3 of 4" in jobs(f"{line} -o bins.png").out and Path("bins.png").stat().st_size
+    named = f"{UNEQUAL} --limit memory<=1 --all --bin capacity=99,memory=10x2 --json"
+    assert strict(jobs(named).out)[0]["count"] == 2
+    assert "no capacity" in jobs(f"{UNEQUAL} --limit memory<=1 --all --bin memory=9", code=1).err
+
+
+def test_the_cheapest_bins(jobs, caplog):
+    Path("types.csv").write_text(TYPES)
+    line = f"{UNEQUAL} --limit memory<=1 --bin-types types.csv"
+    (record,) = strict(jobs(f"{line} --json -o bins.csv").out)
+    assert (record["cost"], record["bound"]) == (4.5, 4.5) and "not used: 'gpus'" in caplog.text
+    assert sorted(each["type"] for each in record["bins"]) == ["large", "small", "small"]
+    assert {row["bin_type"] for row in rows_of("bins.csv")} == {"large", "small"}
+    assert "large ×1" in jobs(f"{line} -o bins.svg").out
+    assert "is an input file" in jobs(f"{line} -o types.csv", code=1).err
+    Path("types.json").write_text('[{"size": 22}, {"size": 200, "count": 0}]')
+    assert strict(jobs(f"{UNEQUAL} --bin-types types.json --json").out)[0]["cost"] == 6
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("", "is empty"),
+        ("name,cost\nsmall,1", "at least one of 'capacity'"),
+        ("name,capacity,cost", "has 0 types"),
+        ("name,capacity,cost\nsmall,,1", "row 2, column 'capacity'"),
+        ("name,capacity,cost\nsmall,50,1,5\nlarge,60,2", "row 3 has more|row 2 has more"),
+        ("name,capacity,cost\nsmall,50,-1", "row 2: a bin's cost"),
+        ("name,capacity,count\nsmall,50,1.5", "row 2: a bin's count"),
+        ("name,capacity\nsmall,50 kg\nlarge,1 t", "units are mixed"),
+        ("name,capacity,count\nvan,50,1", "stock is too small.*1 of 'van'"),
+        ("name,capacity\nsmall,15", "item 'db' fits no bin"),
+    ],
+)
+def test_a_bad_table_of_types(jobs, table, message):
+    Path("types.csv").write_text(table)
+    assert re.search(message, jobs(f"{UNEQUAL} --bin-types types.csv", code=1).err)
+
+
+def test_balance_needs_no_capacity_and_no_profits(jobs):
+    line = "balance jobs.csv --column quantity=n --bins 2"
+    (record,) = strict(jobs(f"{line} --std 0 --json").out)
+    assert (record["value"], record["bound"], record["ok"]) == (52, 52, True)
+    assert "give a probability" in jobs(line, code=1).err
+    (record,) = strict(jobs(f"{line} --probability 90% --json -o shards.png").out)
+    assert record["bins"][0]["overload_probability"] == approx(0.1)
+    assert "no packing needs less than" in jobs(f"{line} --probability 90% -o shards.csv").out
+    assert {row["bin"] for row in rows_of("shards.csv")} == {"0", "1"}
