@@ -47,7 +47,7 @@ if __name__ == "__main__":
 
     for weights in (chance.weights, jk.Scenarios(rows)):
         jobs = jk.ChanceConstrained(weights, 900, 0.9, rate=chance.rate)
-        assert jk.pack(jobs).ok and jk.pack(jobs, bins=2).ok
+        assert jk.pack(jobs).ok and jk.pack(jobs, bins=2).ok and jk.balance(jobs, 2).ok
 
     for returns in (chance.weights, factors, jk.Scenarios(rows)):
         for measure in ("probability", "cvar"):

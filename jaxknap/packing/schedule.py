@@ -3,7 +3,7 @@
 A few items go straight to the dynamic program of `partitions.py`. Otherwise, until the gap closes:
 
 1. Compute the bounds that need no search, and greedy packings.
-2. Improve the packing by simulated annealing.
+2. Improve the packing by simulated annealing. With several types, bound it by `fleet_tree.py`.
 3. Bound it by column generation (Gilmore and Gomory, 1961), with items aggregated into few rows.
 4. Dive from the master problem's solution, and anneal again. With at most
    `MAX_ITEMS_AFTER_ONE_ROUND` items, finish with the dynamic program.

@@ -58,11 +58,11 @@ class AdaptiveBound:
         self._tick = tick
         self._order = knapsack.by_dispersion[may[knapsack.by_dispersion]]
         """The last to be decided comes first, as the recursion runs backwards."""
-        self._cells = int(
-            np.clip((_PRODUCTS / len(self._order)) ** (1 / 3), _MIN_CELLS, _MAX_CELLS)
-        )
+        steps = np.clip((_PRODUCTS / len(self._order)) ** (1 / 3), _MIN_CELLS, _MAX_CELLS)
+        self._steps = int(steps)
+        """About how many units, and how many cells, a bin has."""
         self._capacity = (terms.capacity + terms.allowance) * (1 + _MARGIN)
-        self._cell = self._capacity * (1 + _MARGIN) / self._cells
+        self._cell = self._capacity * (1 + _MARGIN) / self._steps
         with in_numpy():
             if knapsack.instance.weights.has_lattice and knapsack.instance.weights.is_integral():
                 self._cell = float(max(round(self._cell), 1))
@@ -107,7 +107,7 @@ class AdaptiveBound:
         return self._under_penalty(items, profit[items])
 
     def _unit(self, best: float) -> float:
-        return best / self._cells
+        return best / self._steps
 
     def _convolution(self, item: int) -> np.ndarray:
         """The matrix that maps a function of the room after an item to its mean before."""
@@ -118,7 +118,7 @@ class AdaptiveBound:
 
     def _under_chance(self, items: np.ndarray, profit: np.ndarray, unit: float) -> float:
         """Row j is for a profit of at least j units. Profits are rounded up."""
-        rows = int(1.25 * self._cells)
+        rows = int(1.25 * self._steps)
         units = np.clip(np.ceil(profit / unit * (1 - _MARGIN)), 1, rows).astype(int)
         enough = 1 - self._terms.risk * (1 + _SINGLE_MARGIN) - _MARGIN
         table = np.zeros((rows + 1, self._cells))
@@ -139,7 +139,7 @@ class AdaptiveBound:
         penalty = self._terms.penalty
         mean = self._knapsack.mean[items]
         gains = profit - penalty * (mean - self._rounded[1][items])
-        rows = self._cells
+        rows = self._steps
         unit = _MAX_LOAD * self._capacity / rows
         units = np.clip(np.rint(mean / unit), 1, rows).astype(int)
         room = self._capacity - self._cell * np.arange(self._cells)[::-1]
