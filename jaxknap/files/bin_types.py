@@ -12,6 +12,7 @@ from .cells.source import Source
 from .cells.units import SharedUnit
 from .cells.values import blank, label
 from .items.headers import headers_found, heading_of, position_of
+from .items.totals import says_total
 from .saved.instances import is_json, items_in, json_records
 
 _WORDS = {
@@ -42,6 +43,8 @@ def read_bin_types(source: Source, limits: Sequence[str], main: str | None) -> l
     for row, cells in rows:
         if grid.spills_over(cells, len(header), len(rows[0][1])):
             raise ValueError(f"{grid.name}, row {row} has more cells than the header")
+        if any(says_total(label(cell)) for cell in cells):
+            raise ValueError(f"{grid.name}, row {row} is a total, and no type of bin: delete it")
     grid.warn_of_hidden(row for row, _ in rows)
     rows = [(row, cells + [None] * (len(header) - len(cells))) for row, cells in rows]
     _warn_of_unused(grid, header, rows, {*capacities.values(), *fields.values()})

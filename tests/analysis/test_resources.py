@@ -204,6 +204,16 @@ def check_pack(problem):
     assert found.ok and found.value == approx(best, abs=1e-9)
 
 
+def check_balance(problem):
+    """Memory must just hold, in a split in which the other resources do."""
+    problem = problem.changing(0, at_most=2 * problem.resources[0].limit)
+    found = jk.balance(problem, 2, resource="memory")
+    position = problem.position_of("memory")
+    for factor, has_split in ((1 + 1e-9, True), (1 - 1e-5, False)):
+        fits = values_of(problem.changing(position, at_most=factor * found.value)) > -np.inf
+        assert (fits & fits[::-1]).any() == has_split
+
+
 def axes():
     return Figure().subplots()
 
@@ -250,6 +260,7 @@ REFUSED = {
         [(name, "skewed") for name in ("relax", "sensitivity", "sweep", "cvxpy_layer")],
         "memory has a probability on Gamma weights",
     ),
+    ("balance", "covering"): "under a penalty",
     ("cvxpy_layer", "covering"): "cpu has a penalty on normal weights",
     **{("backtest", kind): "needs past observations" for kind in ("further", "one")},
     **{("bins_needed", kind): "bins_needed takes one" for kind in PROBLEMS.keys() - {"one"}},

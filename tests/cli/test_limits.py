@@ -9,7 +9,7 @@ import pytest
 
 import jaxknap as jk
 from jaxknap.analysis import frontiers
-from jaxknap.cli import clock, commands
+from jaxknap.cli import clock, commands, packing
 from jaxknap.cli import run as runner
 from tests.cases import WEIGHTS, approx, regular
 from tests.cli.test_commands import CHANCE, run, strict  # noqa: F401
@@ -102,7 +102,7 @@ def once(function):
 
 
 @pytest.mark.parametrize(
-    "name", ["solve", "solve --best 3", "relax", "explain", "frontier", "pack"]
+    "name", ["solve", "solve --best 3", "relax", "explain", "frontier", "pack", "balance --bins 2"]
 )
 @pytest.mark.parametrize("stage", ["report", "_show", "write_results"])
 def test_ctrl_c_after_the_search_keeps_the_answer(command, monkeypatch, name, stage):
@@ -111,9 +111,9 @@ def test_ctrl_c_after_the_search_keeps_the_answer(command, monkeypatch, name, st
     Path("kept.json").unlink()
     owner = commands if stage == "report" else runner
     if stage == "report":
-        stage = {"frontier": "frontier_report", "pack": "packing_report"}.get(
-            name, "selection_report"
-        )
+        stage = "frontier_report" if name == "frontier" else "selection_report"
+        if name.startswith(("pack", "balance")):
+            owner, stage = packing, "packing_report"
     monkeypatch.setattr(owner, stage, once(getattr(owner, stage)))
     (record,) = strict(command(line, 130).out)
     assert strict(Path("kept.json").read_text()) == [record]

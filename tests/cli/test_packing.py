@@ -128,6 +128,7 @@ def test_the_cheapest_bins(jobs, caplog):
         ("name,capacity,count\nsmall,50,1.5", "row 2: a bin's count"),
         ("name,capacity\nsmall,50 kg\nlarge,1 t", "units are mixed"),
         ("name,capacity,count\nvan,50,1", "stock is too small.*1 of 'van'"),
+        ("name,capacity\nsmall,50\nTotal,50", "row 3 is a total"),
         ("name,capacity\nsmall,15", "item 'db' fits no bin"),
     ],
 )

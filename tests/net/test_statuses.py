@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,8 @@ import pytest
 import jaxknap as jk
 from jaxknap.cli import main
 from jaxknap.core import interrupts
-from jaxknap.packing import on_host, partitions, schedule, task
+from jaxknap.packing import on_host, packing_search, partitions, schedule
+from jaxknap.packing.balancing import searches
 from jaxknap.search import compiled, conflicts, dispatch, tree
 from jaxknap.search.independent import batch
 from jaxknap.search.normal import handful
@@ -36,7 +38,8 @@ def stopping(stop, after):
         patch.setattr(handful, "MAX_ITEMS", 0)
         patch.setattr(batch, "MAX_ITEMS", 0)
         if stop == jk.Status.TIME_LIMIT:
-            for module in (budget, conflicts, dispatch, on_host, task, tree, compiled):
+            of_packing = (on_host, packing_search, searches)
+            for module in (budget, conflicts, dispatch, tree, compiled, *of_packing):
                 patch.setattr(module, "working_time", lambda: next(count))
             yield {"time_limit": 3 * after}
         elif stop == jk.Status.NODE_LIMIT:
@@ -92,6 +95,26 @@ def test_packings(stop, is_long, seeds, monkeypatch):
         assert status in {*CLOSED, stop}, drawn
         seen.add(status)
     assert stop in seen
+
+
+@every_stop
+@pytest.mark.parametrize("size", [7, 13])
+def test_types_and_balances(stop, size, monkeypatch):
+    monkeypatch.setattr(partitions, "MAX_ITEMS_AFTER_ONE_ROUND", 0)
+    mean = np.random.default_rng(size).uniform(10, 50, size)
+    problem = jk.ChanceConstrained(jk.Normal(mean, mean / 4), 0, 0.9, profit=0)
+    types = [jk.Bin(70, 1), jk.Bin(100, 1.37)]
+    for call in (partial(jk.balance, problem, 3), partial(jk.pack, problem, bin_types=types)):
+        best = call()
+        seen = set()
+        for after in (0, 1, 2, 5, 15, 60):
+            with stopping(stop, after) as limit:
+                found = call(**limit)
+            seen.add(jk.Status(found.status))
+            value, optimum = (a.value if a.cost is None else a.cost for a in (found, best))
+            assert found.bound <= optimum * (1 + 1e-12) and not value < best.bound
+            assert found.count > 0 or stop == jk.Status.INTERRUPTED
+        assert stop in seen <= {jk.Status.OPTIMAL, stop}
 
 
 def observed(seed):
