@@ -171,9 +171,16 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_problem(command: argparse.ArgumentParser, name: str) -> None:
     command.add_argument("file", metavar="FILE")
     group = command.add_argument_group("the problem (these replace what the file says)")
-    group.add_argument("--capacity", type=bin_capacity if name == "pack" else number, metavar="C")
+    is_balance = name == "balance"
+    group.add_argument(
+        "--capacity",
+        type=bin_capacity if name == "pack" else number,
+        metavar="C",
+        help="needed only if --focus names another resource" if is_balance else None,
+    )
     add = group.add_mutually_exclusive_group().add_argument
-    add("--penalty", type=number, metavar="D", help="the cost of a unit of overload")
+    purpose = argparse.SUPPRESS if is_balance else "the cost of a unit of overload"
+    add("--penalty", type=number, metavar="D", help=purpose)
     add(
         "--probability", type=probability, metavar="P", help="the least chance to fit: 0.95 or 95%%"
     )
@@ -355,7 +362,8 @@ def _add_decision(command: argparse.ArgumentParser, name: str) -> None:
     if name == "pack":
         _add_bins(command)
     if name == "balance":
-        add("--bins", type=count, required=True, metavar="B", help="how many bins there are")
+        bins = command.add_argument_group("the bins")
+        bins.add_argument("--bins", type=count, required=True, metavar="B", help="their number")
     _add_limits(add, name)
     _add_seed(add)
 

@@ -165,7 +165,8 @@ def _summary(
 ) -> dict[str, str]:
     status = Status(int(found.status))
     if found.count < 0 and status == Status.FAILED:
-        return {"Status": "failed: the items that must be packed have no feasible packing"}
+        where = f" in {question.bins or 0:,} of these bins" * bool(question.bins)
+        return {"Status": f"failed: the items that must be packed have no feasible packing{where}"}
     lines = {"Status": _status_line(problem, found, question)}
     if found.count >= 0:
         lines["Bins"] = f"{found.count:,}" + f" of {question.bins or 0:,}" * bool(question.bins)

@@ -200,7 +200,10 @@ def _compute(entry: Entry, options: Namespace) -> Report:
     if focus is not None and not (
         options.command == "frontier" and is_of_profit(entry.problem, focus)
     ):
-        entry.problem.position_of(focus)  # an unknown name is refused before any search
+        try:  # an unknown name is refused before any search
+            entry.problem.position_of(focus)
+        except ValueError as error:
+            raise ValueError(f"--focus takes a --resource, and no --limit: {error}") from None
     report = COMMANDS[options.command](entry.problem, options, entry.copies)
     origins = [labelled({"Columns": printable(", ".join(entry.origins))})] * bool(entry.origins)
     record = report.record | {"notes": entry.notes} if entry.notes else report.record

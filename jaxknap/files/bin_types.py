@@ -126,8 +126,8 @@ def _warn_of_unused(grid: Grid, header: list[Any], rows: list[Row], used: set[in
     ]
     if unused:
         warn(
-            f"{grid.name}: not used: {first_few(unused, 10)}. A column is a capacity only if a "
-            "--resource or a --limit has its name."
+            f"{grid.name}: not used: {first_few(unused, 10)}. Only one cost and one count are "
+            "read, and a capacity for each --resource or --limit."
         )
 
 

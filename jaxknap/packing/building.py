@@ -15,6 +15,8 @@ from .rules import Asked
 from .several import SeveralKnapsack
 from .task import BinType, Task
 
+_VAST = 1e3
+
 
 class Offer(NamedTuple):
     """A type of bin that stands for all equal ones in the caller's list."""
@@ -29,11 +31,22 @@ def offers_of(problem: Any, catalogue: Catalogue) -> tuple[Any, list[Offer]]:
     """The problem with the largest capacities, and the types that a best packing may need."""
     with in_numpy():
         limits = catalogue.limits(problem)
+    if any(np.max(each) > _VAST * np.min(each, initial=np.inf, where=each > 0) for each in limits):
+        # Beside a capacity that stands for no limit, the heuristics would round the others away.
+        limits = list(map(np.minimum, limits, catalogue.ample_limits(problem)))
+    are_single = catalogue.are_single(problem)
+
+    def problem_for(types: Any) -> Any:
+        """With the largest limits among these types."""
+        pairs = zip(limits, are_single, strict=True)
+        own = [np.asarray(a[types].max(axis=0), "f" if b[types].any() else "d") for a, b in pairs]
+        return catalogue.with_limits(problem, own)
+
     counts = np.array(
         [problem.size if a is None else min(a, problem.size) for a in catalogue.counts]
     )
     costs = np.zeros(len(counts)) if catalogue.cost is None else np.asarray(catalogue.cost, float)
-    table = np.column_stack([*limits, -costs])
+    table = np.column_stack([*limits, *are_single, -costs])
     equal: dict[tuple, list[int]] = {}
     for position in np.flatnonzero(counts).tolist():
         equal.setdefault(tuple(table[position]), []).append(position)
@@ -42,12 +55,10 @@ def offers_of(problem: Any, catalogue: Catalogue) -> tuple[Any, list[Offer]]:
     for row, own in equal.items():
         # An unlimited type that is as large and as cheap can take the place of this one.
         if not ((unlimited >= row).all(axis=1) & (unlimited > row).any(axis=1)).any():
-            bin = catalogue.with_limits(problem, [np.asarray(each[own[0]]) for each in limits])
-            offers.append(Offer(bin, float(costs[own[0]]), int(counts[own].sum()), own))
-    if len(offers) == 1:
-        return offers[0].problem, offers
-    largest = [np.asarray(each[counts > 0].max(axis=0)) for each in limits]
-    return catalogue.with_limits(problem, largest), offers
+            offers.append(
+                Offer(problem_for(own), float(costs[own[0]]), int(counts[own].sum()), own)
+            )
+    return offers[0].problem if len(offers) == 1 else problem_for(counts > 0), offers
 
 
 def task_of(largest: Any, offers: list[Offer], asked: Asked, settings: Settings) -> Task:
@@ -75,7 +86,7 @@ def task_of(largest: Any, offers: list[Offer], asked: Asked, settings: Settings)
     # Copies may be matched by short rows of their own, whose limits a type could make unequal.
     is_short = np.diff(knapsack.sides.matrix.starts) <= SHORT_ROW
     limits = (each.knapsack.sides.limits.upper[is_short] for each in types)
-    knapsack.kind_of_each = any((a != knapsack.sides.limits.upper[is_short]).any() for a in limits)
+    knapsack.has_no_copies = any((a != knapsack.sides.limits.upper[is_short]).any() for a in limits)
     task = Task(knapsack, types, asked.packs_all, size, must, may, must).limited_to(size)
     task = misfits.without_misfits(task)
     task = task.limited_to(max_bins(task))

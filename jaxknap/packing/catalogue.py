@@ -11,10 +11,11 @@ from jax import Array
 
 from ..core import fit
 from ..core.arrays import Numbers, checked_integer, is_traced, precision_of, to_array
-from ..core.backend import xp
+from ..core.backend import in_numpy, xp
 from ..core.model import Number, describe
 from ..core.text import first_few
 from ..problems import BaseProblem, Groups, Limit
+from .ample import ample_capacity, requirements_at_any_limit
 
 _AMOUNT = Number()
 
@@ -116,6 +117,8 @@ class Catalogue(eqx.Module):
     places: tuple[Place, ...] = eqx.field(static=True)
     is_given: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
     """For each place and type, False if the problem's own limit holds."""
+    is_single: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    """For each place and type, whether it was given in float32, which widens the rule for a fit."""
     counts: tuple[int | None, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     """What messages call each type."""
@@ -172,6 +175,9 @@ class Catalogue(eqx.Module):
             cost,
             tuple(given),
             tuple(tuple(index in own for index in every) for own in given.values()),
+            tuple(
+                tuple(fit.is_single(own.get(index)) for index in every) for own in given.values()
+            ),
             tuple(each.count for each in types),
             tuple(names),
         )
@@ -185,10 +191,34 @@ class Catalogue(eqx.Module):
             own = _holder(problem, place).at_most
             own = np.inf if own is None else own
             marks = np.reshape(is_given, (-1,) + (1,) * (values.ndim - 1))
-            # What counts as a fit depends on the precision in which a limit was given.
-            dtype = np.float32 if fit.is_single(values, own) else values.dtype
-            limits.append(xp.where(marks, values, own).astype(dtype))
+            limits.append(xp.where(marks, values, own))
         return limits
+
+    def are_single(self, problem: BaseProblem) -> list[np.ndarray]:
+        """For each of the `limits`, a mask of the types in which it is a float32."""
+        columns = zip(self.places, self.capacities, self.is_given, self.is_single, strict=True)
+        return [
+            np.where(
+                is_given,
+                np.logical_or(is_single, fit.is_single(values)),
+                fit.is_single(_holder(problem, place).at_most),
+            )
+            for place, values, is_given, is_single in columns
+        ]
+
+    def ample_limits(self, problem: Any) -> list[float]:
+        """On the host, for each place a limit beyond which a larger one changes nothing."""
+        found = []
+        for place in self.places:
+            if place.is_resource:
+                asked = requirements_at_any_limit(problem, place.position).members[place.position]
+                found.append(ample_capacity(asked))
+            else:
+                limit = _holder(problem, place).on_host()
+                with in_numpy():
+                    total = np.abs(limit.entries(problem.size)[1]).sum()
+                    found.append(2 * float(max(total, np.max(limit.sides()[0]))) or 1.0)
+        return found
 
     def of_resources(self, problem: BaseProblem) -> np.ndarray:
         """On the host, each resource's limit in each type, of shape (types, resources)."""
@@ -238,9 +268,7 @@ def _is_concrete_array(value: Any) -> bool:
 
 
 def _stacked(values: list[Any]) -> Any:
-    """One array, which is float32 if any of them is."""
-    stacked = (jnp if is_traced(values) else np).stack(values)
-    return stacked.astype(np.float32) if fit.is_single(*values) else stacked
+    return (jnp if is_traced(values) else np).stack(values)
 
 
 def _holder(problem: BaseProblem, place: Place) -> Any:

@@ -51,14 +51,14 @@ class Knapsack:
         with in_numpy():
             weights = self.instance.weights
             self.mean, self.std = np.maximum(weights.mean, 0), np.asarray(weights.std)
-        self.kind_of_each = False
+        self.has_no_copies = False
         """Whether each item counts as its own kind, even if it is identical to another."""
 
     def restricted(self, amounts: np.ndarray, at_least: np.ndarray) -> Self:
         """The same bin, in which amounts @ x ≥ at_least holds too."""
         other = copy.copy(self)
         other.problem = with_rows(self.problem, amounts, at_least)
-        other.kind_of_each = True
+        other.has_no_copies = True
         if len(amounts):
             other.sides = SideConstraints.of(other.problem)
         for name in ("entries", "is_monotone", "kind", "_dense_rows", "_violated_when_empty"):
@@ -122,7 +122,7 @@ class Knapsack:
     @cached_property
     def kind(self) -> np.ndarray:
         """A label for each item. Swapping two items with the same label changes no bin's value."""
-        return np.arange(self.problem.size) if self.kind_of_each else Copies.of(self.problem).kind
+        return np.arange(self.problem.size) if self.has_no_copies else Copies.of(self.problem).kind
 
     @cached_property
     def unit(self) -> float:

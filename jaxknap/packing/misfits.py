@@ -16,6 +16,7 @@ from .task import PackedBin, Task
 
 _MAX_NAMED = 10
 _TOO_HEAVY = "the capacity is too small for this probability"
+_UNBOUNDED = "at probability 1, no capacity is enough for a weight without an upper limit"
 _IN_A_MIX = "no selection with it meets all resources and constraints"
 _BY_ROWS = "the constraints rule it out"
 
@@ -23,13 +24,18 @@ _BY_ROWS = "the constraints rule it out"
 class Misfits(Exception):
     """Some items must be packed and cannot be. The arguments are those items and the reason."""
 
-    def naming(self, names: Sequence[str], which: str = "") -> str:
+    def at_any_capacity(self) -> "Misfits":
+        """The same error, where the capacity was ample."""
+        items, reason = self.args
+        return Misfits(items, _UNBOUNDED if reason == _TOO_HEAVY else reason)
+
+    def naming(self, names: Sequence[str]) -> str:
         items, reason = self.args
         distinct = list(dict.fromkeys(names[item] for item in items))
         shown = ", ".join(map(repr, distinct[:_MAX_NAMED]))
         shown += f" and {len(distinct) - _MAX_NAMED:,} more" * (len(distinct) > _MAX_NAMED)
         subject = f"item {shown} fits" if len(distinct) == 1 else f"items {shown} fit"
-        return f"{subject} no bin{which}: {reason}"
+        return f"{subject} no bin: {reason}"
 
 
 def without_misfits(task: Task) -> Task:

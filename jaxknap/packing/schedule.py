@@ -77,6 +77,11 @@ def run(search: PackingSearch) -> None:
         misfits.raise_if_proven(search)
 
 
+def first_work(kinds: int) -> float:
+    """The moves of the first runs of annealing, for so many kinds of items."""
+    return _FIRST_WORK + _WORK_PER_KIND * min(kinds, _MAX_ROWS)
+
+
 def is_near_enough(search: PackingSearch, share: float = 1.0) -> bool:
     """Whether the gap is closed, or with many items within this share of `GAP_FOR_MANY`."""
     if search.is_closed:
@@ -112,7 +117,7 @@ class Schedule:
     @cached_property
     def work(self) -> float:
         """The moves of one run of annealing."""
-        return _FIRST_WORK + _WORK_PER_KIND * min(self._kinds, _MAX_ROWS)
+        return first_work(self._kinds)
 
     @cached_property
     def rows(self) -> int:
@@ -124,11 +129,12 @@ class Schedule:
     def is_over(self) -> bool:
         return self._is_finished or is_near_enough(self.search)
 
-    def rows_after(self, rounds: float) -> int:
-        """The `rows` after so many more rounds."""
-        if rounds >= 1 and self._kinds <= 2 * _MAX_VECTORS and self._has_vectors:
-            return self._kinds
-        return min(round(self.rows * 2 ** min(rounds, 20)), self._kinds, _MAX_ROWS)
+    def skip_rounds(self, rounds: int) -> None:
+        """Take the work and the rows of so many rounds later."""
+        self.work = min(self.work * 1.5 ** min(rounds, 50), _MAX_WORK)
+        if rounds and self._kinds <= 2 * _MAX_VECTORS and self._has_vectors:
+            self.rows = self._kinds
+        self.rows = min(self.rows * 2**rounds, self._kinds, _MAX_ROWS)
 
     def begin(self) -> None:
         """Bounds that need no search, and greedy packings: all calls get these, despite limits."""
@@ -151,6 +157,7 @@ class Schedule:
     def take_round(self) -> None:
         """Each round has a finer master problem, and more work for annealing and branching."""
         search = self.search
+        size = np.count_nonzero(self.task.may)
         nodes = search.nodes
         self._bound_fleets()
         if not self._is_branching:
@@ -164,11 +171,9 @@ class Schedule:
         if partitions.has_at_most(self.task, partitions.MAX_ITEMS_AFTER_ONE_ROUND):
             partitions.run(search)
             self._is_finished = True
-        elif self.rows < min(self._kinds, _MAX_ROWS):
-            self.rows = self.rows_after(1)
-        elif self._is_relaxed and np.count_nonzero(self.task.may) <= _MAX_ITEMS_TO_BRANCH:
+        elif self._is_relaxed and self.rows == self._kinds and size <= _MAX_ITEMS_TO_BRANCH:
             self._branch()
-        self.work = min(1.5 * self.work, _MAX_WORK)
+        self.skip_rounds(1)
 
     def anneal(self, runs: float = 1) -> None:
         """Anneal so often. In bin packing each success saves a cost, and starts the count anew."""
@@ -205,9 +210,8 @@ class Schedule:
         nothing: list[Members] = [()] * len(task.types)
         if not (task.is_bin_packing or task.knapsack.is_monotone or search.bins):
             # Where bins must cover demands, the heuristics may find none. The best bin is a start.
-            for best in pricer.best(
-                np.zeros_like(task.profit), nothing, _FIRST_GAP, LIMIT_FRACTION
-            )[0]:
+            bins, _ = pricer.best(np.zeros_like(task.profit), nothing, _FIRST_GAP, LIMIT_FRACTION)
+            for best in bins:
                 search.offer_bins([best])
         duals = first_duals(task, search.bins, self.packer.guides[-1])
         if pricer.has_adaptive_bound:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .covering import Cover, Supply, fractional_cover, least_cost_bound
+from .covering import Supply, fractional_cover, least_cost_bound
 from .knapsack import Knapsack, Members
 
 _ROUNDING = 1e-14
@@ -142,7 +142,7 @@ class Task(NamedTuple):
         if not self.is_bin_packing:
             return total + self._most_of(best_bins), 1.0
         fixed, rest, supplies = self._after_least(-total, best_bins)
-        cover: Cover = fractional_cover(supplies, rest, self._price_of_shortfall)
+        cover = fractional_cover(supplies, rest, self._price_of_shortfall)
         return -(fixed + cover.cost), cover.rate or 1.0
 
     def cost_to_cover(self, total: float, capacities: np.ndarray, price: float = math.inf) -> float:
@@ -163,7 +163,8 @@ class Task(NamedTuple):
         pairs = list(zip(self.types, np.minimum(capacities, 1e300).tolist(), strict=True))
         fixed = sum(each.cost * each.least for each, _ in pairs)
         held = sum(capacity * each.least for each, capacity in pairs) * (1 + _ROUNDING)
-        return fixed, total - held, [Supply(held, a.cost, a.count - a.least) for a, held in pairs]
+        others = [Supply(capacity, a.cost, a.count - a.least) for a, capacity in pairs]
+        return fixed, total - held, others
 
 
 def bins_of(place: np.ndarray) -> list[Members]:

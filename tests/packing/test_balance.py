@@ -1,5 +1,6 @@
 """`balance`. The randomised tests check the optima of small problems."""
 
+import itertools
 import json
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
+from jaxknap.core import deadline
 from jaxknap.packing import api, schedule
 from jaxknap.packing.balancing.bisection import Bisection
 from jaxknap.search import tree
@@ -79,7 +81,11 @@ DEMAND = jk.Resource(GEAR, at_least=1, probability=0.9)
         (jk.SimpleRecourse(GEAR, 52, 1, profit=1), 2, "give balance a probability"),
         (jk.Knapsack([1, 1], [jk.Limit(1, at_most=1)]), 2, "needs a resource"),
         (jk.Knapsack([1] * 4, [DEMAND]), 2, "is a demand"),
-        (jk.ChanceConstrained(GEAR, 0, 1, profit=0, names=NAMES), 2, "'tent'.* of any capacity"),
+        (
+            jk.ChanceConstrained(GEAR, 0, 1, profit=0, names=NAMES),
+            2,
+            "'tent'.* no capacity is enough",
+        ),
         (jobs(3, 3), 0, "bins"),
         (jobs(3, 3), [5, 5], "bins must be an integer"),
         (GEAR, 1, "not Normal"),
@@ -171,3 +177,23 @@ def test_a_sample_of_the_public_set():
         known = json.loads(line)
         found = jk.balance(certain(known["duration"]), known["bins"], node_limit=40)
         assert found.bound == known["optimum"] and found.value <= 1.01 * found.bound
+
+
+def test_precision_is_that_of_the_input_whatever_jax_computes_in():
+    with jax.enable_x64(False):
+        found = jk.balance(certain(np.array([30, 30, 20, 20, 20, 0.0]) + 1e7), 2, gap=0)
+        assert (found.value, found.bound) == (3e7 + 60, 3e7 + 60)
+        assert jk.balance(certain([0.1, 0.2, 0.3]), 2).value == approx(0.3, rel=1e-12)
+        for unit in (1e150, 1e-200):
+            assert jk.balance(certain(unit * np.arange(4.0)), 2).value / unit == approx(3)
+
+
+@pytest.mark.parametrize("weights", ["lognormal", "discrete"])
+@pytest.mark.parametrize("after", [0, 1, 2, 3, 5, 8, 12])
+def test_a_deadline_among_slow_loads_leaves_bins_that_fit(weights, after):
+    problem = jobs(240, 1, weights=WEIGHTS[weights])
+    looks = itertools.count()
+    with deadline.until(lambda: next(looks) >= after):
+        found = jk.balance(problem, 2, node_limit=0)
+    assert found.count == 2 and 0 < found.bound < found.value
+    assert all(each.feasible for each in evaluations(problem.replace(capacity=found.value), found))

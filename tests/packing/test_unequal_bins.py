@@ -198,3 +198,33 @@ def test_the_picture_shows_each_bins_capacity():
     lines = itertools.chain.from_iterable(a.get_segments() for a in ax.collections[-1:])
     assert [line[0, 1] for line in lines] == [60, 30]
     assert [ax.xaxis.get_major_formatter()(at, 0) for at in (0, 1)] == ["1", "2"]
+
+
+def test_the_stock_of_a_single_type_bounds_the_penalty():
+    mean = np.random.default_rng(0).integers(5, 30, 15) * 1.0
+    problem = jk.SimpleRecourse(jk.Normal(mean, mean / 5), 63, 1, profit=0)
+    found = jk.pack(problem, bin_types=[jk.Bin(63, 1, 4)], node_limit=20_000)
+    rooms = jk.pack(problem.with_constraints([jk.Rules(take=range(15))]), 4)
+    assert found.ok and found.cost == approx(4 - rooms.value, rel=1e-6)
+
+
+def test_each_capacity_keeps_its_own_precision():
+    def packs(weight, own, bins):
+        problem = jk.ChanceConstrained(jk.Normal([weight], 0), 0, 0.9, profit=1)
+        return jk.pack(problem.replace(capacity=own), bins).value
+
+    assert packs(2**24 + 1, np.float32(1), [2**24 + 1]) == 1
+    assert packs(100.00001, np.float64(0), [100.0, np.float32(0.5)]) == 0
+    assert packs(0.7, np.float64(0), [0.1, np.float32(0.7)]) == 1
+
+
+@pytest.mark.parametrize("kind", ["chance", "recourse"])
+def test_a_vast_capacity_stands_for_no_limit(kind):
+    mean = np.random.default_rng(0).uniform(10, 40, 18)
+    asked = (jk.ChanceConstrained, 0.9) if kind == "chance" else (jk.SimpleRecourse, 5)
+    slots = [jk.Limit(1, at_most=4, name="slots")]
+    problem = asked[0](jk.Normal(mean, mean / 5), 0, asked[1], profit=0, constraints=slots)
+    types = [jk.Bin(60, 1), jk.Bin(100, 1.5)]
+    vast = jk.Bin({"capacity": 1e18, "slots": 1e18}, 1e3)
+    plain, found = (jk.pack(problem, bin_types=each) for each in (types, [*types, vast]))
+    assert found.ok and found.cost == approx(plain.cost, rel=1e-6)

@@ -1,21 +1,28 @@
 """The least capacity of one resource at which the bins of a packing satisfy it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
-from ...core import fit
+from ...core import deadline, fit
 from ...core.backend import in_numpy
 from ...problems.resources.requirement import Requirement, fit_together
 from ...search.gap import profit_step_of
 from ...weights.base import Bins
+from ..ample import ample_capacity, requirements_at_any_limit
 from ..knapsack import Members
 from ..task import places_of
 
 _PRECISION = 1e-10
 """The relative precision of a capacity that has no closed form."""
+_MANY_ITEMS = 200
+"""Tuning: the load of more items is slow to compute. A bin of so many gets the precision below,
+and a packing of so many heeds the deadline."""
+_ROUGH_PRECISION = 1e-5
 _NEAR = 1e-6
 """A bin whose closed form is this near the capacity is tested by the rule for a fit."""
 
@@ -24,23 +31,22 @@ class Capacity:
     """That of the resource at `position`, in a problem that holds NumPy arrays."""
 
     def __init__(self, problem: Any, position: int) -> None:
-        weights = problem.resources[position].weights
-        self.is_single = weights.dtype == np.float32
-        with in_numpy():
-            host = weights.on_host()
-            self.total_mean = float(host.mean.sum())
-            # The limit only sets the unit here.
-            scale = np.float64(np.max(host.mean + host.std))
-            requirements = problem.changing(position, at_most=scale).requirements().in_floats()
+        self.is_single = fit.is_single(*jax.tree.leaves(problem.resources[position].weights))
+        requirements = requirements_at_any_limit(problem, position)
         self._asked = requirements.members[position]
         others = (k for k in requirements.span_of(position) if k != position)
         self._others = tuple(requirements.members[k] for k in others)
         """The other members of its `Joint`."""
         self._unit = float(self._asked.unit)
-        self.ample = 2 * self._unit * self._most_needed() or 1.0
+        self.ample = ample_capacity(self._asked)
         """A capacity at which any set of items fits, if it fits at any."""
         self.step = self._step()
         """Every bin needs a multiple of this; 0 if there is no such number."""
+
+    @property
+    def total_mean(self) -> float:
+        with in_numpy():
+            return self._unit * float(self._asked.weights.mean.sum())
 
     def guess(self, bins: int) -> float:
         """About what so many bins need: an even share of the load, or the largest item's."""
@@ -50,17 +56,6 @@ class Capacity:
             mean, std = weights.mean, weights.std
         even = mean.sum() / bins + factor * np.linalg.norm(std) / math.sqrt(bins)
         return self._unit * float(max(even, np.max(mean + factor * std)))
-
-    def _most_needed(self) -> float:
-        asked = self._asked
-        weights = asked.weights
-        with in_numpy():
-            if asked.is_cone or not weights.finite:
-                is_normal = asked.is_cone or asked.terms.risk <= 0
-                factor = asked.terms.safety_factor if is_normal else asked.terms.cantelli_factor
-                return float(np.sum(weights.mean + min(factor, 1e100) * weights.std))
-            rows = weights.heaviest[None] if weights.scenarios is None else weights.scenarios
-        return float(np.maximum(rows, 0).sum(axis=1).max())
 
     def _step(self) -> float:
         """A quantile of a load that has finitely many values is one of them."""
@@ -78,7 +73,10 @@ class Capacity:
         return profit_step_of(values) if is_exact else 0.0
 
     def needed_by(self, bins: list[Members]) -> tuple[float, int]:
-        """The least capacity for these bins, or inf; and the position of a bin that needs it."""
+        """The least capacity for these bins, or inf; and the position of a bin that needs it.
+
+        After the deadline, it may be more than the least.
+        """
         with in_numpy():
             guesses, is_exact = self._closed_forms(bins)
             order = np.argsort(-guesses, kind="stable").tolist()
@@ -89,7 +87,7 @@ class Capacity:
                     break
                 load = _Load(self._asked, self._others, bins[number])
                 if not load.fits(capacity):
-                    capacity = self._least_above(load, capacity, float(guesses[number]))
+                    capacity = self._least_above(load, capacity)
                     critical = number
         return self._rounded_up(capacity * self._unit), critical
 
@@ -105,6 +103,8 @@ class Capacity:
         asked = self._asked
         weights = asked.weights
         bins = Bins(places_of(members, weights.size), len(members))
+        if weights.finite and weights.independent and asked.terms.risk <= 0 and not asked.is_cone:
+            return bins.totals(weights.heaviest), True
         if asked.is_cone or weights.scenarios is None:
             mean, std = weights.loads_of_bins(bins)
             spread = np.where(std > 0, asked.terms.safety_factor * std, 0)
@@ -118,10 +118,13 @@ class Capacity:
             return worst_first @ weights.tail_weights(asked.terms.risk), True
         return worst_first[:, int(asked.terms.overloads)], True
 
-    def _least_above(self, load: "_Load", low: float, guess: float) -> float:
+    def _least_above(self, load: "_Load", low: float) -> float:
         """The least capacity at which the load fits, given that it does not at `low`."""
         ample = self.ample / self._unit
-        width = max(0.1 * min(guess, ample), _PRECISION * ample)
+        guess = load.mean + min(self._asked.terms.safety_factor, 10.0) * load.std
+        width = max(load.std / 4, _PRECISION * (guess or ample))
+        if low < guess - width and not load.fits(guess - width):
+            low = guess - width
         high = min(max(low, guess) + width, ample)
         while not load.fits(high):
             if high >= ample:
@@ -131,17 +134,22 @@ class Capacity:
             high = min(high + width, ample)
         if step := self.step / self._unit:
             is_enough = lambda count: load.fits(count * step)  # noqa: E731
-            return step * _bisect(is_enough, round(low / step) - 1, math.ceil(high / step), True)
+            return step * _bisect(is_enough, round(low / step) - 1, math.ceil(high / step), None)
         if load.is_smooth and (found := load.by_secants(low, high)) is not None:
             return found
-        return _bisect(load.fits, low, high, False)
+        return _bisect(load.fits, low, high, load.precision)
 
 
-def _bisect(is_enough: Callable[[float], bool], low: float, high: float, whole: bool) -> float:
-    """The least number that is enough, given that `high` is and `low` is not."""
-    least = _PRECISION**2 * high
-    while high - low > (1 if whole else max(_PRECISION * high, least)):
-        middle = (low + high) // 2 if whole else (low + high) / 2
+def _bisect(
+    is_enough: Callable[[float], bool], low: float, high: float, precision: float | None
+) -> float:
+    """The least number that is enough, given that `high` is and `low` is not.
+
+    `precision` is relative. Without it, the numbers are integers.
+    """
+    finest = _PRECISION**2 * high
+    while high - low > (1 if precision is None else max(precision * high, finest)):
+        middle = (low + high) // 2 if precision is None else (low + high) / 2
         low, high = (low, middle) if is_enough(middle) else (middle, high)
     return high
 
@@ -151,6 +159,8 @@ class _Load:
 
     def __init__(self, asked: Requirement, others: tuple[Requirement, ...], bin: Members) -> None:
         self._others = others
+        self._is_slow = not (asked.weights.exact or asked.is_cone)
+        self._heeds_deadline = asked.weights.size > _MANY_ITEMS
         self._x: np.ndarray
         if asked.weights.independent:  # the other items would only take time
             items = list(bin)
@@ -160,7 +170,11 @@ class _Load:
         else:
             self._x = np.bincount(bin, minlength=asked.weights.size) * 1.0
         self._asked = asked
+        self.mean, self.std = map(float, asked.weights.load(self._x))
         self.is_smooth = not (asked.is_cone or asked.weights.finite)
+        self.precision = (
+            _ROUGH_PRECISION if self._is_slow and len(bin) > _MANY_ITEMS else _PRECISION
+        )
 
     def _at(self, capacity: float) -> Requirement:
         """Its tolerance is within that of any problem with this capacity."""
@@ -169,12 +183,19 @@ class _Load:
         return asked._replace(terms=asked.terms._replace(capacity=capacity, allowance=allowance))
 
     def fits(self, capacity: float) -> bool:
-        asked = self._asked
-        if not asked.weights.exact and not asked.is_cone and asked.terms.risk > 0:
-            mean, std = asked.weights.load(self._x)
-            if mean + asked.terms.cantelli_factor * std < 0.9999 * capacity:
+        """Whether it surely does. Where time is up, only the quick tests can tell."""
+        terms = self._asked.terms
+        if self._is_slow:
+            heaviest = np.sum(self._asked.weights.heaviest)
+            by_cantelli = 1.0001 * (self.mean + terms.cantelli_factor * self.std)
+            if heaviest <= capacity or (terms.risk > 0 and by_cantelli < capacity):
                 return True
-        return bool(fit_together((self._at(capacity), *self._others), self._x).surely)
+            if self._heeds_deadline and deadline.has_passed():
+                return False
+        try:
+            return bool(fit_together((self._at(capacity), *self._others), self._x).surely)
+        except deadline.Overdue:
+            return False
 
     def by_secants(self, low: float, high: float) -> float | None:
         """A quicker `_bisect` for a smooth risk, by Brent's method. None if its result fails."""
@@ -182,15 +203,21 @@ class _Load:
 
         asked = self._asked
 
+        @functools.cache  # the deadline must not change a sign that was tested
         def excess(capacity: float) -> float:
+            if self._heeds_deadline:
+                deadline.heed()
             risk = asked.weights.risk_of(self._x, self._at(capacity).terms)
             return risk.probability + risk.error - asked.terms.risk
 
-        if asked.measure == "cvar":
-            found = float(np.sum(asked.weights.tail_mean(self._x, asked.terms.risk, 1)))
-        elif excess(low) > 0 >= excess(high):
-            found = optimize.brentq(excess, low, high, xtol=_PRECISION * high, disp=False)
-        else:
+        try:
+            if asked.measure == "cvar":
+                found = float(np.sum(asked.weights.tail_mean(self._x, asked.terms.risk, 1)))
+            elif excess(low) > 0 >= excess(high):
+                found = optimize.brentq(excess, low, high, xtol=_PRECISION * high, disp=False)
+            else:
+                return None
+        except deadline.Overdue:
             return None
         found *= 1 + 10 * _PRECISION
         return found if self.fits(found) else None

@@ -32,7 +32,7 @@ def balance_each(
         try:
             return _balance_one(call, position, member_of(problem, shape, index), interrupted)
         except Misfits as error:
-            message = error.naming(item_names(problem.names, problem.size), " of any capacity")
+            message = error.at_any_capacity().naming(item_names(problem.names, problem.size))
             raise NoPacking(message) from None
 
     return for_each_member(call, shape, valid, solve, partial(nothing, problem), raises)

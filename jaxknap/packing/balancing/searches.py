@@ -1,13 +1,15 @@
 """The state of the search for the least capacity, and of its trials of single capacities."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ...core.solution import Status
 from ...search.appraisal import Appraisal
 from ...search.compiled import working_time
-from ...search.tree import Settings
+from ...search.tree import Settings, Stop
 from ..building import Offer, task_of
 from ..knapsack import NEVER, Members
 from ..packing_search import PackingSearch, finest_gap
@@ -75,12 +77,23 @@ class BalanceSearch(PackingSearch):
 class Trial(PackingSearch):
     """The search for any packing at one capacity."""
 
-    def __init__(self, owner: BalanceSearch, task: Task, capacity: float, fraction: float) -> None:
+    def __init__(self, owner: BalanceSearch, task: Task, capacity: float) -> None:
         self.capacity = capacity
         self._owner = owner
         super().__init__(task, owner.settings_left(0.0), finest_gap(task, False))
-        self.settings = self.settings._replace(seconds=fraction * self.settings.seconds)
         self.report_to(owner, owner.show_progress)
+
+    def take(self, step: Callable[[], Any], fraction: float = 1.0) -> None:
+        """Take this step, within the owner's limits and this fraction of its remaining time."""
+        owner = self._owner
+        left = owner.settings_left(0.0)
+        seconds = working_time() - self.started + fraction * left.seconds
+        self.settings = left._replace(seconds=seconds, nodes=self.nodes + left.nodes)
+        nodes, bounds = self.nodes, self.bounds
+        self.guarded(step)
+        owner.count(self.nodes - nodes, self.bounds - bounds)
+        if self.stopped == Status.INTERRUPTED:
+            raise Stop(Status.INTERRUPTED)
 
     @property
     def is_closed(self) -> bool:

@@ -144,20 +144,23 @@ class AdaptiveBound:
         units = np.clip(np.rint(mean / unit), 1, rows).astype(int)
         room = self._capacity - self._cell * np.arange(self._cells)[::-1]
         scale = penalty * self._capacity + float(np.abs(gains).max() + profit.max())
-        # The table holds each value less that `without_room`, so a weight beyond the room adds 0.
-        without_room = np.where(np.arange(rows + 1) == 0, 0.0, -math.inf)
+        # A bin that is overloaded already has no room left at the end, so its best value for j
+        # more units is a plain sum of gains: `overloaded[j]`, or −inf if no items have that total.
+        # The table holds what a room changes in that value, so a weight beyond the room adds 0.
+        overloaded = np.where(np.arange(rows + 1) == 0, 0.0, -math.inf)
         table = np.zeros((rows, self._cells))
         table[0] = -penalty * room
         for item, own, gain in zip(items.tolist(), units.tolist(), gains.tolist(), strict=True):
             self._tick()
-            before = without_room.copy()
-            np.maximum(before[own:], before[: rows + 1 - own] + gain, out=without_room[own:])
-            # The last entry is for any more units too. Jensen's inequality bounds those bins.
-            without_room[rows] = max(before[rows], before[rows - own :].max() + gain)
-            taken = table[: rows - own] @ self._convolution(item)
-            taken += (before[: rows - own] + gain)[:, None]
-            kept = table[own:] + before[own:rows, None]
-            base = np.where(without_room[own:rows] > -math.inf, without_room[own:rows], math.inf)
-            table[own:] = np.nan_to_num(np.maximum(taken, kept) - base[:, None], neginf=0.0)
-        values = without_room + np.append(table[:, -1], 0.0) + penalty * self._capacity
+            with_item = overloaded[: rows - own] + gain
+            without_item = overloaded[own:rows].copy()
+            taken = table[: rows - own] @ self._convolution(item) + with_item[:, None]
+            left_out = table[own:] + without_item[:, None]
+            # The last entry is for all larger totals too, which Jensen's inequality bounds.
+            overloaded[rows] = max(overloaded[rows], overloaded[rows - own :].max() + gain)
+            overloaded[own:rows] = np.maximum(with_item, without_item)
+            (reached,) = np.nonzero(overloaded[own:rows] > -math.inf)
+            best = np.maximum(taken, left_out)[reached]
+            table[own + reached] = best - overloaded[own + reached, None]
+        values = overloaded + np.append(table[:, -1], 0.0) + penalty * self._capacity
         return float(values.max()) + _MARGIN * scale

@@ -72,16 +72,21 @@ class _Path(NamedTuple):
 def _filter(
     model: BinModel, of_type: int, items: _Items, path: _Path, depth: int, to_beat: float
 ) -> None:
-    """List the candidates at this depth, from the later ones of the depth before."""
+    """List the candidates at this depth, from the later ones of the depth before.
+
+    Beside a candidate, the rest of a bin earns at most the `best_rate` of the items that are kept:
+    that of the first, as they are sorted. A candidate is dropped if even that cannot beat the best
+    bin. If the whole room at its rate cannot either, no later item needs a look.
+    """
     count = 0
-    rate = 0.0
+    best_rate = 0.0
     trial = path.sums[depth + 1]
     for k in range(path.next[depth - 1], path.count[depth - 1]):
         own = path.candidates[depth - 1, k]
         room = path.room[depth] - items.size[own]
-        rest = rate if count else items.rate[own]
-        if room < 0 or path.profit[depth] + items.profit[own] + rest * room <= to_beat:
-            if not count and path.profit[depth] + rest * path.room[depth] <= to_beat:
+        best_rate = best_rate if count else items.rate[own]
+        if room < 0 or path.profit[depth] + items.profit[own] + best_rate * room <= to_beat:
+            if not count and path.profit[depth] + best_rate * path.room[depth] <= to_beat:
                 break
             continue
         item = items.item[own]
@@ -95,7 +100,6 @@ def _filter(
                 continue
         path.candidates[depth, count] = own
         count += 1
-        rate = rest
     path.count[depth] = count
     path.next[depth] = 0
 

@@ -99,8 +99,8 @@ class Master:
             self._highs.setOptionValue(name, value)
         self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
         least = np.array([each.least for each in task.types])
-        # In bin packing the costs limit the bins, and a stock that cannot run out needs no limit.
-        is_unlimited = task.is_bin_packing & (task.counts >= task.bins)
+        # Where only bins count, the program may take more than there are: that shows a bound.
+        is_unlimited = task.counts_only_bins & (task.counts >= task.bins)
         lower = np.append(self._demand, np.where(least > 0, least, -np.inf))
         upper = np.append(self._demand, np.where(is_unlimited, np.inf, task.counts))
         self._highs.addRows(len(lower), lower, upper, 0, [], [], [])
