@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxknap as jk
+from jaxknap.packing import partitions, schedule
 from jaxknap.packing.columns import generation
 from tests.cases import approx
 from tests.packing.test_pack import GEAR, NAMES, WEIGHTS, jobs
@@ -228,3 +229,14 @@ def test_a_vast_capacity_stands_for_no_limit(kind):
     vast = jk.Bin({"capacity": 1e18, "slots": 1e18}, 1e3)
     plain, found = (jk.pack(problem, bin_types=each) for each in (types, [*types, vast]))
     assert found.ok and found.cost == approx(plain.cost, rel=1e-6)
+
+
+def test_a_negligible_penalty_leaves_the_costs_to_bound(monkeypatch):
+    """The marginal penalties are near 0, and must not set the scale of the duals."""
+    monkeypatch.setattr(partitions, "MAX_ITEMS_AFTER_ONE_ROUND", 0)
+    amounts = np.repeat([6, 4, 3], [4, 7, 1])
+    limit = [jk.Limit(amounts, at_most=9)]
+    problem = jk.SimpleRecourse(jk.Normal(amounts, 0.3), 0, 1, profit=0, constraints=limit)
+    monkeypatch.setattr(schedule, "simple_bound", lambda _: np.inf)
+    found = jk.pack(problem, bin_types=[jk.Bin(12.3, 1)], node_limit=5000)
+    assert found.ok and found.cost == approx(8, rel=1e-6)

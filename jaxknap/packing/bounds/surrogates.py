@@ -16,6 +16,7 @@ from .measures import Measure
 
 # Tuning.
 _MAX_VARIABLES = 2000
+_MAX_TYPES = 300
 _MIN_SAMPLE = 20
 _MAX_SAMPLE = 300
 _UNPACKED = 1e3
@@ -83,11 +84,11 @@ def _sample(task: Task, measures: list[Measure]) -> np.ndarray:
 
 
 def assignment_for(task: Task, measures: list[list[Measure]]) -> Assignment | None:
-    """None if HiGHS finds no solution."""
+    """None if there are too many types, or if HiGHS finds no solution."""
     import highspy
 
     items = _sample(task, measures[0])
-    if not len(items):
+    if not len(items) or len(task.types) > _MAX_TYPES:
         return None
     share = len(items) / task.may.sum()
     size = np.array([[each.size[items] for each in own] for own in measures])

@@ -13,11 +13,13 @@ from ..task import PackedBin, Task
 def first_duals(task: Task, bins: list[PackedBin], guide: Surrogate) -> np.ndarray:
     """Each item's profit, less the cost of the capacity that it uses. `bins` are a good packing."""
     knapsack = task.knapsack
-    size, capacities, price = guide
+    size, capacities, _ = guide
     if len(task.types) == 1 and knapsack.instance.is_chance:
         size = max(knapsack.size, knapsack.row_fractions, key=lambda each: each @ task.may)
-    if task.counts_only_bins:
+    if task.is_bin_packing:
         cost = size * task.estimate_from(-float(size @ task.may), capacities)[1]
+        if not knapsack.instance.is_chance:
+            cost = np.maximum(cost, _marginal_penalties(task, bins))
     elif knapsack.instance.is_chance:
         cost = size * critical_rate(task, task.profit, size, float(capacities @ task.counts))
     else:

@@ -85,6 +85,8 @@ class Master:
         totals = (float(np.abs(a[items]).sum()) for a in scales)
         self._typical_value = next(total for total in totals if total) / size[items].sum()
         """Roughly the value of one bin's contents."""
+        if task.is_bin_packing:  # penalties may be negligible, but the duals must reach the costs
+            self._typical_value = max(self._typical_value, 0.01 * task.typical_cost)
         self._unit = self._typical_value / 100
         self._min_dual = np.full(self.rows, -np.inf)
         optional = np.flatnonzero(task.may & ~task.must)
