@@ -47,7 +47,7 @@ bench: $(VENV)/has-package
 # DATA= names the folder of the public files.
 bench-all: $(VENV)/has-bench
 	for name in relax moreau_layer first_answer paper stochastic solve batches constraints resources profits weights discrete limits overruns learning \
-			decisions packing bounds backends scale scip; do \
+			decisions packing bins bounds backends scale scip; do \
 		$(BIN)/python -m benchmarks.$$name $(if $(DATA),--data $(DATA)) || exit; \
 	done
 

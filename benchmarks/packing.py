@@ -1,4 +1,4 @@
-"""`pack`: the public set, many items, measured CPU use, and a few bins against SCIP."""
+"""`pack`: the public set, many items, skewed weights, CPU use, and a few bins against SCIP."""
 
 import math
 from collections.abc import Iterator
@@ -75,6 +75,40 @@ def alike() -> None:
     show("100,000 items of like size, with 10 s", ("means, of the capacity", "gap"), rows)
 
 
+def durations(family: str, size: int, seed: int) -> Any:
+    """μ ~ U(30, 200) and σ/μ ~ U(0.15, 0.5). A history has 10 to 39 log-normal whole minutes."""
+    rng = np.random.default_rng(seed)
+    mean = rng.uniform(30, 200, size)
+    variation = rng.uniform(0.15, 0.5, size)
+    if family != "histories":
+        return {"gamma": jk.Gamma, "log-normal": jk.LogNormal}[family](mean, mean * variation)
+    width = np.sqrt(np.log1p(variation**2))
+    pairs = zip(np.log(mean) - width**2 / 2, width, strict=True)
+    return jk.Discrete.from_histories(
+        [rng.lognormal(*each, rng.integers(10, 40)).round() for each in pairs]
+    )
+
+
+def skewed() -> None:
+    def gaps(family: str, size: int, seed: int) -> Iterator[float]:
+        weights = durations(family, size, seed)
+        profit = weights.mean * np.random.default_rng(100 + seed).uniform(1, 3, size)
+        chance = jk.ChanceConstrained(weights, 600, 0.9, profit=profit)
+        fewest = timed_warm(jk.pack, chance, time_limit=5)[1]
+        yield 1 - fewest.bound / fewest.count
+        for problem in (chance, jk.SimpleRecourse(weights, 600, 5, profit=profit)):
+            most = timed_warm(jk.pack, problem, size // 10, time_limit=5)[1]
+            yield most.bound / most.value - 1
+
+    def row(family: str, size: int) -> tuple:
+        found = np.mean([list(gaps(family, size, seed)) for seed in range(2)], axis=0)
+        return family, size, *(f"{gap:.1%}" for gap in found)
+
+    rows = (row(a, size) for a in ("gamma", "log-normal", "histories") for size in (60, 200))
+    headings = ("weights", "items", "fewest bins", "most value", "the same, with a penalty")
+    show("Mean gaps on durations, in bins of 600, with 5 s", headings, rows)
+
+
 def first_fit_decreasing(sizes: np.ndarray, fits: Any) -> np.ndarray:
     place = np.full(len(sizes), -1)
     for item in np.argsort(-sizes):
@@ -135,4 +169,4 @@ def few() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(public=public, many=many, alike=alike, cpu=cpu, few=few)
+    run_parts(public=public, many=many, alike=alike, skewed=skewed, cpu=cpu, few=few)

@@ -201,6 +201,32 @@ def scip_packing(problem: Any, bins: int, seconds: float, cone: bool) -> tuple[f
     return model.getPrimalbound(), model.getDualbound()
 
 
+def scip_bin_types(problem: Any, types: list[Any], bins: int, seconds: float, cone: bool) -> float:
+    """SCIP's least cost, or inf, where each of so many bins may take one of the types."""
+    from pyscipopt import quicksum
+
+    model = _scip_model(1e-6, seconds)
+    xs = [[model.addVar(vtype="B") for _ in range(problem.size)] for _ in range(bins)]
+    choices = [[(each, model.addVar(vtype="B")) for each in types] for _ in range(bins)]
+    for places in zip(*xs, strict=True):
+        model.addCons(quicksum(places) == 1)
+    for x, choice in zip(xs, choices, strict=True):
+        model.addCons(quicksum(z for _, z in choice) <= 1)
+        for resource in problem.on_host().resources:
+            mean, variance = resource.weights.mean.tolist(), (resource.weights.std**2).tolist()
+            std = model.addVar()
+            terms = (v * a * a if cone else v * a for v, a in zip(variance, x, strict=True))
+            model.addCons(quicksum(terms) <= std * std)
+            load = quicksum(m * a for m, a in zip(mean, x, strict=True))
+            capacity = quicksum(float(each.capacity[resource.name]) * z for each, z in choice)
+            model.addCons(
+                load + NormalDist().inv_cdf(float(resource.probability)) * std <= capacity
+            )
+    model.setObjective(quicksum(float(each.cost) * z for own in choices for each, z in own))
+    model.optimize()
+    return model.getObjVal() if model.getNSols() else math.inf
+
+
 def best_of_scip(problem: Any, gap: float, seconds: float) -> tuple[float, float, bool]:
     """`scip` with the faster of its two models, and with the limit as its time where both stop."""
     first = scip(problem, gap, seconds, cone=False)

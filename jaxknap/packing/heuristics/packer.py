@@ -26,6 +26,8 @@ _COOLING_TO_FIT = 0.1
 _STAGE_WORK = 400_000
 """The moves between two checks of the limits, for a model with few features."""
 _MAX_LEARNT = 100
+_MAX_SAVING = 0.3
+"""The largest share of the gap that one run tries to save, with several types."""
 _FILLINGS = (1.0, 0.85, 0.7, 1.2)
 """Under a penalty, how full the bins of the first packings are."""
 
@@ -171,6 +173,10 @@ class Packer:
             needed = max(len(start), -search.bound / task.costs.max(initial=1e-300))
             generous = math.ceil(min(needed, task.bins) * self.rng.uniform(1, 1.3)) + 1
             return fleets.enlarged(task, counts, generous - len(start), self.rng)
+        if task.counts_only_bins and len(counts) > 1 and search.value < 0:
+            # A wide gap on many bins would take too many runs if each saved just one.
+            saving = (1 - search.bound / search.value) * self.rng.uniform(0, _MAX_SAVING)
+            counts = counts - (counts * saving).astype(int)
         if task.counts_only_bins:
             return fleets.cheaper(task, counts, -search.value, self.guides + self._learnt, self.rng)
         return fleets.similar(task, counts, self.rng)
