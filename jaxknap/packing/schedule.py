@@ -197,10 +197,11 @@ class Schedule:
     @property
     def _search_work(self) -> float:
         """The limit on an exact search, where that may be slow and must leave the others time."""
-        task = self.task
-        if task.knapsack.is_plain and not task.knapsack.problem.row_count:
+        knapsack = self.task.knapsack
+        problem = knapsack.problem
+        if knapsack.has_exact_model and not (problem.is_general or problem.row_count):
             return math.inf
-        return _SEARCH_WORK * self.work / len(task.types)
+        return _SEARCH_WORK * self.work / len(self.task.types)
 
     def _first_relaxation(self) -> Relaxation:
         """The first duals, and the bound that they give."""
