@@ -16,6 +16,7 @@ from .several import SeveralKnapsack
 from .task import BinType, Task
 
 _VAST = 1e3
+"""Tuning: if a capacity is so many times another, all are cut to what the items could use."""
 
 
 class Offer(NamedTuple):
