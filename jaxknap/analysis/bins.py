@@ -60,10 +60,10 @@ def members_of_bins(problem: BaseProblem, packing: Packing) -> list["Members"]:
 def loads_of_bins(problem: Problem, packing: Packing) -> tuple[Any, Any]:
     """The mean and the standard deviation of each bin's load."""
     with in_numpy():
-        return problem.weights.on_host().loads_of_bins(_bins(packing))
+        return problem.weights.on_host().loads_of_bins(used_bins(packing))
 
 
-def _bins(packing: Packing) -> Bins:
+def used_bins(packing: Packing) -> Bins:
     """The bins that are used, numbered without gaps."""
     numbers = numbers_of_bins(packing)
     place = np.asarray(packing.bin)
@@ -112,7 +112,7 @@ def by_type(problem: Any, packing: Packing) -> list[tuple[Any, np.ndarray]]:
 
 def observed_loads(scenarios: Any, packing: Packing) -> np.ndarray:
     """The load of each bin in each scenario, of shape (bins, scenarios)."""
-    return _bins(packing).totals(np.asarray(scenarios, np.float64).T)
+    return used_bins(packing).totals(np.asarray(scenarios, np.float64).T)
 
 
 def figures_of_bins(
@@ -128,7 +128,7 @@ def figures_of_bins(
     mean, std = loads_of_bins(problem, packing)
     limits = float(problem.capacity), problem.resource.largest_fitting_load()
     with in_numpy():
-        at_once = problem.weights.on_host().overloads_of_bins(_bins(packing), *limits)
+        at_once = problem.weights.on_host().overloads_of_bins(used_bins(packing), *limits)
     if at_once is not None:
         return BinFigures(mean, std, *at_once)
 
@@ -158,7 +158,7 @@ def figures_of_resource(
 
     For a demand, the overload is the shortfall.
     """
-    place, count = _bins(packing)
+    place, count = used_bins(packing)
     columns = np.zeros((4, count))
     method = ""
     for own, bins in by_type(problem, packing):

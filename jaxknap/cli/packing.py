@@ -14,7 +14,7 @@ from ..files.assembly import FALLBACK, FALLBACK_CAPACITY, REQUIREMENTS
 from ..files.bin_types import read_bin_types
 from ..files.cells.source import Source
 from ..packing import Bin, Packing, balance, pack
-from ..packing.catalogue import places_by_name
+from ..packing.catalogue import name_for_a_number, places_by_name
 from ..problems import Rules
 from .clock import Clock
 from .packing_report import Question, packing_report
@@ -69,8 +69,7 @@ def balance_and_report(
 
 def _types_for(problem: Any, options: Namespace) -> list[Bin]:
     names = list(places_by_name(problem))
-    has_main = problem.own_name is not None or len(problem.resources or names) == 1
-    return read_bin_types(options.types, names, names[0] if has_main else None)
+    return read_bin_types(options.types, names, name_for_a_number(problem, names))
 
 
 def _require_capacity(problem: Any, options: Namespace, sizes: list[Any]) -> None:

@@ -13,6 +13,7 @@ from ..analysis.bins import (
     members_of_bins,
     numbers_of_bins,
     observed_loads,
+    used_bins,
 )
 from ..analysis.data_checks import risks_of_loads
 from ..analysis.decisions import counted, listed
@@ -256,7 +257,7 @@ def _without_pooling(found: Packing, unpooled: Packing) -> str:
 def _item_table(problem: Any, found: Packing, columns: dict[str, list]) -> dict[str, Any]:
     """A row for each item, with the figures of its bin."""
     table = {"item": item_names(problem.names, problem.size), "bin": found.bin}
-    rank = np.where(np.less(found.bin, 0), -1, np.searchsorted(numbers_of_bins(found), found.bin))
+    rank = used_bins(found).of_item
     of_bins = {
         f"bin_{name}": np.append(own, "" if name == "type" else np.nan)[rank]
         for name, own in columns.items()

@@ -107,6 +107,12 @@ def places_by_name(problem: BaseProblem) -> dict[str, list[Place]]:
     return places
 
 
+def name_for_a_number(problem: BaseProblem, names: list[str]) -> str | None:
+    """Of the names of `places_by_name`, the one that a plain number is the capacity of, if any."""
+    has_one = problem.own_name is not None or len(problem.resources or names) == 1
+    return names[0] if has_one else None
+
+
 class Catalogue(eqx.Module):
     """The types of bin of one call, as arrays along the types."""
 
@@ -283,12 +289,12 @@ def _shape_at(problem: BaseProblem, place: Place) -> tuple[int, ...]:
 def _by_name(problem: BaseProblem, given: Bin, known: list[str], called: str) -> dict[str, Any]:
     if isinstance(given.capacity, dict):
         return given.capacity
-    if problem.own_name is None and len(problem.resources or known) != 1:
+    if (name := name_for_a_number(problem, known)) is None:
         raise ValueError(
             f"{called} has one number as its capacity, but the problem has no single resource for "
             f"it: give a mapping from the names {first_few(known, 20) or 'of resources or limits'}"
         )
-    return {known[0]: given.capacity}
+    return {name: given.capacity}
 
 
 def _place_of(problem: BaseProblem, known: dict[str, list[Place]], name: str, called: str) -> Place:

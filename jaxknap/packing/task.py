@@ -1,6 +1,6 @@
 """All packing problems in one form: maximise the bins' values, less a fixed cost for each bin.
 
-In bin packing no item has a profit, and each type of bin has a cost: 1, if there is just one type.
+In bin packing no item has a profit, and each type of bin has a cost, which is 1 for the fewest.
 In the multiple knapsack problem bins cost nothing.
 """
 
